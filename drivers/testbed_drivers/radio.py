@@ -1,0 +1,97 @@
+"""What a driver must provide.
+
+Time is a whole number of samples on the radio's own clock. IQ is complex64, with the converters'
+full scale at 1 on each of I and Q. A `channel` is a position in `RadioRequest.channels`.
+"""
+
+from collections.abc import Callable, Sequence
+from importlib.metadata import entry_points
+from typing import Any, Protocol
+
+import msgspec
+import numpy as np
+from numpy.typing import NDArray
+
+Samples = NDArray[np.complex64]
+
+# Pilots leave 12 dB of headroom: their peaks, and the overshoot of a radio's filters, stay linear.
+PILOT_RMS = 0.25
+
+
+class RadioError(Exception):
+    """The radio cannot be used. The message names the cause and the remedy."""
+
+
+class StreamError(Exception):
+    """One capture cannot be trusted, but the radio goes on. `kind` is a word such as `late`."""
+
+    def __init__(self, kind: str) -> None:
+        super().__init__(kind)
+        self.kind = kind
+
+
+class RadioRequest(msgspec.Struct, frozen=True, kw_only=True):
+    """What the lab file asks of one radio. `position_m` has an (x, y, z) for each channel."""
+
+    name: str
+    driver: str
+    channels: tuple[int, ...]
+    position_m: tuple[tuple[float, float, float], ...]
+    carrier_hz: float
+    sample_rate_hz: float
+    bandwidth_hz: float
+    tx_gain_db: float
+    rx_gain_db: float
+
+
+class RadioSettings(msgspec.Struct, frozen=True, kw_only=True):
+    """What a radio really does, read back from it. A calibration holds for these alone."""
+
+    name: str
+    driver: str
+    channels: tuple[int, ...]
+    carrier_hz: float
+    sample_rate_hz: float
+    tx_gain_db: float
+    rx_gain_db: float
+
+
+class Radio(Protocol):
+    """One device, with one clock and one oscillator. Only one thread calls it at a time."""
+
+    @property
+    def settings(self) -> RadioSettings: ...
+
+    def now(self) -> int:
+        """The radio's clock."""
+
+    def send(self, channel: int, start_sample: int, samples: Samples) -> None:
+        """Queue a burst [sample]. The channel hears nothing while it sends."""
+
+    def listen(self, start_sample: int, count: int) -> None:
+        """Queue a capture on all channels."""
+
+    def collect(self) -> Samples:
+        """Wait for the oldest queued capture [channel, sample].
+
+        Raises StreamError if it, or a burst queued since the capture before it, went wrong.
+        """
+
+    def close(self) -> None:
+        """Stop sending and release the device."""
+
+
+# A driver opens all its radios in one call, because aligning their clocks involves them all.
+Driver = Callable[[Sequence[RadioRequest], dict[str, Any]], Sequence[Radio]]
+
+
+def driver_names() -> list[str]:
+    """The installed drivers: the entry points of the group `testbed.drivers`."""
+    return sorted(entry_points(group="testbed.drivers").names)
+
+
+def load_driver(name: str) -> Driver:
+    """Import a driver, and with it its vendor's library."""
+    for entry in entry_points(group="testbed.drivers", name=name):
+        return entry.load()
+    raise RadioError(f"No driver is named {name!r}. Install it, or use one of: {', '.join(driver_names())}.")

@@ -1,0 +1,43 @@
+"""The `simulation` section of a lab file."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+from testbed_drivers.fields import ANY_CASE, Decibels, Degrees, Hertz, Seconds, Section
+
+
+class Simulation(Section):
+    """The simulated world. `docs/simulator.md` gives each key's meaning."""
+
+    seed: int = Field(1, ge=0)
+    snr_db: Decibels = Field(25.0, ge=-40, le=200)
+    link_level_dbfs: Decibels = Field(-30.0, ge=-120, le=20)
+
+    channel: Annotated[Literal["multipath", "planar", "distributed"], ANY_CASE] = "multipath"
+    delay_spread_s: Seconds = Field(50e-9, ge=0, le=1e-4)
+    doppler_hz: Hertz = Field(0.0, ge=0, le=1e4)
+
+    gain_spread_db: Decibels = Field(1.0, ge=0, le=10)
+    chain_delay_s: Seconds = Field(5e-9, ge=0, le=1e-5)
+    ripple_deg: Degrees = Field(1.0, ge=0, le=15)
+    latency_s: Seconds = Field(1.5e-6, ge=0, le=1e-3)
+    skew_s: Seconds = Field(50e-9, ge=0, le=1e-4)
+
+    drift_deg: Degrees = Field(16.0, ge=0, le=360)
+    drift_time_s: Seconds = Field(14e-3, ge=1e-3, le=1e4)
+    frequency_offset_hz: Hertz = Field(0.0, ge=0, le=1e5)
+
+    converter_bits: int | None = Field(14, ge=2, le=24)
+    dc_offset_dbfs: Decibels | None = Field(-50.0, le=0)
+    image_rejection_db: Decibels | None = Field(45.0, ge=6)
+    late_probability: float = Field(0.0, ge=0, le=1)
+
+
+# Leaves a world that is linear and holds still: chains, skew, multipath and noise.
+IMPAIRMENTS_OFF: dict[str, Any] = {
+    "drift_deg": 0,
+    "converter_bits": None,
+    "dc_offset_dbfs": None,
+    "image_rejection_db": None,
+}

@@ -1,0 +1,97 @@
+"""The `sim` driver.
+
+Its clock moves when a capture is collected, and never faster than the wall clock. So a run gives the
+same samples on a fast machine and a slow one. Queue a round on every radio before collecting from any.
+"""
+
+import time
+from collections import deque
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from testbed_drivers.radio import RadioError, RadioRequest, RadioSettings, Samples, StreamError
+from testbed_drivers.sim.air import Air
+from testbed_drivers.sim.config import Simulation
+from testbed_drivers.sim.world import World
+
+# An X310's two master clocks, and the one that NR's widest channels need.
+_MASTER_CLOCKS_HZ = (245.76e6, 200e6, 184.32e6)
+
+
+def _coerce_rate(rate_hz: float) -> float:
+    """The nearest whole fraction of a master clock."""
+    rates = (clock / max(1, round(clock / rate_hz)) for clock in _MASTER_CLOCKS_HZ)
+    return min(rates, key=lambda rate: abs(rate - rate_hz))
+
+
+class _Bench:
+    """What the radios of one array share."""
+
+    def __init__(self, requests: Sequence[RadioRequest], config: Simulation) -> None:
+        self.world = World(config, requests)
+        self.rate_hz = _coerce_rate(requests[0].sample_rate_hz)
+        self.air = Air(self.world, self.rate_hz, requests[0].bandwidth_hz / requests[0].sample_rate_hz)
+        self.clocks = [0] * len(requests)
+        self.opened_s = time.monotonic()
+
+
+class SimulatedRadio:
+    def __init__(self, bench: _Bench, index: int, request: RadioRequest) -> None:
+        self._bench = bench
+        self._index = index
+        self._antennas = np.flatnonzero(bench.world.radio == index)
+        self._captures: deque[tuple[int, int, bool]] = deque()
+        self._burst_was_late = False
+        self.settings = RadioSettings(
+            name=request.name,
+            driver=request.driver,
+            channels=request.channels,
+            carrier_hz=request.carrier_hz,
+            sample_rate_hz=bench.rate_hz,
+            tx_gain_db=request.tx_gain_db,
+            rx_gain_db=request.rx_gain_db,
+        )
+
+    def now(self) -> int:
+        return self._bench.clocks[self._index]
+
+    def send(self, channel: int, start_sample: int, samples: Samples) -> None:
+        if start_sample < self.now():
+            # As on a USRP, the call succeeds, nothing is sent, and the news comes later.
+            self._burst_was_late = True
+        else:
+            self._bench.air.transmit(self._antennas[channel], start_sample, samples)
+
+    def listen(self, start_sample: int, count: int) -> None:
+        world = self._bench.world
+        late = (
+            self._burst_was_late
+            or start_sample < self.now()
+            or world.rng("late", self._index, start_sample).random() < world.config.late_probability
+        )
+        self._captures.append((start_sample, count, late))
+        self._burst_was_late = False
+
+    def collect(self) -> Samples:
+        if not self._captures:
+            raise RadioError(f"{self.settings.name} has no capture queued. Call listen before collect.")
+        bench = self._bench
+        start_sample, count, late = self._captures.popleft()
+        samples = None if late else bench.air.receive(self._index, start_sample, count)
+        bench.clocks[self._index] = max(self.now(), start_sample + count)
+        bench.air.forget_before(min(bench.clocks))
+        time.sleep(max(0.0, bench.opened_s + self.now() / bench.rate_hz - time.monotonic()))
+        if samples is None:
+            raise StreamError("late")
+        return samples
+
+    def close(self) -> None:
+        self._captures.clear()
+
+
+def open_radios(requests: Sequence[RadioRequest], options: dict[str, Any]) -> list[SimulatedRadio]:
+    """Radios that hear each other. `options` is the lab file's `simulation` section."""
+    bench = _Bench(requests, Simulation.model_validate(options))
+    return [SimulatedRadio(bench, index, request) for index, request in enumerate(requests)]

@@ -1,0 +1,85 @@
+"""The simulated array's truth: everything that is drawn from the seed.
+
+    h_ij(f, t) = r_i(f) exp(-j phase_i(t)) * H_ij(f, t) * t_j(f) exp(+j phase_j(t))
+
+**SNR**, here and everywhere in the simulator, is the expected power that one antenna receives from
+one sending antenna, over the noise power in the occupied band. It holds on the strongest link between
+two radios, at 0 dB transmit gain. It does not depend on how many antennas send, or on their combs.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+
+from testbed_drivers.radio import RadioRequest
+from testbed_drivers.sim.chains import Chains
+from testbed_drivers.sim.config import Simulation
+from testbed_drivers.sim.oscillator import Oscillator
+from testbed_drivers.sim.propagation import Propagation
+
+
+def complex_noise(rng: np.random.Generator, shape: tuple[int, ...], power: float) -> NDArray[np.complex128]:
+    """Circular Gaussian noise with E|n|^2 = power."""
+    return rng.standard_normal((*shape, 2)).view(np.complex128)[..., 0] * np.sqrt(power / 2)
+
+
+class World:
+    """Antennas are numbered through the radios in order; `radio` [antenna] gives each one's radio."""
+
+    def __init__(self, config: Simulation, requests: Sequence[RadioRequest]) -> None:
+        self.config = config
+        self.radio = np.repeat(np.arange(len(requests)), [len(request.channels) for request in requests])
+        self.noise_to_signal = 10 ** (-config.snr_db / 10)
+        self.tx_gain = 10 ** (np.array([request.tx_gain_db for request in requests]) / 20)[self.radio]
+        self.rx_gain = 10 ** (np.array([request.rx_gain_db for request in requests]) / 20)[self.radio]
+        self._transmit = Chains(config, len(self.radio), self.rng("transmit"))
+        self._receive = Chains(config, len(self.radio), self.rng("receive"))
+        self._skew_s = (config.skew_s * self.rng("skew").uniform(-1, 1, len(requests)))[self.radio]
+        self.oscillators = [Oscillator(config, self.rng("oscillator", n)) for n in range(len(requests))]
+        position_m = np.array([place for request in requests for place in request.position_m])
+        self.propagation = Propagation(config, position_m, self.radio, requests[0].carrier_hz, self.rng("propagation"))
+        self.reach_s = config.latency_s + 2 * (config.skew_s + self._transmit.reach_s) + self.propagation.reach_s
+
+    def rng(self, purpose: str, *keys: int) -> np.random.Generator:
+        """A stream for each purpose, so that changing one setting redraws nothing else."""
+        return np.random.default_rng([self.config.seed, *purpose.encode(), *keys])
+
+    def chain_responses(
+        self, frequency_hz: NDArray[np.float64]
+    ) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
+        """t and r as [antenna, frequency], without the oscillators.
+
+        A radio whose clock is late sends late, and finds what it receives early.
+        """
+        late = np.exp(-2j * np.pi * np.outer(self._skew_s, frequency_hz))
+        latency = np.exp(-1j * np.pi * self.config.latency_s * frequency_hz)
+        return (
+            self.tx_gain[:, None] * self._transmit.response(frequency_hz) * latency * late,
+            self.rx_gain[:, None] * self._receive.response(frequency_hz) * latency / late,
+        )
+
+    def _chains_at(
+        self, frequency_hz: NDArray[np.float64], time_s: float
+    ) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
+        transmit, receive = self.chain_responses(frequency_hz)
+        phase_rad = np.array([oscillator.phase_rad(np.array([time_s])) for oscillator in self.oscillators])
+        turn = np.exp(1j * phase_rad[self.radio])
+        return transmit * turn, receive / turn
+
+    def coefficient(self, frequency_hz: NDArray[np.float64], time_s: float) -> NDArray[np.complex128]:
+        """The true t / r as [antenna, frequency]."""
+        transmit, receive = self._chains_at(frequency_hz, time_s)
+        return transmit / receive
+
+    def sound(
+        self, frequency_hz: NDArray[np.float64], time_s: float, rng: np.random.Generator
+    ) -> tuple[NDArray[np.complex128], NDArray[np.float64]]:
+        """Every link at one instant with no waveform: h [rx, tx, frequency], noise variance [rx, 1, 1]."""
+        transmit, receive = self._chains_at(frequency_hz, time_s)
+        everyone = np.arange(len(self.radio))
+        paths = self.propagation.path_responses(frequency_hz)
+        air = self.propagation.response(everyone, everyone, frequency_hz, paths, time_s)
+        gain = self.rx_gain[:, None, None]
+        noise = gain * complex_noise(rng, air.shape, self.noise_to_signal)
+        return receive[:, None] * air * transmit[None] + noise, gain**2 * self.noise_to_signal
