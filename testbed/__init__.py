@@ -1,0 +1,51 @@
+"""Over-the-air reciprocity calibration of TDD antenna arrays.
+
+The names in `__all__` are the whole Python interface. Every module below this one is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from testbed.live.subscriber import Subscriber
+    from testbed.model.calibration import Calibration, load_calibration
+    from testbed.model.errors import InputError, TestbedError
+    from testbed.model.finding import Finding
+    from testbed.model.soundings import Soundings
+    from testbed.pipeline import estimate
+    from testbed.store.soundings_file import load_soundings
+
+__all__ = [
+    "Calibration",
+    "Finding",
+    "InputError",
+    "Soundings",
+    "Subscriber",
+    "TestbedError",
+    "estimate",
+    "load_calibration",
+    "load_soundings",
+]
+
+# Imported on first use, so that an agent, or `testbed --help`, loads no estimator.
+_HOMES = {
+    "Calibration": "model.calibration",
+    "Finding": "model.finding",
+    "InputError": "model.errors",
+    "Soundings": "model.soundings",
+    "Subscriber": "live.subscriber",
+    "TestbedError": "model.errors",
+    "estimate": "pipeline",
+    "load_calibration": "model.calibration",
+    "load_soundings": "store.soundings_file",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'testbed' has no attribute {name!r}")
+    return getattr(import_module(f"testbed.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

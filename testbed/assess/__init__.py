@@ -1,0 +1,1 @@
+"""How good a calibration is: residuals, error bars and findings. Private."""

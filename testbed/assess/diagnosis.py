@@ -1,0 +1,165 @@
+"""Findings: the reasons not to trust a calibration. `docs/findings.md` lists them."""
+
+from collections.abc import Iterator, Sequence
+from typing import Literal
+
+import numpy as np
+
+from testbed.assess.solution import Solution
+from testbed.model.arrays import Mask, Real, decibels, divide
+from testbed.model.finding import Finding
+from testbed.model.links import Graph
+from testbed.model.session import Limits
+
+_FAILING_TIMES_LIMIT = 3.0
+_FAILING_EXCESS_DB = -6.0
+# Without a stated noise level, noise and non-reciprocity look alike, and only their sum can be judged.
+_DOUBTFUL_RESIDUAL_DB = -10.0
+_FAILING_RESIDUAL_DB = -3.0
+_PHASE_JUMP_DEG = 90.0
+
+_NOT_RECIPROCAL = (
+    "Check that the radios share a frequency reference, that nothing retunes or moves between the two "
+    "directions, and that each antenna's transmitter and receiver are on the same port."
+)
+
+
+def phase_error_deg(relative_std: Real) -> Real:
+    """[antenna], the mean absolute phase error to expect from `relative_std` [antenna, subcarrier].
+
+    Half of a circular error's variance is in its phase, and E|x| = sqrt(2 / pi) sigma. 0 where unknown.
+    """
+    known = np.isfinite(relative_std)
+    mean_std = divide(np.where(known, relative_std, 0).sum(axis=1), known.sum(axis=1))
+    return np.minimum(np.degrees(mean_std / np.sqrt(np.pi)), 90)
+
+
+class Diagnosis:
+    def __init__(self, solution: Solution, graph: Graph, names: Sequence[str], limits: Limits) -> None:
+        self._solution, self._graph, self._names, self._limits = solution, graph, names, limits
+        self._calibrated = solution.measurements > 0
+
+    def _finding(self, code: str, fails: bool, antennas: Mask, message: str) -> Finding:
+        severity: Literal["warn", "fail"] = "fail" if fails else "warn"
+        return Finding(code, severity, tuple(self._names[a] for a in np.flatnonzero(antennas)), message)
+
+    def of_fit(self, noise_known: bool) -> Iterator[Finding]:
+        solution = self._solution
+        if not noise_known:
+            yield from self._unexplained_residual()
+        if noise_known or solution.heard.any():
+            yield from self._unheard()
+        if not solution.heard.any():
+            return
+        yield from self._not_reciprocal()
+        yield from self._inaccurate()
+        if (lone := self._calibrated & (solution.measurements < 1.5)).any():
+            yield self._finding(
+                "unverified",
+                False,
+                lone,
+                "These antennas rest on a single measurement, which fits whether it is right or not. "
+                "Measure more rounds or more links.",
+            )
+
+    def _unheard(self) -> Iterator[Finding]:
+        lost = ~self._calibrated
+        if lost.any():
+            yield self._finding(
+                "unheard",
+                bool(2 * lost.sum() >= len(lost)),
+                lost,
+                f"{lost.sum()} of {len(lost)} antennas have no link to the rest that is above the noise in "
+                "both directions, so they have no coefficient. Check their cables, or raise the gains.",
+            )
+
+    def _unexplained_residual(self) -> Iterator[Finding]:
+        solution = self._solution
+        residual = solution.fit_residual[solution.heard if solution.heard.any() else solution.fit_residual > 0]
+        residual_db = decibels(np.median(residual)) if len(residual) else 0.0
+        if residual_db > _DOUBTFUL_RESIDUAL_DB or not solution.heard.any():
+            yield self._finding(
+                "not-reciprocal",
+                residual_db > _FAILING_RESIDUAL_DB or not solution.heard.any(),
+                np.ones_like(self._calibrated),
+                f"The best coefficients leave a residual of {residual_db:.1f} dB: the links are noisy or not "
+                f"reciprocal, and noise_var would tell which. {_NOT_RECIPROCAL}",
+            )
+
+    def _not_reciprocal(self) -> Iterator[Finding]:
+        solution, graph = self._solution, self._graph
+        # One bad antenna spoils one link of each neighbour, so the median points at it alone.
+        excess_db = np.full(graph.antennas, -np.inf)
+        for antenna in np.flatnonzero(self._calibrated):
+            own = solution.heard & ((graph.first == antenna) | (graph.second == antenna))
+            excess_db[antenna] = decibels(np.median(solution.excess[own]))
+        if (bad := excess_db > self._limits.non_reciprocity_db).any():
+            yield self._finding(
+                "not-reciprocal",
+                bool(excess_db.max() > _FAILING_EXCESS_DB),
+                bad,
+                f"The two directions of these antennas' links differ by up to {excess_db.max():.1f} dB beyond "
+                f"their noise; the limit is {self._limits.non_reciprocity_db:g} dB. {_NOT_RECIPROCAL}",
+            )
+
+    def _inaccurate(self) -> Iterator[Finding]:
+        error_deg, limit_deg = phase_error_deg(self._solution.relative_std), self._limits.phase_error_deg
+        if (bad := error_deg > limit_deg).any():
+            yield self._finding(
+                "inaccurate",
+                bool(error_deg.max() > _FAILING_TIMES_LIMIT * limit_deg),
+                bad,
+                f"The expected phase error is up to {error_deg.max():.1f} degrees; the limit is {limit_deg:g}. "
+                "Raise the transmit gain, average more rounds, or use the aml estimator.",
+            )
+
+    def of_reference(self, wanted: int) -> Iterator[Finding]:
+        if (used := self._solution.reference) != wanted:
+            yield self._finding(
+                "reference-changed",
+                False,
+                np.arange(len(self._names)) == wanted,
+                f"The reference antenna could not be calibrated, so {self._names[used]} took its place.",
+            )
+
+    def of_rotation(self, frequency_hz: float, std_rad: Real) -> Iterator[Finding]:
+        error_deg = np.degrees(std_rad) * np.sqrt(2 / np.pi) * self._calibrated
+        if (bad := error_deg > self._limits.phase_error_deg).any():
+            yield self._finding(
+                "rotation",
+                False,
+                bad,
+                f"All links turn at {frequency_hz:.4g} Hz, and the antennas sent so far apart in time that "
+                f"the uncertainty of that figure adds up to {error_deg.max():.0f} degrees. The coefficients "
+                "hold together with it, not alone. Sound the two directions closer in time.",
+            )
+
+    def of_captures(self, clipped: Mask, outside_window: Mask) -> Iterator[Finding]:
+        if clipped.any():
+            yield self._finding(
+                "clipping",
+                False,
+                clipped,
+                "These receivers reached full scale. Lower rx_gain_db or tx_gain_db.",
+            )
+        if outside_window.any():
+            cut = self._graph.total(outside_window, outside_window)
+            yield self._finding(
+                "timing",
+                True,
+                cut > cut.max() / 2,
+                "Pilots of these antennas arrive outside the receive window. Check that the radios share a "
+                "time source, or raise guard_symbols or the length of a symbol.",
+            )
+
+    def of_phase_steps(self, step_rad: Real) -> Iterator[Finding]:
+        turn = np.exp(1j * step_rad)
+        step_deg = np.degrees(np.abs(np.angle(turn / turn[self._solution.reference]))) * self._calibrated
+        if (bad := step_deg > _PHASE_JUMP_DEG).any():
+            yield self._finding(
+                "phase-jump",
+                False,
+                bad,
+                f"These antennas turned by up to {step_deg.max():.0f} degrees since the round before, so the "
+                "calibration may be stale before the next. Check the frequency reference, or shorten period_s.",
+            )

@@ -1,0 +1,118 @@
+"""How far calibrated links are from reciprocal, and what error that implies.
+
+With g_ij = f_i y_ij, a calibrated link has g_ij = g_ji but for noise. A link's residual is
+
+    2 |g_ij - g_ji|^2 / (|g_ij|^2 + |g_ji|^2)
+
+with both parts summed over rounds and subcarriers.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from testbed.model.arrays import Complex, Mask, Real, divide, power
+from testbed.model.links import LinkSums
+
+
+@dataclass(frozen=True)
+class Misfit:
+    """`difference` is |g_ij - g_ji|^2 and `strength` |g|^2, both [link, subcarrier] in noise variances."""
+
+    sums: LinkSums
+    difference: Real
+    strength: Real
+
+    @classmethod
+    def of(cls, sums: LinkSums, f: Complex) -> "Misfit":
+        f_i, f_j = f[sums.graph.first], f[sums.graph.second]
+        size = np.stack([power(f_i), power(f_j)])
+        scale = divide(sums.count, np.sum(size * sums.noise, axis=0))
+        energy = np.sum(size * sums.energy, axis=0)
+        difference = np.maximum(energy - 2 * (f_i.conj() * f_j * sums.cross).real, 0)
+        return cls(sums, difference * scale, energy / 2 * scale)
+
+    @property
+    def present(self) -> Mask:
+        """[link]."""
+        return self.sums.count.any(axis=1)
+
+    def residual(self) -> Real:
+        """[link]."""
+        return divide(self.difference.sum(axis=1), self.strength.sum(axis=1))
+
+    def _spare_fraction(self, links: Mask) -> float:
+        """The share of links beyond those that the fit can match exactly."""
+        linked = self.sums.graph.total(links, links) > 0
+        return 1 - (int(linked.sum()) - 1) / max(int(links.sum()), 1)
+
+    def _expected(self, links: Mask) -> Real:
+        """[link], the sum of `difference` that noise alone would leave."""
+        absorbed = self.sums.variance_scale * (1 - self._spare_fraction(links))
+        return np.maximum(self.sums.count.sum(axis=1) - absorbed * (self.sums.count > 0).sum(axis=1), 0)
+
+    def _samples(self, per_link: Real) -> Real:
+        return np.maximum(per_link / self.sums.noise_span, 1)
+
+    def noise_factor(self) -> float | None:
+        """What the stated noise must be multiplied by to explain the typical link; None if none can tell."""
+        expected = self._expected(self.present)
+        telling = expected > 1e-6
+        if not telling.any():
+            return None
+        # The median shrugs off a broken link. That of a chi-squared variable lies below its mean.
+        median_over_mean = (1 - 1 / (9 * self._samples(self.sums.count.sum(axis=1)[telling]))) ** 3
+        factor = np.median(self.difference.sum(axis=1)[telling] / expected[telling] / median_over_mean)
+        return max(float(factor), 1e-14 * float(self.strength.max()))
+
+    def excess(self, heard: Mask) -> Real:
+        """[link], the residual that noise cannot account for, even by an unlucky draw."""
+        rounds = self.sums.count.sum(axis=1)
+        allowed = self._expected(heard) + 4 * rounds / np.sqrt(self._samples(rounds))
+        return divide(np.maximum(self.difference.sum(axis=1) - allowed, 0), self.strength.sum(axis=1))
+
+    def extra_variance(self, heard: Mask) -> Real:
+        """[link], the variance, beyond that of the noise, of the ratio that a link gives over all its rounds.
+
+        What varies from round to round averages down; what persists does not. The fit bends to a strong
+        link and hides its error, so no link is taken to be better than the typical one.
+        """
+        if not heard.any():
+            return np.zeros(len(heard))
+        sums, spare = self.sums, self._spare_fraction(heard)
+        strength, scatter = self.strength.sum(axis=1), sums.scatter().sum(axis=1)
+        rounds, subcarriers = sums.count.sum(axis=1), (sums.count > 0).sum(axis=1)
+        # Of a link's rounds, one's worth of noise goes into its ratio, and the rest into the scatter.
+        in_ratio = sums.variance_scale * subcarriers
+        in_scatter = np.maximum(rounds - in_ratio, 0)
+
+        def beyond_noise(found: Real, expected: Real, samples: Real) -> Real:
+            chance = 4 * expected / np.sqrt(self._samples(samples))
+            own = divide(np.maximum(found - expected - chance, 0), strength)
+            typical = np.median(divide(found - expected - chance / np.sqrt(heard.sum()), strength)[heard])
+            return np.maximum(own, typical)
+
+        persistent = divide(self.difference.sum(axis=1) - scatter, np.float64(spare))
+        return np.maximum(
+            beyond_noise(persistent, in_ratio, subcarriers),
+            beyond_noise(scatter, in_scatter, in_scatter) * divide(in_ratio, in_scatter * (in_scatter > 1e-6)),
+        )
+
+    def relative_variance(self, reference: int, link_snr: Real) -> Real:
+        """[antenna, subcarrier], the variance of log f for an efficient fit, given the thermal SNR [link].
+
+        Each link measures log f_i - log f_j with a precision equal to its signal's strength. The
+        information matrix is then a weighted graph Laplacian, inverted with the reference held fixed.
+        """
+        graph, sums = self.sums.graph, self.sums
+        snr = np.maximum(link_snr, 0)[:, None]
+        # Noise is part of `strength`, and in a weak link it also multiplies with itself.
+        precision = self.strength * (snr / (snr + 1)) * (snr / (snr + 0.5)) / sums.variance_scale
+        diagonal = graph.total(precision, precision)
+        diagonal = diagonal * (1 + 1e-12) + 1e-3
+        free = np.arange(graph.antennas) != reference
+        variance = np.zeros(diagonal.shape)
+        for band in graph.bands(diagonal.shape[1]):
+            laplacian = graph.matrices(diagonal[:, band], -precision[:, band])[:, free][:, :, free]
+            variance[free, band] = np.einsum("kaa->ak", np.linalg.inv(laplacian))
+        return variance

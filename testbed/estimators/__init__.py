@@ -1,0 +1,22 @@
+"""Estimators: sums over links in, coefficients out, one subcarrier independent of the next. Private.
+
+Each takes `LinkSums` and the reference antenna's index, and returns f [antenna, subcarrier] with the
+reference at 1. Every measured link must be connected to the reference. An antenna with no link on a
+subcarrier gets a finite value there that means nothing.
+"""
+
+from collections.abc import Callable
+
+from testbed.estimators.aml import aml
+from testbed.estimators.argos import argos
+from testbed.estimators.averaged_argos import averaged_argos
+from testbed.estimators.tls import tls
+from testbed.model.arrays import Complex
+from testbed.model.links import LinkSums
+
+BY_NAME: dict[str, Callable[[LinkSums, int], Complex]] = {
+    "argos": argos,
+    "averaged-argos": averaged_argos,
+    "tls": tls,
+    "aml": aml,
+}

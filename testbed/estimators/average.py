@@ -1,0 +1,63 @@
+"""A running average of link sums that follows the oscillators."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from testbed.model.arrays import Real, divide
+from testbed.model.links import LinkSums
+
+# Merging two consistent sets of rounds adds one noise variance of misfit. This many times that is a change.
+_CHANGED = 4.0
+
+
+class RunningSums:
+    """Averages about `depth` rounds, with the older ones turned to each antenna's newest phase.
+
+    So the shape across the band gains from every round, while the phase is that of the last. When an
+    antenna changes in any other way, the average starts again.
+    """
+
+    def __init__(self, depth: int) -> None:
+        self._depth = depth
+        self._sums: LinkSums | None = None
+        self._weight = self._weight_squared = 0.0
+        self.rounds = 0
+        self.phase_step_rad: Real | None = None
+
+    def add(self, new: LinkSums) -> LinkSums:
+        """The average with `new` in it. `phase_step_rad` [antenna] is then how far each has turned."""
+        old, self._sums = self._sums, new
+        fade = 0.0
+        if old is not None:
+            self.phase_step_rad = _phase_steps(old, new)
+            turn = np.exp(1j * (self.phase_step_rad[new.graph.first] - self.phase_step_rad[new.graph.second]))
+            fade = min(1.0, (self._depth - 1) / self._weight)
+            merged = replace(
+                new,
+                energy=new.energy + fade * old.energy,
+                noise=new.noise + fade * old.noise,
+                cross=new.cross + fade * old.cross * turn[:, None],
+            )
+            added = (merged.scatter() - fade * old.scatter()).mean(axis=1)
+            # A weak link cannot show a change, so each has a say in proportion to its strength.
+            say = np.maximum(merged.snr.min(axis=0), 0)
+            total = new.graph.total
+            if np.any(divide(total(say * added, say * added), total(say, say)) > _CHANGED):
+                fade = 0.0
+            else:
+                self._sums = merged
+        self._weight = 1 + fade * self._weight
+        self._weight_squared = 1 + fade**2 * self._weight_squared
+        self.rounds = self.rounds + 1 if fade else 1
+        return replace(self._sums, variance_scale=self._weight_squared / self._weight)
+
+
+def _phase_steps(old: LinkSums, new: LinkSums) -> Real:
+    """Each antenna's change of phase, from the leading eigenvector of the links' changes."""
+    graph = new.graph
+    change = np.sum(new.cross * old.cross.conj(), axis=1, keepdims=True)
+    change = divide(change, np.sqrt(np.abs(change)))
+    scale = divide(1, np.sqrt(graph.total(np.abs(change), np.abs(change))))
+    matrix = graph.matrices(np.zeros_like(scale), change * scale[graph.first] * scale[graph.second])[0]
+    return np.angle(np.linalg.eigh(matrix)[1][:, -1])

@@ -1,0 +1,26 @@
+"""Short names for array types. Shapes are in the docstrings."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Complex = NDArray[np.complexfloating[Any, Any]]
+Real = NDArray[np.floating[Any]]
+Index = NDArray[np.signedinteger[Any]]
+Mask = NDArray[np.bool_]
+
+
+def power(values: Complex) -> Real:
+    """|values|^2."""
+    return values.real**2 + values.imag**2
+
+
+def divide(numerator: Any, denominator: Any) -> Any:
+    """numerator / denominator, and 0 where the denominator is 0, as it is for what was not measured."""
+    return numerator / np.where(denominator == 0, np.inf, denominator)
+
+
+def decibels(ratio: float) -> float:
+    """A power ratio in dB, no lower than double precision can tell apart from zero."""
+    return float(10 * np.log10(np.maximum(ratio, 1e-16)))

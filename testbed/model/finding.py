@@ -1,0 +1,23 @@
+"""What went wrong, and the verdict that follows from it."""
+
+from collections.abc import Iterable
+from typing import Literal
+
+import msgspec
+
+Status = Literal["pass", "warn", "fail"]
+
+
+class Finding(msgspec.Struct, frozen=True):
+    """One problem. `antennas` names those at fault; `message` gives the evidence and the remedy."""
+
+    code: str
+    severity: Literal["warn", "fail"]
+    antennas: tuple[str, ...]
+    message: str
+
+
+def verdict(findings: Iterable[Finding]) -> Status:
+    """The worst severity, or `pass` when there is none."""
+    severities = {finding.severity for finding in findings}
+    return "fail" if "fail" in severities else "warn" if severities else "pass"

@@ -1,0 +1,186 @@
+"""A lab file's contents. `docs/lab-file.md` gives each key's meaning."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints
+
+from testbed.model.errors import LabError, choices_hint
+from testbed.model.session import DEFAULT_ESTIMATOR, ESTIMATORS, Limits, Method
+from testbed_drivers.fields import ANY_CASE, Decibels, Degrees, Hertz, Metres, Rate, Seconds, Section
+from testbed_drivers.radio import RadioRequest, driver_names
+from testbed_drivers.sim.config import Simulation
+from testbed_drivers.sim.propagation import SPEED_OF_LIGHT_M_S
+
+MOST_ANTENNAS = 1024
+
+
+def _printable(name: str) -> str:
+    if not name.isprintable():
+        raise ValueError(f"{name!r} holds a character that cannot be printed. Remove it.")
+    return name
+
+
+def _one_of(word: str, choices: Sequence[str]) -> str:
+    if word not in choices:
+        raise ValueError(f"{word!r} is not known. {choices_hint(word, choices)}")
+    return word
+
+
+def _count_to_list(value: Any) -> Any:
+    """`antennas: 4` stands for four antennas with nothing said about them."""
+    if isinstance(value, list | tuple):
+        return value
+    if not (str(value).isdecimal() and 1 <= int(value) <= MOST_ANTENNAS):
+        raise ValueError(f"{value!r} is not a count. Give one from 1 to {MOST_ANTENNAS}, or a list.")
+    return [{}] * int(value)
+
+
+def _three_values(value: Any) -> Any:
+    if not isinstance(value, list | tuple) or len(value) != 3:
+        raise ValueError("A position has three values. Write it like [0, 0.04, 1.5].")
+    return value
+
+
+Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1), AfterValidator(_printable)]
+Coordinate = Annotated[Metres, Field(ge=-1e5, le=1e5)]
+Position = Annotated[tuple[Coordinate, Coordinate, Coordinate], BeforeValidator(_three_values)]
+Gain = Annotated[Decibels, Field(ge=-100, le=100)]
+
+
+class Antenna(Section):
+    name: Name | None = None
+    channel: int | None = Field(None, ge=0)
+    position_m: Position | None = None
+
+
+class Radio(Section):
+    name: Name
+    driver: Annotated[str, ANY_CASE, AfterValidator(lambda word: _one_of(word, driver_names()))]
+    antennas: Annotated[tuple[Antenna, ...], BeforeValidator(_count_to_list), Field(min_length=1)]
+    position_m: Position | None = None
+    tx_gain_db: Gain | None = None
+    rx_gain_db: Gain | None = None
+
+    @property
+    def channels(self) -> tuple[int, ...]:
+        return tuple(n if antenna.channel is None else antenna.channel for n, antenna in enumerate(self.antennas))
+
+
+class Ofdm(Section):
+    """Either the first two keys, for NR, or the last three, for a free numerology."""
+
+    subcarrier_spacing_hz: Hertz | None = None
+    resource_blocks: int | None = Field(None, ge=1, le=275)
+    fft_size: int | None = Field(None, ge=16, le=8192)
+    subcarriers: int | None = Field(None, ge=8)
+    prefix_samples: int | None = Field(None, ge=1)
+
+
+class LabLimits(Section):
+    phase_error_deg: Degrees = Field(Limits().phase_error_deg, gt=0, le=30)
+    non_reciprocity_db: Decibels = Field(Limits().non_reciprocity_db, ge=-100, le=-6)
+
+
+class Lab(Section):
+    carrier_hz: Hertz = Field(ge=1e6, le=1e12)
+    sample_rate_hz: Rate = Field(ge=1e4, le=1e10)
+    tx_gain_db: Gain = 0.0
+    rx_gain_db: Gain = 0.0
+    radios: tuple[Radio, ...] = Field(min_length=1)
+    ofdm: Ofdm
+
+    scheme: Annotated[Literal["grouped", "round-robin"], ANY_CASE] = "grouped"
+    groups: tuple[tuple[Name, ...], ...] | None = None
+    period_s: Seconds = Field(10e-3, gt=0, le=60)
+    rounds: int = Field(100, ge=0)
+    frame: Annotated[str, AfterValidator(str.upper)] = "DDDSU"
+    guard_symbols: int | None = Field(None, ge=0, le=140)
+    receive_advance_s: Seconds | None = Field(None, ge=0)
+
+    estimator: Annotated[str, ANY_CASE, AfterValidator(lambda word: _one_of(word, ESTIMATORS))] = DEFAULT_ESTIMATOR
+    reference: Name | None = None
+    average_rounds: int = Field(8, ge=1)
+    limits: LabLimits = LabLimits()
+    publish: str | None = None
+
+    simulation: Simulation = Simulation.model_validate({})
+
+    @property
+    def antenna_names(self) -> tuple[str, ...]:
+        return tuple(
+            antenna.name or f"{radio.name}.{channel}"
+            for radio in self.radios
+            for antenna, channel in zip(radio.antennas, radio.channels, strict=True)
+        )
+
+    @property
+    def antenna_radio(self) -> tuple[int, ...]:
+        return tuple(index for index, radio in enumerate(self.radios) for _ in radio.antennas)
+
+    @property
+    def is_simulated(self) -> bool:
+        return all(radio.driver == "sim" for radio in self.radios)
+
+    def check(self) -> None:
+        """Raise LabError where keys that are each valid contradict one another."""
+        if (index := _first_repeat([radio.name for radio in self.radios])) is not None:
+            raise LabError(("radios", index, "name"), "Two radios have this name. Give each its own.")
+        for index, radio in enumerate(self.radios):
+            if _first_repeat(radio.channels) is not None:
+                raise LabError(("radios", index, "antennas"), "Two antennas are on one channel. Give each its own.")
+            placed = radio.position_m is not None or all(a.position_m is not None for a in radio.antennas)
+            if radio.driver == "sim" and self.simulation.channel == "distributed" and not placed:
+                raise LabError(("radios", index), "The distributed channel needs positions. Add position_m: [x, y, z].")
+        names = self.antenna_names
+        if (index := _first_repeat(names)) is not None:
+            raise LabError(
+                ("radios", self.antenna_radio[index], "antennas"),
+                f"Two antennas are named {names[index]!r}. Give each its own name.",
+            )
+        if not 2 <= len(names) <= MOST_ANTENNAS:
+            raise LabError(
+                ("radios",),
+                f"Coefficients come from links between antennas, and this array has {len(names)}. "
+                f"List from 2 to {MOST_ANTENNAS} antennas.",
+            )
+        if self.reference is not None and self.reference not in names:
+            raise LabError(
+                ("reference",),
+                f"No antenna is named {self.reference!r}. {choices_hint(self.reference, names)}",
+            )
+
+    def method(self) -> Method:
+        return Method(
+            estimator=self.estimator,
+            reference=0 if self.reference is None else self.antenna_names.index(self.reference),
+            average_rounds=self.average_rounds,
+            limits=Limits(**self.limits.model_dump()),
+        )
+
+    def requests(self, bandwidth_hz: float) -> tuple[RadioRequest, ...]:
+        """Antennas with no position lie half a wavelength apart along x, one radio to a row."""
+        step_m = SPEED_OF_LIGHT_M_S / self.carrier_hz / 2
+        requests = []
+        for row, radio in enumerate(self.radios):
+            x, y, z = radio.position_m or (0.0, row * step_m, 0.0)
+            requests.append(
+                RadioRequest(
+                    name=radio.name,
+                    driver=radio.driver,
+                    channels=radio.channels,
+                    position_m=tuple(
+                        antenna.position_m or (x + n * step_m, y, z) for n, antenna in enumerate(radio.antennas)
+                    ),
+                    carrier_hz=self.carrier_hz,
+                    sample_rate_hz=self.sample_rate_hz,
+                    bandwidth_hz=bandwidth_hz,
+                    tx_gain_db=self.tx_gain_db if radio.tx_gain_db is None else radio.tx_gain_db,
+                    rx_gain_db=self.rx_gain_db if radio.rx_gain_db is None else radio.rx_gain_db,
+                )
+            )
+        return tuple(requests)
+
+
+def _first_repeat(values: Sequence[object]) -> int | None:
+    return next((index for index, value in enumerate(values) if values.index(value) < index), None)

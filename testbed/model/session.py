@@ -1,0 +1,50 @@
+"""All that the pipeline knows of a run, and what it is handed in each round."""
+
+from dataclasses import dataclass
+
+import msgspec
+
+from testbed.model.schedule import Schedule
+from testbed_drivers.radio import RadioSettings, Samples
+
+ESTIMATORS = ("argos", "averaged-argos", "tls", "aml")
+DEFAULT_ESTIMATOR = "aml"
+
+
+class Limits(msgspec.Struct, frozen=True):
+    """The most that still passes."""
+
+    phase_error_deg: float = 5.0
+    non_reciprocity_db: float = -20.0
+
+
+class Method(msgspec.Struct, frozen=True, kw_only=True):
+    """How soundings become a calibration."""
+
+    estimator: str = DEFAULT_ESTIMATOR
+    reference: int = 0
+    average_rounds: int = 1
+    limits: Limits = Limits()
+
+
+class Session(msgspec.Struct, frozen=True, kw_only=True):
+    """`epoch_unix_s` is the wall time at which the radios' clock read zero."""
+
+    antenna: tuple[str, ...]
+    settings: tuple[RadioSettings, ...]
+    schedule: Schedule
+    method: Method
+    epoch_unix_s: float
+
+
+@dataclass(frozen=True)
+class Round:
+    """One pass through the schedule, in the frame that begins at `start_sample`.
+
+    `captures` holds [channel, sample] for each radio, and is empty when `faults` says why not.
+    """
+
+    index: int
+    start_sample: int
+    captures: tuple[Samples, ...]
+    faults: tuple[str, ...] = ()

@@ -1,0 +1,48 @@
+"""What became of a run's rounds."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from testbed.model.finding import Finding, Status
+
+
+@dataclass
+class Tally:
+    """`seen` rounds were scheduled and settled; `used` of them gave a calibration, and `failed` of those failed."""
+
+    seen: int = 0
+    used: int = 0
+    failed: int = 0
+    faults: Counter[str] = field(default_factory=Counter)
+    last_verdict: Status | None = None
+    last_residual_db: float | None = None
+
+    @property
+    def discarded(self) -> int:
+        return self.seen - self.used
+
+    def add(self, index: int, faults: tuple[str, ...], verdict: Status | None, residual_db: float | None) -> None:
+        if index > self.seen:
+            self.faults["lost on the bus"] += index - self.seen
+        self.seen = index + 1
+        self.faults.update(faults)
+        if verdict is not None:
+            self.used += 1
+            self.failed += verdict == "fail"
+            self.last_verdict, self.last_residual_db = verdict, residual_db
+
+    def findings(self) -> list[Finding]:
+        found = []
+        if self.discarded:
+            causes = ", ".join(f"{cause} ({count})" for cause, count in self.faults.most_common())
+            message = (
+                f"{self.discarded} of {self.seen} rounds were discarded: {causes}. "
+                "If they were late or lost, lengthen period_s or lighten the host's load."
+            )
+            found.append(Finding("rounds-discarded", "warn", (), message))
+        if not self.used:
+            found.append(Finding("no-rounds", "fail", (), "No round was completed, so there is no calibration."))
+        elif self.failed and self.last_verdict != "fail":
+            message = f"{self.failed} of {self.used} rounds failed their checks. See the recording's results."
+            found.append(Finding("rounds-failed", "warn", (), message))
+        return found

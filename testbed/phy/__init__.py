@@ -1,0 +1,1 @@
+"""OFDM, pilots, timing and channel estimation. Private."""

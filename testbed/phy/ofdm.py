@@ -1,0 +1,34 @@
+"""Cyclic-prefix OFDM, scaled as a plain inverse FFT: x(n) = sum_k X_k exp(j 2 pi k n / N) / N."""
+
+import numpy as np
+
+from testbed.model.arrays import Complex
+from testbed.model.schedule import Numerology
+
+
+def modulate(grid: Complex, numerology: Numerology, first_symbol: int = 0, carrier_hz: float = 0.0) -> Complex:
+    """[symbol, subcarrier] to [sample].
+
+    With a carrier, each symbol is turned by exp(-j 2 pi carrier t) at the end of its prefix, which is NR's
+    phase compensation (TS 38.211, 5.4). Pilots go without it, as it would break their continuity.
+    """
+    spectrum = np.zeros((len(grid), numerology.fft_size), dtype=np.complex128)
+    spectrum[:, numerology.bins] = grid
+    pieces = []
+    for symbol, body in enumerate(np.fft.ifft(spectrum), first_symbol):
+        prefix = numerology.prefix(symbol)
+        body_s = (numerology.symbol_start(symbol) + prefix) / numerology.sample_rate_hz
+        body = body * np.exp(-2j * np.pi * (carrier_hz * body_s % 1))
+        pieces += [body[-prefix:], body]
+    return np.concatenate(pieces)
+
+
+def demodulate(samples: Complex, numerology: Numerology, window_sample: int, body_sample: int) -> Complex:
+    """[..., sample] to [..., subcarrier], from the FFT that begins at `window_sample`.
+
+    The window's distance from `body_sample`, where the symbol's prefix ends, is put back as a phase
+    ramp. So the result holds the true delay wherever the window lies.
+    """
+    size, bins = numerology.fft_size, numerology.bins
+    spectrum = np.fft.fft(samples[..., window_sample : window_sample + size].astype(np.complex128))
+    return spectrum[..., bins] * np.exp(-2j * np.pi * bins * (window_sample - body_sample) / size)

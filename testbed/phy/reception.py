@@ -1,0 +1,121 @@
+"""One radio listening to one turn: from its samples to the channel from every port."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from testbed.model.arrays import Complex, Index, Real
+from testbed.model.schedule import Schedule, Turn
+from testbed.phy.delay_fit import Comb, Fit, Window, find_window
+from testbed.phy.ofdm import demodulate
+from testbed.phy.pilots import pilot_grid
+from testbed.phy.timing import resolve_spans
+
+# A comb with few spare samples borrows this many from the other combs' view of the noise.
+_BORROWED_SAMPLES = 16
+
+
+@dataclass(frozen=True)
+class Heard:
+    """`channel` and `noise_var` are [listener, port, subcarrier]; the rest are [port]."""
+
+    channel: Complex
+    noise_var: Real
+    noise_span: Real
+    outside_window: list[bool]
+
+
+class Reception:
+    """Keeps the delay windows from round to round, and looks again when they stop explaining the samples."""
+
+    def __init__(self, schedule: Schedule, turn: Turn, radio: int, latency_samples: int) -> None:
+        self.turn, self.radio = turn, radio
+        self._numerology = numerology = schedule.numerology
+        own = schedule.antennas_of(radio)
+        self.listeners: Index = np.array([antenna for antenna in own if antenna in turn.listeners])
+        self._channels = self.listeners - own.start
+        self._latency = latency_samples
+        self._combs = {port.comb: Comb(numerology, turn.combs, turn.shifts, port.comb) for port in turn.ports}
+        self._pilots = {comb: pilot_grid(numerology, turn, comb) for comb in self._combs}
+
+        # Positions from here on count from the start of the capture.
+        capture = schedule.captures[radio]
+        self._start = turn.burst.start - capture.start
+        self._open = np.ones(capture.count, dtype=bool)
+        for other in schedule.turns:
+            if all(any(port.antenna == antenna for port in other.ports) for antenna in self.listeners):
+                first = other.burst.start - capture.start
+                self._open[max(first, 0) : max(first + other.burst.count, 0)] = False
+        self._window_sample = self._place_fft()
+        self._windows: dict[int, Window] = {}
+        self._usual_residual: dict[int, float] = {}
+
+    def _place_fft(self) -> int:
+        """The fixed receive window, moved along with the pilots if their latency uses up half its margin."""
+        size, fixed = self._numerology.fft_size, self.turn.window_sample
+        earliest, latest = fixed + size - self.turn.burst.count, fixed
+        moved = fixed + (0 if earliest / 2 <= self._latency <= latest / 2 else self._latency)
+        blocked = np.flatnonzero(~self._open)
+        first = blocked[blocked < self._start].max(initial=-1) + 1
+        stop = blocked[blocked > self._start].min(initial=len(self._open))
+        return int(np.clip(self._start + moved, first, stop - size))
+
+    def hear(self, capture: Complex) -> Heard:
+        """`capture` is the radio's [channel, sample]."""
+        samples = capture[self._channels]
+        body_sample = self._start + self._numerology.prefix(self.turn.symbol)
+        spectrum = demodulate(samples, self._numerology, self._window_sample, body_sample)
+        strands = {c: comb.strands(spectrum, self._pilots[c]) for c, comb in self._combs.items()}
+        fits = self._fit(strands)
+        if not fits or any(self._has_moved(c, fit) for c, fit in fits.items()):
+            self._acquire(samples, strands)
+            fits = self._fit(strands)
+            self._usual_residual = {c: fit.residual.sum() for c, fit in fits.items()}
+
+        typical = np.median([fit.residual / fit.spare_samples for fit in fits.values()], axis=0)
+        error_var = {
+            c: fit.error_var((fit.residual + _BORROWED_SAMPLES * typical) / (fit.spare_samples + _BORROWED_SAMPLES))
+            for c, fit in fits.items()
+        }
+        channels = {c: fit.channels() for c, fit in fits.items()}
+        ports = self.turn.ports
+        return Heard(
+            channel=np.stack([channels[port.comb][:, port.shift] for port in ports], axis=1),
+            noise_var=np.stack([error_var[port.comb] for port in ports], axis=1),
+            noise_span=np.array([fits[port.comb].noise_span for port in ports]),
+            outside_window=[self._is_outside(self._windows[port.comb]) for port in ports],
+        )
+
+    def _fit(self, strands: dict[int, Complex]) -> dict[int, Fit]:
+        return {c: Fit(self._combs[c], strands[c], window) for c, window in self._windows.items()}
+
+    def _has_moved(self, comb: int, fit: Fit) -> bool:
+        chance = 5 / np.sqrt(fit.spare_samples * len(self.listeners))
+        return bool(fit.residual.sum() > (1.1 + chance) * self._usual_residual[comb])
+
+    def _acquire(self, samples: Complex, strands: dict[int, Complex]) -> None:
+        span = next(iter(self._combs.values())).span_samples
+        for c, comb in self._combs.items():
+            window = find_window(comb, strands[c])
+            # An unheard comb's window goes where pilots are due, not where the noise happened to peak.
+            ahead = self._latency - window.peak
+            self._windows[c] = window.moved(round(ahead / span) * span if window.detected else ahead)
+        detected = {c: window for c, window in self._windows.items() if window.detected}
+        if span == self._numerology.fft_size or not detected:
+            return
+        since_body = np.arange(samples.shape[1]) - self._start - self._numerology.prefix(self.turn.symbol)
+        periodic = []
+        for c, window in detected.items():
+            spectrum = np.zeros((len(samples), self._numerology.fft_size), dtype=np.complex128)
+            spectrum[:, self._numerology.bins] = Fit(self._combs[c], strands[c], window).spectrum(self._pilots[c])
+            periodic.append(np.fft.ifft(spectrum)[:, since_body % self._numerology.fft_size])
+        starts = [self._start + window.peak for window in detected.values()]
+        heard = samples - samples[:, self._open].mean(axis=1, keepdims=True)
+        moves = resolve_spans(heard, self._open, periodic, starts, span, self.turn.burst.count)
+        for (c, window), move in zip(detected.items(), moves, strict=True):
+            self._windows[c] = window.moved(move)
+
+    def _is_outside(self, window: Window) -> bool:
+        """Whether the FFT reaches past either end of the burst's strongest path."""
+        into_burst = self._window_sample - self._start - window.peak
+        return window.detected and not 0 <= into_burst <= self.turn.burst.count - self._numerology.fft_size

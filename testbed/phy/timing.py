@@ -1,0 +1,85 @@
+"""Where the pilots are in a capture.
+
+A pilot on combs and cyclic shifts repeats within a symbol, so an FFT gives its delay only modulo a span.
+One span too far hands each antenna its neighbour's channel. The burst's edges tell the difference.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import fft
+
+from testbed.model.arrays import Complex, Mask, Real, power
+from testbed.model.schedule import Schedule
+from testbed.phy.pilots import cars_burst
+
+# How much evidence it takes to place one radio's pilots a span away from the others'.
+_STRAY_NATS = 12.0
+
+
+def find_latency(schedule: Schedule, captures: Sequence[Complex]) -> int:
+    """The delay common to the whole array, in samples, to well within a symbol.
+
+    It is the peak of every port's matched filter, added in power over all ports and listeners.
+    """
+    reach = schedule.turns[0].burst.start - min(capture.start for capture in schedule.captures)
+    lags = np.arange(-reach, reach + 1)
+    profile = np.zeros(len(lags))
+    for turn in schedule.turns:
+        size = fft.next_fast_len(turn.burst.count + 2 * reach)
+        bursts = [cars_burst(schedule.numerology, turn, port.comb, port.shift) for port in turn.ports]
+        matched = fft.fft(np.array(bursts, dtype=np.complex64), size).conj()
+        for radio, span in enumerate(schedule.captures):
+            first = turn.burst.start - reach - span.start
+            for channel, antenna in enumerate(schedule.antennas_of(radio)):
+                if antenna in turn.listeners:
+                    heard = fft.fft(captures[radio][channel, first : first + size], size)
+                    profile += power(fft.ifft(heard * matched)[:, : len(lags)]).sum(axis=0)
+    return int(lags[profile.argmax()])
+
+
+def resolve_spans(
+    heard: Complex,
+    open_samples: Mask,
+    periodic: Sequence[Complex],
+    starts: Sequence[float],
+    span_samples: float,
+    burst_samples: int,
+) -> list[float]:
+    """For each comb, the multiple of the span to add to its start so that the burst's edges fit.
+
+    Args:
+        heard: [antenna, sample] around the burst.
+        open_samples: [sample], false while these antennas send.
+        periodic: For each comb, [antenna, sample]: what it would give if it never started or stopped.
+        starts: For each comb, the index in `heard` at which it starts, modulo the span.
+    """
+    last_start = heard.shape[1] - burst_samples
+
+    def evidence(rest: Complex, signal: Complex) -> Real:
+        """[start], log-likelihood that `signal` is on for the length of a burst from there.
+
+        The noise level is left free sample by sample, so that a loud neighbour's edge counts for little.
+        """
+        floor = 1e-9 * np.mean(power(signal)) + np.finfo(float).tiny
+        off, on = (np.convolve(power(part).sum(axis=0), np.ones(4), "same") + floor for part in (rest, rest - signal))
+        total = np.append(0, np.cumsum(len(heard) * np.log(off / on) * open_samples))
+        return total[burst_samples:] - total[: last_start + 1]
+
+    def switched(signal: Complex, start: float) -> Complex:
+        elapsed = np.arange(heard.shape[1]) - round(start)
+        return signal * ((elapsed >= 0) & (elapsed < burst_samples))
+
+    common = int(evidence(heard, np.sum(periodic, axis=0)).argmax())
+    nearest = [start + round((common - start) / span_samples) * span_samples for start in starts]
+    placed = list(nearest)
+    rest = heard - np.sum([switched(*pair) for pair in zip(periodic, placed, strict=True)], axis=0)
+    for _ in range(2):
+        for comb, signal in enumerate(periodic):
+            rest += switched(signal, placed[comb])
+            options = np.arange(nearest[comb] % span_samples, last_start, span_samples)
+            nats = evidence(rest, signal)[np.round(options).astype(int)]
+            nats -= _STRAY_NATS * (np.abs(options - nearest[comb]) > span_samples / 2)
+            placed[comb] = float(options[nats.argmax()])
+            rest -= switched(signal, placed[comb])
+    return [place - start for place, start in zip(placed, starts, strict=True)]

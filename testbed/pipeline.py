@@ -1,0 +1,142 @@
+"""Captures to soundings to a calibration. No sockets, clocks or files: live runs and replays both call it."""
+
+from dataclasses import replace
+from typing import Any
+
+import msgspec
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from testbed.assess.diagnosis import Diagnosis
+from testbed.assess.solution import Solution, solve
+from testbed.estimators.average import RunningSums
+from testbed.estimators.rotation import Rotation, fit_rotation, fit_rotation_between, phase_sensitivity_s
+from testbed.model.arrays import decibels
+from testbed.model.calibration import Calibration
+from testbed.model.errors import InputError, choices_hint
+from testbed.model.links import Links, LinkSums
+from testbed.model.session import DEFAULT_ESTIMATOR, ESTIMATORS, Limits, Round, Session
+from testbed.model.soundings import Soundings
+from testbed.phy.receiver import Receiver
+
+_SMOOTHERS = ("none",)
+
+
+def choose(kind: str, name: str, choices: tuple[str, ...]) -> str:
+    """One of `choices`, from a name in any letter case."""
+    if (chosen := str(name).strip().lower().replace("_", "-")) not in choices:
+        raise InputError(f"There is no {kind} {name!r}. {choices_hint(chosen, choices)}")
+    return chosen
+
+
+def estimate(
+    soundings: Soundings,
+    estimator: str = DEFAULT_ESTIMATOR,
+    smooth: str = "none",
+    *,
+    reference: int | str = 0,
+) -> Calibration:
+    """One calibration from all the rounds. The channel may change between them; the coefficients may not.
+
+    Args:
+        estimator: `argos`, `averaged-argos`, `tls` or `aml`.
+        smooth: `none`, which solves each subcarrier by itself.
+        reference: The index or name of the antenna whose coefficient is to be 1.
+
+    Data that cannot be calibrated give a calibration whose `status` is `fail`, not an exception.
+    """
+    estimator = choose("estimator", estimator, ESTIMATORS)
+    choose("smoothing", smooth, _SMOOTHERS)
+    if not isinstance(soundings, Soundings):
+        raise InputError("estimate needs Soundings. Make them with testbed.Soundings or load_soundings.")
+    names = soundings.antenna
+    if isinstance(reference, str) and reference in names:
+        reference = names.index(reference)
+    if isinstance(reference, str) or not 0 <= reference < len(names):
+        raise InputError(f"There is no antenna {reference!r}. {choices_hint(str(reference), names)}")
+
+    links = Links.from_soundings(soundings)
+    rotation = fit_rotation(links)
+    sums = LinkSums.from_links(links.derotated(rotation.frequency_hz))
+    solution = solve(sums, estimator, reference, links.noise_known)
+    diagnosis = Diagnosis(solution, links.graph, names, Limits())
+    findings = [*diagnosis.of_fit(links.noise_known), *diagnosis.of_reference(reference)]
+    if rotation.std_hz:
+        std_rad = 2 * np.pi * rotation.std_hz * np.abs(phase_sensitivity_s(links, solution.reference))
+        findings += diagnosis.of_rotation(rotation.frequency_hz, std_rad)
+        solution = replace(solution, relative_std=np.hypot(solution.relative_std, std_rad[:, None]))
+    return _calibration(
+        solution,
+        frequency_hz=soundings.frequency_hz,
+        antenna=names,
+        estimator=estimator,
+        findings=tuple(findings),
+        rounds=int(links.channel.any(axis=(0, 2, 3)).sum()),
+        frequency_offset_hz=rotation.frequency_hz,
+        time_s=None if links.time_s is None else float(np.nanmean(links.time_s)),
+        carrier_hz=soundings.carrier_hz,
+    )
+
+
+class Pipeline:
+    """Turns each round into a calibration. The same rounds in the same order give the same bits."""
+
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._receiver = Receiver(session.schedule)
+        self._average = RunningSums(session.method.average_rounds)
+        self._previous: Links | None = None
+        self._libraries = ThreadpoolController()
+
+    def process(self, round_: Round) -> Calibration:
+        # How BLAS rounds depends on its thread count, and these matrices are too small to gain from threads.
+        with self._libraries.limit(limits=1):
+            return self._process(round_)
+
+    def _process(self, round_: Round) -> Calibration:
+        session = self._session
+        method, schedule = session.method, session.schedule
+        received = self._receiver.receive(round_.captures, round_.start_sample)
+        links = received.links
+        rotation = Rotation() if self._previous is None else fit_rotation_between(self._previous, links)
+        self._previous = links
+        sums = self._average.add(LinkSums.from_links(links.derotated(rotation.frequency_hz)))
+        solution = solve(sums, method.estimator, method.reference)
+
+        diagnosis = Diagnosis(solution, links.graph, session.antenna, method.limits)
+        findings = [
+            *diagnosis.of_captures(received.clipped, received.outside_window),
+            *diagnosis.of_fit(noise_known=True),
+            *diagnosis.of_reference(method.reference),
+        ]
+        if self._average.phase_step_rad is not None:
+            findings += diagnosis.of_phase_steps(self._average.phase_step_rad)
+        middle_sample = round_.start_sample + schedule.on_air.start + schedule.on_air.count / 2
+        calibration = _calibration(
+            solution,
+            frequency_hz=schedule.numerology.frequency_hz,
+            antenna=session.antenna,
+            estimator=method.estimator,
+            findings=tuple(findings),
+            rounds=self._average.rounds,
+            frequency_offset_hz=rotation.frequency_hz,
+            time_s=middle_sample / schedule.numerology.sample_rate_hz,
+            epoch_unix_s=session.epoch_unix_s,
+            carrier_hz=session.settings[0].carrier_hz,
+            settings=tuple(msgspec.json.decode(msgspec.json.encode(session.settings))),
+        )
+        if calibration.status == "fail":
+            self._receiver.forget_timing()
+        return calibration
+
+
+def _calibration(solution: Solution, **fields: Any) -> Calibration:
+    telling = solution.heard.any()
+    residual = solution.residual[solution.heard] if telling else solution.fit_residual[solution.fit_residual > 0]
+    return Calibration(
+        coefficient=solution.coefficient,
+        std=np.abs(solution.coefficient) * solution.relative_std,
+        reference=solution.reference,
+        residual_db=decibels(residual.mean()) if len(residual) else None,
+        **fields,
+    )
