@@ -1,0 +1,139 @@
+"""The `testbed` command. Each command imports its work when it runs, so that `--help` is quick."""
+
+import json
+import sys
+from pathlib import Path
+from typing import Annotated, Any, NoReturn, Protocol
+
+import typer
+
+from testbed.model.errors import InputError, TestbedError
+from testbed.views.text import printable
+
+app = typer.Typer(
+    help="Calibrate a TDD antenna array over the air. Exit status: 0 pass or warn, 1 failed checks, 2 bad input.",
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
+Force = Annotated[bool, typer.Option("--force", help="Overwrite an existing output.")]
+Folder = Annotated[Path | None, typer.Option(help="Where to record. Default: a new folder in calib_sessions.")]
+Estimator = Annotated[str | None, typer.Option(help="argos, averaged-argos, tls or aml.")]
+
+
+class Outcome(Protocol):
+    @property
+    def status(self) -> str: ...
+    def as_json(self) -> dict[str, Any]: ...
+    def show(self) -> None: ...
+
+
+def _finish(outcome: Outcome, as_json: bool) -> NoReturn:
+    if as_json:
+        print(json.dumps(outcome.as_json(), allow_nan=False))
+    else:
+        outcome.show()
+    raise typer.Exit(int(outcome.status == "fail"))
+
+
+@app.command()
+def demo(out: Folder = None, force: Force = False, as_json: Json = False) -> None:
+    """Calibrate a simulated array of 16 antennas. Needs no file."""
+    from testbed.workflows import live_run
+
+    _finish(live_run.demo(out, force), as_json)
+
+
+@app.command()
+def init(
+    lab: Annotated[Path, typer.Argument(help="The lab file to write.")],
+    template: Annotated[str, typer.Option(help="sim, sim-planar or sim-distributed.")] = "sim",
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Write a commented lab file."""
+    from testbed.workflows import files
+
+    _finish(files.init(lab, template, force), as_json)
+
+
+@app.command()
+def run(
+    lab: Annotated[Path, typer.Argument(help="The lab file.")],
+    rounds: Annotated[int | None, typer.Option(min=0, help="How many rounds; 0 runs until Ctrl-C.")] = None,
+    out: Folder = None,
+    publish: Annotated[str | None, typer.Option(help="Where to publish, such as tcp://127.0.0.1:5570.")] = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Calibrate an array, publish each calibration, and record."""
+    from testbed.store.lab_file import read_lab
+    from testbed.workflows import live_run
+
+    _finish(live_run.run(read_lab(lab), rounds, out, publish, force), as_json)
+
+
+@app.command()
+def replay(
+    recording: Annotated[Path, typer.Argument(help="A folder that run or demo wrote.")],
+    estimator: Estimator = None,
+    out: Annotated[Path | None, typer.Option(help="A folder for the last calibration.")] = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Run a recording through the pipeline again."""
+    from testbed.workflows import replay as workflow
+
+    _finish(workflow.replay(recording, estimator, out, force), as_json)
+
+
+@app.command("import")
+def import_(
+    kind: Annotated[str, typer.Argument(metavar="FORMAT", help="shout.")],
+    path: Annotated[Path, typer.Argument(help="The recording: a folder, a zip or an HDF5 file.")],
+    out: Annotated[Path, typer.Option(help="The soundings file to write.")],
+    waveform: Annotated[Path | None, typer.Option(help="The raw complex64 file that was sent.")] = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Turn another testbed's raw IQ into a soundings file."""
+    from testbed.workflows import files
+
+    _finish(files.import_recording(kind, path, waveform, out, force), as_json)
+
+
+@app.command()
+def estimate(
+    soundings: Annotated[Path, typer.Argument(help="A soundings file, .npz or .mat.")],
+    out: Annotated[Path, typer.Option(help="The calibration file to write.")],
+    estimator: Estimator = None,
+    smooth: Annotated[str, typer.Option(help="none solves each subcarrier by itself.")] = "none",
+    reference: Annotated[str | None, typer.Option(help="The antenna whose coefficient is 1.")] = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Make one calibration from all the rounds of a soundings file."""
+    from testbed.workflows import files
+
+    _finish(files.estimate(soundings, estimator, smooth, reference, out, force), as_json)
+
+
+def _refuse(message: str, exit_status: int) -> NoReturn:
+    print(f"error: {printable(message)}", file=sys.stderr)
+    if "--json" in sys.argv[1:]:
+        print(json.dumps({"status": "fail", "error": message}))
+    sys.exit(exit_status)
+
+
+def main() -> None:
+    try:
+        sys.exit(app(sys.argv[1:] or ["--help"], prog_name="testbed", standalone_mode=False))
+    except typer.TyperException as error:
+        _refuse(f"{error.format_message()} See `testbed --help`.", 2)
+    except TestbedError as error:
+        _refuse(str(error), 2 if isinstance(error, InputError) else 1)
+    except OSError as error:
+        _refuse(f"{error.filename or 'A file'}: {error.strerror or error}. Check the path and its permissions.", 2)

@@ -1,0 +1,47 @@
+"""Gathers the radios' captures into rounds."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from testbed.live.messages import Arrays, Capture
+from testbed.model.session import Round, Session
+from testbed_drivers.radio import Samples
+
+
+class Assembler:
+    """Each radio reports its rounds in order, so a round that a later whole one overtakes has lost a part."""
+
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._parts: dict[int, tuple[int, dict[int, Samples | str]]] = {}
+        self._next_round = 0
+
+    def add(self, capture: Capture, arrays: Arrays) -> Iterator[Round]:
+        """The rounds that this capture settles, oldest first."""
+        radios = len(self._session.settings)
+        if capture.round < self._next_round or not 0 <= capture.radio < radios:
+            return
+        _, parts = self._parts.setdefault(capture.round, (capture.start_sample, {}))
+        parts[capture.radio] = capture.fault or self._checked(capture.radio, arrays)
+        if len(parts) == radios:
+            self._next_round = capture.round + 1
+            for index in sorted(index for index in self._parts if index <= capture.round):
+                yield self._settle(index)
+
+    def _checked(self, radio: int, arrays: Arrays) -> Samples | str:
+        shape = (len(self._session.settings[radio].channels), self._session.schedule.captures[radio].count)
+        if [(array.shape, array.dtype) for array in arrays] != [(shape, np.complex64)]:
+            return "malformed"
+        return arrays[0] if np.isfinite(arrays[0].view(np.float32)).all() else "malformed"
+
+    def _settle(self, index: int) -> Round:
+        start_sample, parts = self._parts.pop(index)
+        captures, faults = [], []
+        for radio, settings in enumerate(self._session.settings):
+            part = parts.get(radio, "lost on the bus")
+            if isinstance(part, str):
+                faults.append(f"{settings.name}: {part}")
+            else:
+                captures.append(part)
+        return Round(index, start_sample, () if faults else tuple(captures), tuple(faults))

@@ -1,0 +1,50 @@
+"""A lab and its schedule, turned into what agents and workers are told."""
+
+import math
+from collections.abc import Sequence
+
+import msgspec
+import numpy as np
+
+from testbed.live.messages import Arrays, Burst, Open, Program
+from testbed.model.errors import TestbedError
+from testbed.model.lab import Lab
+from testbed.model.schedule import Schedule
+from testbed.model.session import Session
+from testbed.phy.pilots import cars_burst
+from testbed.plan.frame import bandwidth_hz
+from testbed_drivers.radio import PILOT_RMS, RadioSettings
+
+
+def open_order(lab: Lab, schedule: Schedule) -> Open:
+    return Open(lab.requests(bandwidth_hz(schedule.numerology)), {"sim": lab.simulation.model_dump()})
+
+
+def program_of(schedule: Schedule, inboxes: tuple[str, ...] = ()) -> tuple[Program, Arrays]:
+    bursts, waveforms = [], []
+    for turn in schedule.turns:
+        for port in turn.ports:
+            radio = schedule.antenna_radio[port.antenna]
+            bursts.append(Burst(radio, port.antenna - schedule.antennas_of(radio).start, turn.burst.start))
+            pilot = cars_burst(schedule.numerology, turn, port.comb, port.shift)
+            waveforms.append((PILOT_RMS * pilot).astype(np.complex64))
+    return Program(tuple(bursts), schedule.captures, inboxes), tuple(waveforms)
+
+
+def session_of(lab: Lab, schedule: Schedule, settings: Sequence[RadioSettings], epoch_unix_s: float) -> Session:
+    """The session at the rate that the radios really run at, which sets the subcarriers' frequencies."""
+    first = settings[0]
+    for other in settings:
+        if not math.isclose(other.sample_rate_hz, first.sample_rate_hz, rel_tol=1e-9):
+            raise TestbedError(
+                f"{first.name} runs at {first.sample_rate_hz:.9g} S/s and {other.name} at "
+                f"{other.sample_rate_hz:.9g}. Choose a sample_rate_hz that every radio can make."
+            )
+    numerology = msgspec.structs.replace(schedule.numerology, sample_rate_hz=first.sample_rate_hz)
+    return Session(
+        antenna=lab.antenna_names,
+        settings=tuple(settings),
+        schedule=msgspec.structs.replace(schedule, numerology=numerology),
+        method=lab.method(),
+        epoch_unix_s=epoch_unix_s,
+    )

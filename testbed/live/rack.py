@@ -1,0 +1,57 @@
+"""The radios of one host, each on a thread of its own, playing a program."""
+
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
+from typing import Self, TypeVar
+
+from testbed.live.messages import Arrays, Open, Program
+from testbed_drivers.radio import Radio, Samples, StreamError, load_driver
+
+T = TypeVar("T")
+
+
+class Rack:
+    def __init__(self, order: Open) -> None:
+        by_name: dict[str, Radio] = {}
+        with ExitStack() as opened:
+            for driver in dict.fromkeys(request.driver for request in order.requests):
+                requests = [request for request in order.requests if request.driver == driver]
+                for radio in load_driver(driver)(requests, order.options.get(driver, {})):
+                    opened.callback(radio.close)
+                    by_name[radio.settings.name] = radio
+            self.radios = [by_name[request.name] for request in order.requests]
+            self._threads = [opened.enter_context(ThreadPoolExecutor(1)) for _ in self.radios]
+            self._opened = opened.pop_all()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._opened.close()
+
+    def _on_each(self, action: Callable[[int, Radio], T]) -> list[T]:
+        futures = [self._threads[index].submit(action, index, radio) for index, radio in enumerate(self.radios)]
+        return [future.result() for future in futures]
+
+    def queue(self, program: Program, waveforms: Arrays, start_sample: int) -> None:
+        """Hand every radio its part of the round whose frame begins at `start_sample`."""
+
+        def queue_one(index: int, radio: Radio) -> None:
+            for burst, samples in zip(program.bursts, waveforms, strict=True):
+                if burst.radio == index:
+                    radio.send(burst.channel, start_sample + burst.start_sample, samples)
+            radio.listen(start_sample + program.captures[index].start, program.captures[index].count)
+
+        self._on_each(queue_one)
+
+    def collect(self) -> Sequence[Samples | str]:
+        """For each radio, the oldest queued round's capture, or the kind of fault that spoiled it."""
+
+        def collect_one(_: int, radio: Radio) -> Samples | str:
+            try:
+                return radio.collect()
+            except StreamError as error:
+                return error.kind
+
+        return self._on_each(collect_one)

@@ -1,0 +1,83 @@
+"""The newest calibration of a live run, for a user's precoder."""
+
+import threading
+from typing import Self
+
+import zmq
+
+from testbed.live.bus import Reader, local_address, new_context
+from testbed.live.messages import Published, unpack_calibration
+from testbed.model.calibration import Calibration
+
+_POLL_MS = 50
+
+
+class Subscriber:
+    """Listens at the address that `testbed run` publishes at. It may start before the run or outlive it.
+
+    A thread keeps only the newest calibration, so a slow reader never works through a stale backlog.
+    """
+
+    def __init__(self, address: str) -> None:
+        address = local_address(address)
+        self._context = new_context()
+        self._socket = self._context.socket(zmq.SUB)
+        self._socket.setsockopt(zmq.LINGER, 0)
+        self._socket.subscribe(b"")
+        self._socket.connect(address)
+        self._reader = Reader(late_joiner=True)
+        self._arrived = threading.Condition()
+        self._newest: Calibration | None = None
+        self._returned: Calibration | None = None
+        self._closed = False
+        self._thread = threading.Thread(target=self._listen, name="testbed-subscriber", daemon=True)
+        self._thread.start()
+
+    @property
+    def lost(self) -> int:
+        """How many calibrations went missing on the way, since the first that arrived."""
+        return self._reader.lost
+
+    def latest(self) -> Calibration | None:
+        """The newest calibration, at once; None before the first. Check its `status`."""
+        with self._arrived:
+            self._returned = self._newest
+            return self._newest
+
+    def wait(self, timeout_s: float | None = None) -> Calibration:
+        """The newest calibration, once there is one not yet returned. Raises TimeoutError."""
+        with self._arrived:
+            self._arrived.wait_for(lambda: self._closed or self._newest is not self._returned, timeout_s)
+            if self._newest is None or self._newest is self._returned:
+                raise TimeoutError("No new calibration came. Check that a run is publishing at this address.")
+            self._returned = self._newest
+            return self._newest
+
+    def close(self) -> None:
+        with self._arrived:
+            self._closed = True
+            self._arrived.notify_all()
+        self._thread.join()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def _listen(self) -> None:
+        while not self._closed:
+            if not self._socket.poll(_POLL_MS):
+                continue
+            message = self._reader.read(self._socket.recv_multipart(copy=False))
+            if message is None or not isinstance(message.body, Published):
+                continue
+            try:
+                calibration = unpack_calibration(message.body, message.arrays)
+            except ValueError:
+                self._reader.lost += 1
+                continue
+            with self._arrived:
+                self._newest = calibration
+                self._arrived.notify_all()
+        self._context.destroy()

@@ -1,0 +1,1 @@
+"""Lab files, recordings, soundings files and other testbeds' formats. Private."""

@@ -1,0 +1,28 @@
+# A simulated planar array of 4 x 8 antennas that calibrates itself through mutual coupling.
+# With no positions given, each radio is a row, and antennas lie half a wavelength apart.
+
+carrier_hz: 3.7 GHz
+sample_rate_hz: 7.68 MS/s
+
+ofdm:                             # a free numerology
+  fft_size: 256
+  subcarriers: 192
+  prefix_samples: 32
+
+radios:
+  - {name: row1, driver: sim, antennas: 8}
+  - {name: row2, driver: sim, antennas: 8}
+  - {name: row3, driver: sim, antennas: 8}
+  - {name: row4, driver: sim, antennas: 8}
+
+scheme: round-robin               # so that neighbours on one radio hear each other too
+period_s: 10 ms
+rounds: 10                        # 0 runs until Ctrl-C
+estimator: aml                    # or argos, averaged-argos, tls
+reference: row2.3                 # near the middle, so that no antenna is many links away
+
+simulation:
+  seed: 1
+  channel: planar                 # coupling falls by 14 dB per wavelength
+  snr_db: 25                      # between neighbours
+  drift_deg: 0                    # one oscillator for the whole array

@@ -1,0 +1,56 @@
+"""Progress through the rounds, on standard error."""
+
+from typing import Self
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
+
+from testbed.model.session import Session
+from testbed.model.tally import Tally
+from testbed.views.text import printable
+
+
+class RoundProgress:
+    """A bar on a terminal; in a log, only its last state. `rounds` of 0 means no end is known."""
+
+    def __init__(self, rounds: int) -> None:
+        self._console = Console(stderr=True, soft_wrap=True, markup=False, highlight=False, emoji=False)
+        self._bar = Progress(
+            TextColumn("round"),
+            MofNCompleteColumn(),
+            BarColumn(bar_width=20),
+            TimeElapsedColumn(),
+            TextColumn("{task.description}"),
+            console=self._console,
+            redirect_stdout=False,
+        )
+        self._task = self._bar.add_task("starting", total=rounds or None)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar.live.is_started:
+            self._bar.stop()
+
+    def begin(self, session: Session, *notes: str) -> None:
+        schedule = session.schedule
+        rate_hz = schedule.numerology.sample_rate_hz
+        drivers = ", ".join(dict.fromkeys(settings.driver for settings in session.settings))
+        heading = (
+            f"{len(session.antenna)} antennas on {len(session.settings)} radios ({drivers}), "
+            f"{schedule.numerology.subcarriers} subcarriers, {schedule.scheme}: "
+            f"{schedule.on_air.count / rate_hz * 1e6:.1f} us on the air every "
+            f"{schedule.period_samples / rate_hz * 1e3:.4g} ms"
+        )
+        for line in (heading, *notes):
+            self._console.print(printable(line))
+        self._bar.start()
+
+    def update(self, tally: Tally) -> None:
+        state = [tally.last_verdict or "waiting"]
+        if tally.last_residual_db is not None:
+            state.append(f"residual {tally.last_residual_db:.1f} dB")
+        if tally.discarded:
+            state.append(f"{tally.discarded} discarded")
+        self._bar.update(self._task, completed=tally.seen, description=", ".join(state))

@@ -1,0 +1,78 @@
+"""Results on the terminal. Names and paths come from users, so nothing here is read as markup."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from testbed.model.arrays import Real
+from testbed.model.calibration import Calibration
+from testbed.model.finding import Finding
+from testbed.views.shape import gain_phase_delay
+from testbed.views.text import printable
+
+_COLOURS = {"pass": "green", "warn": "yellow", "fail": "red"}
+_MOST_NAMES = 8
+
+
+def say(text: str, label: str = "", style: str = "") -> None:
+    Console(soft_wrap=True).print(Text.assemble((label, style), printable(text)))
+
+
+def _number(value: float, digits: int) -> str:
+    return f"{round(value, digits) + 0.0:.{digits}f}" if np.isfinite(value) else "-"
+
+
+def show_antennas(calibration: Calibration, expected_deg: Real, true_deg: Real | None) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    table.add_column("antenna", overflow="fold")
+    headings = ["gain\ndB", "phase\ndeg", "delay\nns", "expected\nerror deg", "true\nerror deg"]
+    for heading in headings[: 4 if true_deg is None else 5]:
+        table.add_column(heading, justify="right")
+    for antenna, name in enumerate(calibration.antenna):
+        gain_db, phase_deg, delay_ns = gain_phase_delay(calibration.coefficient[antenna], calibration.frequency_hz)
+        has_std = np.isfinite(calibration.std[antenna]).any()
+        errors = [
+            expected_deg[antenna] if has_std else np.nan,
+            *([] if true_deg is None else [true_deg[antenna]]),
+        ]
+        table.add_row(
+            Text(printable(name) + (" (reference)" if antenna == calibration.reference else "")),
+            _number(gain_db, 2),
+            _number(phase_deg, 1),
+            _number(delay_ns, 1),
+            *(_number(error, 2) for error in errors),
+        )
+    Console().print(table)
+
+
+def show_findings(findings: Iterable[Finding]) -> None:
+    for finding in findings:
+        names = ", ".join(finding.antennas[:_MOST_NAMES])
+        if (more := len(finding.antennas) - _MOST_NAMES) > 0:
+            names += f" and {more} more"
+        where = f" ({names})" if names else ""
+        say(f"{where}: {finding.message}", finding.code, _COLOURS[finding.severity])
+
+
+def show_verdict(summary: dict[str, Any]) -> None:
+    """One line, from the same figures as the JSON output."""
+    facts = [f"{summary['rounds']} round{'s' * (summary['rounds'] != 1)}"]
+    if summary["residual_db"] is not None:
+        facts += [summary["estimator"], f"residual {summary['residual_db']:.1f} dB"]
+    if summary["frequency_offset_hz"]:
+        facts.append(f"common rotation {summary['frequency_offset_hz']:.4g} Hz")
+    if (error_deg := summary.get("truth", {}).get("phase_error_deg")) is not None:
+        facts.append(f"true phase error {error_deg:.2f} deg")
+    say("  " + ", ".join(facts), summary["status"].upper(), f"bold {_COLOURS[summary['status']]}")
+
+
+def show_files(paths: dict[str, Path | None]) -> None:
+    for label, path in paths.items():
+        if path is not None:
+            say(f"{label}: {path}")

@@ -1,0 +1,84 @@
+"""The commands that write one file: `init`, `import` and `estimate`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from testbed import pipeline
+from testbed.model.errors import InputError
+from testbed.model.files import replacing
+from testbed.model.finding import Finding, Status, verdict
+from testbed.model.session import DEFAULT_ESTIMATOR
+from testbed.store.lab_file import template
+from testbed.store.soundings_file import load_soundings
+from testbed.views import terminal
+from testbed.workflows.summary import Summary
+
+
+@dataclass(frozen=True)
+class Written:
+    output: Path
+    facts: dict[str, Any]
+    findings: list[Finding]
+    advice: str
+
+    @property
+    def status(self) -> Status:
+        return verdict(self.findings)
+
+    def as_json(self) -> dict[str, Any]:
+        findings = msgspec.to_builtins(self.findings)
+        return {"status": self.status, **self.facts, "findings": findings, "output": str(self.output)}
+
+    def show(self) -> None:
+        terminal.show_findings(self.findings)
+        terminal.say(f"Wrote {self.output}. {self.advice}")
+
+
+def _check_output(out: Path, force: bool, *inputs: Path | None) -> None:
+    if out.is_dir():
+        raise InputError(f"{out} is a folder, and the output is a file. Give a file's name.")
+    if out.exists() and any(path and path.exists() and out.samefile(path) for path in inputs):
+        raise InputError(f"{out} is the input, and would be lost. Choose another --out.")
+    if out.exists() and not force:
+        raise InputError(f"{out} exists. Choose another name, or overwrite it with --force.")
+
+
+def init(path: Path, name: str, force: bool) -> Written:
+    text = template(name)
+    _check_output(path, force)
+    with replacing(path) as file:
+        file.write(text.encode())
+    return Written(path, {"template": name.lower()}, [], "Edit it, then give it to `testbed run`.")
+
+
+def import_recording(kind: str, path: Path, waveform: Path | None, out: Path, force: bool) -> Written:
+    from testbed.store.shout import import_shout  # h5py and scipy.optimize take a while to load.
+
+    pipeline.choose("format", kind, ("shout",))
+    _check_output(out, force, path, waveform)
+    soundings, findings = import_shout(path, waveform)
+    soundings.save(out)
+    rounds, antennas, _, subcarriers = soundings.h.shape
+    links = int(np.isfinite(soundings.h).any(axis=(0, 3)).sum())
+    return Written(
+        out,
+        {"rounds": rounds, "antennas": antennas, "subcarriers": subcarriers, "directed_links": links},
+        findings,
+        f"It has {rounds} rounds of {links} directed links between {antennas} antennas, for `testbed estimate`.",
+    )
+
+
+def estimate(path: Path, estimator: str | None, smooth: str, reference: str | None, out: Path, force: bool) -> Summary:
+    _check_output(out, force, path)
+    calibration = pipeline.estimate(
+        load_soundings(path),
+        DEFAULT_ESTIMATOR if estimator is None else estimator,
+        smooth,
+        reference=0 if reference is None else reference,
+    )
+    calibration.save(out)
+    return Summary(calibration, calibration.rounds, output=out)

@@ -1,0 +1,88 @@
+"""`testbed run` and `testbed demo`."""
+
+import math
+from datetime import datetime
+from itertools import count
+from pathlib import Path
+
+from testbed.live import controller
+from testbed.live.bus import local_address
+from testbed.model.calibration import load_calibration
+from testbed.model.errors import InputError, LabError
+from testbed.model.files import write_npz
+from testbed.model.finding import Finding
+from testbed.model.lab import Lab
+from testbed.plan.frame import plan
+from testbed.store import recording
+from testbed.store.lab_file import LabFile, parse_lab, template
+from testbed.studies.truth import true_coefficient
+from testbed.views.plot import save_plot
+from testbed.views.progress import RoundProgress
+from testbed.workflows.summary import Summary
+
+
+def demo(out: Path | None, force: bool) -> Summary:
+    return run(parse_lab(template("sim"), Path("demo.yaml")), None, out, None, force)
+
+
+def run(lab_file: LabFile, rounds: int | None, out: Path | None, publish: str | None, force: bool) -> Summary:
+    lab = lab_file.lab
+    with lab_file.locating():
+        schedule = plan(lab)
+        publish = _lab_address(lab) if publish is None else local_address(publish)
+    folder = out or _fresh_folder(lab_file.document.path.stem)
+    recording.check_output(folder, force)
+    job = controller.Job(lab, lab_file.text, schedule, folder, lab.rounds if rounds is None else rounds, publish)
+
+    with RoundProgress(job.rounds) as display:
+
+        def report(progress: controller.Progress) -> None:
+            if progress.session is not None and not progress.tally.seen:
+                display.begin(progress.session, f"Publishing at {progress.publish}", f"Recording to {folder}")
+            display.update(progress.tally)
+
+        progress = controller.run(job, report)
+
+    tally = progress.tally
+    calibration = truth = plot = None
+    if tally.used:
+        calibration = load_calibration(folder / recording.CALIBRATION)
+        if lab.is_simulated:
+            truth = true_coefficient(lab, calibration)
+            write_npz(folder / recording.TRUTH, {"coefficient": truth, "time_s": calibration.time_s})
+        save_plot(calibration, truth, plot := folder / recording.PLOT)
+    return Summary(
+        calibration,
+        tally.used,
+        tally.findings() + _coercion_findings(lab, progress),
+        truth,
+        folder if progress.session else None,
+        plot,
+        {"rounds_discarded": tally.discarded, "messages_lost": progress.messages_lost},
+    )
+
+
+def _lab_address(lab: Lab) -> str | None:
+    try:
+        return None if lab.publish is None else local_address(lab.publish)
+    except InputError as error:
+        raise LabError(("publish",), str(error)) from error
+
+
+def _fresh_folder(name: str) -> Path:
+    stem = f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
+    folders = (Path("calib_sessions", stem if n == 1 else f"{stem}-{n}") for n in count(1))
+    return next(folder for folder in folders if not folder.exists())
+
+
+def _coercion_findings(lab: Lab, progress: controller.Progress) -> list[Finding]:
+    if progress.session is None:
+        return []
+    rate_hz = progress.session.schedule.numerology.sample_rate_hz
+    if math.isclose(rate_hz, lab.sample_rate_hz, rel_tol=1e-9):
+        return []
+    message = (
+        f"The radios run at {rate_hz:.9g} S/s, not {lab.sample_rate_hz:.9g}, which moves the subcarriers. "
+        "The calibration gives their true frequencies. Ask for a rate that the radios can make."
+    )
+    return [Finding("rate-coerced", "warn", (), message)]

@@ -1,0 +1,62 @@
+"""What `demo`, `run`, `replay` and `estimate` report."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from testbed.assess.diagnosis import phase_error_deg
+from testbed.model.arrays import Complex
+from testbed.model.calibration import Calibration
+from testbed.model.finding import Finding, Status, verdict
+from testbed.studies.truth import mean_phase_error_deg, phase_errors_deg
+from testbed.views import terminal
+
+
+@dataclass(frozen=True)
+class Summary:
+    """`calibration` is the last one; `run_findings` concern the run; `truth` is [antenna, subcarrier]."""
+
+    calibration: Calibration | None
+    rounds: int
+    run_findings: list[Finding] = field(default_factory=list)
+    truth: Complex | None = None
+    output: Path | None = None
+    plot: Path | None = None
+    counts: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def findings(self) -> list[Finding]:
+        return [*(self.calibration.findings if self.calibration else ()), *self.run_findings]
+
+    @property
+    def status(self) -> Status:
+        return verdict(self.findings)
+
+    def as_json(self) -> dict[str, Any]:
+        calibration = self.calibration
+        document: dict[str, Any] = {
+            "status": self.status,
+            "rounds": self.rounds,
+            **self.counts,
+            "estimator": calibration and calibration.estimator,
+            "residual_db": calibration and calibration.residual_db,
+            "frequency_offset_hz": calibration.frequency_offset_hz if calibration else 0.0,
+            "findings": msgspec.to_builtins(self.findings),
+            "output": self.output and str(self.output),
+        }
+        if calibration is not None and self.truth is not None:
+            document["truth"] = {"phase_error_deg": mean_phase_error_deg(calibration, self.truth)}
+        return document
+
+    def show(self) -> None:
+        if (calibration := self.calibration) is not None:
+            terminal.show_antennas(
+                calibration,
+                expected_deg=phase_error_deg(calibration.std / abs(calibration.coefficient)),
+                true_deg=None if self.truth is None else phase_errors_deg(calibration, self.truth),
+            )
+        terminal.show_findings(self.findings)
+        terminal.show_verdict(self.as_json())
+        terminal.show_files({"Output": self.output, "Plot": self.plot})
