@@ -1,6 +1,5 @@
 """Captures to soundings to a calibration. No sockets, clocks or files: live runs and replays both call it."""
 
-from dataclasses import replace
 from typing import Any
 
 import msgspec
@@ -61,17 +60,17 @@ def estimate(
     solution = solve(sums, estimator, reference, links.noise_known)
     diagnosis = Diagnosis(solution, links.graph, names, Limits())
     findings = [*diagnosis.of_fit(links.noise_known), *diagnosis.of_reference(reference)]
-    if rotation.std_hz:
-        std_rad = 2 * np.pi * rotation.std_hz * np.abs(phase_sensitivity_s(links, solution.reference))
-        findings += diagnosis.of_rotation(rotation.frequency_hz, std_rad)
-        solution = replace(solution, relative_std=np.hypot(solution.relative_std, std_rad[:, None]))
+    if rotation.std_hz or rotation.rival_hz is not None:
+        sensitivity_s = phase_sensitivity_s(links, solution.reference)
+        findings += diagnosis.of_rotation(rotation, sensitivity_s)
+        solution = solution.less_certain(2 * np.pi * rotation.std_hz * sensitivity_s)
     return _calibration(
         solution,
         frequency_hz=soundings.frequency_hz,
         antenna=names,
         estimator=estimator,
         findings=tuple(findings),
-        rounds=int(links.channel.any(axis=(0, 2, 3)).sum()),
+        rounds=links.channel.shape[1],
         frequency_offset_hz=rotation.frequency_hz,
         time_s=None if links.time_s is None else float(np.nanmean(links.time_s)),
         carrier_hz=soundings.carrier_hz,
@@ -102,6 +101,9 @@ class Pipeline:
         self._previous = links
         sums = self._average.add(LinkSums.from_links(links.derotated(rotation.frequency_hz)))
         solution = solve(sums, method.estimator, method.reference)
+        against_reference = np.hypot(received.offset_std_rad, received.offset_std_rad[solution.reference])
+        against_reference[solution.reference] = 0
+        solution = solution.less_certain(against_reference)
 
         diagnosis = Diagnosis(solution, links.graph, session.antenna, method.limits)
         findings = [
@@ -111,7 +113,6 @@ class Pipeline:
         ]
         if self._average.phase_step_rad is not None:
             findings += diagnosis.of_phase_steps(self._average.phase_step_rad)
-        middle_sample = round_.start_sample + schedule.on_air.start + schedule.on_air.count / 2
         calibration = _calibration(
             solution,
             frequency_hz=schedule.numerology.frequency_hz,
@@ -120,7 +121,7 @@ class Pipeline:
             findings=tuple(findings),
             rounds=self._average.rounds,
             frequency_offset_hz=rotation.frequency_hz,
-            time_s=middle_sample / schedule.numerology.sample_rate_hz,
+            time_s=received.time_s,
             epoch_unix_s=session.epoch_unix_s,
             carrier_hz=session.settings[0].carrier_hz,
             settings=tuple(msgspec.json.decode(msgspec.json.encode(session.settings))),

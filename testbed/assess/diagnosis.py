@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 
 from testbed.assess.solution import Solution
+from testbed.estimators.rotation import Rotation
 from testbed.model.arrays import Mask, Real, decibels, divide
 from testbed.model.finding import Finding
 from testbed.model.links import Graph
@@ -41,7 +42,7 @@ class Diagnosis:
 
     def _finding(self, code: str, fails: bool, antennas: Mask, message: str) -> Finding:
         severity: Literal["warn", "fail"] = "fail" if fails else "warn"
-        return Finding(code, severity, tuple(self._names[a] for a in np.flatnonzero(antennas)), message)
+        return Finding(code, severity, tuple(self._names[a] for a in np.flatnonzero(antennas).tolist()), message)
 
     def of_fit(self, noise_known: bool) -> Iterator[Finding]:
         solution = self._solution
@@ -53,12 +54,13 @@ class Diagnosis:
             return
         yield from self._not_reciprocal()
         yield from self._inaccurate()
-        if (lone := self._calibrated & (solution.measurements < 1.5)).any():
+        unchecked = (solution.measurements < 1.5) | np.isnan(solution.relative_std).all(axis=1)
+        if (lone := self._calibrated & unchecked).any():
             yield self._finding(
                 "unverified",
                 False,
                 lone,
-                "These antennas rest on a single measurement, which fits whether it is right or not. "
+                "These antennas rest on so few measurements that they would fit whether right or not. "
                 "Measure more rounds or more links.",
             )
 
@@ -122,17 +124,23 @@ class Diagnosis:
                 f"The reference antenna could not be calibrated, so {self._names[used]} took its place.",
             )
 
-    def of_rotation(self, frequency_hz: float, std_rad: Real) -> Iterator[Finding]:
-        error_deg = np.degrees(std_rad) * np.sqrt(2 / np.pi) * self._calibrated
-        if (bad := error_deg > self._limits.phase_error_deg).any():
-            yield self._finding(
-                "rotation",
-                False,
-                bad,
-                f"All links turn at {frequency_hz:.4g} Hz, and the antennas sent so far apart in time that "
-                f"the uncertainty of that figure adds up to {error_deg.max():.0f} degrees. The coefficients "
-                "hold together with it, not alone. Sound the two directions closer in time.",
-            )
+    def of_rotation(self, rotation: Rotation, sensitivity_s: Real) -> Iterator[Finding]:
+        sensitivity_s = np.abs(sensitivity_s) * self._calibrated
+        error_deg = 360 * rotation.std_hz * sensitivity_s * np.sqrt(2 / np.pi)
+        # When a round is quicker than the step between rounds, the slowest alias is the one to believe.
+        if rotation.rival_hz is not None and (bad := sensitivity_s > rotation.step_s).any():
+            doubt = f"or, fitting about as well, at {rotation.rival_hz:.4g} Hz, which gives other coefficients"
+        elif (bad := error_deg > self._limits.phase_error_deg).any():
+            doubt = f"a figure whose uncertainty adds up to {error_deg.max():.0f} degrees to the coefficients"
+        else:
+            return
+        yield self._finding(
+            "rotation",
+            False,
+            bad,
+            f"All links turn at {rotation.frequency_hz:.4g} Hz, {doubt}, because the antennas sent so far apart "
+            "in time. Sound the two directions of each link closer together.",
+        )
 
     def of_captures(self, clipped: Mask, outside_window: Mask) -> Iterator[Finding]:
         if clipped.any():

@@ -14,6 +14,9 @@ import numpy as np
 from testbed.model.arrays import Complex, Mask, Real, divide, power
 from testbed.model.links import LinkSums
 
+# A noise level from fewer spare measurements than this is too often far below the truth.
+_FEWEST_SPARE = 2.5
+
 
 @dataclass(frozen=True)
 class Misfit:
@@ -31,11 +34,6 @@ class Misfit:
         energy = np.sum(size * sums.energy, axis=0)
         difference = np.maximum(energy - 2 * (f_i.conj() * f_j * sums.cross).real, 0)
         return cls(sums, difference * scale, energy / 2 * scale)
-
-    @property
-    def present(self) -> Mask:
-        """[link]."""
-        return self.sums.count.any(axis=1)
 
     def residual(self) -> Real:
         """[link]."""
@@ -55,10 +53,10 @@ class Misfit:
         return np.maximum(per_link / self.sums.noise_span, 1)
 
     def noise_factor(self) -> float | None:
-        """What the stated noise must be multiplied by to explain the typical link; None if none can tell."""
-        expected = self._expected(self.present)
+        """What the stated noise must be multiplied by to explain the typical link, if enough can tell."""
+        expected = self._expected(self.sums.present)
         telling = expected > 1e-6
-        if not telling.any():
+        if expected.sum() < _FEWEST_SPARE:
             return None
         # The median shrugs off a broken link. That of a chi-squared variable lies below its mean.
         median_over_mean = (1 - 1 / (9 * self._samples(self.sums.count.sum(axis=1)[telling]))) ** 3

@@ -5,12 +5,13 @@ errors are not blamed on the radios. That fit is efficient, so any other estimat
 fit's variance plus its squared distance from the fit.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from testbed.assess.misfit import Misfit
-from testbed.estimators import BY_NAME, aml
+from testbed.estimators import BY_NAME
+from testbed.estimators.aml import aml
 from testbed.model.arrays import Complex, Mask, Real, power
 from testbed.model.links import LinkSums
 
@@ -37,11 +38,15 @@ class Solution:
     excess: Real
     measurements: Real
 
+    def less_certain(self, std_rad: Real) -> "Solution":
+        """With a further error [antenna] in phase alone, which counts as a circular one of that phase."""
+        return replace(self, relative_std=np.hypot(self.relative_std, np.sqrt(2) * std_rad[:, None]))
+
 
 def _screen(sums: LinkSums, reference: int, by_snr: bool) -> tuple[LinkSums, Mask, int]:
     """Keep the largest connected part of the array: its sums, its heard links, and a reference in it."""
     graph = sums.graph
-    heard = worth_using = sums.count.any(axis=1)
+    heard = worth_using = sums.present
     if by_snr:
         snr = sums.snr.min(axis=0)
         samples = np.maximum(sums.count.sum(axis=1) / sums.noise_span, 1)
@@ -84,6 +89,7 @@ def solve(sums: LinkSums, estimator: str, reference: int, noise_known: bool = Tr
         weighted = Misfit.of(jittery, fit)
     variance = weighted.relative_variance(reference, sums.snr.min(axis=0)) + power(np.log(coefficient / fit))
 
+    coefficient[reference], variance[reference] = 1, 0
     measurements = sums.graph.total(sums.count, sums.count)
     return Solution(
         coefficient=np.where(measurements > 0, coefficient, np.nan),

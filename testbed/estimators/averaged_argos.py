@@ -36,14 +36,14 @@ def averaged_argos(sums: LinkSums, reference: int) -> Complex:
     for least_precision in (_WEAK_PRECISION, 0.0):
         while True:
             before = variance.copy()
-            for antenna in np.flatnonzero(np.isinf(before).any(axis=1)):
+            for antenna in np.flatnonzero(np.isinf(before).any(axis=1)).tolist():
                 near = neighbours[antenna]
                 usable = (near.precision > least_precision) & np.isinf(before[antenna])
                 weight = divide(usable, divide(1, near.precision) + before[near.antenna])
                 if (reached := weight.any(axis=0)).any():
                     log_f[antenna, reached] = _average(near, log_f, weight)[reached]
                     variance[antenna, reached] = 1 / weight.sum(axis=0)[reached]
-                    order.append(int(antenna))
+                    order.append(antenna)
             if np.array_equal(variance, before):
                 break
     for antenna in _CARRIES * [*dict.fromkeys(order[1:]), reference]:

@@ -5,7 +5,8 @@ for a coefficient, because antennas send at different times. A wrong value does 
 residual, so a rotation is reported only when the data clearly call for one.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,12 +15,18 @@ from testbed.model.links import Links
 
 _SEARCHED_CYCLES = 32  # each way, in a typical step between rounds
 _EVIDENCE_NATS = 5.0
+_RIVAL_NATS = 3.0
+_SHORTEST_LAG_S = 1e-6
 
 
 @dataclass(frozen=True)
 class Rotation:
+    """`rival_hz` is another value that fits about as well, and `step_s` the typical time between rounds."""
+
     frequency_hz: float = 0.0
     std_hz: float = 0.0
+    rival_hz: float | None = None
+    step_s: float = np.inf
 
 
 @dataclass(frozen=True)
@@ -28,6 +35,12 @@ class _Turns:
 
     phasor: Complex
     lag_s: Real
+
+    @property
+    def typical_s(self) -> float:
+        """The median lag, of those that are more than rounding; 0 if none is."""
+        lag_s = np.abs(self.lag_s[np.abs(self.lag_s) > _SHORTEST_LAG_S])
+        return float(np.median(lag_s)) if len(lag_s) else 0.0
 
     def coherence(self, frequency_hz: Real) -> Real:
         """For each frequency, 1 when it explains every phasor and about 0 when it explains none."""
@@ -55,48 +68,71 @@ def _turns(signal: Complex, time_s: Real, step: int) -> _Turns:
     size = np.sqrt(power(early).sum(axis=2) * power(late).sum(axis=2))
     phasor = divide(np.sum(early.conj() * late, axis=2), size)
     lag_s = time_s[step:] - time_s[:-step]
-    usable = (phasor != 0) & np.isfinite(lag_s) & (np.abs(lag_s) > 1e-9)
+    usable = (phasor != 0) & np.isfinite(lag_s)
     return _Turns(phasor[usable], lag_s[usable])
 
 
-def _fit(signal: Complex, time_s: Real, signals_per_link: int = 1) -> Rotation | None:
-    """The rotation of signals that would otherwise hold still, or None if they show none."""
-    turns = _turns(signal, time_s, 1)
-    if len(turns.lag_s) < 2:
-        return None
-    typical_s = float(np.median(np.abs(turns.lag_s)))
-    near = np.abs(turns.lag_s) <= 4 * typical_s
-    turns = _Turns(turns.phasor[near], turns.lag_s[near])
-    independent = np.abs(turns.phasor).sum() ** 2 / power(turns.phasor).sum() / signals_per_link
+@dataclass(frozen=True)
+class _Series:
+    """Signals [round, signal, subcarrier] that would hold still but for the rotation; times [round, signal]."""
 
-    def nats(frequency_hz: Real) -> Real:
-        """Log-likelihood of von Mises phases against uniform ones, less a price for being far from zero.
+    signal: Complex
+    time_s: Real
+    signals_per_link: int = 1
 
-        The price picks the slowest of the aliases that evenly spaced rounds cannot tell apart.
-        """
-        squared = np.clip(turns.coherence(frequency_hz), 0, 1 - 1e-9) ** 2
-        price = 2 * np.log1p(np.abs(frequency_hz) * typical_s)
-        return max(independent - 1, 0) * (squared - np.log1p(-squared)) / 2 - price
+    @cached_property
+    def steps(self) -> _Turns:
+        """From round to round, without the pauses that would make the search needlessly fine."""
+        turns = _turns(self.signal, self.time_s, 1)
+        near = np.abs(turns.lag_s) <= 4 * turns.typical_s
+        return _Turns(turns.phasor[near], turns.lag_s[near])
 
-    reach_hz = _SEARCHED_CYCLES / typical_s
-    grid_hz = np.arange(-reach_hz, reach_hz, 1 / (16 * np.abs(turns.lag_s).max()))
-    height = turns.coherence(grid_hz)
-    peaks_hz = turns.refined(grid_hz[(height >= np.roll(height, 1)) & (height >= np.roll(height, -1))])
-    evidence = nats(peaks_hz)
-    if evidence.max() - nats(np.zeros(1))[0] < _EVIDENCE_NATS:
-        return None
+    def nats(self, frequency_hz: Real) -> Real:
+        """Log-likelihood of von Mises phases against uniform ones."""
+        size = np.abs(self.steps.phasor)
+        independent = size.sum() ** 2 / np.sum(size**2) / self.signals_per_link
+        squared = np.clip(self.steps.coherence(frequency_hz), 0, 1 - 1e-9) ** 2
+        return max(independent - 1, 0) * (squared - np.log1p(-squared)) / 2
 
-    # Longer steps sharpen it, for as long as the signals stay as coherent.
-    best_hz = peaks_hz[[evidence.argmax()]]
-    at_one_step = turns.coherence(best_hz)[0]
-    step = 2
-    while step < len(signal) and len((longer := _turns(signal, time_s, step)).lag_s):
-        sharper_hz = longer.refined(best_hz)
-        if longer.coherence(sharper_hz)[0] < at_one_step**3:
-            break
-        best_hz, turns, step = sharper_hz, longer, 2 * step
-    scatter_rad = np.sqrt(max(1 - turns.coherence(best_hz)[0] ** 2, 0))
-    return Rotation(float(best_hz[0]), float(scatter_rad / (2 * np.pi * np.linalg.norm(turns.lag_s))))
+    def peaks_hz(self, grid_hz: Real) -> Real:
+        height = self.steps.coherence(grid_hz)
+        return self.steps.refined(grid_hz[(height >= np.roll(height, 1)) & (height >= np.roll(height, -1))])
+
+    def sharpened(self, frequency_hz: Real) -> Rotation:
+        """Over ever longer steps, for as long as the signals stay as coherent."""
+        turns, step = self.steps, 2
+        best_hz = turns.refined(frequency_hz)
+        at_one_step = turns.coherence(best_hz)[0]
+        while step < len(self.signal) and (longer := _turns(self.signal, self.time_s, step)).typical_s:
+            sharper_hz = longer.refined(best_hz)
+            if longer.coherence(sharper_hz)[0] < at_one_step**3:
+                break
+            best_hz, turns, step = sharper_hz, longer, 2 * step
+        scatter_rad = np.sqrt(max(1 - turns.coherence(best_hz)[0] ** 2, 0))
+        return Rotation(float(best_hz[0]), float(scatter_rad / (2 * np.pi * np.linalg.norm(turns.lag_s))))
+
+
+def _fit(*candidates: _Series) -> Rotation:
+    """The rotation that the series agree on. The first that clearly shows it gives the last digits."""
+    series = [one for one in candidates if len(one.steps.lag_s) >= 2 and one.steps.typical_s]
+    if not series:
+        return Rotation()
+    typical_s = max(one.steps.typical_s for one in series)
+    longest_s = max(np.abs(one.steps.lag_s).max() for one in series)
+    grid_hz = np.arange(-_SEARCHED_CYCLES / typical_s, _SEARCHED_CYCLES / typical_s, 1 / (16 * longest_s))
+    tried_hz = np.concatenate([np.zeros(1), *(one.peaks_hz(grid_hz) for one in series)])
+    nats = np.array([one.nats(tried_hz) for one in series])
+    # A price on speed picks the slowest of the aliases that evenly spaced rounds cannot tell apart.
+    evidence = nats.sum(axis=0) - 2 * np.log1p(np.abs(tried_hz) * typical_s)
+    evidence[0] += _EVIDENCE_NATS
+    best = evidence.argmax()
+    rotation = Rotation()
+    if best:
+        clear = nats[:, best] >= min(_EVIDENCE_NATS, nats[:, best].max())
+        rotation = series[clear.argmax()].sharpened(tried_hz[[best]])
+    others = np.where(np.abs(tried_hz - tried_hz[best]) * typical_s > 0.05, evidence, -np.inf)
+    rival_hz = float(tried_hz[others.argmax()]) if others.max() > evidence[best] - _RIVAL_NATS else None
+    return replace(rotation, rival_hz=rival_hz, step_s=typical_s)
 
 
 def fit_rotation(links: Links) -> Rotation:
@@ -108,10 +144,9 @@ def fit_rotation(links: Links) -> Rotation:
     if links.time_s is None:
         return Rotation()
     forward, backward = links.channel
-    return (
-        _fit(np.hstack([forward, backward]), np.hstack(list(links.time_s)), signals_per_link=2)
-        or _fit(forward.conj() * backward, links.time_s[1] - links.time_s[0])
-        or Rotation()
+    return _fit(
+        _Series(np.hstack([forward, backward]), np.hstack(list(links.time_s)), signals_per_link=2),
+        _Series(forward.conj() * backward, links.time_s[1] - links.time_s[0]),
     )
 
 
@@ -120,7 +155,7 @@ def fit_rotation_between(earlier: Links, later: Links) -> Rotation:
     if earlier.time_s is None or later.time_s is None:
         return Rotation()
     product = np.concatenate([earlier.channel.prod(axis=0), later.channel.prod(axis=0)])
-    return _fit(product, np.concatenate([earlier.time_s.sum(axis=0), later.time_s.sum(axis=0)])) or Rotation()
+    return _fit(_Series(product, np.concatenate([earlier.time_s.sum(axis=0), later.time_s.sum(axis=0)])))
 
 
 def phase_sensitivity_s(links: Links, reference: int) -> Real:

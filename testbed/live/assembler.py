@@ -31,7 +31,7 @@ class Assembler:
 
     def _checked(self, radio: int, arrays: Arrays) -> Samples | str:
         shape = (len(self._session.settings[radio].channels), self._session.schedule.captures[radio].count)
-        if [(array.shape, array.dtype) for array in arrays] != [(shape, np.complex64)]:
+        if len(arrays) != 1 or arrays[0].shape != shape or arrays[0].dtype != np.complex64:
             return "malformed"
         return arrays[0] if np.isfinite(arrays[0].view(np.float32)).all() else "malformed"
 

@@ -62,7 +62,9 @@ class Outbox:
         header = msgspec.json.encode(Header(VERSION, self._sender, self._number, body, specs))
         self._number += 1
         try:
-            self._socket.send_multipart([*self._route, header, *arrays], flags=zmq.NOBLOCK, copy=False)
+            self._socket.send_multipart(
+                [*self._route, header, *(array.data for array in arrays)], flags=zmq.NOBLOCK, copy=False
+            )
         except zmq.Again:
             return
 

@@ -22,7 +22,7 @@ def serve(node: Node) -> None:
         socket.bind(work.publish)
     except zmq.ZMQError as error:
         raise InputError(
-            f"Cannot publish at {work.publish}: {zmq.strerror(error.errno)}. "
+            f"Cannot publish at {work.publish}: {zmq.strerror(error.errno or 0)}. "
             "Stop the run that holds it, or choose another address."
         ) from error
     subscribers, recorder = Outbox(socket), node.push_to(work.recorder)

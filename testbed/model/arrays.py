@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 Complex = NDArray[np.complexfloating[Any, Any]]
-Real = NDArray[np.floating[Any]]
+Real = NDArray[np.float64]
 Index = NDArray[np.signedinteger[Any]]
 Mask = NDArray[np.bool_]
 
@@ -21,6 +21,6 @@ def divide(numerator: Any, denominator: Any) -> Any:
     return numerator / np.where(denominator == 0, np.inf, denominator)
 
 
-def decibels(ratio: float) -> float:
+def decibels(ratio: float | np.floating[Any]) -> float:
     """A power ratio in dB, no lower than double precision can tell apart from zero."""
     return float(10 * np.log10(np.maximum(ratio, 1e-16)))

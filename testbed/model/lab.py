@@ -101,7 +101,7 @@ class Lab(Section):
     estimator: Annotated[str, ANY_CASE, AfterValidator(lambda word: _one_of(word, ESTIMATORS))] = DEFAULT_ESTIMATOR
     reference: Name | None = None
     average_rounds: int = Field(8, ge=1)
-    limits: LabLimits = LabLimits()
+    limits: LabLimits = LabLimits.model_validate({})
     publish: str | None = None
 
     simulation: Simulation = Simulation.model_validate({})

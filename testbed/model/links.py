@@ -88,8 +88,10 @@ class Links:
                 "Calibration needs h[round, a, b] and h[round, b, a]."
             )
 
+        rounds = np.flatnonzero(measured.any(axis=(1, 2, 3)))[:, None]
+
         def both_ways(values: NDArray[Any]) -> NDArray[Any]:
-            return np.stack([values[:, first, second], values[:, second, first]])
+            return np.stack([values[rounds, first, second], values[rounds, second, first]])
 
         measured = both_ways(measured)
         channel = np.where(measured, both_ways(soundings.h), 0).astype(np.complex128)
@@ -152,6 +154,11 @@ class LinkSums:
     def count(self) -> Real:
         """[link, subcarrier], the rounds that went in."""
         return self.noise.sum(axis=0)
+
+    @property
+    def present(self) -> Mask:
+        """[link], measured on any subcarrier."""
+        return self.count.sum(axis=1) > 0
 
     @property
     def snr(self) -> Real:

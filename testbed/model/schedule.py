@@ -25,7 +25,7 @@ class Numerology(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def frequency_hz(self) -> Real:
-        return self.bins * (self.sample_rate_hz / self.fft_size)
+        return self.bins.astype(np.float64) * (self.sample_rate_hz / self.fft_size)
 
     def prefix(self, symbol: int) -> int:
         is_long = symbol % self.long_prefix_every_symbols == 0

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
+from scipy import fft
 
 from testbed.model.arrays import Complex, Index, Mask, Real, power
 from testbed.model.schedule import Numerology
@@ -58,8 +59,12 @@ class Comb:
 
     def advance(self, delay_samples: Real | float) -> Complex:
         """The ramp [..., strand, step] that removes each of the delays."""
-        cycles = self.numerology.bins[self.rows] / self.numerology.fft_size
-        return np.exp(2j * np.pi * np.multiply.outer(delay_samples, cycles))
+        turn = 2j * np.pi * np.asarray(delay_samples)[..., None, None] / self.numerology.fft_size
+        # A running product along each strand is several times cheaper than an exponential for each value.
+        ramp = np.empty((*turn.shape[:-2], *self.rows.shape), dtype=np.complex128)
+        ramp[..., :1] = np.exp(turn * self.numerology.bins[self.rows[:, :1]])
+        ramp[..., 1:] = np.exp(turn * self.combs * self.shifts)
+        return np.multiply.accumulate(ramp, axis=-1)
 
 
 @dataclass(frozen=True)
@@ -113,10 +118,16 @@ def _widths(comb: Comb) -> list[float]:
     return widths
 
 
-def _strongest_delay(comb: Comb, strands: Complex) -> float:
-    size = 8 * strands.shape[2]
-    profile = power(np.fft.ifft(strands, size)).sum(axis=(0, 1))
-    return float(profile.argmax() * comb.span_samples / size)
+def _delay_profile(strands: Complex) -> Real:
+    """Power over one span of delay."""
+    return power(fft.ifft(strands, fft.next_fast_len(4 * strands.shape[2]))).sum(axis=(0, 1))
+
+
+def _leaves_a_path(comb: Comb, strands: Complex, window: Window) -> bool:
+    """Whether something outside the window stands out of the noise."""
+    profile = _delay_profile(Fit(comb, strands, window).unexplained.transpose(2, 0, 1))
+    looks = len(strands) * comb.shifts
+    return bool(profile.max() > profile.mean() * (1 + 10 / looks + 4 / np.sqrt(looks)))
 
 
 def _project(left: Real, strands: Complex) -> Complex:
@@ -134,11 +145,16 @@ def find_window(comb: Comb, strands: Complex) -> Window:
     """
     antennas, samples = len(strands), int(comb.valid.sum())
     energy = power(strands).sum(axis=(1, 2)) + np.finfo(float).tiny
-    peak = _strongest_delay(comb, strands)
+    profile = _delay_profile(strands)
+    peak = float(profile.argmax() * comb.span_samples / len(profile))
     widths = _widths(comb)
     best_nats, best = _DETECTION_NATS, Window(peak, widths[len(widths) // 2], peak, 100.0, detected=False)
     centre, previous = peak, 0.0
     for width in widths:
+        # Wider windows have stopped paying, and only a distant echo could change that.
+        stalled = best.detected and previous > best.width + 2.5 * widths[1]
+        if stalled and not _leaves_a_path(comb, strands, best):
+            break
         model = _model(comb, width)
         grown = (width - previous) / 2 * np.array([-1.0, 0.0, 1.0])
         centres = np.concatenate([centre + grown, peak + width * np.array([-0.4, -0.2, 0, 0.2, 0.4])])
@@ -204,7 +220,8 @@ class Fit:
         self._captured = _project(self._model.left, columns)
         self._fitted = self._model.left @ (self._captured * self._filter.kept[..., None])
         self._power = power(columns).sum(axis=(0, 1)) / comb.valid.sum()
-        self.residual = power(columns - self._fitted).sum(axis=(0, 1))
+        self.unexplained = columns - self._fitted
+        self.residual = power(self.unexplained).sum(axis=(0, 1))
         self.spare_samples = self._filter.spare_samples
         self.noise_span = self._filter.noise_span
 

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.model.arrays import Complex, Mask
+from testbed.model.arrays import Complex, Mask, Real
 from testbed.model.links import Graph, Links
 from testbed.model.schedule import Schedule
+from testbed.phy.carrier_offset import fit_offsets
 from testbed.phy.reception import Reception
 from testbed.phy.timing import find_latency
 
@@ -16,9 +17,17 @@ _FULL_SCALE = 0.99
 
 @dataclass(frozen=True)
 class Received:
-    """`clipped` [antenna] marks receivers at full scale, `outside_window` [link] pilots that the FFT cut."""
+    """
+    Attributes:
+        time_s: The middle of the round, to which every link has been turned.
+        offset_std_rad: [antenna], the phase error that the removal of frequency offsets may have left.
+        clipped: [antenna], receivers at full scale.
+        outside_window: [link], pilots that the FFT cut.
+    """
 
     links: Links
+    time_s: float
+    offset_std_rad: Real
     clipped: Mask
     outside_window: Mask
 
@@ -54,13 +63,23 @@ class Receiver:
         noise_var = np.zeros(channel.shape)
         time_s, noise_span = np.zeros((2, 2 * links))
         outside = np.zeros(2 * links, dtype=bool)
+        rate_hz, beats = schedule.numerology.sample_rate_hz, []
         for reception in self._receptions:
             heard = reception.hear(captures[reception.radio])
-            burst = reception.turn.burst
-            rows = slot[np.ix_(reception.listeners, [port.antenna for port in reception.turn.ports])]
+            rows = slot[np.ix_(reception.listeners, np.array([port.antenna for port in reception.turn.ports]))]
             channel[rows], noise_var[rows] = heard.channel, heard.noise_var
             noise_span[rows], outside[rows] = heard.noise_span, heard.outside_window
-            time_s[rows] = (start_sample + burst.start + burst.count / 2) / schedule.numerology.sample_rate_hz
+            time_s[rows] = (start_sample + reception.middle_sample) / rate_hz
+            if heard.beat is not None:
+                beats.append(heard.beat)
+
+        radio = np.array(schedule.antenna_radio)
+        offset_hz, offset_std_hz = fit_offsets(beats, len(captures), schedule.numerology.fft_size / rate_hz)
+        senders, listeners = np.append(graph.second, graph.first), np.append(graph.first, graph.second)
+        since_middle_s = time_s - time_s.mean()
+        beat_hz = offset_hz[radio[senders]] - offset_hz[radio[listeners]]
+        channel *= np.exp(-2j * np.pi * beat_hz * since_middle_s)[:, None]
+        sent_s = np.bincount(senders, since_middle_s) / np.bincount(senders)
 
         peaks = [np.maximum(abs(capture.real), abs(capture.imag)).max(axis=1) for capture in captures]
         return Received(
@@ -71,6 +90,8 @@ class Receiver:
                 time_s.reshape(2, 1, links),
                 noise_span.reshape(2, links).max(axis=0),
             ),
+            time_s=float(time_s.mean()),
+            offset_std_rad=2 * np.pi * offset_std_hz[radio] * np.abs(sent_s),
             clipped=np.concatenate(peaks) >= _FULL_SCALE,
-            outside_window=outside.reshape(2, links).any(axis=0),
+            outside_window=outside[:links] | outside[links:],
         )

@@ -6,10 +6,11 @@ import numpy as np
 
 from testbed.model.arrays import Complex, Index, Real
 from testbed.model.schedule import Schedule, Turn
+from testbed.phy.carrier_offset import Beat, measure_beat
 from testbed.phy.delay_fit import Comb, Fit, Window, find_window
 from testbed.phy.ofdm import demodulate
 from testbed.phy.pilots import pilot_grid
-from testbed.phy.timing import resolve_spans
+from testbed.phy.timing import resolve_spans, stretch
 
 # A comb with few spare samples borrows this many from the other combs' view of the noise.
 _BORROWED_SAMPLES = 16
@@ -17,12 +18,13 @@ _BORROWED_SAMPLES = 16
 
 @dataclass(frozen=True)
 class Heard:
-    """`channel` and `noise_var` are [listener, port, subcarrier]; the rest are [port]."""
+    """`channel` and `noise_var` are [listener, port, subcarrier]; the next two are [port]."""
 
     channel: Complex
     noise_var: Real
     noise_span: Real
     outside_window: list[bool]
+    beat: Beat | None
 
 
 class Reception:
@@ -34,6 +36,7 @@ class Reception:
         own = schedule.antennas_of(radio)
         self.listeners: Index = np.array([antenna for antenna in own if antenna in turn.listeners])
         self._channels = self.listeners - own.start
+        self._sender = schedule.antenna_radio[turn.ports[0].antenna]
         self._latency = latency_samples
         self._combs = {port.comb: Comb(numerology, turn.combs, turn.shifts, port.comb) for port in turn.ports}
         self._pilots = {comb: pilot_grid(numerology, turn, comb) for comb in self._combs}
@@ -46,7 +49,13 @@ class Reception:
             if all(any(port.antenna == antenna for port in other.ports) for antenna in self.listeners):
                 first = other.burst.start - capture.start
                 self._open[max(first, 0) : max(first + other.burst.count, 0)] = False
+        blocked = np.flatnonzero(~self._open)
+        self._usable = range(
+            blocked[blocked < self._start].max(initial=-1) + 1,
+            blocked[blocked > self._start].min(initial=capture.count),
+        )
         self._window_sample = self._place_fft()
+        self.middle_sample = capture.start + self._window_sample + numerology.fft_size / 2
         self._windows: dict[int, Window] = {}
         self._usual_residual: dict[int, float] = {}
 
@@ -55,10 +64,7 @@ class Reception:
         size, fixed = self._numerology.fft_size, self.turn.window_sample
         earliest, latest = fixed + size - self.turn.burst.count, fixed
         moved = fixed + (0 if earliest / 2 <= self._latency <= latest / 2 else self._latency)
-        blocked = np.flatnonzero(~self._open)
-        first = blocked[blocked < self._start].max(initial=-1) + 1
-        stop = blocked[blocked > self._start].min(initial=len(self._open))
-        return int(np.clip(self._start + moved, first, stop - size))
+        return int(np.clip(self._start + moved, self._usable.start, self._usable.stop - size))
 
     def hear(self, capture: Complex) -> Heard:
         """`capture` is the radio's [channel, sample]."""
@@ -84,6 +90,7 @@ class Reception:
             noise_var=np.stack([error_var[port.comb] for port in ports], axis=1),
             noise_span=np.array([fits[port.comb].noise_span for port in ports]),
             outside_window=[self._is_outside(self._windows[port.comb]) for port in ports],
+            beat=self._beat(samples),
         )
 
     def _fit(self, strands: dict[int, Complex]) -> dict[int, Fit]:
@@ -101,21 +108,39 @@ class Reception:
             ahead = self._latency - window.peak
             self._windows[c] = window.moved(round(ahead / span) * span if window.detected else ahead)
         detected = {c: window for c, window in self._windows.items() if window.detected}
-        if span == self._numerology.fft_size or not detected:
+        if not detected:
             return
-        since_body = np.arange(samples.shape[1]) - self._start - self._numerology.prefix(self.turn.symbol)
+        slack = 3 * self._numerology.fft_size // 2
+        first, count = self._start + self._latency - slack, self.turn.burst.count + 2 * slack
+        since_body = first + np.arange(count) - self._start - self._numerology.prefix(self.turn.symbol)
         periodic = []
         for c, window in detected.items():
             spectrum = np.zeros((len(samples), self._numerology.fft_size), dtype=np.complex128)
             spectrum[:, self._numerology.bins] = Fit(self._combs[c], strands[c], window).spectrum(self._pilots[c])
             periodic.append(np.fft.ifft(spectrum)[:, since_body % self._numerology.fft_size])
-        starts = [self._start + window.peak for window in detected.values()]
-        heard = samples - samples[:, self._open].mean(axis=1, keepdims=True)
-        moves = resolve_spans(heard, self._open, periodic, starts, span, self.turn.burst.count)
+        starts = [self._start + window.peak - first for window in detected.values()]
+        heard, is_open = stretch(samples, first, count), stretch(self._open, first, count)
+        heard = heard - heard[:, is_open].mean(axis=1, keepdims=True)
+        moves = resolve_spans(heard, is_open, periodic, starts, span, self.turn.burst.count)
         for (c, window), move in zip(detected.items(), moves, strict=True):
             self._windows[c] = window.moved(move)
 
     def _is_outside(self, window: Window) -> bool:
         """Whether the FFT reaches past either end of the burst's strongest path."""
-        into_burst = self._window_sample - self._start - window.peak
-        return window.detected and not 0 <= into_burst <= self.turn.burst.count - self._numerology.fft_size
+        into_burst = self._window_sample - self._start - (window.peak if window.detected else self._latency)
+        return not 0 <= into_burst <= self.turn.burst.count - self._numerology.fft_size
+
+    def _beat(self, samples: Complex) -> Beat | None:
+        """Only a radio that sends alone can be measured, and only then is there a need."""
+        window, *others = self._windows.values()
+        if others or not window.detected or self._sender == self.radio:
+            return None
+        size, settling = self._numerology.fft_size, self._numerology.prefix_samples + window.width / 2
+        arrival = self._start + window.centre
+        first = max(round(arrival + settling), self._usable.start)
+        stop = min(round(arrival - settling) + self.turn.burst.count, self._usable.stop) - size
+        if stop - first < size // 8:
+            return None
+        return Beat(
+            self._sender, self.radio, *measure_beat(samples[:, first:stop], samples[:, first + size : stop + size])
+        )

@@ -5,8 +5,10 @@ One span too far hands each antenna its neighbour's channel. The burst's edges t
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import fft
 
 from testbed.model.arrays import Complex, Mask, Real, power
@@ -17,12 +19,21 @@ from testbed.phy.pilots import cars_burst
 _STRAY_NATS = 12.0
 
 
+def stretch(samples: NDArray[Any], first: int, count: int) -> NDArray[Any]:
+    """`count` of [..., sample] from `first` on, with zeros where there are none."""
+    inside = samples[..., max(first, 0) : max(first + count, 0)]
+    before = min(max(-first, 0), count)
+    return np.pad(inside, [(0, 0)] * (samples.ndim - 1) + [(before, count - before - inside.shape[-1])])
+
+
 def find_latency(schedule: Schedule, captures: Sequence[Complex]) -> int:
     """The delay common to the whole array, in samples, to well within a symbol.
 
-    It is the peak of every port's matched filter, added in power over all ports and listeners.
+    It is the peak of every port's matched filter, added in power over all ports and listeners. The search
+    covers every delay at which part of a burst is captured, so that one too large to use is known as such.
     """
-    reach = schedule.turns[0].burst.start - min(capture.start for capture in schedule.captures)
+    first_burst = schedule.turns[0].burst
+    reach = first_burst.stop - min(capture.start for capture in schedule.captures)
     lags = np.arange(-reach, reach + 1)
     profile = np.zeros(len(lags))
     for turn in schedule.turns:
@@ -30,11 +41,9 @@ def find_latency(schedule: Schedule, captures: Sequence[Complex]) -> int:
         bursts = [cars_burst(schedule.numerology, turn, port.comb, port.shift) for port in turn.ports]
         matched = fft.fft(np.array(bursts, dtype=np.complex64), size).conj()
         for radio, span in enumerate(schedule.captures):
-            first = turn.burst.start - reach - span.start
-            for channel, antenna in enumerate(schedule.antennas_of(radio)):
-                if antenna in turn.listeners:
-                    heard = fft.fft(captures[radio][channel, first : first + size], size)
-                    profile += power(fft.ifft(heard * matched)[:, : len(lags)]).sum(axis=0)
+            channels = [antenna in turn.listeners for antenna in schedule.antennas_of(radio)]
+            for heard in fft.fft(stretch(captures[radio], turn.burst.start - reach - span.start, size)[channels]):
+                profile += power(fft.ifft(heard * matched)[:, : len(lags)]).sum(axis=0)
     return int(lags[profile.argmax()])
 
 
@@ -50,7 +59,7 @@ def resolve_spans(
 
     Args:
         heard: [antenna, sample] around the burst.
-        open_samples: [sample], false while these antennas send.
+        open_samples: [sample], false outside the capture and while these antennas send.
         periodic: For each comb, [antenna, sample]: what it would give if it never started or stopped.
         starts: For each comb, the index in `heard` at which it starts, modulo the span.
     """

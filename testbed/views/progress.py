@@ -48,7 +48,7 @@ class RoundProgress:
         self._bar.start()
 
     def update(self, tally: Tally) -> None:
-        state = [tally.last_verdict or "waiting"]
+        state: list[str] = [tally.last_verdict or "waiting"]
         if tally.last_residual_db is not None:
             state.append(f"residual {tally.last_residual_db:.1f} dB")
         if tally.discarded:

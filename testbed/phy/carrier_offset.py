@@ -1,0 +1,49 @@
+"""Frequency offsets between radios, from the two periods of each burst.
+
+An offset v_j - v_i turns the link from j to i by exp(j 2 pi (v_j - v_i) t). When antennas send at different
+times, part of that passes for a coefficient and leaves no residual, so it is measured and taken out.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from testbed.model.arrays import Complex, Real, divide, power
+
+
+@dataclass(frozen=True)
+class Beat:
+    """How far one radio's signal turns at another in one FFT length, and one over that angle's variance."""
+
+    sender: int
+    listener: int
+    angle_rad: float
+    precision: float
+
+
+def measure_beat(early: Complex, late: Complex) -> tuple[float, float]:
+    """The angle and its precision, from two stretches [antenna, sample] that are one FFT length apart."""
+    early, late = (part - part.mean(axis=1, keepdims=True, dtype=np.complex128) for part in (early, late))
+    product = np.vdot(early, late)
+    angle_rad = float(np.angle(product))
+    scatter = power(late - early * np.exp(1j * angle_rad)).mean()
+    variance = scatter * power(early).sum() / 2 + 1e-18 * abs(product) ** 2
+    return angle_rad, float(divide(abs(product) ** 2, variance))
+
+
+def fit_offsets(beats: list[Beat], radios: int, fft_s: float) -> tuple[Real, Real]:
+    """Each radio's offset from the mean and its standard deviation, both [radio] in Hz.
+
+    All zero unless the beats clearly show an offset, as correcting for noise would only add error.
+    """
+    design = np.zeros((len(beats), radios))
+    for row, beat in enumerate(beats):
+        design[row, beat.sender] += 1
+        design[row, beat.listener] -= 1
+    weighted = design.T * np.array([beat.precision for beat in beats])
+    evidence = weighted @ np.array([beat.angle_rad for beat in beats])
+    covariance = np.linalg.pinv(weighted @ design, hermitian=True, rcond=1e-12)
+    angle_rad = covariance @ evidence
+    if angle_rad @ evidence < radios + 5 * np.sqrt(2 * radios):
+        return np.zeros(radios), np.zeros(radios)
+    return angle_rad / (2 * np.pi * fft_s), np.sqrt(np.abs(np.diag(covariance))) / (2 * np.pi * fft_s)

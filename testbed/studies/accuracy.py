@@ -1,0 +1,48 @@
+"""The experiments behind `docs/figures.md`. Each returns degrees or decibels, and is seeded."""
+
+import numpy as np
+
+from testbed.model.soundings import Soundings
+from testbed.pipeline import estimate
+from testbed.studies.labs import simulated_lab
+from testbed.studies.simulate import calibrations, direct_soundings
+from testbed.studies.truth import mean_phase_error_deg, true_coefficient
+from testbed_drivers.sim.config import IMPAIRMENTS_OFF
+
+
+def two_group_error_deg(estimator: str, group_size: int, snr_db: float, draws: int) -> float:
+    """Mean absolute phase error on independent Rayleigh links, with each draw a subcarrier of its own."""
+    drawn = [
+        direct_soundings(simulated_lab(2, group_size, simulation={"seed": seed, "snr_db": snr_db}), np.zeros(1))
+        for seed in range(draws)
+    ]
+    h = np.concatenate([soundings.h for soundings, _ in drawn], axis=3)
+    calibration = estimate(Soundings(h, np.arange(draws), noise_var=drawn[0][0].noise_var), estimator, "none")
+    return mean_phase_error_deg(calibration, np.hstack([truth for _, truth in drawn])) or np.nan
+
+
+def waveform_error_deg(scheme: str, antennas: int, snr_db: float, seed: int = 1) -> float:
+    """Mean absolute phase error of one round of time-domain IQ, with delays, skew and multipath."""
+    lab = simulated_lab(antennas // 4, 4, scheme=scheme, simulation=IMPAIRMENTS_OFF | {"snr_db": snr_db, "seed": seed})
+    (calibration,) = calibrations(lab, 1)
+    return mean_phase_error_deg(calibration, true_coefficient(lab, calibration)) or np.nan
+
+
+def held_out_residual_db(soundings: Soundings, estimator: str, fitted: list[int]) -> tuple[float, float]:
+    """Fit on some rounds and test on the others. Returns the residual and the fit's rotation in Hz.
+
+    With g_ij = f_i h_ij, the residual is the mean of 2 |g_ij - g_ji|^2 / (|g_ij|^2 + |g_ji|^2).
+    `soundings` must have times [round, rx, tx].
+    """
+    if soundings.time_s is None:
+        raise ValueError("the soundings have no times")
+    in_fit = np.isin(np.arange(len(soundings.h)), fitted)
+    h = np.where(in_fit[:, None, None, None], soundings.h, np.nan)
+    calibration = estimate(
+        Soundings(h, soundings.frequency_hz, time_s=soundings.time_s, noise_var=soundings.noise_var), estimator
+    )
+    turn = np.exp(-2j * np.pi * calibration.frequency_offset_hz * np.nan_to_num(soundings.time_s))
+    g = (soundings.h * turn[..., None])[~in_fit] * calibration.coefficient[:, None]
+    back = g.transpose(0, 2, 1, 3)
+    residual = np.nanmean(2 * abs(g - back) ** 2 / (abs(g) ** 2 + abs(back) ** 2))
+    return float(10 * np.log10(residual)), calibration.frequency_offset_hz
