@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test figures
+.PHONY: demo test
 
 demo: $(VENV)/.installed
 	$(BIN)/testbed demo
@@ -13,9 +13,6 @@ test: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(BIN)/pytest
-
-figures: $(VENV)/.installed-dev
-	$(BIN)/python tools/figures.py
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

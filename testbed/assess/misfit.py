@@ -103,7 +103,7 @@ class Misfit:
         information matrix is then a weighted graph Laplacian, inverted with the reference held fixed.
         """
         graph, sums = self.sums.graph, self.sums
-        snr = np.maximum(link_snr, 0)[:, None]
+        snr = link_snr[:, None]
         # Noise is part of `strength`, and in a weak link it also multiplies with itself.
         precision = self.strength * (snr / (snr + 1)) * (snr / (snr + 0.5)) / sums.variance_scale
         diagonal = graph.total(precision, precision)

@@ -15,6 +15,9 @@ from testbed.estimators.aml import aml
 from testbed.model.arrays import Complex, Mask, Real, power
 from testbed.model.links import LinkSums
 
+_MOST_REWEIGHTINGS = 5
+_BROKEN_LINK_VARIANCE = 0.1
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -48,7 +51,7 @@ def _screen(sums: LinkSums, reference: int, by_snr: bool) -> tuple[LinkSums, Mas
     graph = sums.graph
     heard = worth_using = sums.present
     if by_snr:
-        snr = sums.snr.min(axis=0)
+        snr = sums.two_way_snr
         samples = np.maximum(sums.count.sum(axis=1) / sums.noise_span, 1)
         heard = snr > 0.1 + 5 / np.sqrt(samples)
         # A link that holds only noise drags every estimator down; a doubtful one still helps.
@@ -82,12 +85,19 @@ def solve(sums: LinkSums, estimator: str, reference: int, noise_known: bool = Tr
     sums, heard, reference = _screen(sums, reference, by_snr=has_noise)
     fit = aml(sums, reference)
     coefficient = fit if BY_NAME[estimator] is aml else BY_NAME[estimator](sums, reference)
-    misfit = weighted = Misfit.of(sums, fit)
-    if (extra := misfit.extra_variance(heard)).any():
+    misfit = Misfit.of(sums, fit)
+    residual = (misfit if coefficient is fit else Misfit.of(sums, coefficient)).residual()
+    weighted = misfit
+    # Links that disagree count for less, so that the blame for a broken one stays where it belongs.
+    for _ in range(_MOST_REWEIGHTINGS):
+        if not (extra := misfit.extra_variance(heard)).any():
+            break
         jittery = sums.noisier(1 + extra[:, None] * misfit.strength / sums.variance_scale)
-        fit = aml(jittery, reference)
-        weighted = Misfit.of(jittery, fit)
-    variance = weighted.relative_variance(reference, sums.snr.min(axis=0)) + power(np.log(coefficient / fit))
+        fit = aml(jittery, reference, start=fit)
+        misfit, weighted = Misfit.of(sums, fit), Misfit.of(jittery, fit)
+        if extra.max() < _BROKEN_LINK_VARIANCE:
+            break
+    variance = weighted.relative_variance(reference, sums.two_way_snr) + power(np.log(coefficient / fit))
 
     coefficient[reference], variance[reference] = 1, 0
     measurements = sums.graph.total(sums.count, sums.count)
@@ -96,7 +106,7 @@ def solve(sums: LinkSums, estimator: str, reference: int, noise_known: bool = Tr
         relative_std=np.where((measurements > 0) & has_noise, np.sqrt(variance), np.nan),
         reference=reference,
         heard=heard,
-        residual=(misfit if coefficient is fit else Misfit.of(sums, coefficient)).residual(),
+        residual=residual,
         fit_residual=(misfit if overall is None or heard.any() else overall).residual(),
         excess=misfit.excess(heard),
         measurements=measurements.max(axis=1),

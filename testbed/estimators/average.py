@@ -9,6 +9,7 @@ from testbed.model.links import LinkSums
 
 # Merging two consistent sets of rounds adds one noise variance of misfit. This many times that is a change.
 _CHANGED = 4.0
+_LEVEL_CHANGED = 8.0
 
 
 class RunningSums:
@@ -27,9 +28,9 @@ class RunningSums:
 
     def add(self, new: LinkSums) -> LinkSums:
         """The average with `new` in it. `phase_step_rad` [antenna] is then how far each has turned."""
-        old, self._sums = self._sums, new
+        old, self._sums, self.phase_step_rad = self._sums, new, None
         fade = 0.0
-        if old is not None:
+        if old is not None and not _level_changed(old, new):
             self.phase_step_rad = _phase_steps(old, new)
             turn = np.exp(1j * (self.phase_step_rad[new.graph.first] - self.phase_step_rad[new.graph.second]))
             fade = min(1.0, (self._depth - 1) / self._weight)
@@ -41,8 +42,7 @@ class RunningSums:
             )
             added = (merged.scatter() - fade * old.scatter()).mean(axis=1)
             # A weak link cannot show a change, so each has a say in proportion to its strength.
-            say = np.maximum(merged.snr.min(axis=0), 0)
-            total = new.graph.total
+            say, total = merged.two_way_snr, new.graph.total
             if np.any(divide(total(say * added, say * added), total(say, say)) > _CHANGED):
                 fade = 0.0
             else:
@@ -51,6 +51,12 @@ class RunningSums:
         self._weight_squared = 1 + fade**2 * self._weight_squared
         self.rounds = self.rounds + 1 if fade else 1
         return replace(self._sums, variance_scale=self._weight_squared / self._weight)
+
+
+def _level_changed(old: LinkSums, new: LinkSums) -> bool:
+    """Whether an antenna has gone or come. One that has gone must not live on in the average."""
+    before, after = (1 + sums.graph.total(sums.two_way_snr, sums.two_way_snr) for sums in (old, new))
+    return bool(np.any(np.maximum(before / after, after / before) > _LEVEL_CHANGED))
 
 
 def _phase_steps(old: LinkSums, new: LinkSums) -> Real:

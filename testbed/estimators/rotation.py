@@ -21,7 +21,7 @@ _SHORTEST_LAG_S = 1e-6
 
 @dataclass(frozen=True)
 class Rotation:
-    """`rival_hz` is another value that fits about as well, and `step_s` the typical time between rounds."""
+    """`rival_hz` fits about as well but gives other coefficients, and `step_s` is the rounds' spacing."""
 
     frequency_hz: float = 0.0
     std_hz: float = 0.0
@@ -112,8 +112,11 @@ class _Series:
         return Rotation(float(best_hz[0]), float(scatter_rad / (2 * np.pi * np.linalg.norm(turns.lag_s))))
 
 
-def _fit(*candidates: _Series) -> Rotation:
-    """The rotation that the series agree on. The first that clearly shows it gives the last digits."""
+def _fit(apart_s: Real, *candidates: _Series) -> Rotation:
+    """The rotation that the series agree on. The first that clearly shows it gives the last digits.
+
+    `apart_s` holds the times between the two directions of the links, through which it reaches a coefficient.
+    """
     series = [one for one in candidates if len(one.steps.lag_s) >= 2 and one.steps.typical_s]
     if not series:
         return Rotation()
@@ -130,9 +133,11 @@ def _fit(*candidates: _Series) -> Rotation:
     if best:
         clear = nats[:, best] >= min(_EVIDENCE_NATS, nats[:, best].max())
         rotation = series[clear.argmax()].sharpened(tried_hz[[best]])
-    others = np.where(np.abs(tried_hz - tried_hz[best]) * typical_s > 0.05, evidence, -np.inf)
-    rival_hz = float(tried_hz[others.argmax()]) if others.max() > evidence[best] - _RIVAL_NATS else None
-    return replace(rotation, rival_hz=rival_hz, step_s=typical_s)
+    for other in np.argsort(-evidence)[: np.sum(evidence > evidence[best] - _RIVAL_NATS)]:
+        apart_hz = tried_hz[other] - tried_hz[best]
+        if abs(apart_hz) * typical_s > 0.05 and np.nanmin(np.cos(2 * np.pi * apart_hz * apart_s)) < 0.99:
+            return replace(rotation, rival_hz=float(tried_hz[other]), step_s=typical_s)
+    return rotation
 
 
 def fit_rotation(links: Links) -> Rotation:
@@ -144,9 +149,11 @@ def fit_rotation(links: Links) -> Rotation:
     if links.time_s is None:
         return Rotation()
     forward, backward = links.channel
+    apart_s = links.time_s[1] - links.time_s[0]
     return _fit(
+        apart_s,
         _Series(np.hstack([forward, backward]), np.hstack(list(links.time_s)), signals_per_link=2),
-        _Series(forward.conj() * backward, links.time_s[1] - links.time_s[0]),
+        _Series(forward.conj() * backward, apart_s),
     )
 
 
@@ -155,7 +162,8 @@ def fit_rotation_between(earlier: Links, later: Links) -> Rotation:
     if earlier.time_s is None or later.time_s is None:
         return Rotation()
     product = np.concatenate([earlier.channel.prod(axis=0), later.channel.prod(axis=0)])
-    return _fit(_Series(product, np.concatenate([earlier.time_s.sum(axis=0), later.time_s.sum(axis=0)])))
+    time_s = np.concatenate([earlier.time_s.sum(axis=0), later.time_s.sum(axis=0)])
+    return _fit(later.time_s[1] - later.time_s[0], _Series(product, time_s))
 
 
 def phase_sensitivity_s(links: Links, reference: int) -> Real:

@@ -5,6 +5,7 @@ and its backward direction y_ji at j from i. With f = t / r, reciprocity says f_
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -30,13 +31,16 @@ class Graph:
 
     def total(self, at_first: NDArray[Any], at_second: NDArray[Any]) -> NDArray[Any]:
         """Add what each link [link, ...] gives its two ends into [antenna, ...]."""
+        to_first, to_second = self._incidence
+        return to_first @ at_first + to_second @ at_second
+
+    @cached_property
+    def _incidence(self) -> list[sparse.csc_array]:
         links = len(self.first)
-        ones, columns = np.ones(links), np.arange(links + 1)
-        shape = (self.antennas, links)
-        return (
-            sparse.csc_array((ones, self.first, columns), shape=shape) @ at_first
-            + sparse.csc_array((ones, self.second, columns), shape=shape) @ at_second
-        )
+        return [
+            sparse.csc_array((np.ones(links), end, np.arange(links + 1)), shape=(self.antennas, links))
+            for end in (self.first, self.second)
+        ]
 
     def components(self, present: Mask) -> Index:
         """A label [antenna] shared by the antennas that the links in `present` [link] connect."""
@@ -150,7 +154,7 @@ class LinkSums:
             noise_span=links.noise_span,
         )
 
-    @property
+    @cached_property
     def count(self) -> Real:
         """[link, subcarrier], the rounds that went in."""
         return self.noise.sum(axis=0)
@@ -160,11 +164,11 @@ class LinkSums:
         """[link], measured on any subcarrier."""
         return self.count.sum(axis=1) > 0
 
-    @property
-    def snr(self) -> Real:
-        """[direction, link], signal over noise across the band; about 0 for noise alone."""
+    @cached_property
+    def two_way_snr(self) -> Real:
+        """[link], signal over noise across the band in the weaker direction; about 0 for noise alone."""
         noise = self.noise.sum(axis=2)
-        return divide(self.energy.sum(axis=2) - noise, noise)
+        return np.maximum(divide(self.energy.sum(axis=2) - noise, noise).min(axis=0), 0)
 
     def scatter(self) -> Real:
         """[link, subcarrier], the misfit, in noise variances, that no coefficient can remove.

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from testbed.model.session import ESTIMATORS
 from testbed.model.soundings import Soundings
 from testbed.pipeline import estimate
 from testbed.studies.labs import simulated_lab
@@ -10,15 +11,16 @@ from testbed.studies.truth import mean_phase_error_deg, true_coefficient
 from testbed_drivers.sim.config import IMPAIRMENTS_OFF
 
 
-def two_group_error_deg(estimator: str, group_size: int, snr_db: float, draws: int) -> float:
-    """Mean absolute phase error on independent Rayleigh links, with each draw a subcarrier of its own."""
+def two_group_errors_deg(group_size: int, snr_db: float, draws: int) -> dict[str, float]:
+    """Each estimator's mean absolute phase error on Rayleigh links, with each draw a subcarrier of its own."""
     drawn = [
         direct_soundings(simulated_lab(2, group_size, simulation={"seed": seed, "snr_db": snr_db}), np.zeros(1))
         for seed in range(draws)
     ]
     h = np.concatenate([soundings.h for soundings, _ in drawn], axis=3)
-    calibration = estimate(Soundings(h, np.arange(draws), noise_var=drawn[0][0].noise_var), estimator, "none")
-    return mean_phase_error_deg(calibration, np.hstack([truth for _, truth in drawn])) or np.nan
+    soundings = Soundings(h, np.arange(draws), noise_var=drawn[0][0].noise_var)
+    truth = np.hstack([truth for _, truth in drawn])
+    return {name: mean_phase_error_deg(estimate(soundings, name, "none"), truth) or np.nan for name in ESTIMATORS}
 
 
 def waveform_error_deg(scheme: str, antennas: int, snr_db: float, seed: int = 1) -> float:

@@ -27,7 +27,7 @@ radios:                           # the antennas of one radio share its clock an
 scheme: grouped                   # or round-robin: one antenna at a time
 # groups: [[ru1, ru3], [ru2, ru4]]
 period_s: 10 ms                   # from one round to the next: a whole number of frames
-rounds: 40                        # 0 runs until Ctrl-C
+rounds: 20                        # 0 runs until Ctrl-C
 # frame: DDDSU                    # pilots begin in the special slot, S
 
 estimator: aml                    # or argos, averaged-argos, tls

@@ -1,0 +1,38 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import settings
+
+from tests.support import SMALL_LAB, command
+
+settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session")
+def public_data():
+    """Other people's measurements and test vectors; `docs/development.md` says where to get them."""
+    folder = Path(os.environ.get("TESTBED_DATA", Path(__file__).parents[2] / "shared" / "data"))
+    if not folder.is_dir():
+        (pytest.fail if os.environ.get("CI") == "true" else pytest.skip)(
+            f"The public data are not in {folder}. Set TESTBED_DATA to their folder."
+        )
+    return folder
+
+
+@pytest.fixture
+def lab_path(tmp_path):
+    path = tmp_path / "lab.yaml"
+    path.write_text(SMALL_LAB)
+    return path
+
+
+@pytest.fixture(scope="session")
+def recorded(tmp_path_factory):
+    """A finished live run in which some rounds were late: its folder and its JSON. Do not change it."""
+    folder = tmp_path_factory.mktemp("recorded")
+    (folder / "lab.yaml").write_text(SMALL_LAB + "  late_probability: 0.1\n")
+    result = command("run", folder / "lab.yaml", "--rounds", 16, "--out", folder / "run", "--json")
+    assert result.returncode == 0, result.stderr
+    return folder / "run", result.json

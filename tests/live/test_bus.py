@@ -1,0 +1,103 @@
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import zmq
+from hypothesis import given
+from hypothesis import strategies as st
+
+import testbed
+from testbed.live.bus import Outbox, Reader, local_address
+from testbed.live.messages import Capture, Play, pack_calibration
+from tests.support import sockets, synthetic, wait_until
+
+
+@pytest.fixture
+def new_socket():
+    with sockets() as make:
+        yield make
+
+
+@pytest.fixture
+def pipe(new_socket, tmp_path):
+    receiver, sender = new_socket(zmq.PULL), new_socket(zmq.PUSH)
+    receiver.bind(f"ipc://{tmp_path}/pipe")
+    sender.connect(f"ipc://{tmp_path}/pipe")
+    receiver.rcvtimeo = 30_000
+    return Outbox(sender), receiver
+
+
+def test_a_message_is_a_json_header_and_raw_arrays(pipe):
+    outbox, socket = pipe
+    samples = np.arange(6, dtype=np.complex64).reshape(2, 3)
+    outbox.send(Capture(7, 100, 1), (samples,))
+    frames = socket.recv_multipart()
+    header = json.loads(frames[0])
+    assert (header["version"], header["number"], header["body"]["type"]) == (1, 0, "capture")
+    assert frames[1] == samples.tobytes()
+    message = Reader().read(frames)
+    assert message.body == Capture(7, 100, 1)
+    assert np.array_equal(message.arrays[0], samples)
+
+
+def test_gaps_repeats_and_other_versions_are_counted(pipe):
+    outbox, socket = pipe
+    for index in range(7):
+        outbox.send(Play(index, 0))
+    sent = [socket.recv_multipart() for _ in range(7)]
+    sent[5] = [sent[5][0].replace(b'"version":1', b'"version":2')]
+    reader = Reader()
+    read = [reader.read(sent[index]) for index in (1, 1, 4, 3, 5, 6)]
+    assert [message and message.body.round for message in read] == [1, None, 4, None, None, 6]
+    assert (reader.lost, reader.rejected) == (4, 3)
+
+
+def test_a_full_queue_drops_and_the_reader_counts_it(new_socket, tmp_path):
+    sender, receiver = new_socket(zmq.PUSH), new_socket(zmq.PULL)
+    sender.sndhwm, receiver.rcvtimeo = 3, 30_000
+    sender.connect(f"ipc://{tmp_path}/late")
+    outbox, reader = Outbox(sender), Reader()
+    for index in range(10):
+        outbox.send(Play(index, 0))
+    receiver.bind(f"ipc://{tmp_path}/late")
+    rounds = [reader.read(receiver.recv_multipart()).body.round for _ in range(3)]
+    assert sender.poll(30_000, zmq.POLLOUT)
+    outbox.send(Play(10, 0))
+    assert ([*rounds, reader.read(receiver.recv_multipart()).body.round], reader.lost) == ([0, 1, 2, 10], 7)
+
+
+@given(st.lists(st.binary(max_size=30), max_size=3), st.sampled_from(["<c8", "|O", "x"]), st.booleans())
+def test_malformed_messages_are_dropped(frames, dtype, with_header):
+    header = {"version": 1, "sender": "s", "number": 0, "body": {"type": "hello"}}
+    header["arrays"] = [{"dtype": dtype, "shape": [5]}]
+    reader = Reader()
+    assert reader.read([json.dumps(header).encode()] * with_header + frames) is None
+    assert reader.rejected == 1
+
+
+@pytest.mark.parametrize("address", ["tcp://*:5570", "tcp://0.0.0.0:1", "tcp://192.0.2.1:1", "5570", "tcp://127.0.0.1"])
+def test_only_local_addresses_are_taken(address):
+    with pytest.raises(testbed.InputError, match="on this machine"):
+        local_address(address)
+
+
+def test_a_slow_subscriber_gets_the_newest_and_never_the_same_twice(new_socket):
+    socket = new_socket(zmq.XPUB)
+    socket.rcvtimeo = 30_000
+    port = socket.bind_to_random_port("tcp://127.0.0.1")
+    calibration = testbed.estimate(testbed.Soundings(synthetic(4, 4)[0], np.arange(4)))
+    with testbed.Subscriber(f"tcp://localhost:{port}") as subscriber:
+        socket.recv()
+        assert subscriber.latest() is None
+        outbox = Outbox(socket)
+        for index in range(200):
+            body, arrays = pack_calibration(index, replace(calibration, rounds=index))
+            outbox.send(body, arrays[: 2 if index == 50 else 3])
+        wait_until(lambda: subscriber.latest() and subscriber.latest().rounds == 199)
+        assert np.array_equal(subscriber.latest().coefficient, calibration.coefficient)
+        assert subscriber.lost == 1
+        with pytest.raises(TimeoutError):
+            subscriber.wait(0.05)
+        outbox.send(*pack_calibration(200, replace(calibration, rounds=200)))
+        assert subscriber.wait(30).rounds == 200

@@ -1,0 +1,172 @@
+"""The controller, agent, worker and recorder, as real processes."""
+
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+from contextlib import contextmanager
+
+import numpy as np
+import psutil
+import pytest
+import sigmf
+import zmq
+
+import testbed
+from testbed.live.bus import Outbox
+from testbed.live.crew import Crew
+from testbed.live.messages import Capture, Hello, Ready, Record, Recorded, Work
+from testbed.store.recording import Recording
+from testbed.studies.labs import simulated_lab
+from testbed.studies.simulate import captured_rounds
+from tests.support import NARROW, SMALL_LAB, TESTBED, command, sockets, wait_until
+
+
+@contextmanager
+def endless_run(lab_path, *arguments, rounds_first=5):
+    """A run under way, its children by role, and its folder. Afterwards no child may be left."""
+    out = lab_path.parent / "out"
+    line = [*TESTBED, "run", lab_path, "--rounds", "0", "--out", out, "--json", *arguments]
+    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, start_new_session=True) as run:
+        try:
+            wait_until(lambda: len(psutil.Process(run.pid).children()) == 3)
+            wait_until(lambda: len(list(out.glob("results/*.npz"))) >= rounds_first)
+            children = psutil.Process(run.pid).children()
+            wait_until(lambda: all("testbed.live" in " ".join(child.cmdline()) for child in children))
+            yield run, {child.cmdline()[3].rpartition(".")[2]: child for child in children}, out
+            wait_until(lambda: not any(map(is_alive, children)))
+        finally:
+            run.kill()
+
+
+def is_alive(process):
+    try:
+        return process.status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def finish(run):
+    stdout, stderr = run.communicate(timeout=120)
+    assert b"Traceback" not in stderr, stderr.decode()
+    return json.loads(stdout)
+
+
+def assert_whole(folder):
+    replayed = command("replay", folder, "--out", folder.parent / "again", "--json").json
+    assert (replayed["status"], replayed["rounds_discarded"]) == ("pass", 0)
+    live, again = (testbed.load_calibration(place / "calibration.npz") for place in (folder, folder.parent / "again"))
+    assert live.coefficient.tobytes() == again.coefficient.tobytes()
+    for path in folder.glob("iq/*.sigmf-meta"):
+        file = sigmf.fromfile(path)
+        file.validate()
+        assert len(file.get_captures()) == replayed["rounds"]
+    return replayed["rounds"]
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+def test_ctrl_c_leaves_a_whole_recording_and_no_process(lab_path, number):
+    with endless_run(lab_path) as (run, children, out):
+        assert set(children) == {"agent", "worker", "recorder"}
+        os.killpg(run.pid, number)
+        os.killpg(run.pid, number)  # People press it twice.
+        summary = finish(run)
+        assert not any(map(is_alive, children.values()))
+    assert (run.returncode, summary["status"], summary["messages_lost"]) == (0, "pass", 0)
+    assert assert_whole(out) == summary["rounds"] >= 5
+
+
+def test_ctrl_c_while_starting(lab_path):
+    with endless_run(lab_path, rounds_first=0) as (run, _, _):
+        os.killpg(run.pid, signal.SIGINT)
+        summary = finish(run)
+    assert (run.returncode, summary["status"] == "fail") == (int(summary["rounds"] == 0),) * 2
+
+
+def test_a_killed_controller_takes_the_others_with_it(lab_path):
+    with endless_run(lab_path) as (run, _, out):
+        run.kill()
+    assert assert_whole(out) >= 4
+
+
+@pytest.mark.parametrize("role", ["agent", "worker"])
+def test_a_killed_process_ends_the_run_with_its_name(lab_path, role):
+    with endless_run(lab_path) as (run, children, out):
+        children[role].kill()
+        summary = finish(run)
+    assert (run.returncode, f"The {role} ended unexpectedly" in summary["error"]) == (1, True)
+    assert assert_whole(out) >= 4
+
+
+def test_a_subscriber_started_first_gets_what_is_recorded(lab_path):
+    address = f"ipc://{lab_path.parent}/live"
+    with testbed.Subscriber(address) as subscriber, endless_run(lab_path, "--publish", address) as (run, _, out):
+        first, second = subscriber.wait(60), subscriber.wait(60)
+        wait_until(lambda: len(list(out.glob("results/*.npz"))) > second.rounds)
+        run.terminate()
+        finish(run)
+    assert (first.time_s < second.time_s, second.status, second.antenna[2]) == (True, "pass", "b.0")
+    stored = testbed.load_calibration(out / "results" / f"{second.rounds - 1:09d}.npz")
+    assert np.array_equal(second.coefficient, stored.coefficient)
+
+
+def test_a_port_in_use_is_named_and_costs_no_older_recording(lab_path):
+    out = lab_path.parent / "out"
+    command("run", lab_path, "--out", out)
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        result = command(
+            "run", lab_path, "--out", out, "--force", "--publish", f"tcp://127.0.0.1:{taken.getsockname()[1]}"
+        )
+    assert (result.returncode, "Address already in use" in result.stderr) == (2, True)
+    assert len(Recording(out)) == 5
+
+
+def test_late_rounds_are_discarded_counted_and_named(recorded):
+    _, summary = recorded
+    assert summary["rounds"] + summary["rounds_discarded"] == 16
+    assert (summary["status"], [finding["code"] for finding in summary["findings"]]) == ("warn", ["rounds-discarded"])
+    assert ": late (" in summary["findings"][0]["message"]
+    assert summary["truth"]["phase_error_deg"] < 1
+
+
+def test_a_run_with_no_whole_round_fails(lab_path):
+    lab_path.write_text(SMALL_LAB + "  late_probability: 1\n")
+    result = command("run", lab_path, "--out", lab_path.parent / "out", "--json")
+    assert (result.returncode, result.json["status"], result.json["rounds"]) == (1, "fail", 0)
+    assert not (lab_path.parent / "out" / "calibration.npz").exists()
+
+
+def test_captures_lost_on_the_bus_cost_their_rounds_and_are_counted(tmp_path):
+    """The test plays the agent, and loses one capture to the worker and another to the recorder."""
+    sessions, rounds = zip(*captured_rounds(simulated_lab(2, 2, **NARROW), 5), strict=True)
+    with Crew(lambda: False) as crew, sockets() as new_socket:
+        for role, order in (
+            ("worker", Work(sessions[0], crew.address("recorder"), crew.address("calibrations"))),
+            ("recorder", Record(sessions[0], str(tmp_path), "")),
+        ):
+            crew.expect(role, Hello, 60)
+            crew.send(role, order)
+            crew.expect(role, Ready, 60)
+        for role, lost in (("worker", (1, 0)), ("recorder", (3, 1))):
+            push = new_socket(zmq.PUSH)
+            push.connect(crew.address(role))
+            outbox = Outbox(push)
+            for round_ in rounds:
+                for radio, capture in enumerate(round_.captures):
+                    if (round_.index, radio) == lost:
+                        outbox._number += 1
+                    else:
+                        outbox.send(Capture(round_.index, round_.start_sample, radio), (capture,))
+        faults = [crew.expect("recorder", Recorded, 60).faults for _ in rounds]
+        crew.stop()
+    assert faults == [(), ("ru1: lost on the bus",), (), ("ru2: lost on the bus",), ()]
+    assert crew.messages_lost == 2
+
+
+def test_an_agent_loads_no_estimator():
+    code = "import sys, testbed.live.agent, testbed_drivers.sim.radio; print(*sys.modules)"
+    loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
+    assert "testbed.live.rack" in loaded
+    assert not [name for name in loaded if name.startswith(("testbed.estimators", "testbed.pipeline", "scipy"))]

@@ -1,0 +1,129 @@
+import re
+from pathlib import Path
+
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from testbed.model.errors import InputError
+from testbed.plan.frame import plan
+from testbed.store.lab_file import parse_lab, read_lab, template, template_names
+from testbed.studies.simulate import calibrations
+from testbed.studies.truth import mean_phase_error_deg, true_coefficient
+from tests.support import SMALL_LAB
+
+
+def checked(text):
+    lab_file = parse_lab(text, Path("lab.yaml"))
+    with lab_file.locating():
+        plan(lab_file.lab)
+    return lab_file.lab
+
+
+@pytest.mark.parametrize("name", template_names())
+def test_every_template_calibrates(name):
+    lab = checked(template(name))
+    *_, calibration = calibrations(lab, 2)
+    assert calibration.status == "pass"
+    assert mean_phase_error_deg(calibration, true_coefficient(lab, calibration)) < 1
+
+
+def test_the_commented_out_keys_are_valid():
+    text = re.sub(r"(?m)^( *)# (?!fft_size|subcarriers|prefix_samples)( *[a-z_]+:)", r"\1\2", template("sim"))
+    assert checked(text).publish == "tcp://127.0.0.1:5570"
+
+
+@pytest.mark.parametrize(
+    ("old", "new"),
+    [
+        ("3.5e9", "3.5 GHz"),
+        ("3.5e9", "3500MHz"),
+        ("3.5e9", "3_500_000_000"),
+        ("7.68e6", "7.68 MS/s"),
+        ("2.5e-3", "2.5 ms"),
+        ("2.5e-3", "2500 \u00b5s"),
+        ("snr_db: 30", "snr_db: '30 dB'"),
+        ("driver: sim", "driver: SIM"),
+        ("rounds: 5", "rounds: 5\nestimator: AML\nscheme: Grouped\nreference:"),
+        ("\n", "\r\n"),
+        (
+            "- {name: a, driver: sim, antennas: 2}\n  - {name: b, driver: sim,",
+            "- &r {name: a, driver: sim, antennas: 2}\n  - {<<: *r, name: b,",
+        ),
+    ],
+)
+def test_other_spellings_mean_the_same(old, new):
+    assert old in SMALL_LAB
+    assert checked(SMALL_LAB.replace(old, new)) == checked(SMALL_LAB)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-32"])
+def test_names_stay_text_in_any_marked_encoding(tmp_path, encoding):
+    text = SMALL_LAB.replace("name: a", "name: no").replace("name: b", "name: 010").replace("name: c", "name: Zoë")
+    (tmp_path / "lab.yaml").write_text(text, encoding=encoding)
+    assert [radio.name for radio in read_lab(tmp_path / "lab.yaml").lab.radios] == ["no", "010", "Zoë"]
+
+
+def test_antennas_may_be_listed_with_names_channels_and_positions():
+    listed = "antennas: [{name: top, channel: 1, position_m: [0, 0, 4 cm]}, {channel: 0}], position_m: [1, 2, 3]}"
+    lab = checked(SMALL_LAB.replace("antennas: 2}", listed, 1))
+    request = lab.requests(1e6)[0]
+    assert (lab.antenna_names[:3], request.channels) == (("top", "a.0", "b.0"), (1, 0))
+    assert request.position_m == ((0, 0, 0.04), pytest.approx((1.0428, 2, 3), abs=1e-4))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("carrier_hz", "carier_hz", r"1: carier_hz: This key is not known. Did you mean 'carrier_hz'\?"),
+        (
+            "3.5e9",
+            "3.5",
+            r"1: carrier_hz: 3.5 is out of range. Make it at least 1e\+06 Hz, or write its unit after it.",
+        ),
+        ("3.5e9", "3,5 GHz", r"1: carrier_hz: '3,5 GHz' is not a number .* like 3.5e9 or 3.5 GHz."),
+        ("3.5e9", "", "1: carrier_hz: This key has no value. Give one, or remove the key."),
+        ("2.5e-3", "2.5 MHz", r"10: period_s: .* like 0.0025 or 2.5 ms."),
+        ("2.5e-3", "3 ms", "10: period_s: The frame DDDSU repeats every 2.5 ms.* Use 2.5 ms."),
+        ("rounds: 5", "rounds: many", "11: rounds: 'many' does not fit here. Give a whole number."),
+        ("rounds: 5", "rounds: 5\nrounds: 6", "12: rounds: This key is given twice. Keep one."),
+        ("rounds: 5", "estimator: tsl", "11: estimator: 'tsl' is not known. .*tls.*"),
+        ("rounds: 5", "scheme: star", "11: scheme: 'star' is not known. Use 'grouped' or 'round-robin'."),
+        ("rounds: 5", "limits: 5", "11: limits: This must be a block of keys, such as phase_error_deg.*"),
+        ("rounds: 5", "groups: [[a], [b]]", "11: groups: No link .* between c and the rest.*"),
+        ("  snr_db", "\tsnr_db", "13: This is not valid YAML: .* Use spaces, not tabs."),
+        ("snr_db", "snr", r"13: simulation.snr: This key is not known. Did you mean 'snr_db'\?"),
+        ("name: b, driver: sim", "name: b, driver: usrp", r"8: radios\[1\].driver: 'usrp' is not known. .*"),
+        ("name: b, driver: sim,", "name: b,", r"8: radios\[1\].driver: This key is required. Add it.*"),
+        ("name: c", "name: a", r"9: radios\[2\].name: Two radios have this name. Give each its own."),
+        ("name: c", 'name: "\\e[2J"', r"9: radios\[2\].name: .* cannot be printed. Remove it."),
+        ("name: c", "position_m: [1, 2], name: c", r"9: radios\[2\].position_m: A position has three values.*"),
+        (
+            "c, driver: sim, antennas: 2",
+            "c, driver: sim, antennas: 0",
+            r"9: radios\[2\].antennas: '0' is not a count.*",
+        ),
+        ("rounds: 5", "x: &x [*x]", "11: x: Too many or too deeply nested values.*"),
+    ],
+)
+def test_an_error_gives_file_line_key_and_remedy(old, new, message):
+    with pytest.raises(InputError) as refusal:
+        checked(SMALL_LAB.replace(old, new))
+    assert re.fullmatch("lab.yaml:" + message, str(refusal.value)), refusal.value
+
+
+@pytest.mark.parametrize("raw", [b"", b"- 1", b"# caf\xe9\n", b"\0\1\2", b"[" * 5000, SMALL_LAB.encode("utf-16-le")])
+def test_other_files_are_refused(tmp_path, raw):
+    (tmp_path / "lab.yaml").write_bytes(raw)
+    with pytest.raises(InputError, match=r"lab\.yaml:1: "):
+        read_lab(tmp_path / "lab.yaml")
+
+
+@settings(max_examples=300)
+@given(st.integers(0, len(SMALL_LAB)), st.integers(0, 12), st.text(":-[]{},&*!?'\"#\n 0.9e_x<", max_size=5))
+def test_any_edit_gives_a_lab_or_a_located_error(place, removed, typed):
+    try:
+        outcome = "ok" * (len(checked(SMALL_LAB[:place] + typed + SMALL_LAB[place + removed :]).radios) > 0)
+    except InputError as error:
+        outcome = str(error)
+    assert re.match(r"ok|lab\.yaml:\d+: ", outcome)

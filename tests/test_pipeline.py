@@ -1,0 +1,119 @@
+"""From simulated time-domain IQ to calibrations, scored against the simulator's truth."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from testbed.model.session import ESTIMATORS
+from testbed.pipeline import Pipeline
+from testbed.studies.accuracy import waveform_error_deg
+from testbed.studies.labs import simulated_lab
+from testbed.studies.simulate import calibrations, captured_rounds
+from testbed.studies.truth import mean_phase_error_deg, true_coefficient
+from tests.support import NARROW, codes
+
+both_schemes = pytest.mark.parametrize("scheme", ["grouped", "round-robin"])
+
+
+def last(lab, rounds=1):
+    *_, calibration = calibrations(lab, rounds)
+    return calibration, mean_phase_error_deg(calibration, true_coefficient(lab, calibration))
+
+
+@both_schemes
+@pytest.mark.parametrize("antennas", [16, 64])
+def test_the_error_keeps_falling_with_snr(scheme, antennas):
+    low, middle, high = (waveform_error_deg(scheme, antennas, snr_db) for snr_db in (10, 30, 50))
+    assert high < middle / 7 < low / 49
+    assert middle < 0.2
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_every_estimator_with_every_impairment(estimator):
+    calibration, error_deg = last(simulated_lab(estimator=estimator, reference="ru3.1"), 3)
+    assert (calibration.status, calibration.estimator, calibration.reference) == ("pass", estimator, 9)
+    assert error_deg < 1
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"sample_rate_hz": 7.68e6, "ofdm": {"subcarrier_spacing_hz": 15e3, "resource_blocks": 25}},
+        {"sample_rate_hz": 30.72e6, "ofdm": {"subcarrier_spacing_hz": 60e3, "resource_blocks": 24}},
+        {"sample_rate_hz": 61.44e6, "ofdm": {"subcarrier_spacing_hz": 120e3, "resource_blocks": 32}},
+        {"sample_rate_hz": 122.88e6, "ofdm": {"subcarrier_spacing_hz": 30e3, "resource_blocks": 272}},
+        {"sample_rate_hz": 20e6, "ofdm": {"fft_size": 64, "subcarriers": 52, "prefix_samples": 16}},
+        {"sample_rate_hz": 21e6, "ofdm": {"fft_size": 250, "subcarriers": 201, "prefix_samples": 30}},
+    ],
+    ids=["15kHz", "60kHz", "120kHz", "100MHz", "wifi", "odd-and-coerced"],
+)
+@both_schemes
+def test_numerologies(keys, scheme):
+    radios = [{"name": f"r{n}", "driver": "sim", "antennas": count} for n, count in enumerate((2, 1, 2))]
+    radios[1] |= {"tx_gain_db": 6, "rx_gain_db": -3}
+    calibration, error_deg = last(simulated_lab(radios=radios, scheme=scheme, simulation={"snr_db": 35}, **keys))
+    assert calibration.status == "pass"
+    assert error_deg < 1
+
+
+def test_rounds_accumulate_under_drift_while_the_channel_moves():
+    lab = simulated_lab(simulation={"snr_db": 10, "doppler_hz": 30})
+    (_, one_deg), (calibration, many_deg) = last(lab, 1), last(lab, 12)
+    assert calibration.rounds == 12
+    assert many_deg < one_deg / 1.7  # The newest round alone gives the phase, and sets a floor.
+
+
+@both_schemes
+def test_frequency_offsets_do_not_pass_for_coefficients(scheme):
+    calibration, error_deg = last(simulated_lab(scheme=scheme, simulation={"frequency_offset_hz": 200}))
+    assert calibration.status == "pass"
+    assert error_deg < 0.5
+
+
+@both_schemes
+@pytest.mark.parametrize("latency_us", [34, 36, 45, 60, 67, 80, 100, 133, 300])
+def test_any_latency_is_either_found_or_fails(scheme, latency_us):
+    calibration, error_deg = last(simulated_lab(2, 3, scheme=scheme, simulation={"latency_s": latency_us * 1e-6}))
+    assert calibration.status == "fail" or error_deg < 1
+    assert latency_us > 35 or calibration.status == "pass"
+
+
+@pytest.mark.parametrize(
+    ("simulation", "code", "status"),
+    [
+        ({"link_level_dbfs": -10}, "clipping", "warn"),
+        ({"latency_s": 45e-6}, "timing", "fail"),
+        ({"snr_db": -35, "link_level_dbfs": -60}, "unheard", "fail"),
+        ({"frequency_offset_hz": 30}, "phase-jump", "warn"),
+    ],
+)
+def test_trouble_is_named(simulation, code, status):
+    calibration, _ = last(simulated_lab(simulation=simulation, **NARROW), 2)
+    assert (code in codes(calibration.findings), calibration.status) == (True, status)
+
+
+def test_limits_come_from_the_lab_file():
+    calibration, _ = last(simulated_lab(limits={"phase_error_deg": 0.01}, **NARROW))
+    assert (list(codes(calibration.findings)), calibration.status) == (["inaccurate"], "fail")
+
+
+def test_a_receiver_that_goes_silent_loses_its_coefficient_at_once_and_gets_it_back():
+    lab = simulated_lab(**NARROW)
+    rounds = list(captured_rounds(lab, 5))
+    pipeline = Pipeline(rounds[0][0])
+    for _, round_ in rounds:
+        if silent := round_.index == 3:
+            captures = [capture.copy() for capture in round_.captures]
+            captures[2][1] = 0
+            round_ = replace(round_, captures=tuple(captures))
+        calibration = pipeline.process(round_)
+        assert codes(calibration.findings) == ({"unheard": ("ru3.1",)} if silent else {})
+        assert np.isnan(calibration.coefficient[9]).all() == silent
+        assert mean_phase_error_deg(calibration, true_coefficient(lab, calibration)) < 1
+
+
+def test_captures_of_nothing_fail():
+    ((session, round_),) = captured_rounds(simulated_lab(**NARROW), 1)
+    silence = replace(round_, captures=tuple(np.zeros_like(capture) for capture in round_.captures))
+    assert Pipeline(session).process(silence).status == "fail"

@@ -1,0 +1,78 @@
+"""Measures the figures of `docs/figures.md`.
+
+Usage: python tools/figures.py demo | estimators | waveform | replay | x310 FOLDER
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from testbed.model.session import ESTIMATORS
+from testbed.pipeline import estimate
+from testbed.store.shout import import_shout
+from testbed.studies.accuracy import held_out_residual_db, two_group_errors_deg, waveform_error_deg
+
+
+def _command(*arguments: object) -> tuple[dict[str, Any], float, float]:
+    """Its JSON, its wall time in seconds, and its peak memory in MB."""
+    started_s = time.perf_counter()
+    line = [sys.executable, "-m", "testbed", *map(str, arguments), "--json"]
+    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
+        output = process.stdout.read() if process.stdout else b""
+        peak_kb = os.wait4(process.pid, 0)[2].ru_maxrss
+    return json.loads(output), time.perf_counter() - started_s, peak_kb / 1024
+
+
+def demo() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        for run in range(5):
+            summary, seconds, _ = _command("demo", "--out", Path(folder, str(run)))
+            print(f"{seconds:.1f} s, {summary['status']}, {summary['truth']['phase_error_deg']:.2f} degrees")
+
+
+def estimators() -> None:
+    for group_size, snr_db in ((8, 19), (8, 25), (16, 25)):
+        errors = two_group_errors_deg(group_size, snr_db, draws=4000)
+        print(f"{group_size} + {group_size}, {snr_db} dB:", ", ".join(f"{n} {e:.2f}" for n, e in errors.items()))
+
+
+def waveform() -> None:
+    for scheme in ("grouped", "round-robin"):
+        for antennas in (16, 64):
+            errors = (f"{snr_db} dB {waveform_error_deg(scheme, antennas, snr_db):.2g}" for snr_db in range(0, 61, 10))
+            print(f"{scheme}, {antennas} antennas:", ", ".join(errors), flush=True)
+
+
+def replay() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        lab = Path(folder, "lab.yaml")
+        _command("init", lab)
+        for rounds in (100, 1000):
+            out = Path(folder, str(rounds))
+            _command("run", lab, "--rounds", rounds, "--out", out)
+            summary, seconds, peak_mb = _command("replay", out)
+            disk_mb = sum(path.stat().st_size for path in out.rglob("*")) / 2**20
+            print(f"{summary['rounds']} rounds, {disk_mb:.0f} MB on disk: {seconds:.0f} s, peak {peak_mb:.0f} MB")
+
+
+def x310(folder: str) -> None:
+    soundings, _ = import_shout(Path(folder), None)
+    calibration = estimate(soundings)
+    print(f"all captures: {calibration.frequency_offset_hz:.4f} Hz, {calibration.status}")
+    for estimator in ESTIMATORS:
+        residual_db, rotation_hz = held_out_residual_db(soundings, estimator, fitted=[0, 1])
+        print(f"{estimator}: {rotation_hz:.4f} Hz, held-out residual {residual_db:.1f} dB")
+
+
+if __name__ == "__main__":
+    figures: list[Callable[..., None]] = [demo, estimators, waveform, replay, x310]
+    chosen = [figure for figure in figures if [figure.__name__] == sys.argv[1:2]]
+    if not chosen:
+        sys.exit(__doc__)
+    chosen[0](*sys.argv[2:])
