@@ -1,5 +1,6 @@
 """The `testbed` command. Each command imports its work when it runs, so that `--help` is quick."""
 
+import io
 import json
 import sys
 from pathlib import Path
@@ -129,6 +130,8 @@ def _refuse(message: str, exit_status: int) -> NoReturn:
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit the terminal's encoding.
     try:
         sys.exit(app(sys.argv[1:] or ["--help"], prog_name="testbed", standalone_mode=False))
     except typer.TyperException as error:

@@ -1,5 +1,6 @@
 """A lab file's contents. `docs/lab-file.md` gives each key's meaning."""
 
+import unicodedata
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal
 
@@ -16,7 +17,7 @@ MOST_ANTENNAS = 1024
 
 
 def _printable(name: str) -> str:
-    if not name.isprintable():
+    if any(unicodedata.category(character) in ("Cc", "Cs") for character in name):
         raise ValueError(f"{name!r} holds a character that cannot be printed. Remove it.")
     return name
 

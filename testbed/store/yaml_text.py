@@ -54,7 +54,8 @@ class Document:
     def parse(cls, text: str, path: Path) -> "Document":
         document = cls(path)
         try:
-            root = yaml.compose(text, Loader=yaml.BaseLoader)
+            # Text pasted from a page brings no-break spaces, which look like any other.
+            root = yaml.compose(text.replace("\u00a0", " "), Loader=yaml.BaseLoader)
         except yaml.MarkedYAMLError as error:
             line = error.problem_mark.line + 1 if error.problem_mark else 1
             remedy = "Use spaces, not tabs." if "\\t" in str(error.problem) else "Check indents, colons and brackets."

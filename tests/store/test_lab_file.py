@@ -46,6 +46,7 @@ def test_the_commented_out_keys_are_valid():
         ("driver: sim", "driver: SIM"),
         ("rounds: 5", "rounds: 5\nestimator: AML\nscheme: Grouped\nreference:"),
         ("\n", "\r\n"),
+        (": ", ":\u00a0"),
         (
             "- {name: a, driver: sim, antennas: 2}\n  - {name: b, driver: sim,",
             "- &r {name: a, driver: sim, antennas: 2}\n  - {<<: *r, name: b,",
