@@ -2,7 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test
+VENDOR ?= .venv-vendor
+PLUGIN := $(VENDOR)/soapy/libvirtual.so
+PACKAGES := python3-venv python3-uhd python3-soapysdr uhd-soapysdr libsoapysdr-dev g++ iproute2
+SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+
+.PHONY: demo test test-vendor
 
 demo: $(VENV)/.installed
 	$(BIN)/testbed demo
@@ -22,3 +27,20 @@ $(VENV)/.installed: pyproject.toml
 $(VENV)/.installed-dev: $(VENV)/.installed
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch $@
+
+# The vendors' libraries broadcast to find radios, so they run where there is only loopback.
+test-vendor: $(VENDOR)/.installed $(PLUGIN) $(VENV)/.installed
+	unshare --map-root-user --net sh -c 'ip link set lo up && \
+		SOAPY_SDR_PLUGIN_PATH=$(abspath $(dir $(PLUGIN))) PLAIN_PYTHON=$(abspath $(BIN))/python \
+		$(VENDOR)/bin/pytest --vendor tests/vendor tests/contract $(PYTEST_ARGS)'
+
+$(VENDOR)/.installed: pyproject.toml
+	dpkg --status $(PACKAGES) >/dev/null 2>&1 || \
+		($(SUDO) apt-get update --quiet && $(SUDO) apt-get install --yes --no-install-recommends $(PACKAGES))
+	/usr/bin/python3 -m venv --system-site-packages $(VENDOR)
+	$(VENDOR)/bin/pip install --quiet --editable '.[test]' "numpy==1.26.4"
+	touch $@
+
+$(PLUGIN): drivers/virtual_soapy/plugin.cpp $(VENDOR)/.installed
+	mkdir -p $(dir $@)
+	g++ -std=c++17 -O1 -Wall -Wextra -Wno-overloaded-virtual -shared -fPIC $< -o $@ -lSoapySDR

@@ -82,10 +82,15 @@ class Pipeline:
 
     def __init__(self, session: Session) -> None:
         self._session = session
-        self._receiver = Receiver(session.schedule)
-        self._average = RunningSums(session.method.average_rounds)
-        self._previous: Links | None = None
         self._libraries = ThreadpoolController()
+        self._start_afresh((0,) * len(session.settings))
+
+    def _start_afresh(self, restarts: tuple[int | None, ...]) -> None:
+        """A radio that has been opened again has new phases, so nothing from before may be averaged in."""
+        self._restarts = restarts
+        self._receiver = Receiver(self._session)
+        self._average = RunningSums(self._session.method.average_rounds)
+        self._previous: Links | None = None
 
     def process(self, round_: Round) -> Calibration:
         # How BLAS rounds depends on its thread count, and these matrices are too small to gain from threads.
@@ -95,6 +100,8 @@ class Pipeline:
     def _process(self, round_: Round) -> Calibration:
         session = self._session
         method, schedule = session.method, session.schedule
+        if round_.restarts and round_.restarts != self._restarts:
+            self._start_afresh(round_.restarts)
         received = self._receiver.receive(round_.captures, round_.start_sample)
         links = received.links
         rotation = Rotation() if self._previous is None else fit_rotation_between(self._previous, links)
@@ -105,7 +112,8 @@ class Pipeline:
         against_reference[solution.reference] = 0
         solution = solution.less_certain(against_reference)
 
-        diagnosis = Diagnosis(solution, links.graph, session.antenna, method.limits)
+        offline = np.array([self._restarts[radio] is None for radio in schedule.antenna_radio])
+        diagnosis = Diagnosis(solution, links.graph, session.antenna, method.limits, offline)
         findings = [
             *diagnosis.of_captures(received.clipped, received.outside_window),
             *diagnosis.of_fit(noise_known=True),
@@ -124,7 +132,10 @@ class Pipeline:
             time_s=received.time_s,
             epoch_unix_s=session.epoch_unix_s,
             carrier_hz=session.settings[0].carrier_hz,
-            settings=tuple(msgspec.json.decode(msgspec.json.encode(session.settings))),
+            settings=tuple(
+                msgspec.json.decode(msgspec.json.encode(settings)) | {"restarts": restarts}
+                for settings, restarts in zip(session.settings, self._restarts, strict=True)
+            ),
         )
         if calibration.status == "fail":
             self._receiver.forget_timing()

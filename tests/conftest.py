@@ -1,4 +1,5 @@
 import os
+import socket
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,20 @@ from tests.support import SMALL_LAB, command
 
 settings.register_profile("quick", max_examples=30, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--vendor", action="store_true", help="use the real UHD and SoapySDR; see `make test-vendor`")
+    parser.addoption("--lab", type=Path, help="run tests/contract on this lab file's radios, which then transmit")
+
+
+def pytest_configure(config):
+    if config.getoption("--vendor") and [name for _, name in socket.if_nameindex()] != ["lo"]:
+        raise pytest.UsageError("The vendors' libraries broadcast. Use `make test-vendor`, which leaves only loopback.")
+
+
+def pytest_ignore_collect(collection_path, config):
+    return (collection_path == Path(__file__).parent / "vendor" and not config.getoption("--vendor")) or None
 
 
 @pytest.fixture(scope="session")

@@ -43,8 +43,8 @@ class Result:
         return json.loads(self.stdout)
 
 
-def command(*arguments, cwd=None):
-    done = subprocess.run([*TESTBED, *map(str, arguments)], capture_output=True, text=True, cwd=cwd, timeout=300)
+def command(*arguments, cwd=None, testbed=TESTBED):
+    done = subprocess.run([*testbed, *map(str, arguments)], capture_output=True, text=True, cwd=cwd, timeout=300)
     assert "Traceback" not in done.stderr, done.stderr
     return Result(done.returncode, done.stdout, done.stderr)
 
@@ -62,6 +62,31 @@ def wait_until(condition, patience_s=60):
     while not condition():
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.02)
+
+
+def entries(folder):
+    """The rounds recorded so far."""
+    path = folder / "rounds.jsonl"
+    return [json.loads(line) for line in path.read_text().split("\n")[:-1]] if path.exists() else []
+
+
+@contextmanager
+def started(*arguments, prefix=(), cwd=None):
+    """A testbed command in the background, killed at the end if it is still running."""
+    line = [*prefix, *TESTBED, *map(str, arguments)]
+    with subprocess.Popen(
+        line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, cwd=cwd, start_new_session=True
+    ) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
+
+
+def finish(process):
+    stdout, stderr = process.communicate(timeout=120)
+    assert "Traceback" not in stderr, stderr
+    return Result(process.returncode, stdout, stderr)
 
 
 def gaussian(rng, *shape):

@@ -6,7 +6,7 @@ full scale at 1 on each of I and Q. A `channel` is a position in `RadioRequest.c
 
 from collections.abc import Callable, Sequence
 from importlib.metadata import entry_points
-from typing import Any, Protocol
+from typing import Any, Literal, Protocol
 
 import msgspec
 import numpy as np
@@ -18,8 +18,16 @@ Samples = NDArray[np.complex64]
 PILOT_RMS = 0.25
 
 
+# What bringing a radio up establishes, in order.
+Check = Literal["install", "devices", "reference lock", "PPS", "tuning", "timed capture"]
+
+
 class RadioError(Exception):
-    """The radio cannot be used. The message names the cause and the remedy."""
+    """The radio cannot be used. The message names the cause and the remedy; `check` is the step that failed."""
+
+    def __init__(self, message: str, check: Check = "devices") -> None:
+        super().__init__(message)
+        self.check = check
 
 
 class StreamError(Exception):
@@ -31,7 +39,10 @@ class StreamError(Exception):
 
 
 class RadioRequest(msgspec.Struct, frozen=True, kw_only=True):
-    """What the lab file asks of one radio. `position_m` has an (x, y, z) for each channel."""
+    """What the lab file asks of one radio. `position_m` has an (x, y, z) for each channel.
+
+    `hardware` holds the keys of `hardware.config.Hardware`.
+    """
 
     name: str
     driver: str
@@ -42,6 +53,7 @@ class RadioRequest(msgspec.Struct, frozen=True, kw_only=True):
     bandwidth_hz: float
     tx_gain_db: float
     rx_gain_db: float
+    hardware: dict[str, Any] = {}
 
 
 class RadioSettings(msgspec.Struct, frozen=True, kw_only=True):
@@ -54,34 +66,64 @@ class RadioSettings(msgspec.Struct, frozen=True, kw_only=True):
     sample_rate_hz: float
     tx_gain_db: float
     rx_gain_db: float
+    burst_padding_samples: int = 0
+
+
+class RadioFacts(msgspec.Struct, frozen=True, kw_only=True):
+    """What else bringing it up showed. `passed` has a note for each check that could be made."""
+
+    passed: dict[Check, str]
+    tx_gain_range_db: tuple[float, float]
+    rx_gain_range_db: tuple[float, float]
 
 
 class Radio(Protocol):
-    """One device, with one clock and one oscillator. Only one thread calls it at a time."""
+    """One device, with one clock and one oscillator. Only one thread calls it at a time.
+
+    A driver hands it over with its streams made. Then its clock is set, then it is started.
+    """
 
     @property
     def settings(self) -> RadioSettings: ...
 
+    @property
+    def facts(self) -> RadioFacts: ...
+
+    def last_pps_s(self) -> float | None:
+        """The clock at the last PPS edge; None for a radio that uses no PPS."""
+
+    def set_time(self, time_s: float) -> None:
+        """Set the clock: at the next PPS edge if the radio uses one, or else now."""
+
+    def start(self) -> None:
+        """Tune, set the gains, and prove that the radio keeps time. It sends nothing before this."""
+
+    def set_gains(self, tx_gain_db: float, rx_gain_db: float) -> None:
+        """Only with nothing queued. It voids any calibration."""
+
     def now(self) -> int:
         """The radio's clock."""
 
-    def send(self, channel: int, start_sample: int, samples: Samples) -> None:
-        """Queue a burst [sample]. The channel hears nothing while it sends."""
+    def seconds_until(self, sample: int) -> float:
+        """Wall time until the clock gets there, without asking the device."""
 
     def listen(self, start_sample: int, count: int) -> None:
-        """Queue a capture on all channels."""
+        """Queue a capture on all channels, which begins a round."""
+
+    def send(self, channel: int, start_sample: int, samples: Samples) -> None:
+        """Queue a burst [sample] in the newest round. The channel hears nothing while it sends."""
 
     def collect(self) -> Samples:
-        """Wait for the oldest queued capture [channel, sample].
+        """Wait for the oldest round's capture [channel, sample].
 
-        Raises StreamError if it, or a burst queued since the capture before it, went wrong.
+        Raises StreamError if the capture, or a burst of that round, went wrong.
         """
 
     def close(self) -> None:
         """Stop sending and release the device."""
 
 
-# A driver opens all its radios in one call, because aligning their clocks involves them all.
+# A driver opens all its radios in one call, because simulated ones share their air.
 Driver = Callable[[Sequence[RadioRequest], dict[str, Any]], Sequence[Radio]]
 
 
@@ -94,4 +136,4 @@ def load_driver(name: str) -> Driver:
     """Import a driver, and with it its vendor's library."""
     for entry in entry_points(group="testbed.drivers", name=name):
         return entry.load()
-    raise RadioError(f"No driver is named {name!r}. Install it, or use one of: {', '.join(driver_names())}.")
+    raise RadioError(f"No driver is named {name!r}. Install it, or use one of: {', '.join(driver_names())}.", "install")

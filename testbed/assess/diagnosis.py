@@ -36,9 +36,12 @@ def phase_error_deg(relative_std: Real) -> Real:
 
 
 class Diagnosis:
-    def __init__(self, solution: Solution, graph: Graph, names: Sequence[str], limits: Limits) -> None:
+    def __init__(
+        self, solution: Solution, graph: Graph, names: Sequence[str], limits: Limits, offline: Mask | None = None
+    ) -> None:
         self._solution, self._graph, self._names, self._limits = solution, graph, names, limits
         self._calibrated = solution.measurements > 0
+        self._offline = np.zeros_like(self._calibrated) if offline is None else offline
 
     def _finding(self, code: str, fails: bool, antennas: Mask, message: str) -> Finding:
         severity: Literal["warn", "fail"] = "fail" if fails else "warn"
@@ -66,12 +69,20 @@ class Diagnosis:
 
     def _unheard(self) -> Iterator[Finding]:
         lost = ~self._calibrated
-        if lost.any():
+        too_many = bool(2 * lost.sum() >= len(lost))
+        if self._offline.any():
+            yield self._finding(
+                "offline",
+                too_many,
+                self._offline,
+                "The agent of these antennas is away, and their earlier coefficients are void. Start it again.",
+            )
+        if (unheard := lost & ~self._offline).any():
             yield self._finding(
                 "unheard",
-                bool(2 * lost.sum() >= len(lost)),
-                lost,
-                f"{lost.sum()} of {len(lost)} antennas have no link to the rest that is above the noise in "
+                too_many,
+                unheard,
+                f"{unheard.sum()} of {len(lost)} antennas have no link to the rest that is above the noise in "
                 "both directions, so they have no coefficient. Check their cables, or raise the gains.",
             )
 

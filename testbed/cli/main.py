@@ -10,6 +10,7 @@ import typer
 
 from testbed.model.errors import InputError, TestbedError
 from testbed.views.text import printable
+from testbed_drivers.radio import RadioError
 
 app = typer.Typer(
     help="Calibrate a TDD antenna array over the air. Exit status: 0 pass or warn, 1 failed checks, 2 bad input.",
@@ -51,7 +52,9 @@ def demo(out: Folder = None, force: Force = False, as_json: Json = False) -> Non
 @app.command()
 def init(
     lab: Annotated[Path, typer.Argument(help="The lab file to write.")],
-    template: Annotated[str, typer.Option(help="sim, sim-planar or sim-distributed.")] = "sim",
+    template: Annotated[
+        str, typer.Option(help="b210, x310, soapy, hosts, sim, sim-planar or sim-distributed.")
+    ] = "sim",
     force: Force = False,
     as_json: Json = False,
 ) -> None:
@@ -59,6 +62,19 @@ def init(
     from testbed.workflows import files
 
     _finish(files.init(lab, template, force), as_json)
+
+
+@app.command()
+def check(
+    lab: Annotated[Path, typer.Argument(help="The lab file.")],
+    find_gains: Annotated[bool, typer.Option("--find-gains", help="Search for the best gains first.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Check the lab file, the install, the radios, their clocks and the links. It transmits."""
+    from testbed.store.lab_file import read_lab
+    from testbed.workflows import check as workflow
+
+    _finish(workflow.check(read_lab(lab), find_gains), as_json)
 
 
 @app.command()
@@ -75,6 +91,34 @@ def run(
     from testbed.workflows import live_run
 
     _finish(live_run.run(read_lab(lab), rounds, out, publish, force), as_json)
+
+
+@app.command()
+def agent(
+    name: Annotated[str, typer.Argument(help="What the lab file's radios give as their agent.")],
+    controller: Annotated[str, typer.Option(help="The lab file's network.listen, as seen from this host.")],
+    key: Annotated[Path | None, typer.Option(help="This host's .key_secret file.")] = None,
+    controller_key: Annotated[Path | None, typer.Option(help="The controller's .key file.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Serve this host's radios to a controller, one run after another, until Ctrl-C."""
+    from testbed.workflows import hosts
+
+    hosts.agent(name, controller, key, controller_key)
+    if as_json:
+        print(json.dumps({"status": "pass"}))
+
+
+@app.command()
+def keys(
+    name: Annotated[Path, typer.Argument(help="Such as keys/controller, for NAME.key and NAME.key_secret.")],
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Make a host's pair of keys, which anything beyond loopback needs."""
+    from testbed.workflows import files
+
+    _finish(files.keys(name, force), as_json)
 
 
 @app.command()
@@ -136,7 +180,7 @@ def main() -> None:
         sys.exit(app(sys.argv[1:] or ["--help"], prog_name="testbed", standalone_mode=False))
     except typer.TyperException as error:
         _refuse(f"{error.format_message()} See `testbed --help`.", 2)
-    except TestbedError as error:
+    except (TestbedError, RadioError) as error:
         _refuse(str(error), 2 if isinstance(error, InputError) else 1)
     except OSError as error:
         _refuse(f"{error.filename or 'A file'}: {error.strerror or error}. Check the path and its permissions.", 2)

@@ -14,7 +14,7 @@ class Assembler:
 
     def __init__(self, session: Session) -> None:
         self._session = session
-        self._parts: dict[int, tuple[int, dict[int, Samples | str]]] = {}
+        self._parts: dict[int, tuple[int, dict[int, tuple[Samples | str, int | None]]]] = {}
         self._next_round = 0
 
     def add(self, capture: Capture, arrays: Arrays) -> Iterator[Round]:
@@ -23,25 +23,29 @@ class Assembler:
         if capture.round < self._next_round or not 0 <= capture.radio < radios:
             return
         _, parts = self._parts.setdefault(capture.round, (capture.start_sample, {}))
-        parts[capture.radio] = capture.fault or self._checked(capture.radio, arrays)
+        parts[capture.radio] = (capture.fault or self._checked(capture, arrays), capture.restarts)
         if len(parts) == radios:
             self._next_round = capture.round + 1
             for index in sorted(index for index in self._parts if index <= capture.round):
                 yield self._settle(index)
 
-    def _checked(self, radio: int, arrays: Arrays) -> Samples | str:
+    def _checked(self, capture: Capture, arrays: Arrays) -> Samples | str:
+        radio = capture.radio
         shape = (len(self._session.settings[radio].channels), self._session.schedule.captures[radio].count)
+        if capture.restarts is None:
+            return np.zeros(shape, dtype=np.complex64)
         if len(arrays) != 1 or arrays[0].shape != shape or arrays[0].dtype != np.complex64:
             return "malformed"
         return arrays[0] if np.isfinite(arrays[0].view(np.float32)).all() else "malformed"
 
     def _settle(self, index: int) -> Round:
         start_sample, parts = self._parts.pop(index)
-        captures, faults = [], []
+        captures, faults, restarts = [], [], []
         for radio, settings in enumerate(self._session.settings):
-            part = parts.get(radio, "lost on the bus")
+            part, count = parts.get(radio, ("lost on the bus", None))
+            restarts.append(count)
             if isinstance(part, str):
                 faults.append(f"{settings.name}: {part}")
             else:
                 captures.append(part)
-        return Round(index, start_sample, () if faults else tuple(captures), tuple(faults))
+        return Round(index, start_sample, () if faults else tuple(captures), tuple(faults), tuple(restarts))

@@ -1,6 +1,6 @@
 """Numbered messages over ZeroMQ sockets, with every missing or unreadable one counted."""
 
-import ipaddress
+import re
 import secrets
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,18 +26,42 @@ def new_context() -> zmq.Context[Socket]:
     return context
 
 
-def local_address(address: str) -> str:
-    """`address` as ZeroMQ binds it, if only this machine can reach it: the bus has no authentication."""
+def checked_address(address: str, has_keys: bool) -> str:
+    """`address` as ZeroMQ takes it. Without keys, only this machine may reach it."""
     scheme, _, place = address.partition("://")
-    host, _, port = place.replace("localhost", "127.0.0.1").rpartition(":")
     if scheme == "ipc" and place:
         return address
+    host, _, port = place.rpartition(":")
+    host = "127.0.0.1" if host == "localhost" else host
+    if scheme != "tcp" or not host or not (port == "*" or (port.isdecimal() and 0 < int(port) < 2**16)):
+        raise InputError(f"{address!r} is not an address. Use tcp://HOST:PORT or ipc://PATH.")
+    if not has_keys and not re.fullmatch(r"127(\.\d{1,3}){3}", host):
+        raise InputError(
+            f"{address} reaches beyond this machine, which needs keys. "
+            "Make them with `testbed keys`, or use tcp://127.0.0.1:PORT."
+        )
+    return f"tcp://{host}:{port}"
+
+
+def bind(socket: Socket, address: str, purpose: str) -> str:
+    """Returns the address with any wildcard filled in."""
     try:
-        if scheme == "tcp" and ipaddress.IPv4Address(host).is_loopback and (port == "*" or 0 < int(port) < 2**16):
-            return f"tcp://{host}:{port}"
-    except ValueError:
-        pass
-    raise InputError(f"{address!r} is not an address on this machine. Use tcp://127.0.0.1:PORT or ipc://PATH.")
+        socket.bind(address)
+    except zmq.ZMQError as error:
+        raise InputError(
+            f"Cannot {purpose} at {address}: {zmq.strerror(error.errno or 0)}. "
+            "Stop the run that holds it, or choose another address."
+        ) from error
+    return socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+
+def connect(socket: Socket, address: str) -> None:
+    try:
+        socket.connect(address)
+    except zmq.ZMQError as error:
+        raise InputError(
+            f"Cannot connect to {address}: {zmq.strerror(error.errno or 0)}. Give its host and port."
+        ) from error
 
 
 @dataclass(frozen=True)

@@ -1,24 +1,20 @@
-"""The controller: sets the other processes up, and orders rounds ahead of time."""
+"""The controller of `testbed run`: sets the other processes up, and keeps the rounds coming."""
 
-import signal
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from testbed.live.crew import Crew, Interrupted
-from testbed.live.messages import Hello, Opened, Play, Ready, Record, Recorded, Work
-from testbed.live.orders import open_order, program_of, session_of
+from testbed.live.crew import Crew, Gateway, Interrupted
+from testbed.live.fleet import Fleet, local_roles
+from testbed.live.messages import Arrays, Capture, Hello, Ready, Record, Recorded, Work
+from testbed.live.metronome import Metronome
 from testbed.model.lab import Lab
 from testbed.model.schedule import Schedule
 from testbed.model.session import Session
 from testbed.model.tally import Tally
 
-# Rounds ordered but not yet recorded. It bounds every queue, and so the memory of every process.
-_ROUNDS_AHEAD = 4
-_PATIENCE_S = 300.0
-_RADIO_FRAME_S = 10e-3
+_CONSUMERS = ("worker", "recorder")
 
 
 @dataclass(frozen=True)
@@ -28,6 +24,7 @@ class Job:
     lab: Lab
     lab_text: str
     schedule: Schedule
+    gateway: Gateway
     folder: Path
     rounds: int
     publish: str | None
@@ -41,64 +38,60 @@ class Progress:
     publish: str | None = None
     tally: Tally = field(default_factory=Tally)
     messages_lost: int = 0
-    interrupted: bool = False
+    frames_skipped: int = 0
+    restarted_radios: list[int] = field(default_factory=list)
 
 
-@contextmanager
-def _noting_interrupts(progress: Progress) -> Iterator[None]:
-    def note(*_: object) -> None:
-        progress.interrupted = True
-
-    before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
-
-
-def run(job: Job, report: Callable[[Progress], None]) -> Progress:
-    """Calibrate and record, calling `report` when the rounds begin and after each."""
+def run(job: Job, report: Callable[[Progress], None], say: Callable[[str], None]) -> Progress:
+    """Calibrate and record, calling `report` when the rounds begin and after each, and `say` with any news."""
     progress = Progress()
 
     def count(recorded: Recorded) -> None:
         progress.tally.add(recorded.round, recorded.faults, recorded.verdict, recorded.residual_db)
         report(progress)
 
-    with _noting_interrupts(progress), Crew(lambda: progress.interrupted) as crew:
-        with suppress(Interrupted):
-            first_sample = _set_up(crew, job, progress)
+    with Crew([*local_roles(job.lab), *_CONSUMERS], job.gateway) as crew:
+        with Fleet(crew, job.lab, job.schedule, say) as fleet, suppress(Interrupted):
+            session = _set_up(crew, fleet, job, progress)
             report(progress)
-            ordered = 0
+            metronome = Metronome(fleet, job.lab, session.schedule, job.rounds)
+
+            def next_recorded() -> Recorded | None:
+                metronome.order_due_rounds()
+                return crew.take("recorder", Recorded)
+
             while not job.rounds or progress.tally.seen < job.rounds:
-                while ordered < progress.tally.seen + _ROUNDS_AHEAD and (not job.rounds or ordered < job.rounds):
-                    crew.send("agent", Play(ordered, first_sample + ordered * job.schedule.period_samples))
-                    ordered += 1
-                count(crew.expect("recorder", Recorded, _PATIENCE_S))
+                recorded = crew.wait(next_recorded, "the next round")
+                fleet.settle(recorded.round)
+                progress.frames_skipped = metronome.frames_skipped
+                count(recorded)
         for recorded in crew.stop():
             count(recorded)
-        progress.messages_lost = crew.messages_lost
+        progress.messages_lost, progress.restarted_radios = crew.messages_lost, fleet.restarted_radios
     return progress
 
 
-def _set_up(crew: Crew, job: Job, progress: Progress) -> int:
-    """Returns the sample at which the first round's frame begins."""
-    crew.expect("agent", Hello, _PATIENCE_S)
-    crew.send("agent", open_order(job.lab, job.schedule))
-    opened = crew.expect("agent", Opened, _PATIENCE_S)
-    rate_hz = opened.settings[0].sample_rate_hz
-    session = session_of(job.lab, job.schedule, opened.settings, time.time() - opened.now_sample / rate_hz)
+def _set_up(crew: Crew, fleet: Fleet, job: Job, progress: Progress) -> Session:
+    fleet.bring_up()
+    session = fleet.session(job.schedule)
 
-    crew.expect("worker", Hello, _PATIENCE_S)
-    crew.send("worker", Work(session, crew.address("recorder"), job.publish or crew.address("calibrations")))
-    progress.publish = crew.expect("worker", Ready, _PATIENCE_S).publish
+    crew.expect("worker", Hello)
+    publish = job.publish or crew.address("calibrations")
+    crew.send("worker", Work(session, crew.address("recorder"), publish, job.gateway.keys))
+    progress.publish = crew.expect("worker", Ready).publish
     # The recorder comes last: it replaces an older recording, which a failed start must not cost.
-    crew.expect("recorder", Hello, _PATIENCE_S)
+    crew.expect("recorder", Hello)
     crew.send("recorder", Record(session, str(job.folder), job.lab_text))
-    crew.expect("recorder", Ready, _PATIENCE_S)
+    crew.expect("recorder", Ready)
     progress.session = session
 
-    crew.send("agent", *program_of(session.schedule, (crew.address("worker"), crew.address("recorder"))))
-    crew.expect("agent", Ready, _PATIENCE_S)
-    frame = round(_RADIO_FRAME_S * rate_hz)
-    return (opened.now_sample // frame + 1) * frame
+    # Other hosts reach only the controller, so there is one port to open and to guard.
+    relays = [crew.push_to(role) for role in _CONSUMERS]
+
+    def relay(capture: Capture, arrays: Arrays) -> None:
+        for outbox in relays:
+            outbox.send(capture, arrays)
+
+    fleet.on_capture = relay
+    fleet.load(session.schedule, tuple(crew.address(role) for role in _CONSUMERS))
+    return session

@@ -1,58 +1,86 @@
-"""Starts the local processes, talks to them, and makes sure that none is left behind."""
+"""The controller's sockets and local processes. It makes sure that none is left behind."""
 
+import signal
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
-from contextlib import suppress
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from typing import Self, TypeVar
 
 import zmq
 
-from testbed.live.bus import Outbox, Reader, new_context
+from testbed.live.bus import Message, Outbox, Reader, Socket, bind, new_context
+from testbed.live.keys import ServerKeys, guarding
 from testbed.live.messages import AnyBody, Arrays, Failed, Recorded, Stopped
 from testbed.model.errors import InputError, TestbedError
 
-B = TypeVar("B")
+T = TypeVar("T")
 
+LOCAL_AGENT = "agent"
+PATIENCE_S = 300.0
 # In the order in which they stop, each with the time it gets. The recorder has files to finish.
-_GRACE_S = {"agent": 2.0, "worker": 2.0, "recorder": 60.0}
-_POLL_MS = 50
+_GRACE_S = {LOCAL_AGENT: 5.0, "worker": 2.0, "recorder": 60.0}
+_POLL_MS = 20
 # A socket's path must fit in about 100 bytes.
 _LONGEST_TEMPORARY_FOLDER = 60
+_LARGEST_MESSAGE_BYTES = 2**28
+
+
+def remote_agent(name: str) -> str:
+    """Its name in the crew. It cannot pass for a local process, whatever it calls itself."""
+    return f"agent {name}"
 
 
 class Interrupted(Exception):
     """The user asked for the run to end."""
 
 
+@dataclass(frozen=True)
+class Gateway:
+    """Where agents that are started by hand connect, and the keys that guard it."""
+
+    listen: str | None = None
+    keys: ServerKeys | None = None
+
+
 class Crew:
-    def __init__(self, interrupted: Callable[[], bool]) -> None:
-        self._interrupted = interrupted
-        short = len(tempfile.gettempdir().encode()) <= _LONGEST_TEMPORARY_FOLDER
-        self._folder = tempfile.TemporaryDirectory(prefix="testbed-", dir=None if short else "/tmp")
-        self._context = new_context()
-        self._control = self._context.socket(zmq.ROUTER)
-        self._control.setsockopt(zmq.LINGER, 0)
-        self._control.bind(self.address("controller"))
-        self._reader = Reader()
-        self._outboxes = {role: Outbox(self._control, role.encode()) for role in _GRACE_S}
-        self._mail: dict[str, list[AnyBody]] = {role: [] for role in _GRACE_S}
+    """Starts a process for each of `roles`. Messages from agents go to `on_agent`, and the rest wait in the mail."""
+
+    def __init__(self, roles: Sequence[str], gateway: Gateway | None = None) -> None:
+        self._roles = [role for role in _GRACE_S if role in roles]
+        self._gateway = gateway or Gateway()
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
+        self._mail: dict[str, deque[AnyBody]] = {role: deque() for role in _GRACE_S}
+        self._outboxes: dict[str, Outbox] = {}
+        self._readers: dict[Socket, Reader] = {}
+        self._poller = zmq.Poller()
         self._lost = 0
-
-    def address(self, name: str) -> str:
-        return f"ipc://{self._folder.name}/{name}"
-
-    @property
-    def messages_lost(self) -> int:
-        return self._lost + self._reader.lost
+        self.interrupted = False
+        self.on_agent: Callable[[str, Message], None] = lambda name, message: None
+        self.on_tick: Callable[[], None] = lambda: None
 
     def __enter__(self) -> Self:
-        try:
-            for role in _GRACE_S:
-                inbox = [] if role == "agent" else [self.address(role)]
+        with ExitStack() as stack:
+            stack.enter_context(self._noting_interrupts())
+            short = len(tempfile.gettempdir().encode()) <= _LONGEST_TEMPORARY_FOLDER
+            self._folder = stack.enter_context(tempfile.TemporaryDirectory("", "testbed-", None if short else "/tmp"))
+            self._context = new_context()
+            stack.callback(self._context.destroy)
+            self._local = self._router(Reader())
+            self._local.bind(self.address("controller"))
+            if self._gateway.listen is not None:
+                remote = self._router(Reader(late_joiner=True))
+                remote.setsockopt(zmq.ROUTER_HANDOVER, 1)  # A restarted agent takes its name back.
+                remote.setsockopt(zmq.MAXMSGSIZE, _LARGEST_MESSAGE_BYTES)
+                stack.enter_context(guarding(remote, self._gateway.keys))
+                bind(remote, self._gateway.listen, "listen for agents")
+            stack.callback(self._end_processes)
+            for role in self._roles:
+                inbox = [] if role == LOCAL_AGENT else [self.address(role)]
                 # Its own session keeps Ctrl-C away from it: the controller ends the processes in order.
                 self._processes[role] = subprocess.Popen(
                     [sys.executable, "-P", "-m", f"testbed.live.{role}", self.address("controller"), *inbox],
@@ -60,60 +88,107 @@ class Crew:
                     stdout=subprocess.DEVNULL,
                     start_new_session=True,
                 )
-        except BaseException:
-            self.__exit__()
-            raise
+            self._stack = stack.pop_all()
         return self
 
-    def send(self, role: str, body: AnyBody, arrays: Arrays = ()) -> None:
-        self._outboxes[role].send(body, arrays)
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
 
-    def expect(self, role: str, kind: type[B], patience_s: float) -> B:
-        """The next message of this kind from `role`. Raises if any process fails, ends or stays silent."""
+    @contextmanager
+    def _noting_interrupts(self) -> Iterator[None]:
+        def note(*_: object) -> None:
+            self.interrupted = True
+
+        before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
+        try:
+            yield
+        finally:
+            for number, handler in before.items():
+                signal.signal(number, handler)
+
+    def _router(self, reader: Reader) -> Socket:
+        socket = self._context.socket(zmq.ROUTER)
+        self._readers[socket] = reader
+        self._poller.register(socket, zmq.POLLIN)
+        return socket
+
+    def address(self, name: str) -> str:
+        return f"ipc://{self._folder}/{name}"
+
+    def push_to(self, role: str) -> Outbox:
+        socket = self._stack.enter_context(self._context.socket(zmq.PUSH))
+        socket.setsockopt(zmq.LINGER, 0)
+        socket.connect(self.address(role))
+        return Outbox(socket)
+
+    @property
+    def messages_lost(self) -> int:
+        return self._lost + sum(reader.lost for reader in self._readers.values())
+
+    def send(self, name: str, body: AnyBody, arrays: Arrays = ()) -> None:
+        """To a process that has been heard from."""
+        self._outboxes[name].send(body, arrays)
+
+    def take(self, role: str, kind: type[T]) -> T | None:
+        found = next((body for body in self._mail[role] if isinstance(body, kind)), None)
+        if found is not None:
+            self._mail[role].remove(found)
+        return found
+
+    def expect(self, role: str, kind: type[T]) -> T:
+        return self.wait(lambda: self.take(role, kind), f"the {role}")
+
+    def wait(self, found: Callable[[], T | None], whom: str, patience_s: float = PATIENCE_S) -> T:
+        """Keep the bus going until `found` gives something. Raises if a local process fails or ends."""
         deadline_s = time.monotonic() + patience_s
-        while not self._interrupted():
-            for index, body in enumerate(self._mail[role]):
-                if isinstance(body, kind):
-                    del self._mail[role][index]
-                    return body
-            ended = [name for name, process in self._processes.items() if process.poll() is not None]
-            if not self._take_mail() and ended:
+        while not self.interrupted:
+            if (result := found()) is not None:
+                return result
+            ended = [role for role, process in self._processes.items() if process.poll() is not None]
+            self._take_mail()
+            self._raise_failure()
+            if ended:
                 raise TestbedError(
                     f"The {ended[0]} ended unexpectedly, with status {self._processes[ended[0]].returncode}. "
                     "The rounds recorded so far can be replayed."
                 )
-            self._raise_failure()
+            self.on_tick()
             if time.monotonic() > deadline_s:
-                raise TestbedError(f"The {role} was silent for {patience_s:.0f} s. Check the load on this machine.")
+                raise TestbedError(f"Gave up on {whom} after {patience_s:.0f} s. Check that all of it is running.")
         raise Interrupted
 
     def stop(self) -> list[Recorded]:
         """End the processes in order, and return the rounds that the recorder has yet to be heard on."""
+        self.on_agent = lambda name, message: None
         self._end_processes()
-        while self._take_mail():
-            pass
+        self._take_mail()
         self._raise_failure()
         last_words = [body for mail in self._mail.values() for body in mail]
         self._lost = sum(body.lost for body in last_words if isinstance(body, Stopped))
         return [body for body in last_words if isinstance(body, Recorded)]
 
-    def __exit__(self, *_: object) -> None:
-        self._end_processes()
-        self._context.destroy()
-        self._folder.cleanup()
-
-    def _take_mail(self) -> bool:
-        if not self._control.poll(_POLL_MS):
-            return False
-        role, *frames = self._control.recv_multipart()
-        if (message := self._reader.read(frames)) is not None:
-            self._mail.get(role.decode(errors="replace"), []).append(message.body)
-        return True
+    def _take_mail(self) -> None:
+        """Wait a moment for a message, then take all that have come, so that no silence is imagined."""
+        timeout_ms = _POLL_MS
+        while ready := self._poller.poll(timeout_ms):
+            timeout_ms = 0
+            for socket, _ in ready:
+                route, *frames = socket.recv_multipart()
+                if (message := self._readers[socket].read(frames)) is None:
+                    continue
+                name = route.decode(errors="replace")
+                name = name if socket is self._local else remote_agent(name)
+                if name not in self._outboxes:
+                    self._outboxes[name] = Outbox(socket, route)
+                if name.startswith(LOCAL_AGENT):
+                    self.on_agent(name, message)
+                else:
+                    self._mail[name].append(message.body)
 
     def _raise_failure(self) -> None:
-        for body in (body for mail in self._mail.values() for body in mail):
-            if isinstance(body, Failed):
-                raise (InputError if body.bad_input else TestbedError)(body.message)
+        for role in self._mail:
+            if (failure := self.take(role, Failed)) is not None:
+                raise (InputError if failure.bad_input else TestbedError)(failure.message)
 
     def _end_processes(self) -> None:
         for process in self._processes.values():

@@ -9,11 +9,12 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
+from testbed.live.keys import ServerKeys
 from testbed.model.calibration import Calibration, Meta
 from testbed.model.finding import Status
 from testbed.model.schedule import Span
 from testbed.model.session import Session
-from testbed_drivers.radio import RadioRequest, RadioSettings
+from testbed_drivers.radio import Check, RadioFacts, RadioRequest, RadioSettings
 
 VERSION = 1
 
@@ -23,9 +24,7 @@ class Body(msgspec.Struct, frozen=True, tag=str.lower):
 
 
 class Hello(Body, frozen=True):
-    """A process is up. `inbox` is where it takes captures and results."""
-
-    inbox: str | None = None
+    """A process is up and has nothing to do. An agent repeats it until it is given radios."""
 
 
 class Open(Body, frozen=True):
@@ -36,8 +35,43 @@ class Open(Body, frozen=True):
 
 
 class Opened(Body, frozen=True):
+    pass
+
+
+class Start(Body, frozen=True):
+    """To an agent: set the clocks and tune. `clock_s` is the array's time now, if it has one yet."""
+
+    clock_s: float | None
+
+
+class SetGains(Body, frozen=True):
+    """To an agent with nothing queued: transmit and receive gain for each of its radios."""
+
+    gains_db: tuple[tuple[float, float], ...]
+
+
+class Started(Body, frozen=True):
+    """The answer to `start` and `setgains`."""
+
     settings: tuple[RadioSettings, ...]
-    now_sample: int
+    facts: tuple[RadioFacts, ...]
+
+
+class Ping(Body, frozen=True):
+    """To an agent, which closes its radios when these stop. `sent_s` is on the controller's own clock."""
+
+    sent_s: float
+
+
+class Pong(Body, frozen=True):
+    """`clock_s` is the radios' time, once they are started."""
+
+    sent_s: float
+    clock_s: float | None
+
+
+class Close(Body, frozen=True):
+    """To an agent: release the radios and wait for another run."""
 
 
 class Burst(msgspec.Struct, frozen=True):
@@ -47,10 +81,16 @@ class Burst(msgspec.Struct, frozen=True):
 
 
 class Program(Body, frozen=True):
-    """To an agent: what to do in every round, and where to send captures. An array for each burst."""
+    """To an agent: what to do in every round. An array for each burst.
 
+    `radios` gives its radios' numbers in the array, and `captures` a span for each. With no `inboxes` the
+    captures go to the controller.
+    """
+
+    radios: tuple[int, ...]
     bursts: tuple[Burst, ...]
     captures: tuple[Span, ...]
+    restarts: int = 0
     inboxes: tuple[str, ...] = ()
 
 
@@ -60,6 +100,7 @@ class Work(Body, frozen=True):
     session: Session
     recorder: str
     publish: str
+    keys: ServerKeys | None = None
 
 
 class Record(Body, frozen=True):
@@ -84,12 +125,16 @@ class Play(Body, frozen=True):
 
 
 class Capture(Body, frozen=True):
-    """From an agent. One array [channel, sample], unless `fault` says why not."""
+    """From an agent. One array [channel, sample], unless `fault` says why not.
+
+    For a radio that is offline the controller sends one with neither, and `restarts` None.
+    """
 
     round: int
     start_sample: int
     radio: int
     fault: str | None = None
+    restarts: int | None = 0
 
 
 class Published(Body, frozen=True, tag="calibration"):
@@ -125,11 +170,12 @@ class Stopped(Body, frozen=True):
 class Failed(Body, frozen=True):
     message: str
     bad_input: bool
+    check: Check | None = None
 
 
 AnyBody = (
-    Hello | Open | Opened | Program | Work | Record | Ready | Play | Capture | Published | Discarded | Recorded
-    | Stopped | Failed
+    Hello | Open | Opened | Start | SetGains | Started | Ping | Pong | Close | Program | Work | Record | Ready | Play
+    | Capture | Published | Discarded | Recorded | Stopped | Failed
 )  # fmt: skip
 
 

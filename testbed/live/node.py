@@ -1,36 +1,76 @@
 """What the agent, the worker and the recorder share: a line to the controller, and a way to end."""
 
+import math
 import signal
 import sys
 from collections.abc import Callable, Iterator
+from typing import Self
 
 import zmq
+from zmq.utils.monitor import recv_monitor_message
 
-from testbed.live.bus import Message, Outbox, Reader, new_context
+from testbed.live.bus import Message, Outbox, Reader, connect, new_context
+from testbed.live.keys import ClientKeys
 from testbed.live.messages import Failed, Hello, Stopped
 from testbed.model.errors import InputError, TestbedError
-from testbed_drivers.radio import RadioError
+
+_REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
+# A handshake also fails when the controller happens to stop in the middle of it.
+_MOST_FAILED_HANDSHAKES = 5
+_HEARTBEAT_MS = 1000
 
 
 class Node:
-    def __init__(self, role: str, controller: str, inbox: str | None) -> None:
+    """A `child` was started by the controller; any other was started by hand, and outlives controllers."""
+
+    def __init__(
+        self, name: str, controller: str, *, child: bool, inbox: str | None = None, keys: ClientKeys | None = None
+    ) -> None:
         self.context = new_context()
-        self.reader = Reader()
+        self.reader = Reader(late_joiner=not child)
+        self.stopping = False
         self._control = self.context.socket(zmq.DEALER)
-        self._control.setsockopt(zmq.ROUTING_ID, role.encode())
-        self._control.connect(controller)
+        self._control.setsockopt(zmq.ROUTING_ID, name.encode())
         self.controller = Outbox(self._control)
         self._sockets = [self._control]
+        self._poller = zmq.Poller()
+        self._lifeline = sys.stdin.fileno() if child else None
+        self._handshakes = None
+        self._failed_handshakes = 0
+        if child:
+            # The controller closes our standard input to stop us, which also happens however it dies.
+            self._poller.register(self._lifeline, zmq.POLLIN)
+        else:
+            # Nothing is saved up for a controller that is not there, and a dead connection is noticed.
+            self._control.setsockopt(zmq.IMMEDIATE, 1)
+            self._control.setsockopt(zmq.HEARTBEAT_IVL, _HEARTBEAT_MS)
+            self._control.setsockopt(zmq.HEARTBEAT_TIMEOUT, 5 * _HEARTBEAT_MS)
+            self._handshakes = self._control.get_monitor_socket(_REFUSALS | zmq.EVENT_HANDSHAKE_SUCCEEDED)
+            self._poller.register(self._handshakes, zmq.POLLIN)
+        if keys is not None:
+            keys.apply(self._control)
+        connect(self._control, controller)
         if inbox is not None:
             self._sockets.append(self.context.socket(zmq.PULL))
             self._sockets[-1].bind(inbox)
-        self._poller = zmq.Poller()
         for socket in self._sockets:
             self._poller.register(socket, zmq.POLLIN)
-        # The controller closes our standard input to stop us, which also happens however it dies.
-        self._poller.register(sys.stdin.fileno(), zmq.POLLIN)
-        self.stopping = False
-        self.controller.send(Hello(inbox))
+
+    def __enter__(self) -> Self:
+        def leave(*_: object) -> None:
+            # An ordinary exit, so that radios and files are closed, and no second signal cuts that short.
+            for number in endings:
+                signal.signal(number, signal.SIG_IGN)
+            self.stopping = True
+            sys.exit(0)
+
+        endings = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+        for number in endings:
+            signal.signal(number, leave)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.context.destroy()
 
     def push_to(self, inbox: str) -> Outbox:
         socket = self.context.socket(zmq.PUSH)
@@ -38,31 +78,44 @@ class Node:
         socket.connect(inbox)
         return Outbox(socket)
 
-    def poll(self, wait: bool = True) -> Message | None:
-        """The next message, the controller's first. None if there is none, or once `stopping`."""
-        while not self.stopping and (ready := dict(self._poller.poll(None if wait else 0))):
-            if sys.stdin.fileno() in ready:
+    def poll(self, timeout_s: float | None = None) -> Message | None:
+        """The next message, the controller's first. None if none comes in time, or once `stopping`."""
+        timeout_ms = None if timeout_s is None else math.ceil(1000 * max(timeout_s, 0))
+        while not self.stopping and (ready := dict(self._poller.poll(timeout_ms))):
+            if self._lifeline in ready:
                 self.stopping = True
-                break
-            socket = next(socket for socket in self._sockets if socket in ready)
-            if (message := self.reader.read(socket.recv_multipart(copy=False))) is not None:
-                return message
+            elif self._handshakes is not None and self._handshakes in ready:
+                self._note_handshake(recv_monitor_message(self._handshakes)["event"])
+            else:
+                socket = next(socket for socket in self._sockets if socket in ready)
+                if (message := self.reader.read(socket.recv_multipart(copy=False))) is not None:
+                    return message
         return None
+
+    def _note_handshake(self, event: int) -> None:
+        self._failed_handshakes = 0 if event == zmq.EVENT_HANDSHAKE_SUCCEEDED else self._failed_handshakes + 1
+        if event == zmq.EVENT_HANDSHAKE_FAILED_AUTH:
+            raise InputError("The controller does not allow this key. Add its .key file to network.allowed_keys.")
+        if event == zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL or self._failed_handshakes >= _MOST_FAILED_HANDSHAKES:
+            raise InputError(
+                "The handshake with the controller failed. Check that both ends use keys or neither does, and "
+                "that --controller-key is the public half of network.key."
+            )
 
     def messages(self) -> Iterator[Message]:
         while (message := self.poll()) is not None:
             yield message
 
+    def first_order(self) -> Message | None:
+        self.controller.send(Hello())
+        return self.poll()
+
 
 def main(role: str, serve: Callable[[Node], None]) -> None:
-    """Run as `python -m MODULE CONTROLLER [INBOX]`."""
-    # An ordinary exit, so that radios and files are closed on the way out.
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
-    node = Node(role, sys.argv[1], sys.argv[2] if len(sys.argv) > 2 else None)
-    try:
-        serve(node)
-        node.controller.send(Stopped(node.reader.lost))
-    except (TestbedError, RadioError) as error:
-        node.controller.send(Failed(str(error), isinstance(error, InputError)))
-    finally:
-        node.context.destroy()
+    """Run as the controller's child: `python -m MODULE CONTROLLER [INBOX]`."""
+    with Node(role, sys.argv[1], child=True, inbox=sys.argv[2] if len(sys.argv) > 2 else None) as node:
+        try:
+            serve(node)
+            node.controller.send(Stopped(node.reader.lost))
+        except TestbedError as error:
+            node.controller.send(Failed(str(error), isinstance(error, InputError)))

@@ -7,28 +7,34 @@ import msgspec
 import numpy as np
 
 from testbed.live.messages import Arrays, Burst, Open, Program
-from testbed.model.errors import TestbedError
 from testbed.model.lab import Lab
 from testbed.model.schedule import Schedule
 from testbed.model.session import Session
 from testbed.phy.pilots import cars_burst
 from testbed.plan.frame import bandwidth_hz
-from testbed_drivers.radio import PILOT_RMS, RadioSettings
+from testbed_drivers.radio import PILOT_RMS, RadioError, RadioSettings
 
 
-def open_order(lab: Lab, schedule: Schedule) -> Open:
-    return Open(lab.requests(bandwidth_hz(schedule.numerology)), {"sim": lab.simulation.model_dump()})
+def open_order(lab: Lab, schedule: Schedule, radios: Sequence[int] | None = None) -> Open:
+    """For the agent that has these radios; by default, all."""
+    requests = lab.requests(bandwidth_hz(schedule.numerology))
+    own = requests if radios is None else tuple(requests[radio] for radio in radios)
+    return Open(own, {"sim": lab.simulation.model_dump()})
 
 
-def program_of(schedule: Schedule, inboxes: tuple[str, ...] = ()) -> tuple[Program, Arrays]:
+def program_of(
+    schedule: Schedule, radios: Sequence[int] | None = None, restarts: int = 0, inboxes: tuple[str, ...] = ()
+) -> tuple[Program, Arrays]:
+    radios = range(len(schedule.captures)) if radios is None else radios
     bursts, waveforms = [], []
     for turn in schedule.turns:
         for port in turn.ports:
-            radio = schedule.antenna_radio[port.antenna]
-            bursts.append(Burst(radio, port.antenna - schedule.antennas_of(radio).start, turn.burst.start))
-            pilot = cars_burst(schedule.numerology, turn, port.comb, port.shift)
-            waveforms.append((PILOT_RMS * pilot).astype(np.complex64))
-    return Program(tuple(bursts), schedule.captures, inboxes), tuple(waveforms)
+            if (radio := schedule.antenna_radio[port.antenna]) in radios:
+                bursts.append(Burst(radio, port.antenna - schedule.antennas_of(radio).start, turn.burst.start))
+                pilot = cars_burst(schedule.numerology, turn, port.comb, port.shift)
+                waveforms.append((PILOT_RMS * pilot).astype(np.complex64))
+    captures = tuple(schedule.captures[radio] for radio in radios)
+    return Program(tuple(radios), tuple(bursts), captures, restarts, inboxes), tuple(waveforms)
 
 
 def session_of(lab: Lab, schedule: Schedule, settings: Sequence[RadioSettings], epoch_unix_s: float) -> Session:
@@ -36,7 +42,7 @@ def session_of(lab: Lab, schedule: Schedule, settings: Sequence[RadioSettings], 
     first = settings[0]
     for other in settings:
         if not math.isclose(other.sample_rate_hz, first.sample_rate_hz, rel_tol=1e-9):
-            raise TestbedError(
+            raise RadioError(
                 f"{first.name} runs at {first.sample_rate_hz:.9g} S/s and {other.name} at "
                 f"{other.sample_rate_hz:.9g}. Choose a sample_rate_hz that every radio can make."
             )

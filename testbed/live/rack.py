@@ -1,11 +1,12 @@
 """The radios of one host, each on a thread of its own, playing a program."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from typing import Self, TypeVar
 
 from testbed.live.messages import Arrays, Open, Program
+from testbed.live.pps import set_clocks
 from testbed_drivers.radio import Radio, Samples, StreamError, load_driver
 
 T = TypeVar("T")
@@ -28,20 +29,32 @@ class Rack:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
         self._opened.close()
 
     def _on_each(self, action: Callable[[int, Radio], T]) -> list[T]:
         futures = [self._threads[index].submit(action, index, radio) for index, radio in enumerate(self.radios)]
+        wait(futures)  # Even if one fails, so that no radio is in use by two threads.
         return [future.result() for future in futures]
+
+    def start(self, clock_s: float | None) -> None:
+        set_clocks(self.radios, clock_s)
+        self._on_each(lambda _, radio: radio.start())
+
+    def set_gains(self, gains_db: Sequence[tuple[float, float]]) -> None:
+        for radio, gains in zip(self.radios, gains_db, strict=True):
+            radio.set_gains(*gains)
 
     def queue(self, program: Program, waveforms: Arrays, start_sample: int) -> None:
         """Hand every radio its part of the round whose frame begins at `start_sample`."""
 
         def queue_one(index: int, radio: Radio) -> None:
-            for burst, samples in zip(program.bursts, waveforms, strict=True):
-                if burst.radio == index:
-                    radio.send(burst.channel, start_sample + burst.start_sample, samples)
             radio.listen(start_sample + program.captures[index].start, program.captures[index].count)
+            for burst, samples in zip(program.bursts, waveforms, strict=True):
+                if burst.radio == program.radios[index]:
+                    radio.send(burst.channel, start_sample + burst.start_sample, samples)
 
         self._on_each(queue_one)
 

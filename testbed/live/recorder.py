@@ -15,7 +15,7 @@ from testbed.store.recording import RecordingWriter
 
 
 def serve(node: Node) -> None:
-    order = node.poll()
+    order = node.first_order()
     if order is None or not isinstance(record := order.body, Record):
         return
     try:

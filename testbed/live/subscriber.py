@@ -5,9 +5,12 @@ from typing import Self
 
 import zmq
 
-from testbed.live.bus import Reader, local_address, new_context
+from testbed.live.bus import Reader, checked_address, connect, new_context
+from testbed.live.keys import ClientKeys
 from testbed.live.messages import Published, unpack_calibration
 from testbed.model.calibration import Calibration
+from testbed.model.errors import InputError
+from testbed.model.files import PathLike
 
 _POLL_MS = 50
 
@@ -16,15 +19,25 @@ class Subscriber:
     """Listens at the address that `testbed run` publishes at. It may start before the run or outlive it.
 
     A thread keeps only the newest calibration, so a slow reader never works through a stale backlog.
+
+    If the lab file has keys, give `key`, a secret key that it allows, and `controller_key`, the public key
+    of its own. Both are files from `testbed keys`.
     """
 
-    def __init__(self, address: str) -> None:
-        address = local_address(address)
+    def __init__(self, address: str, *, key: PathLike | None = None, controller_key: PathLike | None = None) -> None:
+        keys = ClientKeys.read(key, controller_key)
+        address = checked_address(address, has_keys=keys is not None)
         self._context = new_context()
         self._socket = self._context.socket(zmq.SUB)
         self._socket.setsockopt(zmq.LINGER, 0)
         self._socket.subscribe(b"")
-        self._socket.connect(address)
+        if keys is not None:
+            keys.apply(self._socket)
+        try:
+            connect(self._socket, address)
+        except InputError:
+            self._context.destroy()
+            raise
         self._reader = Reader(late_joiner=True)
         self._arrived = threading.Condition()
         self._newest: Calibration | None = None

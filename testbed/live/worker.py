@@ -3,32 +3,28 @@
 import zmq
 
 from testbed.live.assembler import Assembler
-from testbed.live.bus import Outbox
+from testbed.live.bus import Outbox, bind
+from testbed.live.keys import guarding
 from testbed.live.messages import Capture, Discarded, Ready, Work, pack_calibration
 from testbed.live.node import Node, main
-from testbed.model.errors import InputError
 from testbed.pipeline import Pipeline
 
 _QUEUED_PER_SUBSCRIBER = 16
 
 
 def serve(node: Node) -> None:
-    order = node.poll()
+    order = node.first_order()
     if order is None or not isinstance(work := order.body, Work):
         return
     socket = node.context.socket(zmq.PUB)
     socket.setsockopt(zmq.SNDHWM, _QUEUED_PER_SUBSCRIBER)
-    try:
-        socket.bind(work.publish)
-    except zmq.ZMQError as error:
-        raise InputError(
-            f"Cannot publish at {work.publish}: {zmq.strerror(error.errno or 0)}. "
-            "Stop the run that holds it, or choose another address."
-        ) from error
-    subscribers, recorder = Outbox(socket), node.push_to(work.recorder)
-    assembler, pipeline = Assembler(work.session), Pipeline(work.session)
-    node.controller.send(Ready(socket.getsockopt_string(zmq.LAST_ENDPOINT)))
+    with guarding(socket, work.keys):
+        node.controller.send(Ready(bind(socket, work.publish, "publish")))
+        _work(node, work, Outbox(socket))
 
+
+def _work(node: Node, work: Work, subscribers: Outbox) -> None:
+    recorder, assembler, pipeline = node.push_to(work.recorder), Assembler(work.session), Pipeline(work.session)
     for message in node.messages():
         if isinstance(message.body, Capture):
             for round_ in assembler.add(message.body, message.arrays):

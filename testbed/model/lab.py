@@ -2,13 +2,14 @@
 
 import unicodedata
 from collections.abc import Sequence
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, NoReturn
 
 from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints
 
 from testbed.model.errors import LabError, choices_hint
 from testbed.model.session import DEFAULT_ESTIMATOR, ESTIMATORS, Limits, Method
 from testbed_drivers.fields import ANY_CASE, Decibels, Degrees, Hertz, Metres, Rate, Seconds, Section
+from testbed_drivers.hardware.config import Hardware
 from testbed_drivers.radio import RadioRequest, driver_names
 from testbed_drivers.sim.config import Simulation
 from testbed_drivers.sim.propagation import SPEED_OF_LIGHT_M_S
@@ -55,13 +56,16 @@ class Antenna(Section):
     position_m: Position | None = None
 
 
-class Radio(Section):
+class Radio(Hardware):
     name: Name
     driver: Annotated[str, ANY_CASE, AfterValidator(lambda word: _one_of(word, driver_names()))]
     antennas: Annotated[tuple[Antenna, ...], BeforeValidator(_count_to_list), Field(min_length=1)]
     position_m: Position | None = None
     tx_gain_db: Gain | None = None
     rx_gain_db: Gain | None = None
+    max_tx_gain_db: Gain | None = None
+    max_rx_gain_db: Gain | None = None
+    agent: Annotated[Name, StringConstraints(max_length=60)] | None = None
 
     @property
     def channels(self) -> tuple[int, ...]:
@@ -83,11 +87,21 @@ class LabLimits(Section):
     non_reciprocity_db: Decibels = Field(Limits().non_reciprocity_db, ge=-100, le=-6)
 
 
+class Network(Section):
+    """Paths count from the lab file's folder."""
+
+    listen: str | None = None
+    key: str | None = None
+    allowed_keys: tuple[str, ...] = ()
+
+
 class Lab(Section):
     carrier_hz: Hertz = Field(ge=1e6, le=1e12)
     sample_rate_hz: Rate = Field(ge=1e4, le=1e10)
-    tx_gain_db: Gain = 0.0
-    rx_gain_db: Gain = 0.0
+    tx_gain_db: Gain | None = None
+    rx_gain_db: Gain | None = None
+    max_tx_gain_db: Gain | None = None
+    max_rx_gain_db: Gain | None = None
     radios: tuple[Radio, ...] = Field(min_length=1)
     ofdm: Ofdm
 
@@ -95,6 +109,7 @@ class Lab(Section):
     groups: tuple[tuple[Name, ...], ...] | None = None
     period_s: Seconds = Field(10e-3, gt=0, le=60)
     rounds: int = Field(100, ge=0)
+    lead_s: Seconds = Field(0.1, ge=1e-3, le=1)
     frame: Annotated[str, AfterValidator(str.upper)] = "DDDSU"
     guard_symbols: int | None = Field(None, ge=0, le=140)
     receive_advance_s: Seconds | None = Field(None, ge=0)
@@ -104,6 +119,7 @@ class Lab(Section):
     average_rounds: int = Field(8, ge=1)
     limits: LabLimits = LabLimits.model_validate({})
     publish: str | None = None
+    network: Network = Network()
 
     simulation: Simulation = Simulation.model_validate({})
 
@@ -123,6 +139,10 @@ class Lab(Section):
     def is_simulated(self) -> bool:
         return all(radio.driver == "sim" for radio in self.radios)
 
+    def gain_db(self, radio: Radio, key: str) -> float | None:
+        """One of the four gain keys: the radio's own, or else the lab's."""
+        return getattr(self if getattr(radio, key) is None else radio, key)
+
     def check(self) -> None:
         """Raise LabError where keys that are each valid contradict one another."""
         if (index := _first_repeat([radio.name for radio in self.radios])) is not None:
@@ -133,6 +153,7 @@ class Lab(Section):
             placed = radio.position_m is not None or all(a.position_m is not None for a in radio.antennas)
             if radio.driver == "sim" and self.simulation.channel == "distributed" and not placed:
                 raise LabError(("radios", index), "The distributed channel needs positions. Add position_m: [x, y, z].")
+            self._check_radio(index, radio)
         names = self.antenna_names
         if (index := _first_repeat(names)) is not None:
             raise LabError(
@@ -150,6 +171,32 @@ class Lab(Section):
                 ("reference",),
                 f"No antenna is named {self.reference!r}. {choices_hint(self.reference, names)}",
             )
+
+    def _check_radio(self, index: int, radio: Radio) -> None:
+        def refuse(key: str, message: str) -> NoReturn:
+            raise LabError(("radios", index, key), message)
+
+        for key in ("tx_gain_db", "rx_gain_db"):
+            gain_db, most_db = self.gain_db(radio, key), self.gain_db(radio, f"max_{key}")
+            if gain_db is None and radio.driver != "sim":
+                refuse(key, "A real radio runs only at gains that are written here. Add it, starting low.")
+            if most_db is not None and (gain_db or 0) > most_db:
+                refuse(key, f"{gain_db or 0:g} dB is over max_{key}, which is {most_db:g}. Lower it.")
+        if radio.agent is not None and self.network.listen is None:
+            refuse("agent", "An agent needs somewhere to connect to. Add network: {listen: tcp://HOST:PORT}.")
+        first = self.radios[0]
+        if (radio.driver == "sim") != (first.driver == "sim"):
+            refuse("driver", "Simulated and real radios cannot hear each other. Use only one kind.")
+        if radio.driver == "sim":
+            if radio.agent != first.agent:
+                refuse("agent", "Simulated radios share their air within one process. Give them all one agent.")
+            return
+        if not radio.args.strip():
+            refuse("args", "Say which device this is, such as type=b200,serial=31AB123, so that no other can send.")
+        if any((other.args, other.agent) == (radio.args, radio.agent) for other in self.radios[:index]):
+            refuse("args", "Another radio has the same args. Give each its serial number or address.")
+        if len(self.radios) > 1 and not radio.uses_pps:
+            refuse("time_source", "Several radios need a shared PPS to keep to one schedule. Use external.")
 
     def method(self) -> Method:
         return Method(
@@ -176,8 +223,9 @@ class Lab(Section):
                     carrier_hz=self.carrier_hz,
                     sample_rate_hz=self.sample_rate_hz,
                     bandwidth_hz=bandwidth_hz,
-                    tx_gain_db=self.tx_gain_db if radio.tx_gain_db is None else radio.tx_gain_db,
-                    rx_gain_db=self.rx_gain_db if radio.rx_gain_db is None else radio.rx_gain_db,
+                    tx_gain_db=self.gain_db(radio, "tx_gain_db") or 0.0,
+                    rx_gain_db=self.gain_db(radio, "rx_gain_db") or 0.0,
+                    hardware=radio.model_dump(include=set(Hardware.model_fields)),
                 )
             )
         return tuple(requests)

@@ -41,10 +41,12 @@ class Session(msgspec.Struct, frozen=True, kw_only=True):
 class Round:
     """One pass through the schedule, in the frame that begins at `start_sample`.
 
-    `captures` holds [channel, sample] for each radio, and is empty when `faults` says why not.
+    `captures` holds [channel, sample] for each radio, and is empty when `faults` says why not. `restarts`
+    counts how often each radio has been opened again, and is None for one that is offline and captured zeros.
     """
 
     index: int
     start_sample: int
     captures: tuple[Samples, ...]
     faults: tuple[str, ...] = ()
+    restarts: tuple[int | None, ...] = ()

@@ -37,7 +37,7 @@ class Tally:
             causes = ", ".join(f"{cause} ({count})" for cause, count in self.faults.most_common())
             message = (
                 f"{self.discarded} of {self.seen} rounds were discarded: {causes}. "
-                "If they were late or lost, lengthen period_s or lighten the host's load."
+                "Late rounds call for a longer lead_s; overflows and gaps for a lower rate or a lighter load."
             )
             found.append(Finding("rounds-discarded", "warn", (), message))
         if not self.used:

@@ -7,7 +7,7 @@ import numpy as np
 
 from testbed.model.arrays import Complex, Mask, Real
 from testbed.model.links import Graph, Links
-from testbed.model.schedule import Schedule
+from testbed.model.session import Session
 from testbed.phy.carrier_offset import fit_offsets
 from testbed.phy.reception import Reception
 from testbed.phy.timing import find_latency
@@ -21,22 +21,30 @@ class Received:
     Attributes:
         time_s: The middle of the round, to which every link has been turned.
         offset_std_rad: [antenna], the phase error that the removal of frequency offsets may have left.
-        clipped: [antenna], receivers at full scale.
+        peak: [antenna], the largest I or Q, where full scale is 1.
+        snr, delay_s: [rx, tx], of each direction of each link; NaN where there is none.
         outside_window: [link], pilots that the FFT cut.
     """
 
     links: Links
     time_s: float
     offset_std_rad: Real
-    clipped: Mask
+    peak: Real
+    snr: Real
+    delay_s: Real
     outside_window: Mask
+
+    @property
+    def clipped(self) -> Mask:
+        return self.peak >= _FULL_SCALE
 
 
 class Receiver:
     """Finds the pilots' timing in the first round that it is given, and follows it from there."""
 
-    def __init__(self, schedule: Schedule) -> None:
-        self._schedule = schedule
+    def __init__(self, session: Session) -> None:
+        self._schedule = schedule = session.schedule
+        self._padding = [settings.burst_padding_samples for settings in session.settings]
         self._graph = Graph(len(schedule.antenna_radio), *np.nonzero(np.triu(schedule.two_way())))
         self._receptions: list[Reception] = []
 
@@ -49,7 +57,7 @@ class Receiver:
         if not self._receptions:
             latency = find_latency(schedule, captures)
             self._receptions = [
-                Reception(schedule, turn, radio, latency)
+                Reception(schedule, turn, radio, latency, self._padding[radio])
                 for turn in schedule.turns
                 for radio in sorted({schedule.antenna_radio[antenna] for antenna in turn.listeners})
             ]
@@ -62,11 +70,14 @@ class Receiver:
         channel = np.zeros((2 * links, schedule.numerology.subcarriers), dtype=np.complex128)
         noise_var = np.zeros(channel.shape)
         time_s, noise_span = np.zeros((2, 2 * links))
+        snr, delay_s = np.full((2, *slot.shape), np.nan)
         outside = np.zeros(2 * links, dtype=bool)
         rate_hz, beats = schedule.numerology.sample_rate_hz, []
         for reception in self._receptions:
             heard = reception.hear(captures[reception.radio])
-            rows = slot[np.ix_(reception.listeners, np.array([port.antenna for port in reception.turn.ports]))]
+            pairs = np.ix_(reception.listeners, np.array([port.antenna for port in reception.turn.ports]))
+            rows = slot[pairs]
+            snr[pairs], delay_s[pairs] = heard.snr, heard.delay_samples / rate_hz
             channel[rows], noise_var[rows] = heard.channel, heard.noise_var
             noise_span[rows], outside[rows] = heard.noise_span, heard.outside_window
             time_s[rows] = (start_sample + reception.middle_sample) / rate_hz
@@ -92,6 +103,8 @@ class Receiver:
             ),
             time_s=float(time_s.mean()),
             offset_std_rad=2 * np.pi * offset_std_hz[radio] * np.abs(sent_s),
-            clipped=np.concatenate(peaks) >= _FULL_SCALE,
+            peak=np.concatenate(peaks).astype(np.float64),
+            snr=snr,
+            delay_s=delay_s,
             outside_window=outside[:links] | outside[links:],
         )

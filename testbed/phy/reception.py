@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.model.arrays import Complex, Index, Real
+from testbed.model.arrays import Complex, Index, Real, divide, power
 from testbed.model.schedule import Schedule, Turn
 from testbed.phy.carrier_offset import Beat, measure_beat
 from testbed.phy.delay_fit import Comb, Fit, Window, find_window
@@ -18,10 +18,15 @@ _BORROWED_SAMPLES = 16
 
 @dataclass(frozen=True)
 class Heard:
-    """`channel` and `noise_var` are [listener, port, subcarrier]; the next two are [port]."""
+    """`channel` and `noise_var` are [listener, port, subcarrier], `snr` [listener, port], the next three [port].
+
+    `snr` is that of the samples, in the occupied band. `delay_samples` is the strongest path's; NaN if unheard.
+    """
 
     channel: Complex
     noise_var: Real
+    snr: Real
+    delay_samples: Real
     noise_span: Real
     outside_window: list[bool]
     beat: Beat | None
@@ -30,7 +35,7 @@ class Heard:
 class Reception:
     """Keeps the delay windows from round to round, and looks again when they stop explaining the samples."""
 
-    def __init__(self, schedule: Schedule, turn: Turn, radio: int, latency_samples: int) -> None:
+    def __init__(self, schedule: Schedule, turn: Turn, radio: int, latency_samples: int, padding_samples: int) -> None:
         self.turn, self.radio = turn, radio
         self._numerology = numerology = schedule.numerology
         own = schedule.antennas_of(radio)
@@ -48,11 +53,11 @@ class Reception:
         for other in schedule.turns:
             if all(any(port.antenna == antenna for port in other.ports) for antenna in self.listeners):
                 first = other.burst.start - capture.start
-                self._open[max(first, 0) : max(first + other.burst.count, 0)] = False
-        blocked = np.flatnonzero(~self._open)
+                self._open[max(first, 0) : max(first + other.burst.count + padding_samples, 0)] = False
+        blocked, middle = np.flatnonzero(~self._open), self._start + turn.burst.count // 2
         self._usable = range(
-            blocked[blocked < self._start].max(initial=-1) + 1,
-            blocked[blocked > self._start].min(initial=capture.count),
+            blocked[blocked < middle].max(initial=-1) + 1,
+            blocked[blocked > middle].min(initial=capture.count),
         )
         self._window_sample = self._place_fft()
         self.middle_sample = capture.start + self._window_sample + numerology.fft_size / 2
@@ -79,17 +84,24 @@ class Reception:
             self._usual_residual = {c: fit.residual.sum() for c, fit in fits.items()}
 
         typical = np.median([fit.residual / fit.spare_samples for fit in fits.values()], axis=0)
-        error_var = {
-            c: fit.error_var((fit.residual + _BORROWED_SAMPLES * typical) / (fit.spare_samples + _BORROWED_SAMPLES))
+        noise = {
+            c: (fit.residual + _BORROWED_SAMPLES * typical) / (fit.spare_samples + _BORROWED_SAMPLES)
             for c, fit in fits.items()
         }
+        error_var = {c: fit.error_var(noise[c]) for c, fit in fits.items()}
         channels = {c: fit.channels() for c, fit in fits.items()}
         ports = self.turn.ports
+        windows = [self._windows[port.comb] for port in ports]
+        channel = np.stack([channels[port.comb][:, port.shift] for port in ports], axis=1)
+        noise_var = np.stack([error_var[port.comb] for port in ports], axis=1)
+        band_noise = self.turn.combs * np.stack([noise[port.comb] for port in ports], axis=1)
         return Heard(
-            channel=np.stack([channels[port.comb][:, port.shift] for port in ports], axis=1),
-            noise_var=np.stack([error_var[port.comb] for port in ports], axis=1),
+            channel=channel,
+            noise_var=noise_var,
+            snr=divide(np.maximum(np.mean(power(channel) - noise_var, axis=2), 0), band_noise),
+            delay_samples=np.array([window.peak if window.detected else np.nan for window in windows]),
             noise_span=np.array([fits[port.comb].noise_span for port in ports]),
-            outside_window=[self._is_outside(self._windows[port.comb]) for port in ports],
+            outside_window=[self._is_outside(window) for window in windows],
             beat=self._beat(samples),
         )
 

@@ -45,7 +45,22 @@ def plan(lab: Lab) -> Schedule:
         captures=tuple(_capture(lab, turns, radio, margin) for radio in range(len(lab.radios))),
     )
     _check_identifiable(lab, schedule)
+    for index, radio in enumerate(lab.radios):
+        if radio.driver != "sim" and radio.burst_padding_samples > turns[0].window_sample:
+            raise LabError(
+                ("radios", index, "burst_padding_samples"),
+                f"It would still be sending when its receive window opens. Use at most {turns[0].window_sample}.",
+            )
     return schedule
+
+
+def plan_all_links(lab: Lab) -> Schedule:
+    """Round robin on the same radios, at whatever period it needs."""
+    numerology, guard = numerology_of(lab), max(lab.guard_symbols or 0, 1)
+    symbols = len(lab.antenna_radio) * (_CARS_SYMBOLS + guard) + 2 * _FIRST_SYMBOL_IN_SLOT
+    periods = math.ceil(numerology.symbol_start(symbols) / (lab.period_s * numerology.sample_rate_hz))
+    changes = {"scheme": "round-robin", "groups": None, "guard_symbols": guard, "period_s": periods * lab.period_s}
+    return plan(lab.model_copy(update=changes))
 
 
 def bandwidth_hz(numerology: Numerology) -> float:

@@ -41,6 +41,7 @@ class Entry(msgspec.Struct, frozen=True, kw_only=True):
     crc32: tuple[int, ...]
     verdict: Status | None
     residual_db: float | None
+    restarts: tuple[int | None, ...] = ()
 
 
 def check_output(folder: Path, force: bool) -> None:
@@ -112,6 +113,7 @@ class RecordingWriter:
             round=round_.index,
             start_sample=round_.start_sample,
             faults=round_.faults,
+            restarts=round_.restarts,
             record=self._records if checksums else None,
             crc32=tuple(checksums),
             verdict=None if calibration is None else calibration.status,
@@ -193,7 +195,9 @@ class Recording:
                         captures.append(np.ascontiguousarray(samples.T))
                     else:
                         faults.append(f"{settings.name}: damaged on disk")
-            yield Round(entry.round, entry.start_sample, () if faults else tuple(captures), tuple(faults))
+            yield Round(
+                entry.round, entry.start_sample, () if faults else tuple(captures), tuple(faults), entry.restarts
+            )
 
     def _read(self, radio: int, offset: int, size: int) -> bytes:
         path = _iq_path(self.folder, radio)

@@ -21,6 +21,7 @@ def captured_rounds(lab: Lab, rounds: int) -> Iterator[tuple[Session, Round]]:
     schedule = plan(lab)
     program, waveforms = program_of(schedule)
     with Rack(open_order(lab, schedule)) as rack:
+        rack.start(None)
         session = session_of(lab, schedule, [radio.settings for radio in rack.radios], 0.0)
         for index in range(rounds):
             start_sample = index * schedule.period_samples

@@ -9,19 +9,25 @@ from testbed.model.session import Session
 from testbed.model.tally import Tally
 from testbed.views.text import printable
 
+_CONSOLE = Console(stderr=True, soft_wrap=True, markup=False, highlight=False, emoji=False)
+
+
+def tell(news: str) -> None:
+    """A line above any bar."""
+    _CONSOLE.print(printable(news))
+
 
 class RoundProgress:
     """A bar on a terminal; in a log, only its last state. `rounds` of 0 means no end is known."""
 
     def __init__(self, rounds: int) -> None:
-        self._console = Console(stderr=True, soft_wrap=True, markup=False, highlight=False, emoji=False)
         self._bar = Progress(
             TextColumn("round"),
             MofNCompleteColumn(),
             BarColumn(bar_width=20),
             TimeElapsedColumn(),
             TextColumn("{task.description}"),
-            console=self._console,
+            console=_CONSOLE,
             redirect_stdout=False,
         )
         self._task = self._bar.add_task("starting", total=rounds or None)
@@ -44,7 +50,7 @@ class RoundProgress:
             f"{schedule.period_samples / rate_hz * 1e3:.4g} ms"
         )
         for line in (heading, *notes):
-            self._console.print(printable(line))
+            tell(line)
         self._bar.start()
 
     def update(self, tally: Tally) -> None:

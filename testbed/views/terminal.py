@@ -16,7 +16,7 @@ from testbed.model.finding import Finding
 from testbed.views.shape import gain_phase_delay
 from testbed.views.text import printable
 
-_COLOURS = {"pass": "green", "warn": "yellow", "fail": "red"}
+COLOURS = {"pass": "green", "warn": "yellow", "fail": "red"}
 _MOST_NAMES = 8
 
 
@@ -24,7 +24,7 @@ def say(text: str, label: str = "", style: str = "") -> None:
     Console(soft_wrap=True).print(Text.assemble((label, style), printable(text)))
 
 
-def _number(value: float, digits: int) -> str:
+def number(value: float, digits: int) -> str:
     return f"{round(value, digits) + 0.0:.{digits}f}" if np.isfinite(value) else "-"
 
 
@@ -43,10 +43,10 @@ def show_antennas(calibration: Calibration, expected_deg: Real, true_deg: Real |
         ]
         table.add_row(
             Text(printable(name) + (" (reference)" if antenna == calibration.reference else "")),
-            _number(gain_db, 2),
-            _number(phase_deg, 1),
-            _number(delay_ns, 1),
-            *(_number(error, 2) for error in errors),
+            number(gain_db, 2),
+            number(phase_deg, 1),
+            number(delay_ns, 1),
+            *(number(error, 2) for error in errors),
         )
     Console().print(table)
 
@@ -57,7 +57,7 @@ def show_findings(findings: Iterable[Finding]) -> None:
         if (more := len(finding.antennas) - _MOST_NAMES) > 0:
             names += f" and {more} more"
         where = f" ({names})" if names else ""
-        say(f"{where}: {finding.message}", finding.code, _COLOURS[finding.severity])
+        say(f"{where}: {finding.message}", finding.code, COLOURS[finding.severity])
 
 
 def show_verdict(summary: dict[str, Any]) -> None:
@@ -65,11 +65,13 @@ def show_verdict(summary: dict[str, Any]) -> None:
     facts = [f"{summary['rounds']} round{'s' * (summary['rounds'] != 1)}"]
     if summary["residual_db"] is not None:
         facts += [summary["estimator"], f"residual {summary['residual_db']:.1f} dB"]
+    if summary.get("frames_skipped"):
+        facts.append(f"{summary['frames_skipped']} frames skipped to keep up")
     if summary["frequency_offset_hz"]:
         facts.append(f"common rotation {summary['frequency_offset_hz']:.4g} Hz")
     if (error_deg := summary.get("truth", {}).get("phase_error_deg")) is not None:
         facts.append(f"true phase error {error_deg:.2f} deg")
-    say("  " + ", ".join(facts), summary["status"].upper(), f"bold {_COLOURS[summary['status']]}")
+    say("  " + ", ".join(facts), summary["status"].upper(), f"bold {COLOURS[summary['status']]}")
 
 
 def show_files(paths: dict[str, Path | None]) -> None:

@@ -1,4 +1,4 @@
-"""The commands that write one file: `init`, `import` and `estimate`."""
+"""The commands that write files: `init`, `keys`, `import` and `estimate`."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -8,6 +8,7 @@ import msgspec
 import numpy as np
 
 from testbed import pipeline
+from testbed.live.keys import key_paths, write_keys
 from testbed.model.errors import InputError
 from testbed.model.files import replacing
 from testbed.model.finding import Finding, Status, verdict
@@ -52,7 +53,17 @@ def init(path: Path, name: str, force: bool) -> Written:
     _check_output(path, force)
     with replacing(path) as file:
         file.write(text.encode())
-    return Written(path, {"template": name.lower()}, [], "Edit it, then give it to `testbed run`.")
+    return Written(path, {"template": name.lower()}, [], "Edit it, then give it to `testbed check` and `testbed run`.")
+
+
+def keys(stem: Path, force: bool) -> Written:
+    if not stem.name or stem.is_dir():
+        raise InputError(f"{stem} is a folder. Add the name of the host, as in keys/controller.")
+    public, secret = key_paths(stem)
+    for path in (public, secret):
+        _check_output(path, force)
+    write_keys(stem)
+    return Written(public, {"secret": str(secret)}, [], f"Hand that out, and keep {secret} on this host.")
 
 
 def import_recording(kind: str, path: Path, waveform: Path | None, out: Path, force: bool) -> Written:

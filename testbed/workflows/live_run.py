@@ -6,9 +6,7 @@ from itertools import count
 from pathlib import Path
 
 from testbed.live import controller
-from testbed.live.bus import local_address
 from testbed.model.calibration import load_calibration
-from testbed.model.errors import InputError, LabError
 from testbed.model.files import write_npz
 from testbed.model.finding import Finding
 from testbed.model.lab import Lab
@@ -17,7 +15,8 @@ from testbed.store import recording
 from testbed.store.lab_file import LabFile, parse_lab, template
 from testbed.studies.truth import true_coefficient
 from testbed.views.plot import save_plot
-from testbed.views.progress import RoundProgress
+from testbed.views.progress import RoundProgress, tell
+from testbed.workflows.network import gateway_of, publish_address
 from testbed.workflows.summary import Summary
 
 
@@ -29,10 +28,13 @@ def run(lab_file: LabFile, rounds: int | None, out: Path | None, publish: str | 
     lab = lab_file.lab
     with lab_file.locating():
         schedule = plan(lab)
-        publish = _lab_address(lab) if publish is None else local_address(publish)
+    gateway = gateway_of(lab_file)
+    publish = publish_address(lab_file, gateway, publish)
     folder = out or _fresh_folder(lab_file.document.path.stem)
     recording.check_output(folder, force)
-    job = controller.Job(lab, lab_file.text, schedule, folder, lab.rounds if rounds is None else rounds, publish)
+    job = controller.Job(
+        lab, lab_file.text, schedule, gateway, folder, lab.rounds if rounds is None else rounds, publish
+    )
 
     with RoundProgress(job.rounds) as display:
 
@@ -41,7 +43,7 @@ def run(lab_file: LabFile, rounds: int | None, out: Path | None, publish: str | 
                 display.begin(progress.session, f"Publishing at {progress.publish}", f"Recording to {folder}")
             display.update(progress.tally)
 
-        progress = controller.run(job, report)
+        progress = controller.run(job, report, tell)
 
     tally = progress.tally
     calibration = truth = plot = None
@@ -54,19 +56,23 @@ def run(lab_file: LabFile, rounds: int | None, out: Path | None, publish: str | 
     return Summary(
         calibration,
         tally.used,
-        tally.findings() + _coercion_findings(lab, progress),
+        tally.findings() + _coercion_findings(lab, progress) + _restart_findings(lab, progress),
         truth,
         folder if progress.session else None,
         plot,
-        {"rounds_discarded": tally.discarded, "messages_lost": progress.messages_lost},
+        {
+            "rounds_discarded": tally.discarded,
+            "frames_skipped": progress.frames_skipped,
+            "messages_lost": progress.messages_lost,
+        },
     )
 
 
-def _lab_address(lab: Lab) -> str | None:
-    try:
-        return None if lab.publish is None else local_address(lab.publish)
-    except InputError as error:
-        raise LabError(("publish",), str(error)) from error
+def _restart_findings(lab: Lab, progress: controller.Progress) -> list[Finding]:
+    pairs = zip(lab.antenna_names, lab.antenna_radio, strict=True)
+    antennas = tuple(name for name, radio in pairs if radio in progress.restarted_radios)
+    message = "The agent of these antennas left during the run. Their coefficients from before that are void."
+    return [Finding("radio-restarted", "warn", antennas, message)] if antennas else []
 
 
 def _fresh_folder(name: str) -> Path:

@@ -85,7 +85,7 @@ def test_estimate(tmp_path):
         ("run lab.yaml --rounds -1", "--rounds"),
         ("run lab.yaml --out lab.yaml --force", "is a file"),
         ("run lab.yaml --out lab.yaml/inside", "lab.yaml/inside"),
-        ("run lab.yaml --publish 5570", "on this machine"),
+        ("run lab.yaml --publish 5570", "not an address"),
         ("replay .", "not a recording"),
         ("init new.yaml --template x999", "sim-planar"),
         ("import soundr . --out s.npz", "shout"),

@@ -25,8 +25,8 @@ def tone(cycles_per_1024, count=4096):
 
 
 def hear(sender, listener, samples, start=10_000, channel=0):
-    sender.send(channel, start, samples)
     listener.listen(start, len(samples))
+    sender.send(channel, start, samples)
     return listener.collect()
 
 
@@ -46,7 +46,7 @@ def test_measured_snr_is_the_one_asked_for_at_any_array_size(scheme, radios, snr
         with Rack(open_order(lab, schedule)) as rack:
             rack.queue(program, waveforms, 0)
             loud = rack.collect()
-            rack.queue(type(program)((), program.captures), (), schedule.period_samples)
+            rack.queue(type(program)(program.radios, (), program.captures), (), schedule.period_samples)
             quiet = rack.collect()
         for turn in schedule.turns:
             for antenna in turn.listeners:
@@ -138,8 +138,8 @@ def test_late_commands_spoil_one_capture_and_send_nothing():
     a.listen(0, 100)
     with pytest.raises(StreamError, match="late"):
         a.collect()
-    assert np.abs(hear(a, b, tone(1), start=10_000)).max() < 1e-9
     a.listen(90_000, 100)
+    assert np.abs(hear(a, b, tone(1), start=10_000)).max() < 1e-9
     with pytest.raises(StreamError, match="late"):
         a.collect()
     assert np.abs(hear(b, a, tone(1), start=100_000)).max() > 1e-3

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import testbed
-from testbed.live.bus import Outbox, Reader, local_address
+from testbed.live.bus import Outbox, Reader, checked_address
 from testbed.live.messages import Capture, Play, pack_calibration
 from tests.support import sockets, synthetic, wait_until
 
@@ -77,9 +77,9 @@ def test_malformed_messages_are_dropped(frames, dtype, with_header):
 
 
 @pytest.mark.parametrize("address", ["tcp://*:5570", "tcp://0.0.0.0:1", "tcp://192.0.2.1:1", "5570", "tcp://127.0.0.1"])
-def test_only_local_addresses_are_taken(address):
-    with pytest.raises(testbed.InputError, match="on this machine"):
-        local_address(address)
+def test_only_checked_addresses_are_taken(address):
+    with pytest.raises(testbed.InputError, match=r"needs keys|not an address"):
+        checked_address(address, has_keys=False)
 
 
 def test_a_slow_subscriber_gets_the_newest_and_never_the_same_twice(new_socket):

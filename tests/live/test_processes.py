@@ -1,6 +1,5 @@
 """The controller, agent, worker and recorder, as real processes."""
 
-import json
 import os
 import signal
 import socket
@@ -21,24 +20,20 @@ from testbed.live.messages import Capture, Hello, Ready, Record, Recorded, Work
 from testbed.store.recording import Recording
 from testbed.studies.labs import simulated_lab
 from testbed.studies.simulate import captured_rounds
-from tests.support import NARROW, SMALL_LAB, TESTBED, command, sockets, wait_until
+from tests.support import NARROW, SMALL_LAB, command, entries, finish, sockets, started, wait_until
 
 
 @contextmanager
 def endless_run(lab_path, *arguments, rounds_first=5):
     """A run under way, its children by role, and its folder. Afterwards no child may be left."""
     out = lab_path.parent / "out"
-    line = [*TESTBED, "run", lab_path, "--rounds", "0", "--out", out, "--json", *arguments]
-    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, start_new_session=True) as run:
-        try:
-            wait_until(lambda: len(psutil.Process(run.pid).children()) == 3)
-            wait_until(lambda: len(list(out.glob("results/*.npz"))) >= rounds_first)
-            children = psutil.Process(run.pid).children()
-            wait_until(lambda: all("testbed.live" in " ".join(child.cmdline()) for child in children))
-            yield run, {child.cmdline()[3].rpartition(".")[2]: child for child in children}, out
-            wait_until(lambda: not any(map(is_alive, children)))
-        finally:
-            run.kill()
+    with started("run", lab_path, "--rounds", 0, "--out", out, "--json", *arguments) as run:
+        wait_until(lambda: len(psutil.Process(run.pid).children()) == 3)
+        wait_until(lambda: len(entries(out)) >= rounds_first)
+        children = psutil.Process(run.pid).children()
+        wait_until(lambda: all("testbed.live" in " ".join(child.cmdline()) for child in children))
+        yield run, {child.cmdline()[3].rpartition(".")[2]: child for child in children}, out
+        wait_until(lambda: not any(map(is_alive, children)))
 
 
 def is_alive(process):
@@ -46,12 +41,6 @@ def is_alive(process):
         return process.status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
-
-
-def finish(run):
-    stdout, stderr = run.communicate(timeout=120)
-    assert b"Traceback" not in stderr, stderr.decode()
-    return json.loads(stdout)
 
 
 def assert_whole(folder):
@@ -72,7 +61,7 @@ def test_ctrl_c_leaves_a_whole_recording_and_no_process(lab_path, number):
         assert set(children) == {"agent", "worker", "recorder"}
         os.killpg(run.pid, number)
         os.killpg(run.pid, number)  # People press it twice.
-        summary = finish(run)
+        summary = finish(run).json
         assert not any(map(is_alive, children.values()))
     assert (run.returncode, summary["status"], summary["messages_lost"]) == (0, "pass", 0)
     assert assert_whole(out) == summary["rounds"] >= 5
@@ -81,7 +70,7 @@ def test_ctrl_c_leaves_a_whole_recording_and_no_process(lab_path, number):
 def test_ctrl_c_while_starting(lab_path):
     with endless_run(lab_path, rounds_first=0) as (run, _, _):
         os.killpg(run.pid, signal.SIGINT)
-        summary = finish(run)
+        summary = finish(run).json
     assert (run.returncode, summary["status"] == "fail") == (int(summary["rounds"] == 0),) * 2
 
 
@@ -95,7 +84,7 @@ def test_a_killed_controller_takes_the_others_with_it(lab_path):
 def test_a_killed_process_ends_the_run_with_its_name(lab_path, role):
     with endless_run(lab_path) as (run, children, out):
         children[role].kill()
-        summary = finish(run)
+        summary = finish(run).json
     assert (run.returncode, f"The {role} ended unexpectedly" in summary["error"]) == (1, True)
     assert assert_whole(out) >= 4
 
@@ -141,14 +130,14 @@ def test_a_run_with_no_whole_round_fails(lab_path):
 def test_captures_lost_on_the_bus_cost_their_rounds_and_are_counted(tmp_path):
     """The test plays the agent, and loses one capture to the worker and another to the recorder."""
     sessions, rounds = zip(*captured_rounds(simulated_lab(2, 2, **NARROW), 5), strict=True)
-    with Crew(lambda: False) as crew, sockets() as new_socket:
+    with Crew(["worker", "recorder"]) as crew, sockets() as new_socket:
         for role, order in (
             ("worker", Work(sessions[0], crew.address("recorder"), crew.address("calibrations"))),
             ("recorder", Record(sessions[0], str(tmp_path), "")),
         ):
-            crew.expect(role, Hello, 60)
+            crew.expect(role, Hello)
             crew.send(role, order)
-            crew.expect(role, Ready, 60)
+            crew.expect(role, Ready)
         for role, lost in (("worker", (1, 0)), ("recorder", (3, 1))):
             push = new_socket(zmq.PUSH)
             push.connect(crew.address(role))
@@ -159,14 +148,15 @@ def test_captures_lost_on_the_bus_cost_their_rounds_and_are_counted(tmp_path):
                         outbox._number += 1
                     else:
                         outbox.send(Capture(round_.index, round_.start_sample, radio), (capture,))
-        faults = [crew.expect("recorder", Recorded, 60).faults for _ in rounds]
+        faults = [crew.expect("recorder", Recorded).faults for _ in rounds]
         crew.stop()
     assert faults == [(), ("ru1: lost on the bus",), (), ("ru2: lost on the bus",), ()]
     assert crew.messages_lost == 2
 
 
 def test_an_agent_loads_no_estimator():
-    code = "import sys, testbed.live.agent, testbed_drivers.sim.radio; print(*sys.modules)"
+    modules = "testbed.workflows.hosts, testbed_drivers.hardware.uhd, testbed_drivers.sim.radio"
+    code = f"import sys, {modules}; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert "testbed.live.rack" in loaded
     assert not [name for name in loaded if name.startswith(("testbed.estimators", "testbed.pipeline", "scipy"))]

@@ -13,7 +13,7 @@ from tests.support import gaussian
 
 def links_and_truth(lab):
     ((session, round_),) = captured_rounds(lab, 1)
-    links = Receiver(session.schedule).receive(round_.captures, 0).links
+    links = Receiver(session).receive(round_.captures, 0).links
     quiet = lab.model_copy(update={"simulation": lab.simulation.model_copy(update={"snr_db": 200})})
     h, _ = world_of(quiet).sound(session.schedule.numerology.frequency_hz, 0.0, np.random.default_rng(0))
     graph = links.graph
@@ -48,7 +48,7 @@ def test_true_delays_survive_whatever_the_timing(radios, antennas_each, timing):
 def test_timing_is_found_again_when_the_pilots_move():
     before, after = (simulated_lab(simulation=IMPAIRMENTS_OFF | {"latency_s": s}) for s in (1e-6, 2.3e-6))
     ((session, first),), ((_, second),) = captured_rounds(before, 1), captured_rounds(after, 1)
-    receiver = Receiver(session.schedule)
+    receiver = Receiver(session)
     receiver.receive(first.captures, 0)
     _, truth = links_and_truth(after)
     moved = receiver.receive(second.captures, 0).links.channel

@@ -21,7 +21,12 @@ def checked(text):
 
 
 @pytest.mark.parametrize("name", template_names())
-def test_every_template_calibrates(name):
+def test_every_template_is_valid(name):
+    assert len(checked(template(name)).radios) > 1
+
+
+@pytest.mark.parametrize("name", [name for name in template_names() if name.startswith("sim")])
+def test_every_simulated_template_calibrates(name):
     lab = checked(template(name))
     *_, calibration = calibrations(lab, 2)
     assert calibration.status == "pass"

@@ -10,11 +10,7 @@ from testbed.pipeline import Pipeline
 from testbed.plan.frame import plan
 from testbed.store.lab_file import read_lab
 from testbed.store.recording import Recording
-from tests.support import ROOT, command
-
-
-def entries(folder):
-    return [json.loads(line) for line in (folder / "rounds.jsonl").read_text().splitlines()]
+from tests.support import ROOT, command, entries
 
 
 @pytest.fixture
@@ -44,7 +40,9 @@ def test_it_holds_the_lab_file_the_settings_and_the_schedule(recorded):
     session = json.loads((folder / "recording.json").read_text())["session"]
     assert [(radio["name"], radio["carrier_hz"]) for radio in session["settings"]] == [(n, 3.5e9) for n in "abc"]
     assert len(session["schedule"]["turns"]) == 2
-    assert list(testbed.load_calibration(folder / "calibration.npz").settings) == session["settings"]
+    assert list(testbed.load_calibration(folder / "calibration.npz").settings) == [
+        radio | {"restarts": 0} for radio in session["settings"]
+    ]
 
 
 def test_every_round_replays_bit_for_bit(recorded):

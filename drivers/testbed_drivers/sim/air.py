@@ -61,6 +61,11 @@ class Air:
         receive = receive * self._link_gain * np.cos(np.pi / 2 * edge) ** 2
         return _Responses(frequency_hz, transmit, receive, self._world.propagation.path_responses(frequency_hz))
 
+    def set_gains(self, radio: int, transmit: complex, receive: complex) -> None:
+        """As `World.set_gains`, for the bursts and captures that follow."""
+        self._world.set_gains(radio, transmit, receive)
+        self._responses.cache_clear()
+
     def _carrier(self, radio: int, start_sample: int, count: int) -> NDArray[np.complex128]:
         time_s = (start_sample + np.arange(count)) / self._rate_hz
         return np.exp(1j * self._world.oscillators[radio].phase_rad(time_s))

@@ -1,7 +1,7 @@
 """The `sim` driver.
 
-Its clock moves when a capture is collected, and never faster than the wall clock. So a run gives the
-same samples on a fast machine and a slow one. Queue a round on every radio before collecting from any.
+Its clock moves when a capture is collected, so a run gives the same samples on a fast machine and a slow
+one. Queue a round on every radio before collecting from any.
 """
 
 import time
@@ -9,15 +9,17 @@ from collections import deque
 from collections.abc import Sequence
 from typing import Any
 
+import msgspec
 import numpy as np
 
-from testbed_drivers.radio import RadioError, RadioRequest, RadioSettings, Samples, StreamError
+from testbed_drivers.radio import RadioError, RadioFacts, RadioRequest, RadioSettings, Samples, StreamError
 from testbed_drivers.sim.air import Air
 from testbed_drivers.sim.config import Simulation
 from testbed_drivers.sim.world import World
 
 # An X310's two master clocks, and the one that NR's widest channels need.
 _MASTER_CLOCKS_HZ = (245.76e6, 200e6, 184.32e6)
+_GAIN_RANGE_DB = (-100.0, 100.0)
 
 
 def _coerce_rate(rate_hz: float) -> float:
@@ -34,7 +36,6 @@ class _Bench:
         self.rate_hz = _coerce_rate(requests[0].sample_rate_hz)
         self.air = Air(self.world, self.rate_hz, requests[0].bandwidth_hz / requests[0].sample_rate_hz)
         self.clocks = [0] * len(requests)
-        self.opened_s = time.monotonic()
 
 
 class SimulatedRadio:
@@ -43,7 +44,12 @@ class SimulatedRadio:
         self._index = index
         self._antennas = np.flatnonzero(bench.world.radio == index)
         self._captures: deque[tuple[int, int, bool]] = deque()
-        self._burst_was_late = False
+        self._zero_s = time.monotonic()
+        self.facts = RadioFacts(
+            passed={"install": "built in", "devices": "simulated"},
+            tx_gain_range_db=_GAIN_RANGE_DB,
+            rx_gain_range_db=_GAIN_RANGE_DB,
+        )
         self.settings = RadioSettings(
             name=request.name,
             driver=request.driver,
@@ -54,25 +60,37 @@ class SimulatedRadio:
             rx_gain_db=request.rx_gain_db,
         )
 
+    def last_pps_s(self) -> None:
+        return None
+
+    def set_time(self, time_s: float) -> None:
+        self._bench.clocks[self._index] = round(time_s * self._bench.rate_hz)
+        self._zero_s = time.monotonic() - time_s
+
+    def start(self) -> None:
+        """A simulated radio is tuned from the moment it is opened."""
+
+    def set_gains(self, tx_gain_db: float, rx_gain_db: float) -> None:
+        self._bench.air.set_gains(self._index, 10 ** (tx_gain_db / 20), 10 ** (rx_gain_db / 20))
+        self.settings = msgspec.structs.replace(self.settings, tx_gain_db=tx_gain_db, rx_gain_db=rx_gain_db)
+
     def now(self) -> int:
         return self._bench.clocks[self._index]
 
-    def send(self, channel: int, start_sample: int, samples: Samples) -> None:
-        if start_sample < self.now():
-            # As on a USRP, the call succeeds, nothing is sent, and the news comes later.
-            self._burst_was_late = True
-        else:
-            self._bench.air.transmit(self._antennas[channel], start_sample, samples)
+    def seconds_until(self, sample: int) -> float:
+        return self._zero_s + sample / self._bench.rate_hz - time.monotonic()
 
     def listen(self, start_sample: int, count: int) -> None:
         world = self._bench.world
-        late = (
-            self._burst_was_late
-            or start_sample < self.now()
-            or world.rng("late", self._index, start_sample).random() < world.config.late_probability
-        )
-        self._captures.append((start_sample, count, late))
-        self._burst_was_late = False
+        unlucky = world.rng("late", self._index, start_sample).random() < world.config.late_probability
+        self._captures.append((start_sample, count, unlucky or start_sample < self.now()))
+
+    def send(self, channel: int, start_sample: int, samples: Samples) -> None:
+        if start_sample >= self.now():
+            self._bench.air.transmit(self._antennas[channel], start_sample, samples)
+        elif self._captures:
+            # As on a USRP, the call succeeds, nothing is sent, and the news comes later.
+            self._captures[-1] = (*self._captures[-1][:2], True)
 
     def collect(self) -> Samples:
         if not self._captures:
@@ -82,7 +100,6 @@ class SimulatedRadio:
         samples = None if late else bench.air.receive(self._index, start_sample, count)
         bench.clocks[self._index] = max(self.now(), start_sample + count)
         bench.air.forget_before(min(bench.clocks))
-        time.sleep(max(0.0, bench.opened_s + self.now() / bench.rate_hz - time.monotonic()))
         if samples is None:
             raise StreamError("late")
         return samples

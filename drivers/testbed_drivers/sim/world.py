@@ -31,8 +31,9 @@ class World:
         self.config = config
         self.radio = np.repeat(np.arange(len(requests)), [len(request.channels) for request in requests])
         self.noise_to_signal = 10 ** (-config.snr_db / 10)
-        self.tx_gain = 10 ** (np.array([request.tx_gain_db for request in requests]) / 20)[self.radio]
-        self.rx_gain = 10 ** (np.array([request.rx_gain_db for request in requests]) / 20)[self.radio]
+        self.tx_gain, self.rx_gain = np.ones((2, len(self.radio)), dtype=np.complex128)
+        for index, request in enumerate(requests):
+            self.set_gains(index, 10 ** (request.tx_gain_db / 20), 10 ** (request.rx_gain_db / 20))
         self._transmit = Chains(config, len(self.radio), self.rng("transmit"))
         self._receive = Chains(config, len(self.radio), self.rng("receive"))
         self._skew_s = (config.skew_s * self.rng("skew").uniform(-1, 1, len(requests)))[self.radio]
@@ -40,6 +41,10 @@ class World:
         position_m = np.array([place for request in requests for place in request.position_m])
         self.propagation = Propagation(config, position_m, self.radio, requests[0].carrier_hz, self.rng("propagation"))
         self.reach_s = config.latency_s + 2 * (config.skew_s + self._transmit.reach_s) + self.propagation.reach_s
+
+    def set_gains(self, radio: int, transmit: complex, receive: complex) -> None:
+        """A radio's amplitude gains; their phases are those of its synthesisers."""
+        self.tx_gain[self.radio == radio], self.rx_gain[self.radio == radio] = transmit, receive
 
     def rng(self, purpose: str, *keys: int) -> np.random.Generator:
         """A stream for each purpose, so that changing one setting redraws nothing else."""
@@ -82,4 +87,4 @@ class World:
         air = self.propagation.response(everyone, everyone, frequency_hz, paths, time_s)
         gain = self.rx_gain[:, None, None]
         noise = gain * complex_noise(rng, air.shape, self.noise_to_signal)
-        return receive[:, None] * air * transmit[None] + noise, gain**2 * self.noise_to_signal
+        return receive[:, None] * air * transmit[None] + noise, np.abs(gain) ** 2 * self.noise_to_signal

@@ -1,0 +1,1 @@
+"""Physical radios. `timed` holds all that they have in common; `uhd` and `soapy` only translate."""

@@ -1,0 +1,110 @@
+"""Serves virtual radios to the plug-in, from threads of the process that also injects faults and knows the truth."""
+
+import socketserver
+import threading
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from virtual_soapy.device import Device, Refusal
+from virtual_soapy.families import FAMILIES
+from virtual_soapy.room import Room
+from virtual_soapy.streams import Streams
+
+# A capture queued this long after its time is late, and needs no air.
+_KEPT_NS = 50_000_000
+
+
+class VirtualLab(socketserver.ThreadingUnixStreamServer):
+    """A two-channel radio of each of `families`, with the serial numbers 0, 1, ..."""
+
+    daemon_threads = True
+
+    def __init__(
+        self,
+        socket_path: Path,
+        families: Sequence[str],
+        sample_rate_hz: float,
+        occupied_fraction: float = 0.75,
+        simulation: dict[str, Any] | None = None,
+    ) -> None:
+        self.room = Room(len(families), sample_rate_hz, occupied_fraction, simulation or {})
+        self.devices = [Device(self.room, index, FAMILIES[family]) for index, family in enumerate(families)]
+        self.streams = [Streams(device) for device in self.devices]
+        super().__init__(str(socket_path), _Connection)
+
+    def __enter__(self) -> Self:
+        threading.Thread(target=self.serve_forever, kwargs={"poll_interval": 0.1}, daemon=True).start()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.shutdown()
+        self.server_close()
+
+    def service_actions(self) -> None:
+        waiting = (streams.oldest_capture() for streams in self.streams)
+        recent = self.room.to_sample(self.room.now_ns() - _KEPT_NS)
+        self.room.air.forget_before(min([recent, *(start for start in waiting if start is not None)]))
+
+    def truth(self, frequency_hz: NDArray[np.float64], time_s: float) -> NDArray[np.complex128]:
+        """t / r as [antenna, frequency], at a time on radio 0's clock, as the radios were last tuned."""
+        world = self.room.world
+        coefficient = world.coefficient(frequency_hz, time_s - self.devices[0].ahead_ns / 1e9)
+        working = np.array([device.working_gains[0] / device.working_gains[1] for device in self.devices])
+        return coefficient * (working[world.radio] * world.rx_gain / world.tx_gain)[:, None]
+
+
+class _Connection(socketserver.StreamRequestHandler):
+    """One open device. A process that dies lets go of it, as it would of a real one."""
+
+    server: VirtualLab
+    _index: int | None = None
+
+    def handle(self) -> None:
+        try:
+            for line in self.rfile:
+                size, verb, *words = line.decode().split()
+                samples = [np.frombuffer(self.rfile.read(int(size)), np.complex64)] if int(size) else []
+                self.wfile.write(self._reply(verb, [*words, *samples]))
+        except ConnectionError:
+            pass
+        finally:
+            self._release(orderly=False)
+
+    def _reply(self, verb: str, arguments: list[Any]) -> bytes:
+        try:
+            result = self._verb(verb)(*arguments)
+        except Refusal as error:
+            return f"0 error {error}\n".encode()
+        results = list(result) if isinstance(result, tuple) else [] if result is None else [result]
+        samples = results.pop().tobytes() if results and isinstance(results[-1], np.ndarray) else b""
+        return " ".join(map(str, [len(samples), "ok", *results])).encode() + b"\n" + samples
+
+    def _verb(self, verb: str) -> Any:
+        if verb in ("serials", "open", "release") or self._index is None:
+            return getattr(self, f"_{verb}")
+        device = self.server.devices[self._index]
+        if "unplugged" in device.conditions:
+            raise Refusal("the device is not responding")
+        return getattr(self.server.streams[self._index], verb, None) or getattr(device, verb)
+
+    def _serials(self) -> tuple[int, ...]:
+        return tuple(device.index for device in self.server.devices if "unplugged" not in device.conditions)
+
+    def _open(self, serial: str) -> None:
+        if not serial.isdecimal() or int(serial) not in self._serials():
+            raise Refusal(f"no device has the serial number {serial}")
+        device = self.server.devices[int(serial)]
+        if device.is_open:
+            raise Refusal("the device is in use")
+        device.is_open, self._index = True, device.index
+        device.power_up()
+
+    def _release(self, orderly: bool = True) -> None:
+        if self._index is not None:
+            device = self.server.devices[self._index]
+            self.server.streams[self._index].drop_all(orderly and "unplugged" not in device.conditions)
+            device.is_open, self._index = False, None

@@ -1,0 +1,45 @@
+"""Decides when each round is played, and orders it just ahead of time."""
+
+import math
+
+from testbed.live.fleet import Fleet
+from testbed.live.messages import Play
+from testbed.model.lab import Lab
+from testbed.model.schedule import Schedule
+
+# Rounds ordered but not yet settled. It bounds every queue, and so the memory of every process.
+_ROUNDS_AHEAD = 4
+# A queued burst cannot be called back, so none is ordered more than this beyond the lead time.
+_HORIZON_S = 0.2
+_RADIO_FRAME_S = 10e-3
+
+
+class Metronome:
+    """Rounds keep to the period's grid. Real radios cannot wait, so frames that come too soon are skipped."""
+
+    def __init__(self, fleet: Fleet, lab: Lab, schedule: Schedule, rounds: int, after_sample: int = 0) -> None:
+        self._fleet, self._lab, self._rounds = fleet, lab, rounds
+        self._period, self._rate_hz = schedule.period_samples, schedule.numerology.sample_rate_hz
+        frame = round(_RADIO_FRAME_S * self._rate_hz)
+        self.next_sample = (max(after_sample, self._earliest_sample()) // frame + 1) * frame
+        self.ordered = self.frames_skipped = 0
+
+    def _earliest_sample(self) -> int:
+        if self._lab.is_simulated or (clock := self._fleet.clock) is None:
+            return 0
+        return math.ceil((clock.now_s() + clock.doubt_s + self._lab.lead_s) * self._rate_hz)
+
+    def order_due_rounds(self) -> None:
+        """`rounds` of 0 has no end."""
+        fleet = self._fleet
+        while (
+            len(fleet.unsettled) < _ROUNDS_AHEAD and fleet.anyone_playing and self.ordered < (self._rounds or math.inf)
+        ):
+            earliest = self._earliest_sample()
+            if not self._lab.is_simulated and self.next_sample > earliest + _HORIZON_S * self._rate_hz:
+                return
+            skipped = max(-((self.next_sample - earliest) // self._period), 0)
+            self.frames_skipped += skipped if self.ordered else 0
+            start_sample = self.next_sample + skipped * self._period
+            fleet.play(Play(self.ordered, start_sample))
+            self.ordered, self.next_sample = self.ordered + 1, start_sample + self._period

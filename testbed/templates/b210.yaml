@@ -1,0 +1,32 @@
+# Four USRP B210s on one 10 MHz reference and one PPS, with an antenna on each TX/RX port.
+# Put in the serial numbers (uhd_find_devices lists them) and a carrier that you may transmit on.
+# Then: testbed check FILE, testbed check FILE --find-gains, testbed run FILE.
+
+carrier_hz: 2.45 GHz              # the radios TRANSMIT here
+sample_rate_hz: 7.68 MS/s
+tx_gain_db: 50                    # 0 to 89.75; for every radio that does not set its own
+rx_gain_db: 30                    # 0 to 76
+max_tx_gain_db: 65                # --find-gains goes no higher; a B210's input takes at most -15 dBm
+
+ofdm:
+  subcarrier_spacing_hz: 30 kHz   # NR: 15, 30, 60 or 120 kHz
+  resource_blocks: 16             # of 12 subcarriers each
+
+radios:
+  - &b210
+    name: usrp1
+    args: type=b200,serial=SERIAL1
+    driver: uhd
+    antennas: 2                   # named usrp1.0 and usrp1.1
+    master_clock_hz: 30.72 MHz    # a multiple of the sample rate; at most 30.72 MHz with two channels
+    clock_source: external
+    time_source: external
+  - {<<: *b210, name: usrp2, args: "type=b200,serial=SERIAL2"}
+  - {<<: *b210, name: usrp3, args: "type=b200,serial=SERIAL3"}
+  - {<<: *b210, name: usrp4, args: "type=b200,serial=SERIAL4"}
+
+scheme: grouped                   # or round-robin, which a single radio needs
+period_s: 50 ms                   # from one round to the next
+lead_s: 100 ms                    # how far ahead rounds are ordered; raise it if they are late
+rounds: 100                       # 0 runs until Ctrl-C
+estimator: aml                    # or argos, averaged-argos, tls

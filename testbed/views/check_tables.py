@@ -1,0 +1,46 @@
+"""What `testbed check` prints."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from testbed.assess.survey import Check, Survey
+from testbed.views.terminal import COLOURS, number, say
+from testbed.views.text import printable
+
+_NARROWEST = 110
+
+
+def show_links(survey: Survey) -> None:
+    names = survey.session.antenna
+    _, sending_s, receiving_s = survey.chain_delays_s()
+    say("Delay of each chain in ns, and SNR in dB at each antenna (rows) from each antenna (columns):")
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    table.add_column("")
+    table.add_column("antenna")
+    for heading in ("tx ns", "rx ns", *range(len(names))):
+        table.add_column(str(heading), justify="right")
+    for row, name in enumerate(names):
+        figures = (sending_s[row] * 1e9, receiving_s[row] * 1e9, *survey.snr_db[row])
+        table.add_row(str(row), Text(printable(name)), *(number(figure, 0) for figure in figures))
+    # As wide as it needs: a squeezed matrix would lose digits.
+    Console(width=max(_NARROWEST, 30 + max(map(len, names)) + 5 * len(names))).print(table)
+
+
+def show_checks(checks: Sequence[Check], status: str) -> None:
+    for check in checks:
+        say(f"  {check.name:<15} {check.detail}", check.status, COLOURS.get(check.status, "dim"))
+    say("", status.upper(), f"bold {COLOURS[status]}")
+
+
+def show_gains(gains: Sequence[dict[str, Any]]) -> None:
+    if gains:
+        say("Gains for the lab file's radios:")
+    for radio in gains:
+        name = json.dumps(radio["name"], ensure_ascii=False)
+        say(f"  - {{name: {name}, tx_gain_db: {radio['tx_gain_db']:g}, rx_gain_db: {radio['rx_gain_db']:g}}}")

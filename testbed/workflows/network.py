@@ -1,0 +1,44 @@
+"""The addresses and keys of a lab file, checked."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from testbed.live.bus import checked_address
+from testbed.live.crew import Gateway
+from testbed.live.keys import ServerKeys, read_key
+from testbed.model.errors import InputError, LabError
+from testbed.store.lab_file import LabFile
+
+
+@contextmanager
+def _at(*key: str | int) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise LabError(key, str(error)) from error
+
+
+def gateway_of(lab_file: LabFile) -> Gateway:
+    network, folder = lab_file.lab.network, lab_file.document.path.parent
+    keys = None
+    with lab_file.locating():
+        if (network.key is None) != (not network.allowed_keys):
+            raise LabError(("network",), "Give both key and allowed_keys, or neither.")
+        if network.key is not None:
+            allowed = []
+            for index, path in enumerate(network.allowed_keys):
+                with _at("network", "allowed_keys", index):
+                    allowed.append(read_key(folder / path))
+            with _at("network", "key"):
+                keys = ServerKeys(read_key(folder / network.key, secret=True), tuple(allowed))
+        with _at("network", "listen"):
+            return Gateway(network.listen and checked_address(network.listen, has_keys=keys is not None), keys)
+
+
+def publish_address(lab_file: LabFile, gateway: Gateway, given: str | None) -> str | None:
+    """The one `given` on the command line, or else the lab file's."""
+    has_keys = gateway.keys is not None
+    if given is not None:
+        return checked_address(given, has_keys)
+    with lab_file.locating(), _at("publish"):
+        return lab_file.lab.publish and checked_address(lab_file.lab.publish, has_keys)
