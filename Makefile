@@ -7,7 +7,7 @@ PLUGIN := $(VENDOR)/soapy/libvirtual.so
 PACKAGES := python3-venv python3-uhd python3-soapysdr uhd-soapysdr libsoapysdr-dev g++ iproute2
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 
-.PHONY: demo test test-vendor
+.PHONY: demo test test-vendor soak
 
 demo: $(VENV)/.installed
 	$(BIN)/testbed demo
@@ -17,7 +17,7 @@ test: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -29,10 +29,15 @@ $(VENV)/.installed-dev: $(VENV)/.installed
 	touch $@
 
 # The vendors' libraries broadcast to find radios, so they run where there is only loopback.
-test-vendor: $(VENDOR)/.installed $(PLUGIN) $(VENV)/.installed
-	unshare --map-root-user --net sh -c 'ip link set lo up && \
-		SOAPY_SDR_PLUGIN_PATH=$(abspath $(dir $(PLUGIN))) PLAIN_PYTHON=$(abspath $(BIN))/python \
-		$(VENDOR)/bin/pytest --vendor tests/vendor tests/contract $(PYTEST_ARGS)'
+ISOLATED = SOAPY_SDR_PLUGIN_PATH="$(abspath $(dir $(PLUGIN)))" \
+	unshare --map-root-user --net sh -c 'ip link set lo up && exec "$$@"' sh
+
+test-vendor: $(PLUGIN) $(VENV)/.installed
+	PLAIN_PYTHON="$(abspath $(BIN))/python" $(ISOLATED) \
+		$(VENDOR)/bin/pytest --vendor tests/vendor tests/contract $(PYTEST_ARGS)
+
+soak: $(PLUGIN)
+	$(ISOLATED) $(VENDOR)/bin/python tools/soak.py
 
 $(VENDOR)/.installed: pyproject.toml
 	dpkg --status $(PACKAGES) >/dev/null 2>&1 || \

@@ -11,25 +11,25 @@ _READING_S = 0.005
 
 @dataclass(frozen=True)
 class ClockReading:
-    """The radios' clock is `ahead_s` ahead of `time.monotonic`, give or take `doubt_s`."""
+    """The radios' clock read `clock_s` within `half_trip_s` of `taken_s` on `time.monotonic`."""
 
-    ahead_s: float
+    clock_s: float
     taken_s: float
     half_trip_s: float
 
     @classmethod
     def of(cls, sent_s: float, clock_s: float) -> "ClockReading":
         now_s = time.monotonic()
-        return cls(clock_s - (sent_s + now_s) / 2, now_s, (now_s - sent_s) / 2)
+        return cls(clock_s, (sent_s + now_s) / 2, (now_s - sent_s) / 2)
 
     @property
     def doubt_s(self) -> float:
         return self.half_trip_s + _WANDER * (time.monotonic() - self.taken_s)
 
     def now_s(self) -> float:
-        return time.monotonic() + self.ahead_s
+        return self.clock_s + time.monotonic() - self.taken_s
 
     def disagreement_s(self, other: "ClockReading") -> float:
         """How far apart the two clocks must be; 0 if they may be the same."""
-        apart_s = abs(self.ahead_s - other.ahead_s)
+        apart_s = abs((self.clock_s - self.taken_s) - (other.clock_s - other.taken_s))
         return apart_s if apart_s > self.doubt_s + other.doubt_s + _READING_S else 0.0

@@ -98,7 +98,13 @@ class Fleet:
     def session(self, schedule: Schedule) -> Session:
         """Once it is up."""
         settings = [self.settings[radio] for radio in sorted(self.settings)]
-        return session_of(self._lab, schedule, settings, time.time() - (self.clock.now_s() if self.clock else 0))
+        return session_of(self._lab, schedule, settings, time.time() - (self._time_s() or 0))
+
+    def _time_s(self) -> float | None:
+        """The array's time. A simulated clock stands still between rounds."""
+        if self.clock is None:
+            return None
+        return self.clock.clock_s if self._lab.is_simulated else self.clock.now_s()
 
     def bring_up(self) -> None:
         """Returns once every radio is tuned and on the array's time. Raises RadioError if one cannot be."""
@@ -233,7 +239,7 @@ class Fleet:
                 self._lose(agent, "went silent")
                 self._crew.send(agent.name, Close())
             elif agent.state == "opened" and (self.clock is not None or not self._someone_is_setting_the_time()):
-                self._crew.send(agent.name, Start(None if self.clock is None else self.clock.now_s()))
+                self._crew.send(agent.name, Start(self._time_s()))
                 agent.enter("starting")
             elif agent.state == "started" and self._inboxes is not None:
                 inboxes = self._inboxes if agent.name == LOCAL_AGENT else ()

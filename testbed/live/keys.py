@@ -16,6 +16,8 @@ from zmq.utils import z85
 from testbed.model.errors import InputError
 from testbed.model.files import PathLike, replacing
 
+_DOMAIN = "testbed"
+
 
 def key_paths(stem: Path) -> tuple[Path, Path]:
     """The public and the secret file."""
@@ -70,10 +72,10 @@ def guarding(socket: zmq.Socket[bytes], keys: ServerKeys | None) -> Iterator[Non
     authenticator = ThreadAuthenticator(socket.context)
     authenticator.start()
     try:
-        authenticator.configure_curve_callback(credentials_provider=keys)
+        authenticator.configure_curve_callback(_DOMAIN, keys)
         socket.curve_secretkey, socket.curve_server = keys.secret.encode(), True
         # Without this, ZeroMQ lets everyone in whenever no authenticator is listening.
-        socket.zap_domain, socket.zap_enforce_domain = b"testbed", True
+        socket.zap_domain, socket.zap_enforce_domain = _DOMAIN.encode(), True
         with socket:
             yield
     finally:

@@ -23,6 +23,7 @@ class Metronome:
         frame = round(_RADIO_FRAME_S * self._rate_hz)
         self.next_sample = (max(after_sample, self._earliest_sample()) // frame + 1) * frame
         self.ordered = self.frames_skipped = 0
+        self._anyone_played = True
 
     def _earliest_sample(self) -> int:
         if self._lab.is_simulated or (clock := self._fleet.clock) is None:
@@ -32,14 +33,16 @@ class Metronome:
     def order_due_rounds(self) -> None:
         """`rounds` of 0 has no end."""
         fleet = self._fleet
-        while (
-            len(fleet.unsettled) < _ROUNDS_AHEAD and fleet.anyone_playing and self.ordered < (self._rounds or math.inf)
-        ):
+        while len(fleet.unsettled) < _ROUNDS_AHEAD and self.ordered < (self._rounds or math.inf):
+            # With every agent away, one empty round tells the subscribers that all is void. Then the run waits.
+            if not (fleet.anyone_playing or self._anyone_played):
+                return
             earliest = self._earliest_sample()
             if not self._lab.is_simulated and self.next_sample > earliest + _HORIZON_S * self._rate_hz:
                 return
             skipped = max(-((self.next_sample - earliest) // self._period), 0)
             self.frames_skipped += skipped if self.ordered else 0
             start_sample = self.next_sample + skipped * self._period
+            self._anyone_played = fleet.anyone_playing
             fleet.play(Play(self.ordered, start_sample))
             self.ordered, self.next_sample = self.ordered + 1, start_sample + self._period

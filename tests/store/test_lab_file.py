@@ -109,6 +109,8 @@ def test_antennas_may_be_listed_with_names_channels_and_positions():
             "c, driver: sim, antennas: 0",
             r"9: radios\[2\].antennas: '0' is not a count.*",
         ),
+        ("rounds: 5", "tx_gain_db: 9\nmax_tx_gain_db: 6", r"7: radios\[0\].tx_gain_db: 9 dB is over max_tx_gain_db.*"),
+        ("name: c", "agent: x, name: c", r"9: radios\[2\].agent: An agent needs somewhere to connect to.*"),
         ("rounds: 5", "x: &x [*x]", "11: x: Too many or too deeply nested values.*"),
     ],
 )
@@ -116,6 +118,24 @@ def test_an_error_gives_file_line_key_and_remedy(old, new, message):
     with pytest.raises(InputError) as refusal:
         checked(SMALL_LAB.replace(old, new))
     assert re.fullmatch("lab.yaml:" + message, str(refusal.value)), refusal.value
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("\ntx_gain_db: 50", "\n#", r"radios\[0\].tx_gain_db: A real radio runs only at gains that are written here"),
+        ("\ncarrier_hz", "\n#", "carrier_hz: This key is required"),
+        ("args: type=b200,serial=SERIAL1", "", r"radios\[0\].args: Say which device"),
+        ("SERIAL3", "SERIAL2", r"radios\[2\].args: Another radio has the same args"),
+        ("time_source: external", "time_source: none", "Several radios need a shared PPS"),
+        ("name: usrp4", "name: usrp4, driver: sim", "Simulated and real radios"),
+        ("name: usrp4", "name: usrp4, burst_padding_samples: 400", "still be sending"),
+    ],
+)
+def test_real_radios_need_all_that_keeps_them_safe(old, new, message):
+    assert old in template("b210")
+    with pytest.raises(InputError, match=message):
+        checked(template("b210").replace(old, new))
 
 
 @pytest.mark.parametrize("raw", [b"", b"- 1", b"# caf\xe9\n", b"\0\1\2", b"[" * 5000, SMALL_LAB.encode("utf-16-le")])
