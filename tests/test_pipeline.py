@@ -11,7 +11,7 @@ from testbed.studies.accuracy import waveform_error_deg
 from testbed.studies.labs import simulated_lab
 from testbed.studies.simulate import calibrations, captured_rounds
 from testbed.studies.truth import mean_phase_error_deg, true_coefficient
-from tests.support import NARROW, codes
+from tests.support import NARROW, codes, gaussian
 
 both_schemes = pytest.mark.parametrize("scheme", ["grouped", "round-robin"])
 
@@ -113,7 +113,11 @@ def test_a_receiver_that_goes_silent_loses_its_coefficient_at_once_and_gets_it_b
         assert mean_phase_error_deg(calibration, true_coefficient(lab, calibration)) < 1
 
 
-def test_captures_of_nothing_fail():
-    ((session, round_),) = captured_rounds(simulated_lab(**NARROW), 1)
-    silence = replace(round_, captures=tuple(np.zeros_like(capture) for capture in round_.captures))
-    assert Pipeline(session).process(silence).status == "fail"
+@both_schemes
+@pytest.mark.parametrize("level", [0, 0.01])
+def test_captures_with_no_pilot_are_unheard_and_nothing_else(scheme, level):
+    ((session, round_),) = captured_rounds(simulated_lab(scheme=scheme, **NARROW), 1)
+    rng = np.random.default_rng(0)
+    empty = replace(round_, captures=tuple(level * gaussian(rng, *capture.shape) for capture in round_.captures))
+    calibration = Pipeline(session).process(empty)
+    assert (calibration.status, list(codes(calibration.findings))) == ("fail", ["unheard"])

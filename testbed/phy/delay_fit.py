@@ -18,6 +18,7 @@ from scipy import fft
 
 from testbed.model.arrays import Complex, Index, Mask, Real, power
 from testbed.model.schedule import Numerology
+from testbed.phy.timing import noise_peak
 
 # Noise over signal on one subcarrier: the values that the likelihood is tried at.
 _NOISE_RATIOS = 10.0 ** np.arange(2.0, -13.0, -0.5)
@@ -126,8 +127,7 @@ def _delay_profile(strands: Complex) -> Real:
 def _leaves_a_path(comb: Comb, strands: Complex, window: Window) -> bool:
     """Whether something outside the window stands out of the noise."""
     profile = _delay_profile(Fit(comb, strands, window).unexplained.transpose(2, 0, 1))
-    looks = len(strands) * comb.shifts
-    return bool(profile.max() > profile.mean() * (1 + 10 / looks + 4 / np.sqrt(looks)))
+    return bool(profile.max() > profile.mean() * noise_peak(len(strands) * comb.shifts))
 
 
 def _project(left: Real, strands: Complex) -> Complex:

@@ -26,6 +26,11 @@ def stretch(samples: NDArray[Any], first: int, count: int) -> NDArray[Any]:
     return np.pad(inside, [(0, 0)] * (samples.ndim - 1) + [(before, count - before - inside.shape[-1])])
 
 
+def noise_peak(looks: int) -> float:
+    """How far above its mean a profile of noise alone may reach, when `looks` independent ones are added."""
+    return 1 + 10 / looks + 4 / np.sqrt(looks)
+
+
 def find_latency(schedule: Schedule, captures: Sequence[Complex]) -> int:
     """The delay common to the whole array, in samples, to well within a symbol.
 
@@ -44,7 +49,9 @@ def find_latency(schedule: Schedule, captures: Sequence[Complex]) -> int:
             channels = [antenna in turn.listeners for antenna in schedule.antennas_of(radio)]
             for heard in fft.fft(stretch(captures[radio], turn.burst.start - reach - span.start, size)[channels]):
                 profile += power(fft.ifft(heard * matched)[:, : len(lags)]).sum(axis=0)
-    return int(lags[profile.argmax()])
+    looks = sum(len(turn.ports) * len(turn.listeners) for turn in schedule.turns)
+    # With no pilot standing out, the noise's own peak would pass for a latency too large to use.
+    return int(lags[profile.argmax()]) if profile.max() > 2 * noise_peak(looks) * np.median(profile) else 0
 
 
 def resolve_spans(
