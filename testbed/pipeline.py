@@ -14,11 +14,9 @@ from testbed.model.arrays import decibels
 from testbed.model.calibration import Calibration
 from testbed.model.errors import InputError, choices_hint
 from testbed.model.links import Links, LinkSums
-from testbed.model.session import DEFAULT_ESTIMATOR, ESTIMATORS, Limits, Round, Session
+from testbed.model.session import DEFAULT_ESTIMATOR, ESTIMATORS, SMOOTHINGS, Limits, Method, Round, Session
 from testbed.model.soundings import Soundings
 from testbed.phy.receiver import Receiver
-
-_SMOOTHERS = ("none",)
 
 
 def choose(kind: str, name: str, choices: tuple[str, ...]) -> str:
@@ -38,14 +36,15 @@ def estimate(
     """One calibration from all the rounds. The channel may change between them; the coefficients may not.
 
     Args:
-        estimator: `argos`, `averaged-argos`, `tls` or `aml`.
-        smooth: `none`, which solves each subcarrier by itself.
+        estimator: `ml`, `aml`, `tls`, `averaged-argos` or `argos`.
+        smooth: `none` solves each subcarrier by itself; `auto` pools them, with as much detail as the data show;
+            `vieira` pools them into a gain, a phase, a gain slope and a delay.
         reference: The index or name of the antenna whose coefficient is to be 1.
 
     Data that cannot be calibrated give a calibration whose `status` is `fail`, not an exception.
     """
     estimator = choose("estimator", estimator, ESTIMATORS)
-    choose("smoothing", smooth, _SMOOTHERS)
+    smooth = choose("smoothing", smooth, SMOOTHINGS)
     if not isinstance(soundings, Soundings):
         raise InputError("estimate needs Soundings. Make them with testbed.Soundings or load_soundings.")
     names = soundings.antenna
@@ -57,7 +56,9 @@ def estimate(
     links = Links.from_soundings(soundings)
     rotation = fit_rotation(links)
     sums = LinkSums.from_links(links.derotated(rotation.frequency_hz))
-    solution = solve(sums, estimator, reference, links.noise_known)
+    solution = solve(
+        sums, Method(estimator=estimator, smooth=smooth, reference=reference), soundings.frequency_hz, links.noise_known
+    )
     diagnosis = Diagnosis(solution, links.graph, names, Limits())
     findings = [*diagnosis.of_fit(links.noise_known), *diagnosis.of_reference(reference)]
     if rotation.std_hz or rotation.rival_hz is not None:
@@ -69,6 +70,7 @@ def estimate(
         frequency_hz=soundings.frequency_hz,
         antenna=names,
         estimator=estimator,
+        smooth=smooth,
         findings=tuple(findings),
         rounds=links.channel.shape[1],
         frequency_offset_hz=rotation.frequency_hz,
@@ -107,7 +109,7 @@ class Pipeline:
         rotation = Rotation() if self._previous is None else fit_rotation_between(self._previous, links)
         self._previous = links
         sums = self._average.add(LinkSums.from_links(links.derotated(rotation.frequency_hz)))
-        solution = solve(sums, method.estimator, method.reference)
+        solution = solve(sums, method, schedule.numerology.frequency_hz)
         against_reference = np.hypot(received.offset_std_rad, received.offset_std_rad[solution.reference])
         against_reference[solution.reference] = 0
         solution = solution.less_certain(against_reference)
@@ -126,6 +128,7 @@ class Pipeline:
             frequency_hz=schedule.numerology.frequency_hz,
             antenna=session.antenna,
             estimator=method.estimator,
+            smooth=method.smooth,
             findings=tuple(findings),
             rounds=self._average.rounds,
             frequency_offset_hz=rotation.frequency_hz,

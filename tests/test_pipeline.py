@@ -121,3 +121,11 @@ def test_captures_with_no_pilot_are_unheard_and_nothing_else(scheme, level):
     empty = replace(round_, captures=tuple(level * gaussian(rng, *capture.shape) for capture in round_.captures))
     calibration = Pipeline(session).process(empty)
     assert (calibration.status, list(codes(calibration.findings))) == ("fail", ["unheard"])
+
+
+def test_smoothing_from_the_lab_file_helps_a_weak_array():
+    (_, alone_deg), (calibration, pooled_deg) = (
+        last(simulated_lab(smooth=smooth, simulation={"snr_db": 0, "ripple_deg": 0})) for smooth in ("none", "auto")
+    )
+    assert (calibration.smooth, calibration.status) == ("auto", "pass")
+    assert pooled_deg < 0.7 * alone_deg

@@ -1,6 +1,6 @@
 """Measures the figures of `docs/figures.md`.
 
-Usage: python tools/figures.py demo | estimators | waveform | replay | x310 FOLDER
+Usage: python tools/figures.py demo | estimators | bound | smoothing | waveform | replay | x310 FOLDER
 """
 
 import json
@@ -16,6 +16,7 @@ from typing import Any
 from testbed.model.session import ESTIMATORS
 from testbed.pipeline import estimate
 from testbed.store.shout import import_shout
+from testbed.studies import efficiency
 from testbed.studies.accuracy import held_out_residual_db, two_group_errors_deg, waveform_error_deg
 
 
@@ -40,6 +41,30 @@ def estimators() -> None:
     for group_size, snr_db in ((8, 19), (8, 25), (16, 25)):
         errors = two_group_errors_deg(group_size, snr_db, draws=4000)
         print(f"{group_size} + {group_size}, {snr_db} dB:", ", ".join(f"{n} {e:.2f}" for n, e in errors.items()))
+
+
+def bound() -> None:
+    for scene in efficiency.SCENES:
+        excess_db = efficiency.excess_over_bound_db(scene, ("ml", "aml", "tls"), arrays=4 if scene == "planar" else 20)
+        print(f"{scene}:", ", ".join(f"{name} {value:.2f} dB" for name, value in excess_db.items()), flush=True)
+
+
+def smoothing() -> None:
+    for smooth, snr_db, ripple_deg, corrupted in (
+        ("none", 20, 0, 0),
+        ("auto", 20, 0, 0),
+        ("auto", -3, 0, 0),
+        ("auto", 30, 3, 0),
+        ("vieira", 30, 3, 0),
+        ("none", 20, 0, 0.05),
+        ("auto", 20, 0, 0.05),
+    ):
+        error_deg, squared_db, ratio = efficiency.smoothing(smooth, snr_db, ripple_deg, 100, corrupted)
+        print(
+            f"{smooth}, {snr_db} dB, ripple {ripple_deg}, {corrupted:.0%} corrupted: "
+            f"{error_deg:.2f} degrees, {squared_db:.1f} dB, error over std {ratio:.2f}",
+            flush=True,
+        )
 
 
 def waveform() -> None:
@@ -71,7 +96,7 @@ def x310(folder: str) -> None:
 
 
 if __name__ == "__main__":
-    figures: list[Callable[..., None]] = [demo, estimators, waveform, replay, x310]
+    figures: list[Callable[..., None]] = [demo, estimators, bound, smoothing, waveform, replay, x310]
     chosen = [figure for figure in figures if [figure.__name__] == sys.argv[1:2]]
     if not chosen:
         sys.exit(__doc__)

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from testbed.model.lab import Lab
-from testbed.model.session import ESTIMATORS
+from testbed.model.session import ESTIMATORS, SMOOTHINGS
 from testbed.studies.labs import simulated_lab
 from testbed.studies.simulate import calibrations
 from testbed.studies.truth import phase_errors_deg, true_coefficient
@@ -49,6 +49,7 @@ def random_lab(seed: int) -> Lab:
         radios=radios,
         scheme=rng.choice(["grouped", "round-robin"]),
         estimator=rng.choice(ESTIMATORS),
+        smooth=rng.choice(SMOOTHINGS),
         simulation=simulation,
     )
 

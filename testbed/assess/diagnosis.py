@@ -123,7 +123,7 @@ class Diagnosis:
                 bool(error_deg.max() > _FAILING_TIMES_LIMIT * limit_deg),
                 bad,
                 f"The expected phase error is up to {error_deg.max():.1f} degrees; the limit is {limit_deg:g}. "
-                "Raise the transmit gain, average more rounds, or use the aml estimator.",
+                "Raise the transmit gain, average more rounds, or use the ml estimator with smooth: auto.",
             )
 
     def of_reference(self, wanted: int) -> Iterator[Finding]:

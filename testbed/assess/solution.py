@@ -1,6 +1,6 @@
 """Solves link sums with a named estimator, and measures the result.
 
-The data are judged by a maximum-likelihood fit whichever estimator is named, so that a crude estimator's
+The data are judged by `ml` whichever estimator is named, so that a crude estimator's
 errors are not blamed on the radios. That fit is efficient, so any other estimate's squared error is the
 fit's variance plus its squared distance from the fit.
 """
@@ -9,14 +9,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from testbed.assess.misfit import Misfit
 from testbed.estimators import BY_NAME
 from testbed.estimators.aml import aml
+from testbed.estimators.bound import log_variance
+from testbed.estimators.jitter import band_variance
+from testbed.estimators.misfit import Misfit
+from testbed.estimators.ml import ml, robust_fit
+from testbed.estimators.smooth import for_pooling, smooth_fit
 from testbed.model.arrays import Complex, Mask, Real, power
 from testbed.model.links import LinkSums
-
-_MOST_REWEIGHTINGS = 5
-_BROKEN_LINK_VARIANCE = 0.1
+from testbed.model.session import Method
 
 
 @dataclass(frozen=True)
@@ -51,11 +53,14 @@ def _screen(sums: LinkSums, reference: int, by_snr: bool) -> tuple[LinkSums, Mas
     graph = sums.graph
     heard = worth_using = sums.present
     if by_snr:
-        snr = sums.two_way_snr
-        samples = np.maximum(sums.count.sum(axis=1) / sums.noise_span, 1)
-        heard = snr > 0.1 + 5 / np.sqrt(samples)
+        # In deviations of noise alone, less an allowance for an error in its stated level.
+        clear = (sums.snr - 0.05) * np.sqrt(np.maximum(sums.count.sum(axis=1) / sums.noise_span, 1))
+        # A faint link counts too, if both its antennas clearly send and clearly hear over all their links.
+        needed = 5 * np.sqrt(graph.total(heard * 1.0, heard * 1.0))
+        alive = (graph.total(clear[0], clear[1]) > needed) & (graph.total(clear[1], clear[0]) > needed)
+        heard = clear.min(axis=0) > np.where(alive[graph.first] & alive[graph.second], 2.5, 4)
         # A link that holds only noise drags every estimator down; a doubtful one still helps.
-        worth_using = heard | (snr > 1)
+        worth_using = clear.min(axis=0) > 0.5
     part = graph.components(heard)
     size = np.bincount(part)[part]
     if size[reference] < size.max():
@@ -73,31 +78,42 @@ def _screen(sums: LinkSums, reference: int, by_snr: bool) -> tuple[LinkSums, Mas
     return sums.only(keep), heard & inside, reference
 
 
-def solve(sums: LinkSums, estimator: str, reference: int, noise_known: bool = True) -> Solution:
-    has_noise = noise_known
-    overall = None
-    if not noise_known:
-        measured, _, anchor = _screen(sums, reference, by_snr=False)
-        overall = Misfit.of(measured, aml(measured, anchor))
-        if (factor := overall.noise_factor()) is not None:
-            sums, has_noise = sums.noisier(factor), True
+def _with_estimated_noise(sums: LinkSums, reference: int) -> tuple[LinkSums | None, Misfit]:
+    """The sums at the noise level that their misfit shows, if enough is spare to tell; and that misfit."""
+    measured, _, anchor = _screen(sums, reference, by_snr=False)
+    misfit = Misfit.of(measured, aml(measured, anchor))
+    if (rough := misfit.noise_factor()) is None:
+        return None, misfit
+    # A broken link bends a plain fit, and so passes for noise on all the others.
+    robust = Misfit.of(measured, ml(measured.noisier(rough), anchor)).noise_factor()
+    return sums.noisier(min(rough, robust or rough)), misfit
 
-    sums, heard, reference = _screen(sums, reference, by_snr=has_noise)
-    fit = aml(sums, reference)
-    coefficient = fit if BY_NAME[estimator] is aml else BY_NAME[estimator](sums, reference)
+
+def solve(sums: LinkSums, method: Method, frequency_hz: Real, noise_known: bool = True) -> Solution:
+    has_noise, overall = noise_known, None
+    if not noise_known:
+        scaled, overall = _with_estimated_noise(sums, method.reference)
+        sums, has_noise = scaled or sums, scaled is not None
+
+    sums, heard, reference = _screen(sums, method.reference, by_snr=has_noise)
+    fit, weighted = robust_fit(sums, reference)
     misfit = Misfit.of(sums, fit)
+    named = BY_NAME[method.estimator]
+    coefficient = fit if named is ml else named(sums, reference)
+    smoothed = None
+    if method.smooth != "none" and heard.any():
+        weighted = for_pooling(sums, weighted)
+        smoothed = smooth_fit(weighted, frequency_hz, reference)
+        model = smoothed if method.smooth == "auto" else smooth_fit(weighted, frequency_hz, reference, linear=True)
+        if model is not None:
+            coefficient = model.f if named is ml else model.refit(coefficient)
+    best = fit if smoothed is None else smoothed.f
+    variance = log_variance(sums.graph, weighted.slope(fit)[1], reference) if smoothed is None else smoothed.variance
+    if len(frequency_hz) > 1:
+        # Where jitter is large the weights hold some of it already, so the two are not simply added.
+        variance = np.hypot(variance, band_variance(sums, weighted, best, reference)[:, None])
+    variance = variance + power(np.log(coefficient / best))
     residual = (misfit if coefficient is fit else Misfit.of(sums, coefficient)).residual()
-    weighted = misfit
-    # Links that disagree count for less, so that the blame for a broken one stays where it belongs.
-    for _ in range(_MOST_REWEIGHTINGS):
-        if not (extra := misfit.extra_variance(heard)).any():
-            break
-        jittery = sums.noisier(1 + extra[:, None] * misfit.strength / sums.variance_scale)
-        fit = aml(jittery, reference, start=fit)
-        misfit, weighted = Misfit.of(sums, fit), Misfit.of(jittery, fit)
-        if extra.max() < _BROKEN_LINK_VARIANCE:
-            break
-    variance = weighted.relative_variance(reference, sums.two_way_snr) + power(np.log(coefficient / fit))
 
     coefficient[reference], variance[reference] = 1, 0
     measurements = sums.graph.total(sums.count, sums.count)
@@ -108,6 +124,6 @@ def solve(sums: LinkSums, estimator: str, reference: int, noise_known: bool = Tr
         heard=heard,
         residual=residual,
         fit_residual=(misfit if overall is None or heard.any() else overall).residual(),
-        excess=misfit.excess(heard),
+        excess=misfit.excess(),
         measurements=measurements.max(axis=1),
     )

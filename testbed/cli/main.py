@@ -23,7 +23,7 @@ app = typer.Typer(
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 Force = Annotated[bool, typer.Option("--force", help="Overwrite an existing output.")]
 Folder = Annotated[Path | None, typer.Option(help="Where to record. Default: a new folder in calib_sessions.")]
-Estimator = Annotated[str | None, typer.Option(help="argos, averaged-argos, tls or aml.")]
+Estimator = Annotated[str | None, typer.Option(help="ml, aml, tls, averaged-argos or argos.")]
 
 
 class Outcome(Protocol):
@@ -155,7 +155,7 @@ def estimate(
     soundings: Annotated[Path, typer.Argument(help="A soundings file, .npz or .mat.")],
     out: Annotated[Path, typer.Option(help="The calibration file to write.")],
     estimator: Estimator = None,
-    smooth: Annotated[str, typer.Option(help="none solves each subcarrier by itself.")] = "none",
+    smooth: Annotated[str, typer.Option(help="none, auto or vieira: how to pool the subcarriers.")] = "none",
     reference: Annotated[str | None, typer.Option(help="The antenna whose coefficient is 1.")] = None,
     force: Force = False,
     as_json: Json = False,

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from testbed.estimators.aml import aml
 from testbed.estimators.argos import argos
 from testbed.estimators.averaged_argos import averaged_argos
+from testbed.estimators.ml import ml
 from testbed.estimators.tls import tls
 from testbed.model.arrays import Complex
 from testbed.model.links import LinkSums
@@ -19,4 +20,5 @@ BY_NAME: dict[str, Callable[[LinkSums, int], Complex]] = {
     "averaged-argos": averaged_argos,
     "tls": tls,
     "aml": aml,
+    "ml": ml,
 }

@@ -19,11 +19,11 @@ _MOST_STEPS = 100
 _SETTLED = 1e-4
 
 
-def aml(sums: LinkSums, reference: int, start: Complex | None = None) -> Complex:
+def aml(sums: LinkSums, reference: int) -> Complex:
     graph = sums.graph
     p, q = divide(sums.count, sums.noise)
     forward, backward, cross = p * sums.energy[0], q * sums.energy[1], sums.cross
-    f = averaged_argos(sums, reference) if start is None else start
+    f = averaged_argos(sums, reference)
     for _ in range(_MOST_STEPS):
         f_i, f_j = f[graph.first], f[graph.second]
         scale = divide(1, p * power(f_j) + q * power(f_i))

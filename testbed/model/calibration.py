@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from testbed.model.arrays import Complex, Real
+from testbed.model.delay import strongest_delay_s
 from testbed.model.errors import InputError, TestbedError
 from testbed.model.files import PathLike, read_npz, write_npz
 from testbed.model.finding import Finding, Status, verdict
@@ -34,6 +35,7 @@ class Meta(msgspec.Struct, frozen=True, kw_only=True):
     epoch_unix_s: float | None
     carrier_hz: float | None
     settings: tuple[dict[str, Any], ...]
+    smooth: str = "none"
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,6 +67,7 @@ class Calibration:
     findings: tuple[Finding, ...]
     rounds: int
     residual_db: float | None
+    smooth: str = "none"
     frequency_offset_hz: float = 0.0
     time_s: float | None = None
     epoch_unix_s: float | None = None
@@ -75,6 +78,18 @@ class Calibration:
     def status(self) -> Status:
         """`pass`, `warn` or `fail`."""
         return verdict(self.findings)
+
+    @property
+    def delay_ns(self) -> Real:
+        """[antenna], how much longer its transmit chain is than its receive chain, against the reference.
+
+        NaN for an antenna with coefficients on fewer than two frequencies.
+        """
+        delays_s = [
+            strongest_delay_s(row[known] / np.abs(row[known]), self.frequency_hz[known]) if known.sum() > 1 else np.nan
+            for row, known in zip(self.coefficient, np.isfinite(self.coefficient), strict=True)
+        ]
+        return 1e9 * np.array(delays_s)
 
     def apply(self, uplink: ArrayLike, *, force: bool = False) -> Complex:
         """Downlink channels, each right up to one factor per user and subcarrier.

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, NoReturn
 from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints
 
 from testbed.model.errors import LabError, choices_hint
-from testbed.model.session import DEFAULT_ESTIMATOR, ESTIMATORS, Limits, Method
+from testbed.model.session import DEFAULT_ESTIMATOR, ESTIMATORS, SMOOTHINGS, Limits, Method
 from testbed_drivers.fields import ANY_CASE, Decibels, Degrees, Hertz, Metres, Rate, Seconds, Section
 from testbed_drivers.hardware.config import Hardware
 from testbed_drivers.radio import RadioRequest, driver_names
@@ -115,6 +115,7 @@ class Lab(Section):
     receive_advance_s: Seconds | None = Field(None, ge=0)
 
     estimator: Annotated[str, ANY_CASE, AfterValidator(lambda word: _one_of(word, ESTIMATORS))] = DEFAULT_ESTIMATOR
+    smooth: Annotated[str, ANY_CASE, AfterValidator(lambda word: _one_of(word, SMOOTHINGS))] = "none"
     reference: Name | None = None
     average_rounds: int = Field(8, ge=1)
     limits: LabLimits = LabLimits.model_validate({})
@@ -201,6 +202,7 @@ class Lab(Section):
     def method(self) -> Method:
         return Method(
             estimator=self.estimator,
+            smooth=self.smooth,
             reference=0 if self.reference is None else self.antenna_names.index(self.reference),
             average_rounds=self.average_rounds,
             limits=Limits(**self.limits.model_dump()),

@@ -165,10 +165,15 @@ class LinkSums:
         return self.count.sum(axis=1) > 0
 
     @cached_property
-    def two_way_snr(self) -> Real:
-        """[link], signal over noise across the band in the weaker direction; about 0 for noise alone."""
+    def snr(self) -> Real:
+        """[direction, link], signal over noise across the band; about 0, either side, for noise alone."""
         noise = self.noise.sum(axis=2)
-        return np.maximum(divide(self.energy.sum(axis=2) - noise, noise).min(axis=0), 0)
+        return divide(self.energy.sum(axis=2) - noise, noise)
+
+    @property
+    def two_way_snr(self) -> Real:
+        """[link], that of the weaker direction."""
+        return np.maximum(self.snr.min(axis=0), 0)
 
     def scatter(self) -> Real:
         """[link, subcarrier], the misfit, in noise variances, that no coefficient can remove.
@@ -182,6 +187,14 @@ class LinkSums:
     def only(self, keep: Mask) -> Self:
         """As if only `keep` [link, subcarrier or 1] had been measured."""
         return replace(self, energy=self.energy * keep, noise=self.noise * keep, cross=self.cross * keep)
+
+    def on(self, subcarriers: Mask) -> Self:
+        return replace(
+            self,
+            energy=self.energy[..., subcarriers],
+            noise=self.noise[..., subcarriers],
+            cross=self.cross[:, subcarriers],
+        )
 
     def noisier(self, factor: Real | float) -> Self:
         """As if the noise variance were `factor` [link, subcarrier] times what was stated."""

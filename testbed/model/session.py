@@ -7,8 +7,9 @@ import msgspec
 from testbed.model.schedule import Schedule
 from testbed_drivers.radio import RadioSettings, Samples
 
-ESTIMATORS = ("argos", "averaged-argos", "tls", "aml")
-DEFAULT_ESTIMATOR = "aml"
+ESTIMATORS = ("argos", "averaged-argos", "tls", "aml", "ml")
+DEFAULT_ESTIMATOR = "ml"
+SMOOTHINGS = ("none", "auto", "vieira")
 
 
 class Limits(msgspec.Struct, frozen=True):
@@ -22,6 +23,7 @@ class Method(msgspec.Struct, frozen=True, kw_only=True):
     """How soundings become a calibration."""
 
     estimator: str = DEFAULT_ESTIMATOR
+    smooth: str = "none"
     reference: int = 0
     average_rounds: int = 1
     limits: Limits = Limits()

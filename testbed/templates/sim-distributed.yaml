@@ -23,7 +23,7 @@ groups:                           # interleaved, so that every radio has close p
   - [north-east, south-east, south-west, north-west]
 period_s: 2.5 ms
 rounds: 20                        # 0 runs until Ctrl-C
-estimator: aml                    # or argos, averaged-argos, tls
+estimator: ml                     # or aml, tls, averaged-argos, argos
 
 simulation:
   seed: 1

@@ -18,7 +18,7 @@ radios:
 scheme: round-robin               # so that neighbours on one radio hear each other too
 period_s: 10 ms
 rounds: 10                        # 0 runs until Ctrl-C
-estimator: aml                    # or argos, averaged-argos, tls
+estimator: ml                     # or aml, tls, averaged-argos, argos
 reference: row2.3                 # near the middle, so that no antenna is many links away
 
 simulation:

@@ -30,7 +30,8 @@ period_s: 10 ms                   # from one round to the next: a whole number o
 rounds: 20                        # 0 runs until Ctrl-C
 # frame: DDDSU                    # pilots begin in the special slot, S
 
-estimator: aml                    # or argos, averaged-argos, tls
+estimator: ml                     # or aml, tls, averaged-argos, argos
+# smooth: auto                    # pools the subcarriers; none solves each by itself
 # reference: ru1.0                # the antenna whose coefficient is 1
 # average_rounds: 8               # the shape across the band is averaged; the phase is always the newest
 # publish: tcp://127.0.0.1:5570   # a fixed address for testbed.Subscriber

@@ -32,4 +32,4 @@ scheme: grouped                   # or round-robin, which a single radio needs
 period_s: 50 ms                   # from one round to the next
 lead_s: 100 ms                    # how far ahead rounds are ordered; raise it if they are late
 rounds: 100                       # 0 runs until Ctrl-C
-estimator: aml                    # or argos, averaged-argos, tls
+estimator: ml                     # or aml, tls, averaged-argos, argos

@@ -10,10 +10,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from testbed.model.arrays import Real
+from testbed.model.arrays import Complex, Real
 from testbed.model.calibration import Calibration
 from testbed.model.finding import Finding
-from testbed.views.shape import gain_phase_delay
 from testbed.views.text import printable
 
 COLOURS = {"pass": "green", "warn": "yellow", "fail": "red"}
@@ -28,14 +27,22 @@ def number(value: float, digits: int) -> str:
     return f"{round(value, digits) + 0.0:.{digits}f}" if np.isfinite(value) else "-"
 
 
+def _gain_and_phase(coefficient: Complex, frequency_hz: Real, delay_ns: float) -> tuple[float, float]:
+    """One antenna's mean gain in dB, and its phase at the carrier in degrees."""
+    if not (known := np.isfinite(coefficient)).any():
+        return np.nan, np.nan
+    at_carrier = coefficient[known] * np.exp(2e-9j * np.pi * frequency_hz[known] * np.nan_to_num(delay_ns))
+    return float(np.mean(20 * np.log10(np.abs(at_carrier)))), float(np.angle(at_carrier.sum(), deg=True))
+
+
 def show_antennas(calibration: Calibration, expected_deg: Real, true_deg: Real | None) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     table.add_column("antenna", overflow="fold")
     headings = ["gain\ndB", "phase\ndeg", "delay\nns", "expected\nerror deg", "true\nerror deg"]
     for heading in headings[: 4 if true_deg is None else 5]:
         table.add_column(heading, justify="right")
-    for antenna, name in enumerate(calibration.antenna):
-        gain_db, phase_deg, delay_ns = gain_phase_delay(calibration.coefficient[antenna], calibration.frequency_hz)
+    for antenna, (name, delay_ns) in enumerate(zip(calibration.antenna, calibration.delay_ns, strict=True)):
+        gain_db, phase_deg = _gain_and_phase(calibration.coefficient[antenna], calibration.frequency_hz, delay_ns)
         has_std = np.isfinite(calibration.std[antenna]).any()
         errors = [
             expected_deg[antenna] if has_std else np.nan,

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from testbed.assess.diagnosis import phase_error_deg
 from testbed.model.arrays import Complex
@@ -43,6 +44,7 @@ class Summary:
             "estimator": calibration and calibration.estimator,
             "residual_db": calibration and calibration.residual_db,
             "frequency_offset_hz": calibration.frequency_offset_hz if calibration else 0.0,
+            "delay_ns": calibration and np.ma.masked_invalid(calibration.delay_ns).tolist(),
             "findings": msgspec.to_builtins(self.findings),
             "output": self.output and str(self.output),
         }

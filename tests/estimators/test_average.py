@@ -5,12 +5,13 @@ import testbed
 from testbed.assess.solution import solve
 from testbed.estimators.average import RunningSums
 from testbed.model.links import Links, LinkSums
+from testbed.model.session import Method
 from tests.support import phase_error_deg, synthetic
 
 
 def add(average, h):
     links = Links.from_soundings(testbed.Soundings(h[None], np.arange(h.shape[2]), noise_var=0.01))
-    return solve(average.add(LinkSums.from_links(links)), "aml", 0)
+    return solve(average.add(LinkSums.from_links(links)), Method(), np.arange(h.shape[2]) * 1.0)
 
 
 def test_it_averages_the_noise_and_keeps_the_newest_phase():

@@ -65,7 +65,7 @@ def test_an_antenna_cut_off_on_some_subcarriers_is_nan_only_there(estimator):
     np.testing.assert_allclose(calibration.coefficient, truth, rtol=1e-6)
 
 
-@pytest.mark.parametrize("estimator", ["averaged-argos", "tls", "aml"])
+@pytest.mark.parametrize("estimator", ["averaged-argos", "tls", "aml", "ml"])
 def test_links_that_hold_only_noise_do_no_harm(estimator):
     apart = np.abs(np.subtract.outer(np.arange(12), np.arange(12)))
     h, truth = synthetic(12, 200, snr_db=30, link_gain=apart <= 3)
@@ -87,7 +87,8 @@ def test_tls_is_the_smallest_singular_vector_of_the_link_equations():
     np.testing.assert_allclose(estimate(h, "tls", noise_var=0.01).coefficient[:, 0], f / f[0], rtol=1e-8)
 
 
-def test_aml_maximises_the_likelihood_with_unequal_noise():
+@pytest.mark.parametrize("estimator", ["aml", "ml"])
+def test_the_likelihood_is_maximised_with_unequal_noise(estimator):
     h, _ = synthetic(5, 1, rounds=3, snr_db=20)
     noise_var = np.linspace(0.004, 0.02, 5)
     i, j = np.triu_indices(5, 1)
@@ -99,7 +100,7 @@ def test_aml_maximises_the_likelihood_with_unequal_noise():
 
     start = estimate(h, "tls").coefficient[1:, 0].copy().view(float)
     best = least_squares(whitened, start).x.view(complex)
-    calibration = estimate(h, "aml", noise_var=noise_var[:, None, None])
+    calibration = estimate(h, estimator, noise_var=noise_var[:, None, None])
     assert np.all(abs(calibration.coefficient[1:, 0] - best) < 0.03 * calibration.std[1:, 0])
 
 

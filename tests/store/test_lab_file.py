@@ -49,7 +49,7 @@ def test_the_commented_out_keys_are_valid():
         ("2.5e-3", "2500 \u00b5s"),
         ("snr_db: 30", "snr_db: '30 dB'"),
         ("driver: sim", "driver: SIM"),
-        ("rounds: 5", "rounds: 5\nestimator: AML\nscheme: Grouped\nreference:"),
+        ("rounds: 5", "rounds: 5\nestimator: ML\nscheme: Grouped\nreference:"),
         ("\n", "\r\n"),
         (": ", ":\u00a0"),
         (

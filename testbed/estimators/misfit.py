@@ -16,6 +16,12 @@ from testbed.model.links import LinkSums
 
 # A noise level from fewer spare measurements than this is too often far below the truth.
 _FEWEST_SPARE = 2.5
+_PRIOR_SAMPLES = 4
+
+
+def _median_over_mean(samples: Real) -> Real:
+    """Of the summed power of this many complex Gaussian samples (Wilson and Hilferty)."""
+    return (1 - 1 / (9 * samples)) ** 3
 
 
 @dataclass(frozen=True)
@@ -58,15 +64,15 @@ class Misfit:
         telling = expected > 1e-6
         if expected.sum() < _FEWEST_SPARE:
             return None
-        # The median shrugs off a broken link. That of a chi-squared variable lies below its mean.
-        median_over_mean = (1 - 1 / (9 * self._samples(self.sums.count.sum(axis=1)[telling]))) ** 3
+        # The median shrugs off a broken link.
+        median_over_mean = _median_over_mean(self._samples(self.sums.count.sum(axis=1)[telling]))
         factor = np.median(self.difference.sum(axis=1)[telling] / expected[telling] / median_over_mean)
         return max(float(factor), 1e-14 * float(self.strength.max()))
 
-    def excess(self, heard: Mask) -> Real:
+    def excess(self) -> Real:
         """[link], the residual that noise cannot account for, even by an unlucky draw."""
         rounds = self.sums.count.sum(axis=1)
-        allowed = self._expected(heard) + 4 * rounds / np.sqrt(self._samples(rounds))
+        allowed = rounds + 4 * rounds / np.sqrt(self._samples(rounds))
         return divide(np.maximum(self.difference.sum(axis=1) - allowed, 0), self.strength.sum(axis=1))
 
     def extra_variance(self, heard: Mask) -> Real:
@@ -85,32 +91,16 @@ class Misfit:
         in_scatter = np.maximum(rounds - in_ratio, 0)
 
         def beyond_noise(found: Real, expected: Real, samples: Real) -> Real:
-            chance = 4 * expected / np.sqrt(self._samples(samples))
-            own = divide(np.maximum(found - expected - chance, 0), strength)
-            typical = np.median(divide(found - expected - chance / np.sqrt(heard.sum()), strength)[heard])
-            return np.maximum(own, typical)
+            samples = self._samples(samples)
+            beyond = divide(found - expected * (1 + 4 / np.sqrt(samples * heard.sum())), strength)
+            # Jitter is in phase alone, so each sample has one degree of freedom, and a long tail.
+            typical = max(np.median((beyond / _median_over_mean(samples / 2))[heard]), 0)
+            allowed = (expected + typical * strength) * (1 + 4 / np.sqrt(samples) + 8 / samples)
+            # One or two samples say little of a link's own variance, so it is drawn towards the typical one.
+            return typical + divide(np.maximum(found - allowed, 0), strength) * samples / (samples + _PRIOR_SAMPLES)
 
-        persistent = divide(self.difference.sum(axis=1) - scatter, np.float64(spare))
+        # The fit absorbs part of a link's error, but next to none of a weak link's, so noise is allowed in full.
         return np.maximum(
-            beyond_noise(persistent, in_ratio, subcarriers),
+            divide(beyond_noise(self.difference.sum(axis=1) - scatter, in_ratio, subcarriers), np.float64(spare)),
             beyond_noise(scatter, in_scatter, in_scatter) * divide(in_ratio, in_scatter * (in_scatter > 1e-6)),
         )
-
-    def relative_variance(self, reference: int, link_snr: Real) -> Real:
-        """[antenna, subcarrier], the variance of log f for an efficient fit, given the thermal SNR [link].
-
-        Each link measures log f_i - log f_j with a precision equal to its signal's strength. The
-        information matrix is then a weighted graph Laplacian, inverted with the reference held fixed.
-        """
-        graph, sums = self.sums.graph, self.sums
-        snr = link_snr[:, None]
-        # Noise is part of `strength`, and in a weak link it also multiplies with itself.
-        precision = self.strength * (snr / (snr + 1)) * (snr / (snr + 0.5)) / sums.variance_scale
-        diagonal = graph.total(precision, precision)
-        diagonal = diagonal * (1 + 1e-12) + 1e-3
-        free = np.arange(graph.antennas) != reference
-        variance = np.zeros(diagonal.shape)
-        for band in graph.bands(diagonal.shape[1]):
-            laplacian = graph.matrices(diagonal[:, band], -precision[:, band])[:, free][:, :, free]
-            variance[free, band] = np.einsum("kaa->ak", np.linalg.inv(laplacian))
-        return variance

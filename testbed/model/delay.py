@@ -1,0 +1,32 @@
+"""The delay of a response across the band, on any set of frequencies."""
+
+import numpy as np
+
+from testbed.model.arrays import Complex, Real, divide
+
+_OVERSAMPLING = 4
+_LARGEST_GRID = 2**16
+
+
+def strongest_delay_s(response: Complex, frequency_hz: Real) -> float:
+    """The t that maximises |sum response exp(j 2 pi frequency t)|, for [subcarrier]; 0 with one frequency.
+
+    Of the delays that the spacing of the frequencies cannot tell apart, it is the shortest.
+    """
+    distinct_hz = np.unique(frequency_hz)
+    if len(distinct_hz) < 2:
+        return 0.0
+    offset_hz = frequency_hz - distinct_hz[0]
+    step_hz = max(np.diff(distinct_hz).min(), offset_hz.max() / _LARGEST_GRID)
+    place = np.round(offset_hz / step_hz).astype(int)
+    gridded = np.bincount(place, response.real) + 1j * np.bincount(place, response.imag)
+    size = 1 << (_OVERSAMPLING * len(gridded)).bit_length()
+    delay_s = np.fft.fftfreq(size, step_hz)[np.abs(np.fft.ifft(gridded, size)).argmax()]
+    weight = np.abs(response)
+    centred_hz = frequency_hz - divide(weight @ frequency_hz, weight.sum())
+    for _ in range(3):
+        turned = response * np.exp(2j * np.pi * centred_hz * delay_s)
+        turned *= np.exp(-1j * np.angle(turned.sum()))
+        curvature = max(turned.real @ centred_hz**2, 0.2 * weight @ centred_hz**2)
+        delay_s -= divide(turned.imag @ centred_hz, 2 * np.pi * curvature)
+    return float(delay_s)
