@@ -112,12 +112,14 @@ class Pipeline:
         solution = solve(sums, method, schedule.numerology.frequency_hz)
         against_reference = np.hypot(received.offset_std_rad, received.offset_std_rad[solution.reference])
         against_reference[solution.reference] = 0
-        solution = solution.less_certain(against_reference)
+        solution = solution.less_certain(
+            np.hypot(against_reference, self._average.newest_phase_std_rad(solution.reference))
+        )
 
         offline = np.array([self._restarts[radio] is None for radio in schedule.antenna_radio])
         diagnosis = Diagnosis(solution, links.graph, session.antenna, method.limits, offline)
         findings = [
-            *diagnosis.of_captures(received.clipped, received.outside_window),
+            *diagnosis.of_captures(received.clipped, received.outside_window, received.snr),
             *diagnosis.of_fit(noise_known=True),
             *diagnosis.of_reference(method.reference),
         ]

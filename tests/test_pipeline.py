@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
+from testbed.assess.diagnosis import phase_error_deg
 from testbed.model.session import ESTIMATORS
 from testbed.pipeline import Pipeline
 from testbed.studies.accuracy import waveform_error_deg
@@ -83,6 +84,7 @@ def test_any_latency_is_either_found_or_fails(scheme, latency_us):
     ("simulation", "code", "status"),
     [
         ({"link_level_dbfs": -10}, "clipping", "warn"),
+        ({"snr_db": -7}, "low-snr", "warn"),
         ({"latency_s": 45e-6}, "timing", "fail"),
         ({"snr_db": -35, "link_level_dbfs": -60}, "unheard", "fail"),
         ({"frequency_offset_hz": 30}, "phase-jump", "warn"),
@@ -125,7 +127,17 @@ def test_captures_with_no_pilot_are_unheard_and_nothing_else(scheme, level):
 
 def test_smoothing_from_the_lab_file_helps_a_weak_array():
     (_, alone_deg), (calibration, pooled_deg) = (
-        last(simulated_lab(smooth=smooth, simulation={"snr_db": 0, "ripple_deg": 0})) for smooth in ("none", "auto")
+        last(simulated_lab(smooth=smooth, simulation={"snr_db": 3, "ripple_deg": 0})) for smooth in ("none", "auto")
     )
     assert (calibration.smooth, calibration.status) == ("auto", "pass")
     assert pooled_deg < 0.7 * alone_deg
+
+
+def test_std_allows_for_the_phase_resting_on_the_newest_round():
+    true_deg, expected_deg = [], []
+    for seed in range(12):
+        simulation = {"snr_db": 10, "ripple_deg": 0, "image_rejection_db": None, "seed": seed}
+        calibration, error_deg = last(simulated_lab(4, 2, smooth="auto", simulation=simulation, **NARROW), 10)
+        true_deg.append(error_deg)
+        expected_deg.append(phase_error_deg(calibration.std / abs(calibration.coefficient))[1:].mean())
+    assert np.mean(true_deg) / np.mean(expected_deg) == pytest.approx(1, abs=0.25)

@@ -18,6 +18,7 @@ _FAILING_EXCESS_DB = -6.0
 _DOUBTFUL_RESIDUAL_DB = -10.0
 _FAILING_RESIDUAL_DB = -3.0
 _PHASE_JUMP_DEG = 90.0
+_FAINT_DB = -3.0
 
 _NOT_RECIPROCAL = (
     "Check that the radios share a frequency reference, that nothing retunes or moves between the two "
@@ -153,7 +154,16 @@ class Diagnosis:
             "in time. Sound the two directions of each link closer together.",
         )
 
-    def of_captures(self, clipped: Mask, outside_window: Mask) -> Iterator[Finding]:
+    def of_captures(self, clipped: Mask, outside_window: Mask, snr: Real) -> Iterator[Finding]:
+        best_snr = np.nan_to_num(np.minimum(snr, snr.T)).max(axis=1)
+        if (faint := self._calibrated & (best_snr < 10 ** (_FAINT_DB / 10))).any():
+            yield self._finding(
+                "low-snr",
+                False,
+                faint,
+                f"No link of these antennas reaches {_FAINT_DB:g} dB both ways. Paths this faint can be missed, "
+                "and the error bars do not hold that. Raise the transmit gain.",
+            )
         if clipped.any():
             yield self._finding(
                 "clipping",

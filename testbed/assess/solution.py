@@ -48,7 +48,7 @@ class Solution:
         return replace(self, relative_std=np.hypot(self.relative_std, np.sqrt(2) * std_rad[:, None]))
 
 
-def _screen(sums: LinkSums, reference: int, by_snr: bool) -> tuple[LinkSums, Mask, int]:
+def _screen(sums: LinkSums, reference: int, by_snr: bool, least_snr: float = 0) -> tuple[LinkSums, Mask, int]:
     """Keep the largest connected part of the array: its sums, its heard links, and a reference in it."""
     graph = sums.graph
     heard = worth_using = sums.present
@@ -59,8 +59,7 @@ def _screen(sums: LinkSums, reference: int, by_snr: bool) -> tuple[LinkSums, Mas
         needed = 5 * np.sqrt(graph.total(heard * 1.0, heard * 1.0))
         alive = (graph.total(clear[0], clear[1]) > needed) & (graph.total(clear[1], clear[0]) > needed)
         heard = clear.min(axis=0) > np.where(alive[graph.first] & alive[graph.second], 2.5, 4)
-        # A link that holds only noise drags every estimator down; a doubtful one still helps.
-        worth_using = clear.min(axis=0) > 0.5
+        worth_using = heard | ((clear.min(axis=0) > 0.5) & (sums.two_way_snr > least_snr))
     part = graph.components(heard)
     size = np.bincount(part)[part]
     if size[reference] < size.max():
@@ -99,7 +98,8 @@ def solve(sums: LinkSums, method: Method, frequency_hz: Real, noise_known: bool 
     fit, weighted = robust_fit(sums, reference)
     misfit = Misfit.of(sums, fit)
     named = BY_NAME[method.estimator]
-    coefficient = fit if named is ml else named(sums, reference)
+    # Only `ml` can weigh a faint link, which drags the others down.
+    coefficient = fit if named is ml else named(_screen(sums, reference, has_noise, least_snr=1)[0], reference)
     smoothed = None
     if method.smooth != "none" and heard.any():
         weighted = for_pooling(sums, weighted)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from testbed.estimators.bound import log_variance
 from testbed.model.arrays import Real, divide
 from testbed.model.links import LinkSums
 
@@ -22,13 +23,14 @@ class RunningSums:
     def __init__(self, depth: int) -> None:
         self._depth = depth
         self._sums: LinkSums | None = None
+        self._newest: LinkSums | None = None
         self._weight = self._weight_squared = 0.0
         self.rounds = 0
         self.phase_step_rad: Real | None = None
 
     def add(self, new: LinkSums) -> LinkSums:
         """The average with `new` in it. `phase_step_rad` [antenna] is then how far each has turned."""
-        old, self._sums, self.phase_step_rad = self._sums, new, None
+        old, self._sums, self._newest, self.phase_step_rad = self._sums, new, new, None
         fade = 0.0
         if old is not None and not _level_changed(old, new):
             self.phase_step_rad = _phase_steps(old, new)
@@ -51,6 +53,15 @@ class RunningSums:
         self._weight_squared = 1 + fade**2 * self._weight_squared
         self.rounds = self.rounds + 1 if fade else 1
         return replace(self._sums, variance_scale=self._weight_squared / self._weight)
+
+    def newest_phase_std_rad(self, reference: int) -> Real | float:
+        """[antenna], the error that the sums do not show: the phase across the band rests on one round alone."""
+        if self._newest is None:
+            return 0.0
+        sums, snr = self._newest, self._newest.two_way_snr
+        precision = sums.count.sum(axis=1) / sums.noise_span * snr**2 / (2 * snr + 1)
+        not_averaged = 1 - self._weight_squared / self._weight**2
+        return np.sqrt(not_averaged * log_variance(sums.graph, precision[:, None], reference)[:, 0] / 2)
 
 
 def _level_changed(old: LinkSums, new: LinkSums) -> bool:
