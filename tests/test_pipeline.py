@@ -141,3 +141,9 @@ def test_std_allows_for_the_phase_resting_on_the_newest_round():
         true_deg.append(error_deg)
         expected_deg.append(phase_error_deg(calibration.std / abs(calibration.coefficient))[1:].mean())
     assert np.mean(true_deg) / np.mean(expected_deg) == pytest.approx(1, abs=0.25)
+
+
+def test_a_large_offset_seen_through_poor_mixers_does_not_pass():
+    simulation = {"frequency_offset_hz": 2000, "image_rejection_db": 17, "snr_db": 35}
+    calibration, _ = last(simulated_lab(scheme="round-robin", simulation=simulation))
+    assert "inaccurate" in codes(calibration.findings)

@@ -10,6 +10,9 @@ import numpy as np
 
 from testbed.model.arrays import Complex, Real, divide, power
 
+# A mixer's image turns the other way. At 15 dB of rejection it hides this share of an offset.
+_IMAGE_BIAS = 0.06
+
 
 @dataclass(frozen=True)
 class Beat:
@@ -46,4 +49,6 @@ def fit_offsets(beats: list[Beat], radios: int, fft_s: float) -> tuple[Real, Rea
     angle_rad = covariance @ evidence
     if angle_rad @ evidence < radios + 5 * np.sqrt(2 * radios):
         return np.zeros(radios), np.zeros(radios)
-    return angle_rad / (2 * np.pi * fft_s), np.sqrt(np.abs(np.diag(covariance))) / (2 * np.pi * fft_s)
+    return angle_rad / (2 * np.pi * fft_s), np.hypot(np.sqrt(np.abs(np.diag(covariance))), _IMAGE_BIAS * angle_rad) / (
+        2 * np.pi * fft_s
+    )
