@@ -101,7 +101,7 @@ def solve(sums: LinkSums, method: Method, frequency_hz: Real, noise_known: bool 
     # Only `ml` can weigh a faint link, which drags the others down.
     coefficient = fit if named is ml else named(_screen(sums, reference, has_noise, least_snr=1)[0], reference)
     smoothed = None
-    if method.smooth != "none" and heard.any():
+    if method.smooth != "none" and heard.any() and has_noise:
         weighted = for_pooling(sums, weighted)
         smoothed = smooth_fit(weighted, frequency_hz, reference)
         model = smoothed if method.smooth == "auto" else smooth_fit(weighted, frequency_hz, reference, linear=True)

@@ -81,3 +81,10 @@ def test_a_pure_delay_is_found_exactly(delay_s, phase_rad, gapped):
     frequency_hz = GAPPED_HZ if gapped else BAND_HZ
     response = np.exp(1j * phase_rad - 2j * np.pi * frequency_hz * delay_s)
     assert strongest_delay_s(response, frequency_hz) == pytest.approx(delay_s, abs=1e-12)
+
+
+def test_with_no_way_to_know_the_noise_nothing_is_pooled():
+    h, truth = synthetic(2, 9)
+    calibration = testbed.estimate(testbed.Soundings(h, np.arange(9)), smooth="vieira")
+    np.testing.assert_allclose(calibration.coefficient, truth, rtol=1e-6)
+    assert [finding.code for finding in calibration.findings] == ["unverified"]
