@@ -14,7 +14,7 @@ from testbed.model.arrays import decibels
 from testbed.model.calibration import Calibration
 from testbed.model.errors import InputError, choices_hint
 from testbed.model.links import Links, LinkSums
-from testbed.model.session import DEFAULT_ESTIMATOR, ESTIMATORS, SMOOTHINGS, Limits, Method, Round, Session
+from testbed.model.session import DEFAULT_ESTIMATOR, ESTIMATORS, SMOOTHINGS, Method, Round, Session
 from testbed.model.soundings import Soundings
 from testbed.phy.receiver import Receiver
 
@@ -56,10 +56,9 @@ def estimate(
     links = Links.from_soundings(soundings)
     rotation = fit_rotation(links)
     sums = LinkSums.from_links(links.derotated(rotation.frequency_hz))
-    solution = solve(
-        sums, Method(estimator=estimator, smooth=smooth, reference=reference), soundings.frequency_hz, links.noise_known
-    )
-    diagnosis = Diagnosis(solution, links.graph, names, Limits())
+    method = Method(estimator=estimator, smooth=smooth, reference=reference)
+    solution = solve(sums, method, soundings.frequency_hz, links.noise_known)
+    diagnosis = Diagnosis(solution, links.graph, names, method.limits)
     findings = [*diagnosis.of_fit(links.noise_known), *diagnosis.of_reference(reference)]
     if rotation.std_hz or rotation.rival_hz is not None:
         sensitivity_s = phase_sensitivity_s(links, solution.reference)

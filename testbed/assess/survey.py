@@ -10,6 +10,7 @@ import numpy as np
 from testbed.model.arrays import Mask, Real
 from testbed.model.links import Graph
 from testbed.model.session import Round, Session
+from testbed.model.tally import counted
 from testbed.phy.receiver import Receiver
 
 # With the default averaging, links this good give about a degree, and links this poor are barely found.
@@ -58,8 +59,7 @@ class Survey:
 
     def _apart(self, least_snr_db: float) -> Mask:
         """[antenna], those that links this good in both directions do not connect to the largest part."""
-        first, second = np.nonzero(np.triu(np.minimum(self.snr_db, self.snr_db.T) >= least_snr_db))
-        part = Graph(len(self.snr_db), first, second).components(np.ones(len(first), dtype=bool))
+        part = Graph.joining(np.minimum(self.snr_db, self.snr_db.T) >= least_snr_db).components()
         sizes = np.bincount(part)
         return (part != sizes.argmax()) | (sizes.max() == 1)
 
@@ -126,6 +126,6 @@ def streaming(rounds: Sequence[Round]) -> Check:
     whole = sum(not round_.faults for round_ in rounds)
     if not faults:
         return Check("trial rounds", "pass", f"{whole} of {len(rounds)} whole")
-    causes = ", ".join(f"{cause} ({count})" for cause, count in faults.most_common())
-    detail = f"{whole} of {len(rounds)} whole: {causes}. Raise lead_s if late; lower the rate if samples were lost."
+    remedy = "Raise lead_s if late; lower the rate if samples were lost."
+    detail = f"{whole} of {len(rounds)} whole: {counted(faults)}. {remedy}"
     return Check("trial rounds", "warn" if 2 * whole > len(rounds) else "fail", detail)

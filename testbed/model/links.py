@@ -19,6 +19,7 @@ from testbed.model.soundings import Soundings
 
 # Rounding in single precision is this far below the signal, so no measurement is cleaner.
 _LEAST_NOISE = 1e-14
+_EVERY_LINK = slice(None)
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,12 @@ class Graph:
     antennas: int
     first: Index
     second: Index
+
+    @classmethod
+    def joining(cls, linked: Mask) -> Self:
+        """From a symmetric [antenna, antenna]."""
+        first, second = np.nonzero(np.triu(linked))
+        return cls(len(linked), first, second)
 
     def total(self, at_first: NDArray[Any], at_second: NDArray[Any]) -> NDArray[Any]:
         """Add what each link [link, ...] gives its two ends into [antenna, ...]."""
@@ -42,7 +49,7 @@ class Graph:
             for end in (self.first, self.second)
         ]
 
-    def components(self, present: Mask) -> Index:
+    def components(self, present: Mask | slice = _EVERY_LINK) -> Index:
         """A label [antenna] shared by the antennas that the links in `present` [link] connect."""
         ends = (self.first[present], self.second[present])
         adjacency = sparse.coo_array((np.ones(len(ends[0])), ends), shape=(self.antennas, self.antennas))
@@ -85,7 +92,8 @@ class Links:
     def from_soundings(cls, soundings: Soundings) -> Self:
         measured = soundings._measured()
         measured &= measured.transpose(0, 2, 1, 3)
-        first, second = np.nonzero(np.triu(measured.any(axis=(0, 3))))
+        graph = Graph.joining(measured.max(axis=(0, 3)))
+        first, second = graph.first, graph.second
         if len(first) == 0:
             raise InputError(
                 "No link is measured in both directions in one round, so there is nothing to compare. "
@@ -108,7 +116,6 @@ class Links:
             time_s = time_s if time_s.ndim == 3 else time_s[:, None, None]
             time_s = both_ways(np.broadcast_to(time_s, soundings.h.shape[:3]))
             time_s = np.where(measured.any(axis=3), time_s, np.nan)
-        graph = Graph(len(soundings.antenna), first, second)
         return cls(graph, channel, noise_var, time_s, np.ones(len(first)), soundings.noise_var is not None)
 
     def derotated(self, frequency_offset_hz: float) -> Self:

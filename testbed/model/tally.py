@@ -6,6 +6,11 @@ from dataclasses import dataclass, field
 from testbed.model.finding import Finding, Status
 
 
+def counted(faults: Counter[str]) -> str:
+    """Each cause with its count, the commonest first."""
+    return ", ".join(f"{cause} ({count})" for cause, count in faults.most_common())
+
+
 @dataclass
 class Tally:
     """`seen` rounds were scheduled and settled; `used` of them gave a calibration, and `failed` of those failed."""
@@ -34,9 +39,8 @@ class Tally:
     def findings(self) -> list[Finding]:
         found = []
         if self.discarded:
-            causes = ", ".join(f"{cause} ({count})" for cause, count in self.faults.most_common())
             message = (
-                f"{self.discarded} of {self.seen} rounds were discarded: {causes}. "
+                f"{self.discarded} of {self.seen} rounds were discarded: {counted(self.faults)}. "
                 "Late rounds call for a longer lead_s; overflows and gaps for a lower rate or a lighter load."
             )
             found.append(Finding("rounds-discarded", "warn", (), message))

@@ -45,7 +45,7 @@ class Receiver:
     def __init__(self, session: Session) -> None:
         self._schedule = schedule = session.schedule
         self._padding = [settings.burst_padding_samples for settings in session.settings]
-        self._graph = Graph(len(schedule.antenna_radio), *np.nonzero(np.triu(schedule.two_way())))
+        self._graph = Graph.joining(schedule.two_way())
         self._receptions: list[Reception] = []
 
     def forget_timing(self) -> None:

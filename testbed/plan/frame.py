@@ -132,8 +132,7 @@ def _period_samples(lab: Lab, numerology: Numerology, needed_samples: int) -> in
 
 def _check_identifiable(lab: Lab, schedule: Schedule) -> None:
     """Each two-way link fixes one ratio of coefficients, so the links must connect all the antennas."""
-    first, second = np.nonzero(np.triu(schedule.two_way()))
-    part = Graph(len(lab.antenna_radio), first, second).components(np.ones(len(first), dtype=bool))
+    part = Graph.joining(schedule.two_way()).components()
     if part.any():
         apart = np.flatnonzero(part != np.bincount(part).argmax())
         radios = sorted({lab.radios[lab.antenna_radio[antenna]].name for antenna in apart})
