@@ -103,10 +103,7 @@ class Diagnosis:
     def _not_reciprocal(self) -> Iterator[Finding]:
         solution, graph = self._solution, self._graph
         # One bad antenna spoils one link of each neighbour, so the median points at it alone.
-        excess_db = np.full(graph.antennas, -np.inf)
-        for antenna in np.flatnonzero(self._calibrated):
-            own = solution.heard & ((graph.first == antenna) | (graph.second == antenna))
-            excess_db[antenna] = decibels(np.median(solution.excess[own]))
+        excess_db = 10 * np.log10(np.maximum(graph.median(solution.excess, solution.heard), 1e-16))
         if (bad := excess_db > self._limits.non_reciprocity_db).any():
             yield self._finding(
                 "not-reciprocal",

@@ -8,6 +8,7 @@ with both parts summed over rounds and subcarriers.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -17,11 +18,19 @@ from testbed.model.links import LinkSums
 # A noise level from fewer spare measurements than this is too often far below the truth.
 _FEWEST_SPARE = 2.5
 _PRIOR_SAMPLES = 4
+# Of fewer links than this, one that is broken can move the median.
+_FEWEST_FOR_MEDIAN = 3
+_CHANCE_OF_MEDIAN = 6.0
 
 
 def _median_over_mean(samples: Real) -> Real:
     """Of the summed power of this many complex Gaussian samples (Wilson and Hilferty)."""
     return (1 - 1 / (9 * samples)) ** 3
+
+
+def _tail(samples: Real) -> Real:
+    """How many times its mean such a sum may reach by chance."""
+    return 1 + 4 / np.sqrt(samples) + 8 / samples
 
 
 @dataclass(frozen=True)
@@ -84,23 +93,60 @@ class Misfit:
         if not heard.any():
             return np.zeros(len(heard))
         sums, spare = self.sums, self._spare_fraction(heard)
-        strength, scatter = self.strength.sum(axis=1), sums.scatter().sum(axis=1)
+        scatter = sums.scatter().sum(axis=1)
         rounds, subcarriers = sums.count.sum(axis=1), (sums.count > 0).sum(axis=1)
         # Of a link's rounds, one's worth of noise goes into its ratio, and the rest into the scatter.
         in_ratio = sums.variance_scale * subcarriers
         in_scatter = np.maximum(rounds - in_ratio, 0)
 
-        def beyond_noise(found: Real, expected: Real, samples: Real) -> Real:
-            samples = self._samples(samples)
-            beyond = divide(found - expected * (1 + 4 / np.sqrt(samples * heard.sum())), strength)
-            # Jitter is in phase alone, so each sample has one degree of freedom, and a long tail.
-            typical = max(np.median((beyond / _median_over_mean(samples / 2))[heard]), 0)
-            allowed = (expected + typical * strength) * (1 + 4 / np.sqrt(samples) + 8 / samples)
-            # One or two samples say little of a link's own variance, so it is drawn towards the typical one.
-            return typical + divide(np.maximum(found - allowed, 0), strength) * samples / (samples + _PRIOR_SAMPLES)
-
         # The fit absorbs part of a link's error, but next to none of a weak link's, so noise is allowed in full.
-        return np.maximum(
-            divide(beyond_noise(self.difference.sum(axis=1) - scatter, in_ratio, subcarriers), np.float64(spare)),
-            beyond_noise(scatter, in_scatter, in_scatter) * divide(in_ratio, in_scatter * (in_scatter > 1e-6)),
+        lasting = _Disagreement(self, heard, self.difference.sum(axis=1) - scatter, in_ratio, np.ones(len(heard)))
+        passing = _Disagreement(self, heard, scatter, in_scatter, divide(in_scatter, subcarriers))
+        averaged = divide(in_ratio, in_scatter * (in_scatter > 1e-6))
+        usual = np.maximum(divide(lasting.usual(), np.float64(spare)), passing.usual() * averaged)
+        return usual + np.maximum(
+            divide(lasting.beyond(usual * spare), np.float64(spare)), passing.beyond(divide(usual, averaged)) * averaged
         )
+
+
+@dataclass(frozen=True)
+class _Disagreement:
+    """One kind of misfit: what is `found` [link], and what noise alone would leave, in so many `rounds`."""
+
+    misfit: Misfit
+    heard: Mask
+    found: Real
+    expected: Real
+    rounds: Real
+
+    @cached_property
+    def samples(self) -> Real:
+        return self.misfit._samples(self.rounds * (self.misfit.sums.count > 0).sum(axis=1))
+
+    @cached_property
+    def _strength(self) -> Real:
+        return self.misfit.strength.sum(axis=1)
+
+    def usual(self) -> Real:
+        """[link], the variance that the array's links show, or those of either end: jitter comes from radios."""
+        graph, heard = self.misfit.sums.graph, self.heard
+
+        def beyond_chance(links: Real | float) -> Real:
+            beyond = divide(self.found - self.expected * (1 + 4 / np.sqrt(self.samples * links)), self._strength)
+            # Jitter is in phase alone, so each sample has one degree of freedom, and a long tail.
+            return beyond / _median_over_mean(self.samples / 2)
+
+        degree = graph.total(heard * 1.0, heard * 1.0)
+        fewest = np.maximum(np.minimum(degree[graph.first], degree[graph.second]), 1)
+        own = graph.median(beyond_chance(fewest), heard) * (degree >= _FEWEST_FOR_MEDIAN)
+        overall = max(np.median(beyond_chance(float(heard.sum()))[heard]), 0)
+        own = np.where(own > overall * (1 + _CHANCE_OF_MEDIAN / np.sqrt(np.maximum(degree, 1))), own, overall)
+        return np.maximum(own[graph.first], own[graph.second])
+
+    def beyond(self, usual: Real) -> Real:
+        """[link], the variance that a link shows on top of `usual` [link]."""
+        samples = self.samples
+        # Jitter may be common to the band, and then has only one sample a round.
+        allowed = self.expected * _tail(samples) + usual * self._strength * _tail(np.maximum(self.rounds, 1))
+        # One or two samples say little of a link's own variance, so it is drawn towards the usual one.
+        return divide(np.maximum(self.found - allowed, 0), self._strength) * samples / (samples + _PRIOR_SAMPLES)

@@ -49,6 +49,13 @@ class Graph:
             for end in (self.first, self.second)
         ]
 
+    def median(self, values: Real, among: Mask) -> Real:
+        """[antenna], the median of `values` [link] over its links in `among` [link]; 0 if it has none."""
+        ends, values = np.append(self.first[among], self.second[among]), np.tile(values[among], 2)
+        ordered, degree = np.append(values[np.lexsort((values, ends))], 0), np.bincount(ends, minlength=self.antennas)
+        start = np.cumsum(degree) - degree
+        return np.where(degree > 0, ordered[start + (degree - 1) // 2] + ordered[start + degree // 2], 0) / 2
+
     def components(self, present: Mask | slice = _EVERY_LINK) -> Index:
         """A label [antenna] shared by the antennas that the links in `present` [link] connect."""
         ends = (self.first[present], self.second[present])

@@ -51,3 +51,23 @@ def test_interference_on_a_few_subcarriers_is_shed(noise_var):
     calibration = testbed.estimate(testbed.Soundings(h, np.arange(400), noise_var=noise_var))
     assert calibration.estimator == "ml"
     assert phase_error_deg(calibration.coefficient[:, 100:104], truth[:, 100:104]) < 1.5
+
+
+@pytest.mark.parametrize(("spread", "most_db"), [(0, 0.5), (1.2, 1.5)])
+def test_jitter_is_weighed_nearly_as_well_as_by_one_who_knows_it(spread, most_db):
+    """Each antenna turns its links by its own amount, the same across the band and far above the noise."""
+    over_best, over_std = [], []
+    for seed in range(60):
+        h, truth = synthetic(12, 16, snr_db=40, seed=seed)
+        rng = np.random.default_rng(1000 + seed)
+        own = np.radians(4) ** 2 * np.exp(spread * rng.standard_normal(12))
+        jitter = np.add.outer(own, own)
+        h *= np.exp(1j * np.sqrt(jitter) * rng.standard_normal(jitter.shape))[..., None]
+        calibration = testbed.estimate(testbed.Soundings(h, np.arange(16), noise_var=1e-4))
+        weight = (1 - np.eye(12)) / (2 * jitter)
+        best = np.diag(np.linalg.inv((np.diag(weight.sum(axis=1)) - weight)[1:, 1:]))
+        error = np.angle(calibration.coefficient / truth)[1:]
+        over_best.append(np.mean(error**2) / best.mean())
+        over_std.append(np.mean((error * abs(truth[1:]) / calibration.std[1:]) ** 2))
+    assert 10 * np.log10(np.mean(over_best)) < most_db
+    assert 0.85 <= np.sqrt(np.mean(over_std)) <= 1.15

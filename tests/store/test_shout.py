@@ -113,7 +113,7 @@ def test_real_x310s(public_data, tmp_path):
     soundings = testbed.load_soundings(tmp_path / "s.npz")
     for estimator in ESTIMATORS:
         residual_db, rotation_hz = held_out_residual_db(soundings, estimator, fitted=[0, 1])
-        assert residual_db <= -11
+        assert residual_db <= (-12.3 if estimator == "ml" else -11)
         assert rotation_hz == pytest.approx(-0.109, abs=0.001)
 
     shutil.unpack_archive(next((public_data / "powder-x310").glob("*.zip")), tmp_path / "unpacked")
