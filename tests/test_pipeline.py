@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from testbed.assess.diagnosis import phase_error_deg
-from testbed.model.session import ESTIMATORS
+from testbed.model.session import LINK_ESTIMATORS
 from testbed.pipeline import Pipeline
 from testbed.studies.accuracy import waveform_error_deg
 from testbed.studies.labs import simulated_lab
@@ -30,7 +30,7 @@ def test_the_error_keeps_falling_with_snr(scheme, antennas):
     assert middle < 0.2
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", LINK_ESTIMATORS)
 def test_every_estimator_with_every_impairment(estimator):
     calibration, error_deg = last(simulated_lab(estimator=estimator, reference="ru3.1"), 3)
     assert (calibration.status, calibration.estimator, calibration.reference) == ("pass", estimator, 9)

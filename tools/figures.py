@@ -13,7 +13,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from testbed.model.session import ESTIMATORS
+from testbed.model.session import LINK_ESTIMATORS
 from testbed.pipeline import estimate
 from testbed.store.shout import import_shout
 from testbed.studies import efficiency
@@ -90,7 +90,7 @@ def x310(folder: str) -> None:
     soundings, _ = import_shout(Path(folder), None)
     calibration = estimate(soundings)
     print(f"all captures: {calibration.frequency_offset_hz:.4f} Hz, {calibration.status}")
-    for estimator in ESTIMATORS:
+    for estimator in LINK_ESTIMATORS:
         residual_db, rotation_hz = held_out_residual_db(soundings, estimator, fitted=[0, 1])
         print(f"{estimator}: {rotation_hz:.4f} Hz, held-out residual {residual_db:.1f} dB")
 

@@ -17,7 +17,7 @@ from testbed.estimators.misfit import Misfit
 from testbed.estimators.ml import ml, robust_fit
 from testbed.estimators.smooth import for_pooling, smooth_fit
 from testbed.model.arrays import Complex, Mask, Real, power
-from testbed.model.links import LinkSums
+from testbed.model.links import LinkSums, alike_subcarriers
 from testbed.model.session import Method
 
 
@@ -68,11 +68,8 @@ def _screen(sums: LinkSums, reference: int, by_snr: bool, least_snr: float = 0) 
     keep = (sums.count > 0) & (worth_using & inside)[:, None]
 
     # Gaps in the band can cut a subcarrier's links off from the reference.
-    patterns: dict[bytes, list[int]] = {}
-    for subcarrier, column in enumerate(np.packbits(keep, axis=0).T):
-        patterns.setdefault(column.tobytes(), []).append(subcarrier)
-    for alike in patterns.values():
-        part = graph.components(keep[:, alike[0]])
+    for present, alike in alike_subcarriers(keep):
+        part = graph.components(present)
         keep[:, alike] &= (part[graph.first] == part[reference])[:, None]
     return sums.only(keep), heard & inside, reference
 

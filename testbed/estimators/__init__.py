@@ -7,9 +7,11 @@ subcarrier gets a finite value there that means nothing.
 
 from collections.abc import Callable
 
-from testbed.estimators.aml import aml
+from testbed.estimators.aml import aml, em
 from testbed.estimators.argos import argos
 from testbed.estimators.averaged_argos import averaged_argos
+from testbed.estimators.linear_array import linear_array
+from testbed.estimators.ls import ls, weighted_ls
 from testbed.estimators.ml import ml
 from testbed.estimators.tls import tls
 from testbed.model.arrays import Complex
@@ -18,7 +20,11 @@ from testbed.model.links import LinkSums
 BY_NAME: dict[str, Callable[[LinkSums, int], Complex]] = {
     "argos": argos,
     "averaged-argos": averaged_argos,
+    "linear-array": linear_array,
+    "ls": ls,
+    "weighted-ls": weighted_ls,
     "tls": tls,
     "aml": aml,
+    "em": em,
     "ml": ml,
 }

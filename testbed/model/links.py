@@ -4,6 +4,7 @@ Link l joins antennas i = first[l] < j = second[l]. Its forward direction y_ij i
 and its backward direction y_ji at j from i. With f = t / r, reciprocity says f_i y_ij = f_j y_ji.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -20,6 +21,14 @@ from testbed.model.soundings import Soundings
 # Rounding in single precision is this far below the signal, so no measurement is cleaner.
 _LEAST_NOISE = 1e-14
 _EVERY_LINK = slice(None)
+
+
+def alike_subcarriers(present: Mask) -> Iterator[tuple[Mask, list[int]]]:
+    """Each distinct column [link] of [link, subcarrier], with the subcarriers that have it."""
+    patterns: dict[bytes, list[int]] = {}
+    for subcarrier, column in enumerate(np.packbits(present, axis=0).T):
+        patterns.setdefault(column.tobytes(), []).append(subcarrier)
+    return ((present[:, alike[0]], alike) for alike in patterns.values())
 
 
 @dataclass(frozen=True)
@@ -48,6 +57,12 @@ class Graph:
             sparse.csc_array((np.ones(links), end, np.arange(links + 1)), shape=(self.antennas, links))
             for end in (self.first, self.second)
         ]
+
+    def numbering(self) -> Index:
+        """[antenna, antenna], the number of the link between two antennas; -1 if there is none."""
+        number = np.full((self.antennas, self.antennas), -1)
+        number[self.first, self.second] = number[self.second, self.first] = np.arange(len(self.first))
+        return number
 
     def median(self, values: Real, among: Mask) -> Real:
         """[antenna], the median of `values` [link] over its links in `among` [link]; 0 if it has none."""

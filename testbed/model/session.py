@@ -7,7 +7,10 @@ import msgspec
 from testbed.model.schedule import Schedule
 from testbed_drivers.radio import RadioSettings, Samples
 
-ESTIMATORS = ("argos", "averaged-argos", "tls", "aml", "ml")
+LINK_ESTIMATORS = ("argos", "averaged-argos", "linear-array", "ls", "weighted-ls", "tls", "aml", "em", "ml")
+# For antennas that send one pilot at the same time, so that only sums of links are heard.
+MIXTURE_ESTIMATORS = ("avalanche", "ls", "tls", "aml", "ml")
+ESTIMATORS = (*LINK_ESTIMATORS, "avalanche")
 DEFAULT_ESTIMATOR = "ml"
 SMOOTHINGS = ("none", "auto", "vieira")
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from testbed.model.session import ESTIMATORS
+from testbed.model.session import LINK_ESTIMATORS
 from testbed.model.soundings import Soundings
 from testbed.pipeline import estimate
 from testbed.studies.labs import simulated_lab
@@ -20,7 +20,7 @@ def two_group_errors_deg(group_size: int, snr_db: float, draws: int) -> dict[str
     h = np.concatenate([soundings.h for soundings, _ in drawn], axis=3)
     soundings = Soundings(h, np.arange(draws), noise_var=drawn[0][0].noise_var)
     truth = np.hstack([truth for _, truth in drawn])
-    return {name: mean_phase_error_deg(estimate(soundings, name, "none"), truth) or np.nan for name in ESTIMATORS}
+    return {name: mean_phase_error_deg(estimate(soundings, name, "none"), truth) or np.nan for name in LINK_ESTIMATORS}
 
 
 def waveform_error_deg(scheme: str, antennas: int, snr_db: float, seed: int = 1) -> float:

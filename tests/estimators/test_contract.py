@@ -8,11 +8,11 @@ from scipy.optimize import least_squares
 
 import testbed
 from testbed.estimators import BY_NAME
-from testbed.model.session import ESTIMATORS
+from testbed.model.session import LINK_ESTIMATORS
 from testbed.studies.accuracy import two_group_errors_deg
 from tests.support import phase_error_deg, synthetic
 
-each_estimator = pytest.mark.parametrize("estimator", ESTIMATORS)
+each_estimator = pytest.mark.parametrize("estimator", LINK_ESTIMATORS)
 
 
 def estimate(h, estimator, **known):
@@ -20,7 +20,7 @@ def estimate(h, estimator, **known):
 
 
 def test_every_name_has_an_estimator():
-    assert set(BY_NAME) == set(ESTIMATORS)
+    assert set(BY_NAME) == set(LINK_ESTIMATORS)
 
 
 @each_estimator

@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import testbed
 from testbed.model.delay import strongest_delay_s
-from testbed.model.session import ESTIMATORS
+from testbed.model.session import LINK_ESTIMATORS
 from testbed.studies.efficiency import smoothing
 from tests.support import gaussian, phase_error_deg, synthetic
 
@@ -49,7 +49,7 @@ def test_delays_are_found_and_reported(frequency_hz, smooth):
     assert phase_error_deg(calibration.coefficient, truth) < 0.8
 
 
-@pytest.mark.parametrize("estimator", ESTIMATORS)
+@pytest.mark.parametrize("estimator", LINK_ESTIMATORS)
 def test_every_estimator_gains_from_it(estimator):
     soundings, truth = delayed(BAND_HZ, 25)
     alone, pooled = (testbed.estimate(soundings, estimator, smooth).coefficient for smooth in ("none", "auto"))

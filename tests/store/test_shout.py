@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import testbed
-from testbed.model.session import ESTIMATORS
+from testbed.model.session import LINK_ESTIMATORS
 from testbed.store.shout import import_shout
 from testbed.studies.accuracy import held_out_residual_db
 from tests.support import codes, command, gaussian, phase_error_deg, synthetic
@@ -111,9 +111,9 @@ def test_real_x310s(public_data, tmp_path):
     assert (result.returncode, result.json["status"]) == (0, "warn")
     assert result.json["frequency_offset_hz"] == pytest.approx(-0.109, abs=0.001)
     soundings = testbed.load_soundings(tmp_path / "s.npz")
-    for estimator in ESTIMATORS:
+    for estimator in LINK_ESTIMATORS:
         residual_db, rotation_hz = held_out_residual_db(soundings, estimator, fitted=[0, 1])
-        assert residual_db <= (-12.3 if estimator == "ml" else -11)
+        assert residual_db <= (-12.3 if estimator == "ml" else -10 if estimator == "linear-array" else -11)
         assert rotation_hz == pytest.approx(-0.109, abs=0.001)
 
     shutil.unpack_archive(next((public_data / "powder-x310").glob("*.zip")), tmp_path / "unpacked")
