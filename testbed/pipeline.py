@@ -7,14 +7,14 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from testbed.assess.diagnosis import Diagnosis
+from testbed.assess.series import series_for
 from testbed.assess.solution import Solution, solve
-from testbed.estimators.average import RunningSums
-from testbed.estimators.rotation import Rotation, fit_rotation, fit_rotation_between, phase_sensitivity_s
+from testbed.estimators.rotation import fit_rotation, phase_sensitivity_s
 from testbed.model.arrays import decibels
 from testbed.model.calibration import Calibration
 from testbed.model.errors import InputError, choices_hint
 from testbed.model.links import Links, LinkSums
-from testbed.model.session import DEFAULT_ESTIMATOR, ESTIMATORS, SMOOTHINGS, Method, Round, Session
+from testbed.model.session import DEFAULT_ESTIMATOR, ESTIMATORS, SMOOTHINGS, Method, Round, Session, why_unfit
 from testbed.model.soundings import Soundings
 from testbed.phy.receiver import Receiver
 
@@ -36,7 +36,7 @@ def estimate(
     """One calibration from all the rounds. The channel may change between them; the coefficients may not.
 
     Args:
-        estimator: `ml`, `aml`, `tls`, `averaged-argos` or `argos`.
+        estimator: `ml`, `em`, `aml`, `tls`, `ls`, `weighted-ls`, `linear-array`, `averaged-argos` or `argos`.
         smooth: `none` solves each subcarrier by itself; `auto` pools them, with as much detail as the data show;
             `vieira` pools them into a gain, a phase, a gain slope and a delay.
         reference: The index or name of the antenna whose coefficient is to be 1.
@@ -44,6 +44,8 @@ def estimate(
     Data that cannot be calibrated give a calibration whose `status` is `fail`, not an exception.
     """
     estimator = choose("estimator", estimator, ESTIMATORS)
+    if reason := why_unfit(estimator, None):
+        raise InputError(reason)
     smooth = choose("smoothing", smooth, SMOOTHINGS)
     if not isinstance(soundings, Soundings):
         raise InputError("estimate needs Soundings. Make them with testbed.Soundings or load_soundings.")
@@ -73,7 +75,7 @@ def estimate(
         findings=tuple(findings),
         rounds=links.channel.shape[1],
         frequency_offset_hz=rotation.frequency_hz,
-        time_s=None if links.time_s is None else float(np.nanmean(links.time_s)),
+        time_s=None if links.time_s is None else links.middle_s,
         carrier_hz=soundings.carrier_hz,
     )
 
@@ -90,40 +92,41 @@ class Pipeline:
         """A radio that has been opened again has new phases, so nothing from before may be averaged in."""
         self._restarts = restarts
         self._receiver = Receiver(self._session)
-        self._average = RunningSums(self._session.method.average_rounds)
-        self._previous: Links | None = None
+        self._series = series_for(self._session)
 
-    def process(self, round_: Round) -> Calibration:
+    def process(self, round_: Round) -> Calibration | None:
+        """None until a scheme that spans several rounds has reached every antenna."""
         # How BLAS rounds depends on its thread count, and these matrices are too small to gain from threads.
         with self._libraries.limit(limits=1):
             return self._process(round_)
 
-    def _process(self, round_: Round) -> Calibration:
+    def _process(self, round_: Round) -> Calibration | None:
         session = self._session
         method, schedule = session.method, session.schedule
-        if round_.restarts and round_.restarts != self._restarts:
+        voided = bool(round_.restarts) and round_.restarts != self._restarts
+        if voided:
             self._start_afresh(round_.restarts)
-        received = self._receiver.receive(round_.captures, round_.start_sample)
-        links = received.links
-        rotation = Rotation() if self._previous is None else fit_rotation_between(self._previous, links)
-        self._previous = links
-        sums = self._average.add(LinkSums.from_links(links.derotated(rotation.frequency_hz)))
-        solution = solve(sums, method, schedule.numerology.frequency_hz)
+        received = self._receiver.receive(round_.captures, round_.start_sample, round_.index)
+        # After a restart subscribers must hear at once that what they hold is void, however little is known.
+        if not (voided or received.reaches_all):
+            return None
+        solved = self._series.add(received.observed)
+        solution = solved.solution
         against_reference = np.hypot(received.offset_std_rad, received.offset_std_rad[solution.reference])
         against_reference[solution.reference] = 0
-        solution = solution.less_certain(
-            np.hypot(against_reference, self._average.newest_phase_std_rad(solution.reference))
-        )
+        solution = solution.less_certain(against_reference)
 
         offline = np.array([self._restarts[radio] is None for radio in schedule.antenna_radio])
-        diagnosis = Diagnosis(solution, links.graph, session.antenna, method.limits, offline)
+        diagnosis = Diagnosis(solution, solved.graph, session.antenna, method.limits, offline)
         findings = [
             *diagnosis.of_captures(received.clipped, received.outside_window, received.snr),
             *diagnosis.of_fit(noise_known=True),
             *diagnosis.of_reference(method.reference),
         ]
-        if self._average.phase_step_rad is not None:
-            findings += diagnosis.of_phase_steps(self._average.phase_step_rad)
+        if solved.phase_step_rad is not None:
+            findings += diagnosis.of_phase_steps(solved.phase_step_rad)
+        if not solved.drift_known:
+            findings += diagnosis.of_unknown_drift()
         calibration = _calibration(
             solution,
             frequency_hz=schedule.numerology.frequency_hz,
@@ -131,8 +134,8 @@ class Pipeline:
             estimator=method.estimator,
             smooth=method.smooth,
             findings=tuple(findings),
-            rounds=self._average.rounds,
-            frequency_offset_hz=rotation.frequency_hz,
+            rounds=solved.rounds,
+            frequency_offset_hz=solved.rotation_hz,
             time_s=received.time_s,
             epoch_unix_s=session.epoch_unix_s,
             carrier_hz=session.settings[0].carrier_hz,

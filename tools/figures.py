@@ -1,6 +1,6 @@
 """Measures the figures of `docs/figures.md`.
 
-Usage: python tools/figures.py demo | estimators | bound | smoothing | waveform | replay | x310 FOLDER
+Usage: python tools/figures.py demo | estimators | bound | smoothing | waveform | planner | replay | x310 FOLDER
 """
 
 import json
@@ -10,13 +10,17 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from testbed.model.session import LINK_ESTIMATORS
 from testbed.pipeline import estimate
 from testbed.store.shout import import_shout
-from testbed.studies import efficiency
+from testbed.studies import efficiency, planning
 from testbed.studies.accuracy import held_out_residual_db, two_group_errors_deg, waveform_error_deg
 
 
@@ -74,6 +78,19 @@ def waveform() -> None:
             print(f"{scheme}, {antennas} antennas:", ", ".join(errors), flush=True)
 
 
+def planner(layouts: str = "100") -> None:
+    with ProcessPoolExecutor() as pool:
+        results = list(pool.map(partial(planning.grouping_errors_deg, rounds=4), range(int(layouts))))
+    at_random = np.array([result["random"][0] for result in results])
+    for name in results[0]:
+        achieved, *predictions = np.transpose([result[name] for result in results])
+        line = f"{name}: {achieved.mean():.3f} degrees, beats random in {np.sum(achieved < at_random)}"
+        for source, predicted in zip(("positions", "check"), predictions, strict=True):
+            off_db = 20 * np.log10(predicted / achieved)
+            line += f"; from {source} {off_db.mean():+.2f} dB, within 1 dB in {np.sum(abs(off_db) <= 1)}"
+        print(line)
+
+
 def replay() -> None:
     with tempfile.TemporaryDirectory() as folder:
         lab = Path(folder, "lab.yaml")
@@ -96,7 +113,7 @@ def x310(folder: str) -> None:
 
 
 if __name__ == "__main__":
-    figures: list[Callable[..., None]] = [demo, estimators, bound, smoothing, waveform, replay, x310]
+    figures: list[Callable[..., None]] = [demo, estimators, bound, smoothing, waveform, planner, replay, x310]
     chosen = [figure for figure in figures if [figure.__name__] == sys.argv[1:2]]
     if not chosen:
         sys.exit(__doc__)

@@ -65,7 +65,7 @@ class Diagnosis:
                 False,
                 lone,
                 "These antennas rest on so few measurements that they would fit whether right or not. "
-                "Measure more rounds or more links.",
+                "Measure more links, or more rounds of a changing channel. With simultaneous pilots, add groups.",
             )
 
     def _unheard(self) -> Iterator[Finding]:
@@ -169,7 +169,7 @@ class Diagnosis:
                 "These receivers reached full scale. Lower rx_gain_db or tx_gain_db.",
             )
         if outside_window.any():
-            cut = self._graph.total(outside_window, outside_window)
+            cut = (outside_window | outside_window.T).sum(axis=1)
             yield self._finding(
                 "timing",
                 True,
@@ -177,6 +177,15 @@ class Diagnosis:
                 "Pilots of these antennas arrive outside the receive window. Check that the radios share a "
                 "time source, or raise guard_symbols or the length of a symbol.",
             )
+
+    def of_unknown_drift(self) -> Iterator[Finding]:
+        yield self._finding(
+            "drift-unknown",
+            False,
+            self._calibrated,
+            "These pairs were sounded at different times, and the error bars do not yet hold the radios' drift in "
+            "between. Run until the pairs have come round again.",
+        )
 
     def of_phase_steps(self, step_rad: Real) -> Iterator[Finding]:
         turn = np.exp(1j * step_rad)

@@ -2,13 +2,15 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
 
-from testbed.model.arrays import Mask, Real
-from testbed.model.links import Graph
+from testbed.model.arrays import Mask, Real, divide, power
+from testbed.model.links import Graph, Links
+from testbed.model.measured_links import MeasuredLinks
+from testbed.model.mixtures import Mixtures
 from testbed.model.session import Round, Session
 from testbed.model.tally import counted
 from testbed.phy.receiver import Receiver
@@ -27,12 +29,27 @@ class Check:
     detail: str
 
 
+def _fading(observed: Links | Mixtures) -> float:
+    """Each link has a say in proportion to its power."""
+    if not isinstance(observed, Links):
+        return 1.0
+    energy = power(observed.channel)
+    return min(float(divide(divide(energy.var(axis=3), energy.mean(axis=3)).sum(), energy.mean(axis=3).sum())), 1)
+
+
 @dataclass(frozen=True)
 class Survey:
-    """`snr_db` and `delay_s` are [rx, tx], NaN where there is none; `peak_dbfs` and `clipped` are [antenna]."""
+    """
+    Attributes:
+        snr_db, fit_gain_db, delay_s: [rx, tx], NaN where there is none.
+        fading: As in `MeasuredLinks`.
+        peak_dbfs, clipped: [antenna].
+    """
 
     session: Session
     snr_db: Real
+    fit_gain_db: Real
+    fading: float
     delay_s: Real
     peak_dbfs: Real
     clipped: Mask
@@ -42,17 +59,31 @@ class Survey:
     def of(cls, session: Session, rounds: Sequence[Round]) -> "Survey | None":
         """None if every round was spoiled."""
         receiver = Receiver(session)
-        received = [receiver.receive(round_.captures, round_.start_sample) for round_ in rounds if not round_.faults]
+        received = [
+            receiver.receive(round_.captures, round_.start_sample, round_.index)
+            for round_ in rounds
+            if not round_.faults
+        ]
         if not received:
             return None
         return cls(
             session,
             snr_db=10 * np.log10(np.maximum(np.mean([one.snr for one in received], axis=0), 1e-4)),
+            fit_gain_db=10 * np.log10(np.maximum(received[-1].fit_gain, 1)),
+            fading=_fading(received[-1].observed),
             delay_s=received[-1].delay_s,
             peak_dbfs=20 * np.log10(np.maximum(np.max([one.peak for one in received], axis=0), 1e-9)),
             clipped=np.max([one.clipped for one in received], axis=0),
             outside_window=bool(received[-1].outside_window.any()),
         )
+
+    def measured(self) -> MeasuredLinks:
+        snr_db, fit_gain_db = (np.ma.masked_invalid(a.round(2)).tolist() for a in (self.snr_db, self.fit_gain_db))
+        return MeasuredLinks(antenna=self.session.antenna, snr_db=snr_db, fit_gain_db=fit_gain_db, fading=self.fading)
+
+    def among(self, links: Mask) -> "Survey":
+        """With only these links' SNRs, for `links` [rx, tx]."""
+        return replace(self, snr_db=np.where(links, self.snr_db, np.nan))
 
     def _names(self, antennas: Mask) -> str:
         return ", ".join(np.array(self.session.antenna)[antennas])

@@ -23,7 +23,10 @@ app = typer.Typer(
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 Force = Annotated[bool, typer.Option("--force", help="Overwrite an existing output.")]
 Folder = Annotated[Path | None, typer.Option(help="Where to record. Default: a new folder in calib_sessions.")]
-Estimator = Annotated[str | None, typer.Option(help="ml, aml, tls, averaged-argos or argos.")]
+Estimator = Annotated[
+    str | None,
+    typer.Option(help="ml, em, aml, tls, ls, weighted-ls, linear-array, averaged-argos, argos or avalanche."),
+]
 
 
 class Outcome(Protocol):
@@ -68,13 +71,29 @@ def init(
 def check(
     lab: Annotated[Path, typer.Argument(help="The lab file.")],
     find_gains: Annotated[bool, typer.Option("--find-gains", help="Search for the best gains first.")] = False,
+    out: Annotated[Path | None, typer.Option(help="A JSON file for the links, which the planner can read.")] = None,
+    force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Check the lab file, the install, the radios, their clocks and the links. It transmits."""
     from testbed.store.lab_file import read_lab
     from testbed.workflows import check as workflow
 
-    _finish(workflow.check(read_lab(lab), find_gains), as_json)
+    _finish(workflow.check(read_lab(lab), find_gains, out, force), as_json)
+
+
+@app.command()
+def plan(
+    lab: Annotated[Path, typer.Argument(help="The lab file.")],
+    out: Annotated[Path | None, typer.Option(help="A PNG file for a drawing of the whole round.")] = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Draw the schedule, and compare schemes by air time and predicted phase error. Needs no radio."""
+    from testbed.store.lab_file import read_lab
+    from testbed.workflows import plan as workflow
+
+    _finish(workflow.plan(read_lab(lab), out, force), as_json)
 
 
 @app.command()

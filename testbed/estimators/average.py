@@ -11,6 +11,8 @@ from testbed.model.links import LinkSums
 # Merging two consistent sets of rounds adds one noise variance of misfit. This many times that is a change.
 _CHANGED = 4.0
 _LEVEL_CHANGED = 8.0
+_CLEAR_SNR = 3.0
+_LEAST_FRESH = 0.85
 
 
 class RunningSums:
@@ -24,7 +26,7 @@ class RunningSums:
         self._depth = depth
         self._sums: LinkSums | None = None
         self._newest: LinkSums | None = None
-        self._weight = self._weight_squared = 0.0
+        self._weight = self._weight_squared = self._lasting = 0.0
         self.rounds = 0
         self.phase_step_rad: Real | None = None
 
@@ -49,19 +51,34 @@ class RunningSums:
                 fade = 0.0
             else:
                 self._sums = merged
+                self._lasting = _lasting_share(new, added)
         self._weight = 1 + fade * self._weight
         self._weight_squared = 1 + fade**2 * self._weight_squared
         self.rounds = self.rounds + 1 if fade else 1
-        return replace(self._sums, variance_scale=self._weight_squared / self._weight)
+        return replace(self._sums, variance_scale=self._variance_scale())
 
-    def newest_phase_std_rad(self, reference: int) -> Real | float:
+    def _variance_scale(self) -> float:
+        return (1 - self._lasting) * self._weight_squared / self._weight + self._lasting * self._weight
+
+    def newest_phase_std_rad(self, reference: int) -> Real:
         """[antenna], the error that the sums do not show: the phase across the band rests on one round alone."""
         if self._newest is None:
-            return 0.0
+            raise RuntimeError("no round has been added")
         sums, snr = self._newest, self._newest.two_way_snr
         precision = sums.count.sum(axis=1) / sums.noise_span * snr**2 / (2 * snr + 1)
-        not_averaged = 1 - self._weight_squared / self._weight**2
+        not_averaged = max(1 - self._variance_scale() / self._weight, 0)
         return np.sqrt(not_averaged * log_variance(sums.graph, precision[:, None], reference)[:, 0] / 2)
+
+
+def _lasting_share(new: LinkSums, added: Real) -> float:
+    """How much of the stated noise is the same in every round, as interference and mixers' images are.
+
+    Fresh noise adds about one variance of misfit [link] to a merge, and what lasts adds none.
+    """
+    if not (clear := new.two_way_snr > _CLEAR_SNR).any():
+        return 0.0
+    samples = np.sum(new.count[clear].sum(axis=1) / new.noise_span[clear])
+    return float(np.clip(1 - added[clear].mean() * (1 + 3 / np.sqrt(samples)) / _LEAST_FRESH, 0, 1))
 
 
 def _level_changed(old: LinkSums, new: LinkSums) -> bool:

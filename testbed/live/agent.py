@@ -103,7 +103,7 @@ class Agent:
                     self._outboxes[inbox] = self._node.push_to(inbox)
                 reply(Ready())
             case Play() as play if self._program is not None:
-                rack.queue(*self._program, play.start_sample)
+                rack.queue(*self._program, play.start_sample, play.round)
                 self._queued.append(play)
 
     def _report_settings(self, rack: Rack) -> None:

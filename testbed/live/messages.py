@@ -78,10 +78,12 @@ class Burst(msgspec.Struct, frozen=True):
     radio: int
     channel: int
     start_sample: int
+    waveform: int
+    round_in_cycle: int
 
 
 class Program(Body, frozen=True):
-    """To an agent: what to do in every round. An array for each burst.
+    """To an agent: what to do in each round of a cycle. The arrays are the bursts' waveforms.
 
     `radios` gives its radios' numbers in the array, and `captures` a span for each. With no `inboxes` the
     captures go to the controller.
@@ -92,6 +94,7 @@ class Program(Body, frozen=True):
     captures: tuple[Span, ...]
     restarts: int = 0
     inboxes: tuple[str, ...] = ()
+    cycle_rounds: int = 1
 
 
 class Work(Body, frozen=True):
@@ -146,7 +149,7 @@ class Published(Body, frozen=True, tag="calibration"):
 
 
 class Discarded(Body, frozen=True):
-    """From the worker to the recorder, for a round that gave no calibration."""
+    """From the worker to the recorder, for a round that gave no calibration. With no faults, it is kept."""
 
     round: int
     faults: tuple[str, ...]

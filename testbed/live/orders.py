@@ -11,13 +11,12 @@ from testbed.model.lab import Lab
 from testbed.model.schedule import Schedule
 from testbed.model.session import Session
 from testbed.phy.pilots import cars_burst
-from testbed.plan.frame import bandwidth_hz
 from testbed_drivers.radio import PILOT_RMS, RadioError, RadioSettings
 
 
 def open_order(lab: Lab, schedule: Schedule, radios: Sequence[int] | None = None) -> Open:
     """For the agent that has these radios; by default, all."""
-    requests = lab.requests(bandwidth_hz(schedule.numerology))
+    requests = lab.requests(schedule.numerology.bandwidth_hz)
     own = requests if radios is None else tuple(requests[radio] for radio in radios)
     return Open(own, {"sim": lab.simulation.model_dump()})
 
@@ -26,15 +25,18 @@ def program_of(
     schedule: Schedule, radios: Sequence[int] | None = None, restarts: int = 0, inboxes: tuple[str, ...] = ()
 ) -> tuple[Program, Arrays]:
     radios = range(len(schedule.captures)) if radios is None else radios
-    bursts, waveforms = [], []
+    bursts = []
+    numbers: dict[bytes, int] = {}
     for turn in schedule.turns:
         for port in turn.ports:
             if (radio := schedule.antenna_radio[port.antenna]) in radios:
-                bursts.append(Burst(radio, port.antenna - schedule.antennas_of(radio).start, turn.burst.start))
-                pilot = cars_burst(schedule.numerology, turn, port.comb, port.shift)
-                waveforms.append((PILOT_RMS * pilot).astype(np.complex64))
+                pilot = cars_burst(schedule.numerology, turn, port.comb, port.shift) * np.exp(1j * port.phase_rad)
+                number = numbers.setdefault((PILOT_RMS * pilot).astype(np.complex64).tobytes(), len(numbers))
+                channel = port.antenna - schedule.antennas_of(radio).start
+                bursts.append(Burst(radio, channel, turn.burst.start, number, turn.round_in_cycle))
     captures = tuple(schedule.captures[radio] for radio in radios)
-    return Program(tuple(radios), tuple(bursts), captures, restarts, inboxes), tuple(waveforms)
+    program = Program(tuple(radios), tuple(bursts), captures, restarts, inboxes, schedule.cycle_rounds)
+    return program, tuple(np.frombuffer(waveform, np.complex64) for waveform in numbers)
 
 
 def session_of(lab: Lab, schedule: Schedule, settings: Sequence[RadioSettings], epoch_unix_s: float) -> Session:

@@ -47,14 +47,14 @@ class Rack:
         for radio, gains in zip(self.radios, gains_db, strict=True):
             radio.set_gains(*gains)
 
-    def queue(self, program: Program, waveforms: Arrays, start_sample: int) -> None:
+    def queue(self, program: Program, waveforms: Arrays, start_sample: int, round_index: int = 0) -> None:
         """Hand every radio its part of the round whose frame begins at `start_sample`."""
 
         def queue_one(index: int, radio: Radio) -> None:
             radio.listen(start_sample + program.captures[index].start, program.captures[index].count)
-            for burst, samples in zip(program.bursts, waveforms, strict=True):
-                if burst.radio == program.radios[index]:
-                    radio.send(burst.channel, start_sample + burst.start_sample, samples)
+            for burst in program.bursts:
+                if (burst.radio, burst.round_in_cycle) == (program.radios[index], round_index % program.cycle_rounds):
+                    radio.send(burst.channel, start_sample + burst.start_sample, waveforms[burst.waveform])
 
         self._on_each(queue_one)
 

@@ -28,10 +28,10 @@ def _work(node: Node, work: Work, subscribers: Outbox) -> None:
     for message in node.messages():
         if isinstance(message.body, Capture):
             for round_ in assembler.add(message.body, message.arrays):
-                if round_.faults:
+                if round_.faults or (calibration := pipeline.process(round_)) is None:
                     recorder.send(Discarded(round_.index, round_.faults))
                 else:
-                    body, arrays = pack_calibration(round_.index, pipeline.process(round_))
+                    body, arrays = pack_calibration(round_.index, calibration)
                     subscribers.send(body, arrays)
                     recorder.send(body, arrays)
 

@@ -4,7 +4,15 @@ import unicodedata
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal, NoReturn
 
-from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    StringConstraints,
+    ValidationError,
+    ValidatorFunctionWrapHandler,
+    WrapValidator,
+)
 
 from testbed.model.errors import LabError, choices_hint
 from testbed.model.session import DEFAULT_ESTIMATOR, ESTIMATORS, SMOOTHINGS, Limits, Method
@@ -15,6 +23,21 @@ from testbed_drivers.sim.config import Simulation
 from testbed_drivers.sim.propagation import SPEED_OF_LIGHT_M_S
 
 MOST_ANTENNAS = 1024
+# Each scheme, and the keys that only some schemes take.
+SCHEME_KEYS: dict[str, tuple[str, ...]] = {
+    "grouped": ("groups", "grouping"),
+    "round-robin": (),
+    "star": (),
+    "daisy-chain": (),
+    "pairs": (),
+    "neighbours": ("neighbour_db", "reuse_db"),
+    "clusters": ("cluster_antennas", "grouping", "reuse_db"),
+    "fast": ("grouping",),
+    "avalanche": ("grouping",),
+    "simultaneous": ("groups", "grouping", "pilots"),
+    "auto": ("air_time_s",),
+}
+_OPTIONS = tuple(dict.fromkeys(key for keys in SCHEME_KEYS.values() for key in keys))
 
 
 def _printable(name: str) -> str:
@@ -36,6 +59,17 @@ def _count_to_list(value: Any) -> Any:
     if not (str(value).isdecimal() and 1 <= int(value) <= MOST_ANTENNAS):
         raise ValueError(f"{value!r} is not a count. Give one from 1 to {MOST_ANTENNAS}, or a list.")
     return [{}] * int(value)
+
+
+def _one_or_many(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _groups(value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+    try:
+        return validate(value)
+    except ValidationError:
+        raise ValueError("Give a count of 2 or more, or lists of names like [[ru1, ru3], [ru2, ru4]].") from None
 
 
 def _three_values(value: Any) -> Any:
@@ -66,6 +100,10 @@ class Radio(Hardware):
     max_tx_gain_db: Gain | None = None
     max_rx_gain_db: Gain | None = None
     agent: Annotated[Name, StringConstraints(max_length=60)] | None = None
+
+    @property
+    def is_placed(self) -> bool:
+        return self.position_m is not None or all(antenna.position_m is not None for antenna in self.antennas)
 
     @property
     def channels(self) -> tuple[int, ...]:
@@ -105,8 +143,15 @@ class Lab(Section):
     radios: tuple[Radio, ...] = Field(min_length=1)
     ofdm: Ofdm
 
-    scheme: Annotated[Literal["grouped", "round-robin"], ANY_CASE] = "grouped"
-    groups: tuple[tuple[Name, ...], ...] | None = None
+    scheme: Annotated[str, ANY_CASE, AfterValidator(lambda word: _one_of(word, tuple(SCHEME_KEYS)))] = "grouped"
+    groups: Annotated[tuple[tuple[Name, ...], ...] | Annotated[int, Field(ge=2)], WrapValidator(_groups)] | None = None
+    grouping: Annotated[Literal["interleaved", "adjacent", "genetic", "best"], ANY_CASE] | None = None
+    pilots: Annotated[tuple[Annotated[int, Field(ge=1)], ...], BeforeValidator(_one_or_many)] | None = None
+    neighbour_db: Decibels | None = Field(None, ge=0, le=100)
+    reuse_db: Decibels | None = Field(None, ge=0, le=200)
+    cluster_antennas: int | None = Field(None, ge=2)
+    air_time_s: Seconds | None = Field(None, gt=0, le=60)
+    measured_links: str | None = None
     period_s: Seconds = Field(10e-3, gt=0, le=60)
     rounds: int = Field(100, ge=0)
     lead_s: Seconds = Field(0.1, ge=1e-3, le=1)
@@ -140,6 +185,10 @@ class Lab(Section):
     def is_simulated(self) -> bool:
         return all(radio.driver == "sim" for radio in self.radios)
 
+    def with_scheme(self, scheme: str, **keys: Any) -> "Lab":
+        """The same array under another scheme, with none of this one's keys."""
+        return self.model_copy(update=dict.fromkeys(_OPTIONS) | {"scheme": scheme} | keys)
+
     def gain_db(self, radio: Radio, key: str) -> float | None:
         """One of the four gain keys: the radio's own, or else the lab's."""
         return getattr(self if getattr(radio, key) is None else radio, key)
@@ -151,8 +200,7 @@ class Lab(Section):
         for index, radio in enumerate(self.radios):
             if _first_repeat(radio.channels) is not None:
                 raise LabError(("radios", index, "antennas"), "Two antennas are on one channel. Give each its own.")
-            placed = radio.position_m is not None or all(a.position_m is not None for a in radio.antennas)
-            if radio.driver == "sim" and self.simulation.channel == "distributed" and not placed:
+            if radio.driver == "sim" and self.simulation.channel == "distributed" and not radio.is_placed:
                 raise LabError(("radios", index), "The distributed channel needs positions. Add position_m: [x, y, z].")
             self._check_radio(index, radio)
         names = self.antenna_names
@@ -172,6 +220,12 @@ class Lab(Section):
                 ("reference",),
                 f"No antenna is named {self.reference!r}. {choices_hint(self.reference, names)}",
             )
+        for key in _OPTIONS:
+            if getattr(self, key) is not None and key not in SCHEME_KEYS[self.scheme]:
+                takers = " or ".join(scheme for scheme, keys in SCHEME_KEYS.items() if key in keys)
+                raise LabError((key,), f"The {self.scheme} scheme has no {key}. Remove it, or use scheme: {takers}.")
+        if self.grouping is not None and isinstance(self.groups, tuple):
+            raise LabError(("grouping",), "The groups are listed by name. Remove this key, or make groups a count.")
 
     def _check_radio(self, index: int, radio: Radio) -> None:
         def refuse(key: str, message: str) -> NoReturn:
@@ -208,29 +262,33 @@ class Lab(Section):
             limits=Limits(**self.limits.model_dump()),
         )
 
-    def requests(self, bandwidth_hz: float) -> tuple[RadioRequest, ...]:
-        """Antennas with no position lie half a wavelength apart along x, one radio to a row."""
+    @property
+    def position_m(self) -> tuple[tuple[float, float, float], ...]:
+        """Of each antenna. Those with none given lie half a wavelength apart along x, one radio to a row."""
         step_m = SPEED_OF_LIGHT_M_S / self.carrier_hz / 2
-        requests = []
+        places = []
         for row, radio in enumerate(self.radios):
             x, y, z = radio.position_m or (0.0, row * step_m, 0.0)
-            requests.append(
-                RadioRequest(
-                    name=radio.name,
-                    driver=radio.driver,
-                    channels=radio.channels,
-                    position_m=tuple(
-                        antenna.position_m or (x + n * step_m, y, z) for n, antenna in enumerate(radio.antennas)
-                    ),
-                    carrier_hz=self.carrier_hz,
-                    sample_rate_hz=self.sample_rate_hz,
-                    bandwidth_hz=bandwidth_hz,
-                    tx_gain_db=self.gain_db(radio, "tx_gain_db") or 0.0,
-                    rx_gain_db=self.gain_db(radio, "rx_gain_db") or 0.0,
-                    hardware=radio.model_dump(include=set(Hardware.model_fields)),
-                )
+            places += [antenna.position_m or (x + n * step_m, y, z) for n, antenna in enumerate(radio.antennas)]
+        return tuple(places)
+
+    def requests(self, bandwidth_hz: float) -> tuple[RadioRequest, ...]:
+        places = iter(self.position_m)
+        return tuple(
+            RadioRequest(
+                name=radio.name,
+                driver=radio.driver,
+                channels=radio.channels,
+                position_m=tuple(next(places) for _ in radio.antennas),
+                carrier_hz=self.carrier_hz,
+                sample_rate_hz=self.sample_rate_hz,
+                bandwidth_hz=bandwidth_hz,
+                tx_gain_db=self.gain_db(radio, "tx_gain_db") or 0.0,
+                rx_gain_db=self.gain_db(radio, "rx_gain_db") or 0.0,
+                hardware=radio.model_dump(include=set(Hardware.model_fields)),
             )
-        return tuple(requests)
+            for radio in self.radios
+        )
 
 
 def _first_repeat(values: Sequence[object]) -> int | None:

@@ -19,7 +19,7 @@ from testbed.model.errors import InputError
 from testbed.model.soundings import Soundings
 
 # Rounding in single precision is this far below the signal, so no measurement is cleaner.
-_LEAST_NOISE = 1e-14
+LEAST_NOISE = 1e-14
 _EVERY_LINK = slice(None)
 
 
@@ -140,6 +140,16 @@ class Links:
             time_s = np.where(measured.any(axis=3), time_s, np.nan)
         return cls(graph, channel, noise_var, time_s, np.ones(len(first)), soundings.noise_var is not None)
 
+    @property
+    def middle_s(self) -> float:
+        """The mean of the times; NaN if they are unknown."""
+        return np.nan if self.time_s is None else float(np.nanmean(self.time_s))
+
+    @property
+    def link_time_s(self) -> Real:
+        """[link], the mean over its directions and rounds; 0 if unknown."""
+        return np.zeros(len(self.noise_span)) if self.time_s is None else np.nanmean(self.time_s, axis=(0, 1))
+
     def derotated(self, frequency_offset_hz: float) -> Self:
         """Without a rotation exp(j 2 pi f t) that is common to all links."""
         if self.time_s is None or frequency_offset_hz == 0:
@@ -173,7 +183,7 @@ class LinkSums:
     @classmethod
     def from_links(cls, links: Links) -> Self:
         energy = power(links.channel)
-        noise_var = np.maximum(links.noise_var, _LEAST_NOISE * energy.mean())
+        noise_var = np.maximum(links.noise_var, LEAST_NOISE * energy.mean())
         weight = divide((energy > 0).all(axis=0), noise_var.sum(axis=0))
         return cls(
             links.graph,

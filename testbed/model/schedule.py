@@ -27,6 +27,14 @@ class Numerology(msgspec.Struct, frozen=True, kw_only=True):
     def frequency_hz(self) -> Real:
         return self.bins.astype(np.float64) * (self.sample_rate_hz / self.fft_size)
 
+    @property
+    def fft_s(self) -> float:
+        return self.fft_size / self.sample_rate_hz
+
+    @property
+    def bandwidth_hz(self) -> float:
+        return self.subcarriers * self.sample_rate_hz / self.fft_size
+
     def prefix(self, symbol: int) -> int:
         is_long = symbol % self.long_prefix_every_symbols == 0
         return self.prefix_samples + is_long * self.long_prefix_extra_samples
@@ -48,18 +56,20 @@ class Span(msgspec.Struct, frozen=True):
 
 
 class Port(msgspec.Struct, frozen=True):
-    """One sending antenna's place in a turn."""
+    """One sending antenna's place in a turn, and the phase of its pilot."""
 
     antenna: int
     comb: int
     shift: int
+    phase_rad: float = 0.0
 
 
 class Turn(msgspec.Struct, frozen=True, kw_only=True):
     """Two OFDM symbols, from `symbol` on, in which some antennas send and others listen.
 
-    The ports of one comb belong to one radio, so they arrive together. `window_sample` is where the
-    fixed receive window's FFT begins, counted from the start of the burst.
+    The shifts of one comb belong to one radio, so they arrive together. `window_sample` is where the
+    fixed receive window's FFT begins, counted from the start of the burst. Turns far apart in the array
+    may share their symbols.
     """
 
     symbol: int
@@ -70,10 +80,19 @@ class Turn(msgspec.Struct, frozen=True, kw_only=True):
     sequence_group: int
     ports: tuple[Port, ...]
     listeners: tuple[int, ...]
+    round_in_cycle: int = 0
+
+    @property
+    def senders(self) -> list[int]:
+        return [port.antenna for port in self.ports]
 
 
 class Schedule(msgspec.Struct, frozen=True, kw_only=True):
-    """One round. `antenna_radio` gives each antenna's radio, and `captures` each radio's capture."""
+    """One round, or a cycle of rounds with different turns. Turns are in the order of time.
+
+    `antenna_radio` gives each antenna's radio, and `captures` each radio's capture. If `simultaneous`, all the
+    ports of a turn send one pilot, and listeners hear only their sum.
+    """
 
     scheme: str
     numerology: Numerology
@@ -82,19 +101,40 @@ class Schedule(msgspec.Struct, frozen=True, kw_only=True):
     antenna_radio: tuple[int, ...]
     turns: tuple[Turn, ...]
     captures: tuple[Span, ...]
+    simultaneous: bool = False
+
+    @property
+    def cycle_rounds(self) -> int:
+        return self.turns[-1].round_in_cycle + 1
+
+    @property
+    def air_time_s(self) -> float:
+        return self.on_air.count / self.numerology.sample_rate_hz
+
+    def turns_of(self, round_index: int) -> list[Turn]:
+        place = round_index % self.cycle_rounds
+        return [turn for turn in self.turns if turn.round_in_cycle == place]
 
     @property
     def on_air(self) -> Span:
-        """From the first pilot sample to the last."""
+        """From a round's first pilot sample to its last."""
         return Span(self.turns[0].burst.start, self.turns[-1].burst.stop - self.turns[0].burst.start)
 
     def antennas_of(self, radio: int) -> range:
         first = self.antenna_radio.index(radio)
         return range(first, first + self.antenna_radio.count(radio))
 
+    def listening_channels(self, turn: Turn) -> dict[int, list[int]]:
+        """For each radio that listens to a turn, the channels that do."""
+        channels: dict[int, list[int]] = {}
+        for antenna in sorted(turn.listeners):
+            radio = self.antenna_radio[antenna]
+            channels.setdefault(radio, []).append(antenna - self.antenna_radio.index(radio))
+        return channels
+
     def two_way(self) -> Mask:
         """[antenna, antenna], true for the links that are sounded in both directions."""
         heard = np.zeros((len(self.antenna_radio),) * 2, dtype=bool)
         for turn in self.turns:
-            heard[np.ix_(turn.listeners, [port.antenna for port in turn.ports])] = True
+            heard[np.ix_(turn.listeners, turn.senders)] = True
         return heard & heard.T

@@ -3,7 +3,9 @@
 from dataclasses import dataclass
 
 import msgspec
+import numpy as np
 
+from testbed.model.mixtures import Pilots
 from testbed.model.schedule import Schedule
 from testbed_drivers.radio import RadioSettings, Samples
 
@@ -13,6 +15,24 @@ MIXTURE_ESTIMATORS = ("avalanche", "ls", "tls", "aml", "ml")
 ESTIMATORS = (*LINK_ESTIMATORS, "avalanche")
 DEFAULT_ESTIMATOR = "ml"
 SMOOTHINGS = ("none", "auto", "vieira")
+
+
+def why_unfit(estimator: str, schedule: Schedule | None) -> str | None:
+    """Why an estimator cannot solve this schedule, or with none, soundings; None if it can."""
+    if schedule is None or not schedule.simultaneous:
+        if estimator in LINK_ESTIMATORS:
+            return None
+        return f"{estimator} needs the pilots of scheme: avalanche. Use one of: {', '.join(LINK_ESTIMATORS)}."
+    if estimator not in MIXTURE_ESTIMATORS:
+        return (
+            f"{estimator} needs each link by itself, and scheme: {schedule.scheme} hears only their sums. "
+            f"Use one of: {', '.join(MIXTURE_ESTIMATORS)}."
+        )
+    pilots = Pilots.of(schedule)
+    equations = np.maximum(pilots.uses * (np.cumsum(pilots.uses) - pilots.uses), 1)
+    if estimator == "avalanche" and np.any(np.bincount(pilots.group) > equations):
+        return "avalanche needs groups that begin with one antenna and grow slowly. Use scheme: avalanche, or use ml."
+    return None
 
 
 class Limits(msgspec.Struct, frozen=True):

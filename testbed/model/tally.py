@@ -13,24 +13,29 @@ def counted(faults: Counter[str]) -> str:
 
 @dataclass
 class Tally:
-    """`seen` rounds were scheduled and settled; `used` of them gave a calibration, and `failed` of those failed."""
+    """`seen` rounds were scheduled and settled. `used` of them gave a calibration, and `failed` of those failed.
+
+    `gathering` rounds were whole, but came before a scheme that spans several rounds had reached every antenna.
+    """
 
     seen: int = 0
     used: int = 0
     failed: int = 0
+    gathering: int = 0
     faults: Counter[str] = field(default_factory=Counter)
     last_verdict: Status | None = None
     last_residual_db: float | None = None
 
     @property
     def discarded(self) -> int:
-        return self.seen - self.used
+        return self.seen - self.used - self.gathering
 
     def add(self, index: int, faults: tuple[str, ...], verdict: Status | None, residual_db: float | None) -> None:
         if index > self.seen:
             self.faults["lost on the bus"] += index - self.seen
         self.seen = index + 1
         self.faults.update(faults)
+        self.gathering += verdict is None and not faults
         if verdict is not None:
             self.used += 1
             self.failed += verdict == "fail"
@@ -45,7 +50,10 @@ class Tally:
             )
             found.append(Finding("rounds-discarded", "warn", (), message))
         if not self.used:
-            found.append(Finding("no-rounds", "fail", (), "No round was completed, so there is no calibration."))
+            message = "No round was completed, so there is no calibration."
+            if self.gathering:
+                message = "The run ended before its pairs had reached every antenna. Run more rounds than antennas."
+            found.append(Finding("no-rounds", "fail", (), message))
         elif self.failed and self.last_verdict != "fail":
             message = f"{self.failed} of {self.used} rounds failed their checks. See the recording's results."
             found.append(Finding("rounds-failed", "warn", (), message))

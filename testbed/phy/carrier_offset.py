@@ -25,13 +25,24 @@ class Beat:
 
 
 def measure_beat(early: Complex, late: Complex) -> tuple[float, float]:
-    """The angle and its precision, from two stretches [antenna, sample] that are one FFT length apart."""
-    early, late = (part - part.mean(axis=1, keepdims=True, dtype=np.complex128) for part in (early, late))
+    """The angle and its precision, between two spectra [antenna, subcarrier] of one pilot."""
     product = np.vdot(early, late)
     angle_rad = float(np.angle(product))
     scatter = power(late - early * np.exp(1j * angle_rad)).mean()
     variance = scatter * power(early).sum() / 2 + 1e-18 * abs(product) ** 2
     return angle_rad, float(divide(abs(product) ** 2, variance))
+
+
+def _beyond_chance(evidence: float, freedoms: int) -> bool:
+    return bool(evidence > freedoms + 5 * np.sqrt(2 * freedoms))
+
+
+def spread_hz(beats: list[Beat], fft_s: float) -> float:
+    """For mixtures, whose radios cannot be told apart: how large the offsets are, or 0 if none clearly shows."""
+    evidence = sum(beat.precision * beat.angle_rad**2 for beat in beats)
+    if not _beyond_chance(evidence, len(beats)):
+        return 0.0
+    return float(np.sqrt((evidence - len(beats)) / sum(beat.precision for beat in beats)) / (2 * np.pi * fft_s))
 
 
 def fit_offsets(beats: list[Beat], radios: int, fft_s: float) -> tuple[Real, Real]:
@@ -47,7 +58,7 @@ def fit_offsets(beats: list[Beat], radios: int, fft_s: float) -> tuple[Real, Rea
     evidence = weighted @ np.array([beat.angle_rad for beat in beats])
     covariance = np.linalg.pinv(weighted @ design, hermitian=True, rcond=1e-12)
     angle_rad = covariance @ evidence
-    if angle_rad @ evidence < radios + 5 * np.sqrt(2 * radios):
+    if not _beyond_chance(angle_rad @ evidence, radios):
         return np.zeros(radios), np.zeros(radios)
     return angle_rad / (2 * np.pi * fft_s), np.hypot(np.sqrt(np.abs(np.diag(covariance))), _IMAGE_BIAS * angle_rad) / (
         2 * np.pi * fft_s

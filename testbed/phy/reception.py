@@ -18,18 +18,20 @@ _BORROWED_SAMPLES = 16
 
 @dataclass(frozen=True)
 class Heard:
-    """`channel` and `noise_var` are [listener, port, subcarrier], `snr` [listener, port], the next three [port].
+    """`channel` and `noise_var` are [listener, port, subcarrier], the next two [listener, port], the next three [port].
 
-    `snr` is that of the samples, in the occupied band. `delay_samples` is the strongest path's; NaN if unheard.
+    `snr` is that of the samples, in the occupied band, and `fit_gain` how many times the fit raises it.
+    `delay_samples` is the strongest path's; NaN if unheard.
     """
 
     channel: Complex
     noise_var: Real
     snr: Real
+    fit_gain: Real
     delay_samples: Real
     noise_span: Real
     outside_window: list[bool]
-    beat: Beat | None
+    beats: list[Beat]
 
 
 class Reception:
@@ -41,7 +43,10 @@ class Reception:
         own = schedule.antennas_of(radio)
         self.listeners: Index = np.array([antenna for antenna in own if antenna in turn.listeners])
         self._channels = self.listeners - own.start
-        self._sender = schedule.antenna_radio[turn.ports[0].antenna]
+        radios = [(port.comb, schedule.antenna_radio[port.antenna]) for port in turn.ports]
+        self._senders = {comb: sender for comb, sender in radios if sender != radio}
+        # Offsets cancel between two turns.
+        self._needs_beats = len(schedule.turns_of(turn.round_in_cycle)) > 2
         self._latency = latency_samples
         self._combs = {port.comb: Comb(numerology, turn.combs, turn.shifts, port.comb) for port in turn.ports}
         self._pilots = {comb: pilot_grid(numerology, turn, comb) for comb in self._combs}
@@ -50,8 +55,9 @@ class Reception:
         capture = schedule.captures[radio]
         self._start = turn.burst.start - capture.start
         self._open = np.ones(capture.count, dtype=bool)
-        for other in schedule.turns:
-            if all(any(port.antenna == antenna for port in other.ports) for antenna in self.listeners):
+        listeners = set(self.listeners.tolist())
+        for other in schedule.turns_of(turn.round_in_cycle):
+            if listeners.issubset(other.senders):
                 first = other.burst.start - capture.start
                 self._open[max(first, 0) : max(first + other.burst.count + padding_samples, 0)] = False
         blocked, middle = np.flatnonzero(~self._open), self._start + turn.burst.count // 2
@@ -74,8 +80,7 @@ class Reception:
     def hear(self, capture: Complex) -> Heard:
         """`capture` is the radio's [channel, sample]."""
         samples = capture[self._channels]
-        body_sample = self._start + self._numerology.prefix(self.turn.symbol)
-        spectrum = demodulate(samples, self._numerology, self._window_sample, body_sample)
+        spectrum = self._spectrum(samples, self._window_sample)
         strands = {c: comb.strands(spectrum, self._pilots[c]) for c, comb in self._combs.items()}
         fits = self._fit(strands)
         if not fits or any(self._has_moved(c, fit) for c, fit in fits.items()):
@@ -99,11 +104,16 @@ class Reception:
             channel=channel,
             noise_var=noise_var,
             snr=divide(np.maximum(np.mean(power(channel) - noise_var, axis=2), 0), band_noise),
+            fit_gain=divide(band_noise, noise_var.mean(axis=2)),
             delay_samples=np.array([window.peak if window.detected else np.nan for window in windows]),
             noise_span=np.array([fits[port.comb].noise_span for port in ports]),
             outside_window=[self._is_outside(window) for window in windows],
-            beat=self._beat(samples),
+            beats=self._beats(samples),
         )
+
+    def _spectrum(self, samples: Complex, window_sample: int) -> Complex:
+        body_sample = self._start + self._numerology.prefix(self.turn.symbol)
+        return demodulate(samples, self._numerology, window_sample, body_sample)
 
     def _fit(self, strands: dict[int, Complex]) -> dict[int, Fit]:
         return {c: Fit(self._combs[c], strands[c], window) for c, window in self._windows.items()}
@@ -142,17 +152,16 @@ class Reception:
         into_burst = self._window_sample - self._start - (window.peak if window.detected else self._latency)
         return not 0 <= into_burst <= self.turn.burst.count - self._numerology.fft_size
 
-    def _beat(self, samples: Complex) -> Beat | None:
-        """Only a radio that sends alone can be measured, and only then is there a need."""
-        window, *others = self._windows.values()
-        if others or not window.detected or self._sender == self.radio:
-            return None
-        size, settling = self._numerology.fft_size, self._numerology.prefix_samples + window.width / 2
-        arrival = self._start + window.centre
-        first = max(round(arrival + settling), self._usable.start)
-        stop = min(round(arrival - settling) + self.turn.burst.count, self._usable.stop) - size
-        if stop - first < size // 8:
-            return None
-        return Beat(
-            self._sender, self.radio, *measure_beat(samples[:, first:stop], samples[:, first + size : stop + size])
-        )
+    def _beats(self, samples: Complex) -> list[Beat]:
+        """From an FFT near each end of the burst, on the comb of each other radio."""
+        beats, size = [], self._numerology.fft_size
+        for c, window in self._windows.items():
+            arrival, settling = self._start + window.centre, self._numerology.prefix_samples + window.width / 2
+            early = max(round(arrival + settling), self._usable.start)
+            late = min(round(arrival - settling) + self.turn.burst.count, self._usable.stop) - size
+            if self._needs_beats and window.detected and c in self._senders and late - early >= size // 8:
+                rows = self._combs[c].rows[self._combs[c].valid]
+                angle_rad, precision = measure_beat(*(self._spectrum(samples, at)[:, rows] for at in (early, late)))
+                share = (late - early) / size
+                beats.append(Beat(self._senders[c], self.radio, angle_rad / share, precision * share**2))
+        return beats

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from testbed.model.arrays import Complex, Mask, Real, power
-from testbed.model.schedule import Schedule
+from testbed.model.schedule import Schedule, Turn
 from testbed.phy.pilots import cars_burst
 
 # How much evidence it takes to place one radio's pilots a span away from the others'.
@@ -31,25 +31,25 @@ def noise_peak(looks: int) -> float:
     return 1 + 10 / looks + 4 / np.sqrt(looks)
 
 
-def find_latency(schedule: Schedule, captures: Sequence[Complex]) -> int:
+def find_latency(schedule: Schedule, turns: Sequence[Turn], captures: Sequence[Complex]) -> int:
     """The delay common to the whole array, in samples, to well within a symbol.
 
-    It is the peak of every port's matched filter, added in power over all ports and listeners. The search
+    It is the peak of every pilot's matched filter, added in power over all pilots and listeners. The search
     covers every delay at which part of a burst is captured, so that one too large to use is known as such.
     """
-    first_burst = schedule.turns[0].burst
-    reach = first_burst.stop - min(capture.start for capture in schedule.captures)
+    reach = turns[0].burst.stop - min(capture.start for capture in schedule.captures)
     lags = np.arange(-reach, reach + 1)
-    profile = np.zeros(len(lags))
-    for turn in schedule.turns:
+    profile, looks = np.zeros(len(lags)), 0
+    for turn in turns:
         size = fft.next_fast_len(turn.burst.count + 2 * reach)
-        bursts = [cars_burst(schedule.numerology, turn, port.comb, port.shift) for port in turn.ports]
+        pilots = dict.fromkeys((port.comb, port.shift) for port in turn.ports)
+        bursts = [cars_burst(schedule.numerology, turn, *pilot) for pilot in pilots]
         matched = fft.fft(np.array(bursts, dtype=np.complex64), size).conj()
-        for radio, span in enumerate(schedule.captures):
-            channels = [antenna in turn.listeners for antenna in schedule.antennas_of(radio)]
-            for heard in fft.fft(stretch(captures[radio], turn.burst.start - reach - span.start, size)[channels]):
+        looks += len(pilots) * len(turn.listeners)
+        for radio, channels in schedule.listening_channels(turn).items():
+            first = turn.burst.start - reach - schedule.captures[radio].start
+            for heard in fft.fft(stretch(captures[radio], first, size)[channels]):
                 profile += power(fft.ifft(heard * matched)[:, : len(lags)]).sum(axis=0)
-    looks = sum(len(turn.ports) * len(turn.listeners) for turn in schedule.turns)
     # With no pilot standing out, the noise's own peak would pass for a latency too large to use.
     return int(lags[profile.argmax()]) if profile.max() > 2 * noise_peak(looks) * np.median(profile) else 0
 

@@ -5,46 +5,55 @@ one group sends in symbols 5 and 6 and the other in 7 and 8. Longer schemes run 
 """
 
 import math
+from itertools import groupby
 
 import numpy as np
 
+from testbed.estimators.mixtures.equations import design, stacked
 from testbed.model.errors import LabError
 from testbed.model.lab import Lab
-from testbed.model.links import Graph
+from testbed.model.mixtures import Pilots
 from testbed.model.schedule import SYMBOLS_PER_SLOT, Numerology, Schedule, Span, Turn
+from testbed.plan import simultaneous
+from testbed.plan.casts import FEWEST_PILOTS_PER_PORT, Cast
 from testbed.plan.numerology import default_advance_s, numerology_of
-from testbed.plan.schemes import SCHEMES, Cast
+from testbed.plan.predict import drawn_mixtures
+from testbed.plan.schemes import SCHEMES
+from testbed.plan.site import Site
 
 _FIRST_SYMBOL_IN_SLOT = 4
 _CARS_SYMBOLS = 2
-_FEWEST_PILOTS_PER_PORT = 8
 
 
-def plan(lab: Lab) -> Schedule:
-    """The schedule of a lab, at the sample rate that it asks for. Raises LabError if there is none."""
-    lab.check()
+def schedule_of(lab: Lab, site: Site, stretch: bool = False) -> Schedule:
+    """Of a named scheme. With `stretch`, a round that is too long takes a longer period instead of being refused."""
     numerology = numerology_of(lab)
     if lab.frame.count("S") != 1 or set(lab.frame) - set("DSU"):
         raise LabError(("frame",), "A frame is a letter for each slot, D, U and one S. Write it like DDDSU.")
-    casts = SCHEMES[lab.scheme](lab)
-    # In Cao's slot the start of each burst, which no FFT reads, is all the guard there is.
-    guard = int(lab.scheme == "round-robin") if lab.guard_symbols is None else lab.guard_symbols
+    casts = SCHEMES[lab.scheme](lab, site)
+    is_mixed = lab.scheme in simultaneous.SCHEMES
+    guard = int(is_mixed or not _is_caos_slot(lab, casts)) if lab.guard_symbols is None else lab.guard_symbols
     first_symbol = SYMBOLS_PER_SLOT * lab.frame.index("S") + _FIRST_SYMBOL_IN_SLOT
+    # Casts that are on the air together take different sequences, so that each hears the others as noise.
     turns = tuple(
-        _turn(lab, numerology, cast, index, first_symbol + index * (_CARS_SYMBOLS + guard))
-        for index, cast in enumerate(casts)
+        _turn(lab, numerology, cast, step + nth, first_symbol + step * (_CARS_SYMBOLS + guard))
+        for (_, step), together in groupby(casts, lambda cast: (cast.round_in_cycle, cast.step))
+        for nth, cast in enumerate(together)
     )
     margin = min(max(guard, 1), _FIRST_SYMBOL_IN_SLOT) * (numerology.fft_size + numerology.prefix_samples)
+    needed_samples = turns[-1].burst.stop - turns[0].burst.start + 2 * margin
     schedule = Schedule(
         scheme=lab.scheme,
         numerology=numerology,
         frame=lab.frame,
-        period_samples=_period_samples(lab, numerology, turns[-1].burst.stop - turns[0].burst.start + 2 * margin),
+        period_samples=_period_samples(lab, numerology, needed_samples, stretch),
         antenna_radio=lab.antenna_radio,
         turns=turns,
-        captures=tuple(_capture(lab, turns, radio, margin) for radio in range(len(lab.radios))),
+        captures=_captures(site, turns, margin),
+        simultaneous=is_mixed,
     )
-    _check_identifiable(lab, schedule)
+    if is_mixed:
+        _check_identifiable(Pilots.of(schedule))
     for index, radio in enumerate(lab.radios):
         if radio.driver != "sim" and radio.burst_padding_samples > turns[0].window_sample:
             raise LabError(
@@ -54,20 +63,22 @@ def plan(lab: Lab) -> Schedule:
     return schedule
 
 
-def plan_all_links(lab: Lab) -> Schedule:
-    """Round robin on the same radios, at whatever period it needs."""
-    numerology, guard = numerology_of(lab), max(lab.guard_symbols or 0, 1)
-    symbols = len(lab.antenna_radio) * (_CARS_SYMBOLS + guard) + 2 * _FIRST_SYMBOL_IN_SLOT
-    periods = math.ceil(numerology.symbol_start(symbols) / (lab.period_s * numerology.sample_rate_hz))
-    changes = {"scheme": "round-robin", "groups": None, "guard_symbols": guard, "period_s": periods * lab.period_s}
-    return plan(lab.model_copy(update=changes))
+def steps_within(lab: Lab, air_time_s: float) -> int:
+    """How many turns, one after another and with guards between them, are sure to fit."""
+    numerology, guard = numerology_of(lab), 1 if lab.guard_symbols is None else lab.guard_symbols
+    symbols = SYMBOLS_PER_SLOT * numerology.long_prefix_every_symbols
+    symbol_s = numerology.symbol_start(symbols) / symbols / numerology.sample_rate_hz
+    spare_s = air_time_s - numerology.long_prefix_extra_samples / numerology.sample_rate_hz
+    return max(int((spare_s / symbol_s + guard) / (_CARS_SYMBOLS + guard)), 0)
 
 
-def bandwidth_hz(numerology: Numerology) -> float:
-    return numerology.subcarriers * numerology.sample_rate_hz / numerology.fft_size
+def _is_caos_slot(lab: Lab, casts: list[Cast]) -> bool:
+    """Two groups of whole radios. The start of each burst, which no FFT reads, is then all the guard they need."""
+    radios = [{lab.antenna_radio[port.antenna] for port in cast.ports} for cast in casts[:2]]
+    return lab.scheme in ("grouped", "clusters") and len(casts) == 2 and not radios[0] & radios[1]
 
 
-def _turn(lab: Lab, numerology: Numerology, cast: Cast, index: int, symbol: int) -> Turn:
+def _turn(lab: Lab, numerology: Numerology, cast: Cast, sequence_group: int, symbol: int) -> Turn:
     start = numerology.symbol_start(symbol)
     burst = Span(start, numerology.symbol_start(symbol + _CARS_SYMBOLS) - start)
     advance_s = default_advance_s(lab, numerology) if lab.receive_advance_s is None else lab.receive_advance_s
@@ -80,12 +91,12 @@ def _turn(lab: Lab, numerology: Numerology, cast: Cast, index: int, symbol: int)
         )
     combs = 1 + max((port.comb for port in cast.ports), default=0)
     shifts = 1 + max((port.shift for port in cast.ports), default=0)
-    if numerology.subcarriers < _FEWEST_PILOTS_PER_PORT * combs * shifts:
+    if numerology.subcarriers < FEWEST_PILOTS_PER_PORT * combs * shifts:
         raise LabError(
             ("scheme",),
-            f"{combs} combs of {shifts} cyclic shifts need {_FEWEST_PILOTS_PER_PORT * combs * shifts} "
+            f"{combs} combs of {shifts} cyclic shifts need {FEWEST_PILOTS_PER_PORT * combs * shifts} "
             f"subcarriers to tell the antennas apart, and there are {numerology.subcarriers}. "
-            "Widen the band, or use scheme: round-robin.",
+            "Widen the band, or use more groups, or scheme: clusters or round-robin.",
         )
     return Turn(
         symbol=symbol,
@@ -93,20 +104,26 @@ def _turn(lab: Lab, numerology: Numerology, cast: Cast, index: int, symbol: int)
         window_sample=window_sample,
         combs=combs,
         shifts=shifts,
-        sequence_group=index,
+        sequence_group=sequence_group,
         ports=cast.ports,
         listeners=cast.listeners,
+        round_in_cycle=cast.round_in_cycle,
     )
 
 
-def _capture(lab: Lab, turns: tuple[Turn, ...], radio: int, margin: int) -> Span:
-    """All the turns that a radio listens to, with a margin in which to find the pilots' edges."""
-    radio_of = lab.antenna_radio
-    heard = [turn.burst for turn in turns if any(radio_of[antenna] == radio for antenna in turn.listeners)]
-    return Span(heard[0].start - margin, heard[-1].stop - heard[0].start + 2 * margin) if heard else Span(0, 0)
+def _captures(site: Site, turns: tuple[Turn, ...], margin: int) -> tuple[Span, ...]:
+    """For each radio, all the turns that it listens to, with a margin in which to find the pilots' edges."""
+    first, last = np.full((2, site.radio.max() + 1), [[np.iinfo(int).max], [0]])
+    for turn in turns:
+        radios = site.radio[list(turn.listeners)]
+        first[radios], last[radios] = (
+            np.minimum(first[radios], turn.burst.start),
+            np.maximum(last[radios], turn.burst.stop),
+        )
+    return tuple(map(Span, (first - margin).tolist(), (last - first + 2 * margin).tolist()))
 
 
-def _period_samples(lab: Lab, numerology: Numerology, needed_samples: int) -> int:
+def _period_samples(lab: Lab, numerology: Numerology, needed_samples: int, stretch: bool) -> int:
     rate_hz = numerology.sample_rate_hz
     step = 1
     if lab.ofdm.subcarrier_spacing_hz is not None:
@@ -115,6 +132,8 @@ def _period_samples(lab: Lab, numerology: Numerology, needed_samples: int) -> in
         step = numerology.symbol_start(symbols)
     shortest = -(-needed_samples // step) * step
     period = round(lab.period_s * rate_hz)
+    if stretch:
+        period *= -(-needed_samples // max(period, 1))
     if period < needed_samples:
         raise LabError(
             ("period_s",),
@@ -130,14 +149,14 @@ def _period_samples(lab: Lab, numerology: Numerology, needed_samples: int) -> in
     return period
 
 
-def _check_identifiable(lab: Lab, schedule: Schedule) -> None:
-    """Each two-way link fixes one ratio of coefficients, so the links must connect all the antennas."""
-    part = Graph.joining(schedule.two_way()).components()
-    if part.any():
-        apart = np.flatnonzero(part != np.bincount(part).argmax())
-        radios = sorted({lab.radios[lab.antenna_radio[antenna]].name for antenna in apart})
+def _check_identifiable(pilots: Pilots) -> None:
+    """The equations of a random channel must fix every coefficient but one. Counting them is not enough."""
+    antennas = len(pilots.group)
+    channel = np.exp(2j * np.pi * np.random.default_rng(0).random((1, antennas, antennas)))
+    heard = drawn_mixtures(pilots, channel + channel.swapaxes(1, 2), np.ones(1)).heard
+    if (fixed := np.linalg.matrix_rank(stacked(design(pilots, heard))[0])) < antennas - 1:
         raise LabError(
             ("groups",),
-            f"No link is sounded both ways between {', '.join(radios)} and the rest of the array, so their "
-            "coefficients cannot be identified. Put every radio in a group, and a radio in each group.",
+            f"These groups and pilots fix {fixed} ratios, and {antennas} antennas need {antennas - 1}, so the "
+            "coefficients cannot be identified. Use more groups, more even ones, or more pilots.",
         )

@@ -1,77 +1,72 @@
-"""A scheme says who sends together and who listens, turn by turn. It knows nothing of time."""
+"""The schemes by name, and the simple ones. `docs/schemes.md` describes them all."""
 
-from dataclasses import dataclass
+from collections.abc import Callable
 
-from testbed.model.errors import LabError, choices_hint
+import numpy as np
+
+from testbed.model.errors import LabError
 from testbed.model.lab import Lab
-from testbed.model.schedule import Port
+from testbed.plan import grouping, reuse, simultaneous
+from testbed.plan.casts import Cast, in_turn, multiplexed
+from testbed.plan.site import Site
+
+_MOST_PAIRED_ANTENNAS = 128
 
 
-@dataclass(frozen=True)
-class Cast:
-    ports: tuple[Port, ...]
-    listeners: tuple[int, ...]
-
-
-def round_robin(lab: Lab) -> list[Cast]:
-    """One antenna sends on every subcarrier while all the others listen."""
-    if lab.groups is not None:
-        raise LabError(("groups",), "Round robin has no groups. Remove this key, or use scheme: grouped.")
-    everyone = range(len(lab.antenna_radio))
-    return [Cast((Port(sender, 0, 0),), tuple(a for a in everyone if a != sender)) for sender in everyone]
-
-
-def grouped(lab: Lab) -> list[Cast]:
-    """Two groups of radios sound each other (Cao et al.).
-
-    Each radio has a comb, and each of its antennas a cyclic shift. Combs stay orthogonal at any delay and
-    any difference in power; shifts leak, so they go to antennas that share a clock and a place.
-    """
-    groups = _balanced_groups(lab) if lab.groups is None else _named_groups(lab, lab.groups)
-    radio_of = lab.antenna_radio
-    return [
-        Cast(
-            tuple(
-                Port(radio_of.index(radio) + shift, comb, shift)
-                for comb, radio in enumerate(senders)
-                for shift in range(radio_of.count(radio))
-            ),
-            tuple(antenna for antenna, radio in enumerate(radio_of) if radio in listeners),
+def grouped(lab: Lab, site: Site) -> list[Cast]:
+    """Groups sound each other on orthogonal pilots. Two groups of whole radios are Cao et al.'s scheme."""
+    if isinstance(lab.groups, tuple):
+        return in_turn(grouping.named(lab, lab.groups), site.radio)
+    if lab.groups is None and len(lab.radios) < 2:
+        raise LabError(
+            ("scheme",),
+            "The grouped scheme measures only links between groups of radios, and there is one radio. "
+            "Use scheme: round-robin, or split its antennas with groups: 2.",
         )
-        for senders, listeners in (groups, groups[::-1])
+    return in_turn(grouping.split(lab, site, grouping.checked_count(lab, lab.groups or 2)), site.radio)
+
+
+def round_robin(lab: Lab, site: Site) -> list[Cast]:
+    """One antenna sends on every subcarrier while all the others listen (Rogalin et al.)."""
+    return in_turn(np.arange(len(site.radio)), site.radio)
+
+
+def star(lab: Lab, site: Site) -> list[Cast]:
+    """The reference sends to all, and then each sends to the reference (Argos)."""
+    reference = lab.method().reference
+    others = [antenna for antenna in range(len(site.radio)) if antenna != reference]
+    back = [multiplexed([sender], [reference], site.radio, step) for step, sender in enumerate(others, 1)]
+    return [multiplexed([reference], others, site.radio, 0), *back]
+
+
+def daisy_chain(lab: Lab, site: Site) -> list[Cast]:
+    """Each antenna sends to the one before it and the one after it in the list."""
+    everyone = range(len(site.radio))
+    return [multiplexed([a], [b for b in (a - 1, a + 1) if b in everyone], site.radio, a) for a in everyone]
+
+
+def pairs(lab: Lab, site: Site) -> list[Cast]:
+    """One pair a round, there and back (Jiang et al., section VII). Those next in the list go first."""
+    if (antennas := len(site.radio)) > _MOST_PAIRED_ANTENNAS:
+        raise LabError(
+            ("scheme",),
+            f"{antennas} antennas have too many pairs to go through. Use scheme: neighbours or clusters.",
+        )
+    links = [(a, a + apart) for apart in range(1, antennas) for a in range(antennas - apart)]
+    return [
+        multiplexed([link[step]], [link[1 - step]], site.radio, step, place)
+        for place, link in enumerate(links)
+        for step in range(2)
     ]
 
 
-def _balanced_groups(lab: Lab) -> list[list[int]]:
-    """Each radio joins the group with fewer antennas, which interleaves equal radios."""
-    if len(lab.radios) < 2:
-        raise LabError(
-            ("scheme",),
-            "The grouped scheme measures only links between two groups of radios, and there is one radio. "
-            "Use scheme: round-robin.",
-        )
-    groups: list[list[int]] = [[], []]
-    for radio in range(len(lab.radios)):
-        min(groups, key=lambda group: sum(len(lab.radios[member].antennas) for member in group)).append(radio)
-    return groups
-
-
-def _named_groups(lab: Lab, named: tuple[tuple[str, ...], ...]) -> list[list[int]]:
-    names = [radio.name for radio in lab.radios]
-    if len(named) != 2:
-        raise LabError(("groups",), "There must be two groups. Write them like [[ru1, ru3], [ru2, ru4]].")
-    seen = set()
-    for index, group in enumerate(named):
-        for name in group:
-            if name not in names:
-                raise LabError(("groups", index), f"No radio is named {name!r}. {choices_hint(name, names)}")
-            if name in seen:
-                raise LabError(
-                    ("groups", index),
-                    f"{name} is listed twice, and cannot listen while it sends. List it once.",
-                )
-            seen.add(name)
-    return [[names.index(name) for name in group] for group in named]
-
-
-SCHEMES = {"grouped": grouped, "round-robin": round_robin}
+SCHEMES: dict[str, Callable[[Lab, Site], list[Cast]]] = {
+    "grouped": grouped,
+    "round-robin": round_robin,
+    "star": star,
+    "daisy-chain": daisy_chain,
+    "pairs": pairs,
+    "neighbours": reuse.neighbours,
+    "clusters": reuse.clusters,
+    **simultaneous.SCHEMES,
+}

@@ -12,7 +12,7 @@ from testbed.model.lab import Lab
 from testbed.model.session import Round, Session
 from testbed.model.soundings import Soundings
 from testbed.pipeline import Pipeline
-from testbed.plan.frame import plan
+from testbed.plan.planner import plan
 from testbed.studies.truth import world_of
 
 
@@ -25,7 +25,7 @@ def captured_rounds(lab: Lab, rounds: int) -> Iterator[tuple[Session, Round]]:
         session = session_of(lab, schedule, [radio.settings for radio in rack.radios], 0.0)
         for index in range(rounds):
             start_sample = index * schedule.period_samples
-            rack.queue(program, waveforms, start_sample)
+            rack.queue(program, waveforms, start_sample, index)
             captures = tuple(heard for heard in rack.collect() if not isinstance(heard, str))
             if len(captures) == len(rack.radios):
                 yield session, Round(index, start_sample, captures)
@@ -36,7 +36,8 @@ def calibrations(lab: Lab, rounds: int) -> Iterator[Calibration]:
     pipeline = None
     for session, round_ in captured_rounds(lab, rounds):
         pipeline = pipeline or Pipeline(session)
-        yield pipeline.process(round_)
+        if (calibration := pipeline.process(round_)) is not None:
+            yield calibration
 
 
 def direct_soundings(lab: Lab, frequency_hz: Real, rounds: int = 1) -> tuple[Soundings, Complex]:

@@ -5,14 +5,13 @@ import numpy as np
 from testbed.model.arrays import Complex, Real, divide
 from testbed.model.calibration import Calibration
 from testbed.model.lab import Lab
-from testbed.plan.frame import bandwidth_hz
 from testbed.plan.numerology import numerology_of
 from testbed_drivers.sim.world import World
 
 
 def world_of(lab: Lab) -> World:
     """The same world that the `sim` driver draws for this lab."""
-    return World(lab.simulation, lab.requests(bandwidth_hz(numerology_of(lab))))
+    return World(lab.simulation, lab.requests(numerology_of(lab).bandwidth_hz))
 
 
 def true_coefficient(lab: Lab, calibration: Calibration) -> Complex:

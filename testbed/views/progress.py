@@ -46,7 +46,7 @@ class RoundProgress:
         heading = (
             f"{len(session.antenna)} antennas on {len(session.settings)} radios ({drivers}), "
             f"{schedule.numerology.subcarriers} subcarriers, {schedule.scheme}: "
-            f"{schedule.on_air.count / rate_hz * 1e6:.1f} us on the air every "
+            f"{schedule.air_time_s * 1e6:.1f} us on the air every "
             f"{schedule.period_samples / rate_hz * 1e3:.4g} ms"
         )
         for line in (heading, *notes):

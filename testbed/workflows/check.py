@@ -1,21 +1,28 @@
 """`testbed check`."""
 
+import json
 import math
 from dataclasses import asdict, dataclass, field
 from functools import partial
+from pathlib import Path
 from typing import Any, get_args
 
+import msgspec
 import numpy as np
 
 from testbed.assess.survey import Check, Survey, streaming
 from testbed.live.probe import Probe, probing
+from testbed.model.errors import LabError
+from testbed.model.files import replacing
 from testbed.model.finding import Status
 from testbed.model.lab import Lab
 from testbed.model.schedule import Schedule
-from testbed.plan.frame import plan, plan_all_links
+from testbed.plan.planner import plan, plan_all_links
 from testbed.store.lab_file import LabFile
-from testbed.views import check_tables
+from testbed.store.links_file import measured_links
+from testbed.views import check_tables, terminal
 from testbed.views.progress import tell
+from testbed.workflows.files import check_output
 from testbed.workflows.gain_search import Gains, find_gains
 from testbed.workflows.network import gateway_of, publish_address
 from testbed_drivers import radio
@@ -31,6 +38,7 @@ class CheckReport:
     checks: list[Check] = field(default_factory=list)
     all_links: Survey | None = None
     gains: Gains | None = None
+    output: Path | None = None
 
     @property
     def status(self) -> Status:
@@ -46,11 +54,16 @@ class CheckReport:
         ]
 
     def as_json(self) -> dict[str, Any]:
-        document = {"status": self.status, "checks": list(map(asdict, self.checks)), "antenna": self.lab.antenna_names}
+        document: dict[str, Any] = {
+            "status": self.status,
+            "checks": list(map(asdict, self.checks)),
+            "antenna": self.lab.antenna_names,
+        }
         if (survey := self.all_links) is not None:
             _, sending_s, receiving_s = survey.chain_delays_s()
-            arrays = {"snr_db": survey.snr_db, "tx_delay_ns": sending_s * 1e9, "rx_delay_ns": receiving_s * 1e9}
-            document |= {key: np.ma.masked_invalid(a.round(2)).tolist() for key, a in arrays.items()}
+            delays_ns = {"tx_delay_ns": sending_s * 1e9, "rx_delay_ns": receiving_s * 1e9}
+            document |= msgspec.to_builtins(survey.measured())
+            document |= {key: np.ma.masked_invalid(a.round(2)).tolist() for key, a in delays_ns.items()}
         return document | ({"gains": self._gains_by_radio()} if self.gains else {})
 
     def show(self) -> None:
@@ -58,17 +71,41 @@ class CheckReport:
             check_tables.show_links(self.all_links)
         check_tables.show_checks(self.checks, self.status)
         check_tables.show_gains(self._gains_by_radio())
+        terminal.show_files({"Links, for measured_links": self.output})
 
 
-def check(lab_file: LabFile, search: bool) -> CheckReport:
+def check(lab_file: LabFile, search: bool, out: Path | None, force: bool) -> CheckReport:
+    if out is not None:
+        check_output(out, force, lab_file.document.path)
+    report = _checked(lab_file, search)
+    # A check that never got on the air must not replace links that an earlier one measured.
+    if out is not None and report.all_links is not None:
+        with replacing(out) as file:
+            file.write(json.dumps(report.as_json(), allow_nan=False).encode())
+        report.output = out
+    return report
+
+
+def _trial_schedule(lab_file: LabFile) -> tuple[Schedule, Check]:
+    """The lab's own schedule, unless that needs links which are yet to be measured, or takes many rounds."""
+    lab = lab_file.lab
+    try:
+        measured = measured_links(lab_file)
+    except LabError as error:
+        return plan_all_links(lab), Check("lab file", "warn", f"{error} The scheme is not checked until then.")
+    schedule = plan(lab, measured)
+    detail = f"{len(lab.antenna_radio)} antennas on {len(lab.radios)} radios; {schedule.scheme}"
+    passed = Check("lab file", "pass", f"{detail}, {schedule.air_time_s * 1e6:.0f} us on the air")
+    return plan_all_links(lab) if schedule.cycle_rounds > 1 else schedule, passed
+
+
+def _checked(lab_file: LabFile, search: bool) -> CheckReport:
     lab = lab_file.lab
     with lab_file.locating():
-        schedule = plan(lab)
+        schedule, of_file = _trial_schedule(lab_file)
     gateway = gateway_of(lab_file)
     publish_address(lab_file, gateway, None)
-    air_us = schedule.on_air.count / schedule.numerology.sample_rate_hz * 1e6
-    detail = f"{len(lab.antenna_radio)} antennas on {len(lab.radios)} radios; {lab.scheme}, {air_us:.0f} us on the air"
-    report = CheckReport(lab, [Check("lab file", "pass", detail)])
+    report = CheckReport(lab, [of_file])
     try:
         with probing(lab, schedule, gateway, tell) as probe:
             report.checks += _brought_up(probe, lab, schedule)
@@ -122,4 +159,6 @@ def _on_air(report: CheckReport, probe: Probe, schedule: Schedule, search: bool)
     report.all_links = own
     if schedule.scheme != "round-robin":
         report.all_links = probe.think(partial(Survey.of, *probe.play(plan_all_links(report.lab), 2))) or own
-    report.checks += [report.all_links.delays(own.outside_window), own.clipping(), own.links()]
+    # In a mixture a dead transmitter hides behind the rest of its group.
+    links = report.all_links.among(schedule.two_way()) if schedule.simultaneous else own
+    report.checks += [report.all_links.delays(own.outside_window), own.clipping(), links.links()]

@@ -39,7 +39,7 @@ class Written:
         terminal.say(f"Wrote {self.output}. {self.advice}")
 
 
-def _check_output(out: Path, force: bool, *inputs: Path | None) -> None:
+def check_output(out: Path, force: bool, *inputs: Path | None) -> None:
     if out.is_dir():
         raise InputError(f"{out} is a folder, and the output is a file. Give a file's name.")
     if out.exists() and any(path and path.exists() and out.samefile(path) for path in inputs):
@@ -50,7 +50,7 @@ def _check_output(out: Path, force: bool, *inputs: Path | None) -> None:
 
 def init(path: Path, name: str, force: bool) -> Written:
     text = template(name)
-    _check_output(path, force)
+    check_output(path, force)
     with replacing(path) as file:
         file.write(text.encode())
     return Written(path, {"template": name.lower()}, [], "Edit it, then give it to `testbed check` and `testbed run`.")
@@ -61,7 +61,7 @@ def keys(stem: Path, force: bool) -> Written:
         raise InputError(f"{stem} is a folder. Add the name of the host, as in keys/controller.")
     public, secret = key_paths(stem)
     for path in (public, secret):
-        _check_output(path, force)
+        check_output(path, force)
     write_keys(stem)
     return Written(public, {"secret": str(secret)}, [], f"Hand that out, and keep {secret} on this host.")
 
@@ -70,7 +70,7 @@ def import_recording(kind: str, path: Path, waveform: Path | None, out: Path, fo
     from testbed.store.shout import import_shout  # h5py and scipy.optimize take a while to load.
 
     pipeline.choose("format", kind, ("shout",))
-    _check_output(out, force, path, waveform)
+    check_output(out, force, path, waveform)
     soundings, findings = import_shout(path, waveform)
     soundings.save(out)
     rounds, antennas, _, subcarriers = soundings.h.shape
@@ -84,7 +84,7 @@ def import_recording(kind: str, path: Path, waveform: Path | None, out: Path, fo
 
 
 def estimate(path: Path, estimator: str | None, smooth: str, reference: str | None, out: Path, force: bool) -> Summary:
-    _check_output(out, force, path)
+    check_output(out, force, path)
     calibration = pipeline.estimate(
         load_soundings(path),
         DEFAULT_ESTIMATOR if estimator is None else estimator,

@@ -10,9 +10,10 @@ from testbed.model.calibration import load_calibration
 from testbed.model.files import write_npz
 from testbed.model.finding import Finding
 from testbed.model.lab import Lab
-from testbed.plan.frame import plan
+from testbed.plan.planner import plan
 from testbed.store import recording
 from testbed.store.lab_file import LabFile, parse_lab, template
+from testbed.store.links_file import measured_links
 from testbed.studies.truth import true_coefficient
 from testbed.views.plot import save_plot
 from testbed.views.progress import RoundProgress, tell
@@ -27,7 +28,7 @@ def demo(out: Path | None, force: bool) -> Summary:
 def run(lab_file: LabFile, rounds: int | None, out: Path | None, publish: str | None, force: bool) -> Summary:
     lab = lab_file.lab
     with lab_file.locating():
-        schedule = plan(lab)
+        schedule = plan(lab, measured_links(lab_file))
     gateway = gateway_of(lab_file)
     publish = publish_address(lab_file, gateway, publish)
     folder = out or _fresh_folder(lab_file.document.path.stem)

@@ -8,7 +8,7 @@ from testbed.model.arrays import Complex
 from testbed.model.calibration import Calibration
 from testbed.model.errors import InputError
 from testbed.model.files import read_npz
-from testbed.model.session import ESTIMATORS
+from testbed.model.session import ESTIMATORS, why_unfit
 from testbed.model.tally import Tally
 from testbed.pipeline import Pipeline, choose
 from testbed.store import recording
@@ -22,6 +22,8 @@ def replay(folder: Path, estimator: str | None, out: Path | None, force: bool) -
     session = stored.session
     if estimator is not None:
         method = msgspec.structs.replace(session.method, estimator=choose("estimator", estimator, ESTIMATORS))
+        if reason := why_unfit(method.estimator, session.schedule):
+            raise InputError(reason)
         session = msgspec.structs.replace(session, method=method)
     if out is not None:
         if recording.is_recording(out):
@@ -32,10 +34,10 @@ def replay(folder: Path, estimator: str | None, out: Path | None, force: bool) -
     with RoundProgress(len(stored)) as display:
         display.begin(session)
         for round_ in stored.rounds():
-            if round_.faults:
+            if round_.faults or (newest := pipeline.process(round_)) is None:
                 tally.add(round_.index, round_.faults, None, None)
             else:
-                calibration = pipeline.process(round_)
+                calibration = newest
                 tally.add(round_.index, (), calibration.status, calibration.residual_db)
             display.update(tally)
 

@@ -5,7 +5,7 @@ import pytest
 
 from testbed.live.orders import open_order, program_of
 from testbed.live.rack import Rack
-from testbed.plan.frame import plan
+from testbed.plan.planner import plan
 from testbed.studies.labs import simulated_lab
 from testbed.studies.truth import world_of
 from testbed_drivers.radio import PILOT_RMS, RadioError, StreamError, load_driver

@@ -13,7 +13,7 @@ from tests.support import gaussian
 
 def links_and_truth(lab):
     ((session, round_),) = captured_rounds(lab, 1)
-    links = Receiver(session).receive(round_.captures, 0).links
+    links = Receiver(session).receive(round_.captures, 0).observed
     quiet = lab.model_copy(update={"simulation": lab.simulation.model_copy(update={"snr_db": 200})})
     h, _ = world_of(quiet).sound(session.schedule.numerology.frequency_hz, 0.0, np.random.default_rng(0))
     graph = links.graph
@@ -51,7 +51,7 @@ def test_timing_is_found_again_when_the_pilots_move():
     receiver = Receiver(session)
     receiver.receive(first.captures, 0)
     _, truth = links_and_truth(after)
-    moved = receiver.receive(second.captures, 0).links.channel
+    moved = receiver.receive(second.captures, 0).observed.channel
     assert np.sum(np.abs(moved - truth) ** 2) < 1e-3 * np.sum(np.abs(truth) ** 2)
 
 

@@ -10,8 +10,8 @@ from scipy.io import loadmat
 from testbed.phy.low_papr import low_papr_sequence
 from testbed.phy.ofdm import demodulate, modulate
 from testbed.phy.pilots import cars_burst, pilot_grid
-from testbed.plan.frame import plan
 from testbed.plan.numerology import nr_numerology
+from testbed.plan.planner import plan
 from testbed.studies.labs import simulated_lab
 
 

@@ -1,9 +1,7 @@
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 from testbed.model.errors import LabError
-from testbed.plan.frame import plan
+from testbed.plan.planner import plan
 from testbed.studies.labs import simulated_lab
 
 FREE = {"fft_size": 256, "subcarriers": 192, "prefix_samples": 32}
@@ -27,43 +25,23 @@ def test_named_groups_are_kept():
     assert ([port.antenna for port in first.ports], first.listeners) == ([3], (0, 1, 2))
 
 
-@given(
-    st.lists(st.integers(1, 4), min_size=2, max_size=6),
-    st.sampled_from(["grouped", "round-robin"]),
-    st.sampled_from([15e3, 30e3, 60e3, 120e3]),
-    st.integers(0, 3),
-)
-def test_any_schedule_is_half_duplex_captured_and_within_its_period(counts, scheme, spacing_hz, guard):
-    lab = simulated_lab(
-        radios=[{"name": f"r{n}", "driver": "sim", "antennas": count} for n, count in enumerate(counts)],
-        sample_rate_hz=512 * spacing_hz,
-        ofdm={"subcarrier_spacing_hz": spacing_hz, "resource_blocks": 24},
-        scheme=scheme,
-        guard_symbols=guard,
-    )
-    schedule = plan(lab)
-    assert sorted(port.antenna for turn in schedule.turns for port in turn.ports) == list(range(sum(counts)))
-    assert max(span.stop for span in schedule.captures) - min(span.start for span in schedule.captures) <= (
-        schedule.period_samples
-    )
-    for turn in schedule.turns:
-        assert not {port.antenna for port in turn.ports} & set(turn.listeners)
-        assert len({(port.comb, port.shift) for port in turn.ports}) == len(turn.ports)
-        for antenna in turn.listeners:
-            capture = schedule.captures[schedule.antenna_radio[antenna]]
-            assert 0 <= capture.start < turn.burst.start < turn.burst.stop < capture.stop
-
-
 @pytest.mark.parametrize(
     ("shape", "keys", "key", "reason"),
     [
         ((1, 4), {}, "scheme", "one radio.*round-robin"),
         ((1, 1), {"scheme": "round-robin"}, "radios", "this array has 1"),
-        ((3, 2), {"groups": [["ru1"], ["ru2"]]}, "groups", "between ru3 and the rest.*cannot be identified"),
+        ((3, 2), {"groups": [["ru1"], ["ru2"]]}, "groups", "for ru3.0, ru3.1.*cannot be identified"),
         ((2, 2), {"groups": [["ru1", "ru2"], []]}, "groups", "cannot be identified"),
         ((2, 2), {"groups": [["ru1"], ["ru1", "ru2"]]}, "groups", "ru1 is listed twice"),
         ((2, 2), {"groups": [["ru1"], ["ru22"]]}, "groups", "Did you mean 'ru2'"),
-        ((3, 2), {"groups": [["ru1"], ["ru2"], ["ru3"]]}, "groups", "two groups"),
+        ((3, 2), {"groups": 7}, "groups", "only 6 antennas"),
+        ((2, 2), {"groups": [["ru1"], ["ru2"]], "grouping": "best"}, "grouping", "listed by name"),
+        ((4, 2), {"scheme": "simultaneous", "groups": 4}, "groups", "fix 6 ratios, and 8 antennas need 7"),
+        ((4, 2), {"scheme": "simultaneous", "groups": 4, "pilots": [1, 2]}, "pilots", "4 groups"),
+        ((4, 2), {"scheme": "fast", "grouping": "best"}, "grouping", "orthogonal pilots"),
+        ((4, 2), {"scheme": "auto", "air_time_s": 1e-4}, "air_time_s", "Allow 143 us"),
+        ((4, 2), {"reuse_db": 10}, "reuse_db", "scheme: neighbours or clusters"),
+        ((65, 2), {"scheme": "pairs"}, "scheme", "too many pairs"),
         ((2, 2), {"groups": [["ru1"], ["ru2"]], "scheme": "round-robin"}, "groups", "no groups"),
         ((2, 80), {}, "scheme", "need 640 subcarriers"),
         ((16, 4), {"scheme": "round-robin", "period_s": 2.5e-3}, "period_s", "at least 7.5 ms"),

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from testbed.model.errors import InputError
-from testbed.plan.frame import plan
+from testbed.plan.planner import plan
 from testbed.store.lab_file import parse_lab, read_lab, template, template_names
 from testbed.studies.simulate import calibrations
 from testbed.studies.truth import mean_phase_error_deg, true_coefficient
@@ -94,9 +94,9 @@ def test_antennas_may_be_listed_with_names_channels_and_positions():
         ("rounds: 5", "rounds: many", "11: rounds: 'many' does not fit here. Give a whole number."),
         ("rounds: 5", "rounds: 5\nrounds: 6", "12: rounds: This key is given twice. Keep one."),
         ("rounds: 5", "estimator: tsl", "11: estimator: 'tsl' is not known. .*tls.*"),
-        ("rounds: 5", "scheme: star", "11: scheme: 'star' is not known. Use 'grouped' or 'round-robin'."),
+        ("rounds: 5", "scheme: stars", "11: scheme: 'stars' is not known. Did you mean 'star'."),
         ("rounds: 5", "limits: 5", "11: limits: This must be a block of keys, such as phase_error_deg.*"),
-        ("rounds: 5", "groups: [[a], [b]]", "11: groups: No link .* between c and the rest.*"),
+        ("rounds: 5", "groups: [[a], [b]]", "11: groups: No link .* for c.0, c.1.*"),
         ("  snr_db", "\tsnr_db", "13: This is not valid YAML: .* Use spaces, not tabs."),
         ("snr_db", "snr", r"13: simulation.snr: This key is not known. Did you mean 'snr_db'\?"),
         ("name: b, driver: sim", "name: b, driver: usrp", r"8: radios\[1\].driver: 'usrp' is not known. .*"),

@@ -7,7 +7,7 @@ import sigmf
 
 import testbed
 from testbed.pipeline import Pipeline
-from testbed.plan.frame import plan
+from testbed.plan.planner import plan
 from testbed.store.lab_file import read_lab
 from testbed.store.recording import Recording
 from tests.support import ROOT, command, entries

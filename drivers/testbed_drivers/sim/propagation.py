@@ -15,12 +15,12 @@ from numpy.typing import NDArray
 from testbed_drivers.sim.config import Simulation
 
 SPEED_OF_LIGHT_M_S = 299_792_458.0
+PATH_LOSS_EXPONENT = 3.7
 
 _PATHS = 8
 _COUPLING_DB_PER_WAVELENGTH = -14.0
 _PLANAR_MULTIPATH_DB = -40.0
 _PATH_LOSS_DISTANCE_M = 10.0
-_PATH_LOSS_EXPONENT = 3.7
 
 
 def _symmetric(values: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -33,8 +33,20 @@ def _path_gain_db(channel: str, distance_m: NDArray[np.float64], carrier_hz: flo
     if channel == "planar":
         return _COUPLING_DB_PER_WAVELENGTH * distance_m * carrier_hz / SPEED_OF_LIGHT_M_S
     if channel == "distributed":
-        return -10 * np.log10(1 + (1 + distance_m / _PATH_LOSS_DISTANCE_M) ** _PATH_LOSS_EXPONENT)
+        return -10 * np.log10(1 + (1 + distance_m / _PATH_LOSS_DISTANCE_M) ** PATH_LOSS_EXPONENT)
     return np.zeros_like(distance_m)
+
+
+def expected_gains(
+    channel: str, distance_m: NDArray[np.float64], radio: NDArray[np.intp], carrier_hz: float
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """The steady and the fading part of each link's expected |H|^2, both [antenna, antenna]."""
+    gain_db = _path_gain_db(channel, distance_m, carrier_hz)
+    is_link = ~np.eye(len(radio), dtype=bool)
+    between_radios = radio[:, None] != radio[None]
+    strongest_db = gain_db[between_radios if between_radios.any() else is_link].max()
+    gain = 10 ** (np.minimum(gain_db - strongest_db, 0) / 10) * is_link
+    return (gain, 10 ** (_PLANAR_MULTIPATH_DB / 10) * is_link) if channel == "planar" else (0 * gain, gain)
 
 
 class Propagation:
@@ -50,11 +62,8 @@ class Propagation:
     ) -> None:
         shape = (len(radio), len(radio), _PATHS)
         distance_m = np.linalg.norm(position_m[:, None] - position_m[None], axis=-1)
-        gain_db = _path_gain_db(config.channel, distance_m, carrier_hz)
-        is_link = ~np.eye(len(radio), dtype=bool)
-        between_radios = radio[:, None] != radio[None]
-        strongest_db = gain_db[between_radios if between_radios.any() else is_link].max()
-        self.power_gain = 10 ** (np.minimum(gain_db - strongest_db, 0) / 10) * is_link
+        steady, scattered = expected_gains(config.channel, distance_m, radio, carrier_hz)
+        self.power_gain = steady + scattered
 
         # An exponential profile, sampled off any grid and stretched to the spread that was asked for.
         delay = np.append(0, np.arange(1, _PATHS) + rng.uniform(-0.4, 0.4, _PATHS - 1))
@@ -65,15 +74,10 @@ class Propagation:
         )
         self._doppler_hz = config.doppler_hz * np.cos(2 * np.pi * _symmetric(rng.random(shape)))
 
+        self._gain = fading * np.sqrt(scattered)[:, :, None]
         if config.channel == "planar":
-            scattered = 10 ** (_PLANAR_MULTIPATH_DB / 10) * is_link
-            self._gain = fading * np.sqrt(scattered)[:, :, None]
-            phase = np.exp(2j * np.pi * _symmetric(rng.random(shape))[:, :, 0])
-            self._gain[:, :, 0] += np.sqrt(self.power_gain) * phase
+            self._gain[:, :, 0] += np.sqrt(steady) * np.exp(2j * np.pi * _symmetric(rng.random(shape))[:, :, 0])
             self._doppler_hz[:, :, 0] = 0
-            self.power_gain = self.power_gain + scattered
-        else:
-            self._gain = fading * np.sqrt(self.power_gain)[:, :, None]
         self._flight_s = distance_m / SPEED_OF_LIGHT_M_S if config.channel == "distributed" else None
         self.reach_s = float(self._delay_s.max() + (0 if self._flight_s is None else self._flight_s.max()))
 

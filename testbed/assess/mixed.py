@@ -1,0 +1,113 @@
+"""Solves one round of simultaneous pilots with a named estimator, and measures the result by `ml`."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from testbed.estimators.mixtures import BY_NAME
+from testbed.estimators.mixtures.equations import Trial, log_variance
+from testbed.estimators.mixtures.ml import ml
+from testbed.model.arrays import Complex, Index, Real, divide, power
+from testbed.model.links import LEAST_NOISE, Graph, Links
+from testbed.model.mixtures import Mixtures
+from testbed.model.session import Method
+
+# With fewer equations to spare, a fault that is the same across the band too often happens to fit.
+_FEWEST_SPARE = 3
+# Of what a receiver hears, over its noise. Noise alone gives up to 1.
+_LEAST_HEARD = 3.0
+# A transmitter is dead if its coefficient cannot be told from 0, and the others' can.
+_DEAD_VARIANCE, _DEAD_OVER_TYPICAL = 0.25, 10.0
+
+
+@dataclass(frozen=True)
+class Mixed:
+    """
+    Attributes:
+        best, named: [antenna, subcarrier], by `ml` and by the named estimator; 0 for an antenna that has none.
+        variance: The same shape, of log `best` against `anchor`.
+        lasting_variance: [antenna], the part of that which noise does not explain, and which may not average out.
+        residual, excess: As in `Solution`, over all the equations.
+    """
+
+    mixtures: Mixtures
+    anchor: int
+    best: Complex
+    named: Complex
+    variance: Real
+    lasting_variance: Real
+    residual: float = 0.0
+    excess: float = 0.0
+    is_verified: bool = False
+
+    def as_links(self, f: Complex) -> Links:
+        """A star of links on the anchor that gives just these coefficients, each with its `variance`."""
+        others = np.delete(np.arange(len(f)), self.anchor)
+        ends = np.stack([np.minimum(others, self.anchor), np.maximum(others, self.anchor)])
+        channel = divide(f[self.anchor], f[ends]) * (f[others] != 0)
+        time_s = self.mixtures.time_s[self.mixtures.pilots.group[ends[::-1]]]
+        return Links(
+            Graph(len(f), *ends),
+            channel[:, None],
+            (power(channel) * self.variance[others] / 2)[:, None],
+            time_s[:, None],
+            np.full(len(others), self.mixtures.noise_span),
+        )
+
+
+def solve_mixtures(mixtures: Mixtures, method: Method) -> Mixed:
+    deaf = power(mixtures.heard).sum(axis=(0, 2, 3)) <= _LEAST_HEARD * mixtures.noise_var.sum(axis=(0, 2, 3))
+    mixed = _solve(mixtures, np.flatnonzero(~deaf), method)
+    if deaf.any() and (mixed.excess or not mixed.is_verified):
+        # An antenna that sends and cannot hear adds to its group's pilot what no equation can take out.
+        group = mixtures.pilots.group
+        return _solve(mixtures, np.flatnonzero(~np.isin(group, group[deaf])), method)
+    return mixed
+
+
+def _solve(mixtures: Mixtures, hears: Index, method: Method) -> Mixed:
+    subcarriers, antennas = mixtures.heard.shape[:2]
+    best, named = np.zeros((2, antennas, subcarriers), dtype=np.complex128)
+    variance, lasting = np.zeros(best.shape), np.zeros(antennas)
+    energy = power(mixtures.heard)
+    if len(np.unique(mixtures.pilots.group[hears])) < 2:
+        return Mixed(mixtures, method.reference, best, best, variance, lasting)
+    floor = LEAST_NOISE * energy.mean() * (energy > 0)
+    usable = replace(mixtures, noise_var=np.maximum(mixtures.noise_var, floor)).of(hears)
+
+    trials = [Trial(part, ml(part, 0)) for part in map(usable.on, usable.bands())]
+    f = np.vstack([trial.f for trial in trials])
+    # One trial at a time, and afresh, so that only its covariance outlives it.
+    covariance = np.vstack([replace(trial).covariance() for trial in trials])
+    doubt = np.median(divide(np.einsum("kaa->ka", covariance).real, power(f)), axis=0)
+    sends = doubt <= max(_DEAD_VARIANCE, _DEAD_OVER_TYPICAL * np.median(doubt))
+    wanted = (hears == method.reference) & sends
+    anchor = int(wanted.argmax() if wanted.any() else doubt.argmin())
+    f[f == 0] = np.finfo(float).eps
+    thermal = log_variance(covariance, f, anchor).T
+
+    left, right = np.concatenate([trial.sides(trial.mixtures.heard) for trial in trials], axis=1)
+    misfit, strength = power(left - right).sum(), (power(left) + power(right)).sum() / 2
+    spare = usable.pilots.spare_equations
+    expected = max(spare, 0) * subcarriers
+    factor = max(float(divide(misfit, expected)), 1)
+    beyond = max(factor - 1 - 3 / np.sqrt(max(expected / mixtures.noise_span, 1)), 0)
+
+    best[hears], variance[hears] = f.T * sends[:, None], factor * thermal
+    lasting[hears] = beyond * np.median(thermal, axis=1)
+    if (estimator := BY_NAME[method.estimator]) is ml:
+        named = best
+    else:
+        named[hears] = np.vstack([estimator(trial.mixtures, anchor) for trial in trials]).T * sends[:, None]
+    equations = (spare + len(hears) - 1) * subcarriers
+    return Mixed(
+        mixtures,
+        int(hears[anchor]),
+        best,
+        named,
+        variance,
+        lasting,
+        residual=float(divide(misfit, strength)),
+        excess=float(divide(beyond * equations, strength)),
+        is_verified=spare >= _FEWEST_SPARE,
+    )

@@ -1,0 +1,102 @@
+"""From a lab to its schedule: the scheme that it names, or for `auto` the one with the least predicted error."""
+
+import math
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+
+from testbed.model.errors import LabError
+from testbed.model.lab import SCHEME_KEYS, Lab
+from testbed.model.measured_links import MeasuredLinks
+from testbed.model.schedule import Schedule
+from testbed.model.session import why_unfit
+from testbed.plan import frame
+from testbed.plan.numerology import numerology_of
+from testbed.plan.predict import Prediction, predict
+from testbed.plan.site import Site, site_of
+
+# Errors this close count as equal, and then the shorter schedule wins.
+_AS_GOOD = 1.01
+
+
+@dataclass(frozen=True)
+class Option:
+    """`lab` has the scheme and its keys."""
+
+    lab: Lab
+    schedule: Schedule
+    prediction: Prediction
+
+
+def _site(lab: Lab, measured: MeasuredLinks | None) -> Site:
+    lab.check()
+    return site_of(lab, numerology_of(lab), measured)
+
+
+def plan(lab: Lab, measured: MeasuredLinks | None = None) -> Schedule:
+    """The schedule of a lab, at the sample rate that it asks for. Raises LabError if there is none."""
+    site = _site(lab, measured)
+    return _best(lab, site).schedule if lab.scheme == "auto" else _checked(lab, frame.schedule_of(lab, site))
+
+
+def plan_all_links(lab: Lab) -> Schedule:
+    """Round robin on the same radios, at whatever period it needs."""
+    lab = lab.with_scheme("round-robin", guard_symbols=max(lab.guard_symbols or 0, 1))
+    return frame.schedule_of(lab, _site(lab, None), stretch=True)
+
+
+def compare(lab: Lab, measured: MeasuredLinks | None = None) -> tuple[Site, Option, list[Option]]:
+    """The lab's own schedule, and every other scheme that can run on its array, at whatever period it needs."""
+    site = _site(lab, measured)
+    own = _best(lab, site) if lab.scheme == "auto" else _option(lab, site, plan(lab, measured))
+    labs = [lab.with_scheme(name) for name in SCHEME_KEYS if name not in ("auto", "simultaneous")]
+    labs[1:1] = [lab.with_scheme("grouped", grouping=grouping) for grouping in ("genetic", "best")]
+    options = [own]
+    for other in labs:
+        with suppress(LabError):
+            schedule = frame.schedule_of(other, site, stretch=True)
+            if all(schedule.turns != option.schedule.turns for option in options):
+                options.append(_option(other, site, schedule))
+    return site, own, options[1:]
+
+
+def _checked(lab: Lab, schedule: Schedule) -> Schedule:
+    if reason := why_unfit(lab.estimator, schedule):
+        raise LabError(("estimator",), reason)
+    return schedule
+
+
+def _option(lab: Lab, site: Site, schedule: Schedule) -> Option:
+    return Option(lab, schedule, predict(schedule, site, lab.method().reference))
+
+
+def _candidates(lab: Lab, budget_s: float) -> Iterator[Lab]:
+    """Orthogonal groups by doubling counts up to the most that fit, and the schemes that can be shorter."""
+    antennas, radios = len(lab.antenna_radio), len(lab.radios)
+    most = min(frame.steps_within(lab, budget_s), antennas)
+    counts = {2**power for power in range(1, int(math.log2(max(most, 2))) + 1)} | {min(radios, most), most}
+    for count in sorted(counts - {0, 1, antennas}):
+        yield lab.with_scheme("grouped", groups=count, grouping="best")
+    yield lab.with_scheme("round-robin")
+    yield lab.with_scheme("neighbours")
+    yield lab.with_scheme("clusters", grouping="best")
+    yield lab.with_scheme("fast")
+
+
+def _best(lab: Lab, site: Site) -> Option:
+    budget_s = lab.air_time_s or lab.period_s / 2
+    schedules, refusals = [], []
+    for candidate in _candidates(lab, budget_s):
+        try:
+            schedules.append((candidate, _checked(candidate, frame.schedule_of(candidate, site))))
+        except LabError as refusal:
+            refusals.append(refusal)
+    if not schedules:
+        raise refusals[0]
+    options = [_option(one, site, schedule) for one, schedule in schedules if schedule.air_time_s <= budget_s]
+    if not options:
+        shortest_us = math.ceil(min(schedule.air_time_s for _, schedule in schedules) * 1e6)
+        raise LabError(("air_time_s",), f"No scheme is as short as {budget_s * 1e6:g} us. Allow {shortest_us} us.")
+    least_deg = min(option.prediction.mean_error_deg for option in options)
+    good = [option for option in options if option.prediction.mean_error_deg <= _AS_GOOD * least_deg]
+    return min(good, key=lambda option: option.schedule.air_time_s)

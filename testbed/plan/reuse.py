@@ -1,0 +1,119 @@
+"""Schemes in which parts of the array that barely hear each other are on the air together."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.cluster import hierarchy
+from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
+from scipy.spatial.distance import squareform
+
+from testbed.model.arrays import Index, Mask, Real
+from testbed.model.errors import LabError
+from testbed.model.lab import Lab
+from testbed.plan import grouping
+from testbed.plan.casts import Cast, in_turn, multiplexed
+from testbed.plan.site import Site
+
+# On a square grid this takes in the diagonal neighbours, as Vieira et al. do, and no more.
+_NEIGHBOUR_DB = 5.0
+_REUSE_DB = 20.0
+_CLUSTER_ANTENNAS = 64
+_FEWEST_IN_TIE = 4
+# Interference this far under the noise is allowed whatever the wanted pilots.
+_HARMLESS = 0.5
+
+
+@dataclass
+class _Step:
+    """For each antenna: whether it has a part, what it hears of others' casts, and how much of that it can bear."""
+
+    busy: Mask
+    heard: Real
+    bearable: Real
+
+
+def _packed(lab: Lab, site: Site, exchanges: list[list[Cast]]) -> list[Cast]:
+    """Each exchange, a run of casts, at the first steps where it neither spoils nor is spoiled by those there."""
+    ratio = 10 ** ((_REUSE_DB if lab.reuse_db is None else lab.reuse_db) / 10)
+    steps: list[_Step] = []
+    placed: list[Cast] = []
+    for exchange in exchanges:
+        alone = [_alone(cast, site, ratio) for cast in exchange]
+        first = next(
+            at for at in range(0, len(steps) + 1, len(exchange)) if all(map(_agree, steps[at : at + len(alone)], alone))
+        )
+        for at, (cast, new) in enumerate(zip(exchange, alone, strict=True), first):
+            placed.append(replace(cast, step=at))
+            if at == len(steps):
+                steps.append(new)
+            else:
+                old = steps[at]
+                steps[at] = _Step(old.busy | new.busy, old.heard + new.heard, np.minimum(old.bearable, new.bearable))
+    return sorted(placed, key=lambda cast: cast.step)
+
+
+def _alone(cast: Cast, site: Site, ratio: float) -> _Step:
+    senders, listeners = [port.antenna for port in cast.ports], list(cast.listeners)
+    heard, bearable = site.snr[:, senders].sum(axis=1), np.full(len(site.radio), np.inf)
+    heard[listeners] = 0
+    bearable[listeners] = np.maximum(site.snr[np.ix_(listeners, senders)].sum(axis=1) / ratio, _HARMLESS)
+    return _Step(np.isin(np.arange(len(heard)), senders + listeners), heard, bearable)
+
+
+def _agree(old: _Step, new: _Step) -> bool:
+    quiet = old.heard + new.heard <= np.minimum(old.bearable, new.bearable)
+    return bool(quiet.all() and not (old.busy & new.busy).any())
+
+
+def neighbours(lab: Lab, site: Site) -> list[Cast]:
+    """Only the links that are nearly as strong as the weakest hop of the best path between their ends."""
+    if site.source == "multipath" and not lab.is_simulated:
+        raise LabError(("scheme",), "To know the neighbours, give every radio a position_m, or give measured_links.")
+    loss = 1 / (site.two_way_snr + np.eye(len(site.radio)))
+    bottleneck = squareform(hierarchy.cophenet(hierarchy.linkage(squareform(loss, checks=False), "single")))
+    margin = 10 ** ((_NEIGHBOUR_DB if lab.neighbour_db is None else lab.neighbour_db) / 10)
+    near = loss <= margin * bottleneck
+    casts = [multiplexed([sender], np.flatnonzero(row), site.radio, 0) for sender, row in enumerate(near)]
+    return _packed(lab, site, [[cast] for cast in casts])
+
+
+def _clustered(site: Site, antennas: Index, most: int) -> list[Index]:
+    """Cuts across the longest extent, between radios where it can, until each part has at most `most` antennas."""
+    if len(antennas) <= most:
+        return [antennas]
+    radio = site.radio[antennas]
+    member = np.unique(radio if np.ptp(radio) else antennas, return_inverse=True)[1]
+    distance = site.distance[np.ix_(antennas, antennas)]
+    one, other = np.unravel_index(distance.argmax(), distance.shape)
+    sizes = np.bincount(member)
+    order = np.argsort(np.bincount(member, distance[one] - distance[other]) / sizes, kind="stable")
+    parts = -(-len(antennas) // most)
+    cut = 1 + np.abs(np.cumsum(sizes[order])[:-1] - len(antennas) * (parts // 2) / parts).argmin()
+    near = np.isin(member, order[:cut])
+    return _clustered(site, antennas[near], most) + _clustered(site, antennas[~near], most)
+
+
+def _ties(site: Site, parts: list[Index], most: int) -> list[Index]:
+    """Two-group splits [antenna] of the antennas that face each other along a tree of neighbouring clusters."""
+    snr = site.two_way_snr
+    loss = np.array([[0 if a is b else 1 / snr[np.ix_(a, b)].max() for b in parts] for a in parts])
+    order, parent = breadth_first_order(minimum_spanning_tree(loss / loss.min(where=loss > 0, initial=1)), 0, False)
+    side = np.zeros(len(parts), dtype=int)
+    each = max(min(_FEWEST_IN_TIE, most // 2), most // 2 // max(len(parts) - 1, 1))
+    ties: list[Index] = []
+    for child in order[1:]:
+        side[child] = 1 - side[parent[child]]
+        if not ties or np.sum(ties[-1] >= 0) + 2 * each > most:
+            ties.append(np.full(len(site.radio), -1))
+        for own, facing in ((child, parent[child]), (parent[child], child)):
+            strength = snr[np.ix_(parts[own], parts[facing])].max(axis=1)
+            ties[-1][parts[own][np.argsort(-strength, kind="stable")[:each]]] = side[own]
+    return ties
+
+
+def clusters(lab: Lab, site: Site) -> list[Cast]:
+    """Two groups in each cluster, and then two more that tie the clusters together (Cao et al., Rogalin et al.)."""
+    most = lab.cluster_antennas or _CLUSTER_ANTENNAS
+    parts = _clustered(site, np.arange(len(site.radio)), most)
+    inside = [grouping.split(lab, site, 2, part) for part in parts if len(part) > 1]
+    return _packed(lab, site, [in_turn(group, site.radio) for group in inside + _ties(site, parts, most)])

@@ -1,0 +1,70 @@
+"""Schemes in which a group's antennas send one pilot at the same time (Jiang et al., 2018)."""
+
+import math
+
+import numpy as np
+
+from testbed.model.arrays import Index
+from testbed.model.errors import LabError
+from testbed.model.lab import Lab
+from testbed.model.schedule import Port
+from testbed.plan import grouping
+from testbed.plan.casts import Cast
+from testbed.plan.site import Site
+
+_MOST_ANTENNAS = 256
+
+
+def fewest_groups(antennas: int) -> int:
+    """G groups of one use give G (G - 1) / 2 equations."""
+    return math.ceil(math.sqrt(2 * antennas - 1.75) + 0.5)
+
+
+def _placed(lab: Lab, site: Site, in_order: Index) -> Index:
+    """[antenna], groups of the sizes of `in_order`, which is also the adjacent grouping."""
+    if lab.grouping in ("genetic", "best"):
+        raise LabError(("grouping",), f"{lab.grouping} is for orthogonal pilots. Use interleaved or adjacent.")
+    if lab.grouping == "adjacent":
+        return in_order
+    place_in_group = np.arange(len(in_order)) - np.searchsorted(in_order, in_order)
+    return grouping.interleaved(site.distance, in_order[np.argsort(place_in_group, kind="stable")])
+
+
+def _casts(group: Index, uses: tuple[int, ...], scrambled: bool = True) -> list[Cast]:
+    """A group's uses are columns of a DFT, so they are orthogonal; a random phase keeps each from being a beam."""
+    if len(group) > _MOST_ANTENNAS:
+        raise LabError(("scheme",), f"This scheme takes at most {_MOST_ANTENNAS} antennas. Use scheme: clusters.")
+    phase_rad = np.random.default_rng(0).uniform(-np.pi, np.pi, len(group)) * scrambled
+    casts: list[Cast] = []
+    for own, count in enumerate(uses):
+        senders = np.flatnonzero(group == own)
+        for use in range(min(count, len(senders))):
+            turned_rad = phase_rad[senders] + 2 * np.pi * use * np.arange(len(senders)) / len(senders)
+            ports = (Port(int(antenna), 0, 0, float(rad)) for antenna, rad in zip(senders, turned_rad, strict=True))
+            casts.append(Cast(tuple(ports), tuple(np.flatnonzero(group != own).tolist()), len(casts)))
+    return casts
+
+
+def general(lab: Lab, site: Site) -> list[Cast]:
+    """Any groups, each with any number of uses. By default the fewest equal groups, with one use each."""
+    antennas = len(site.radio)
+    if isinstance(lab.groups, tuple):
+        group = grouping.named(lab, lab.groups)
+    else:
+        count = grouping.checked_count(lab, lab.groups or fewest_groups(antennas))
+        group = _placed(lab, site, np.arange(antennas) * count // antennas)
+    count, uses = int(group.max()) + 1, lab.pilots or (1,)
+    if len(uses) not in (1, count):
+        raise LabError(("pilots",), f"There are {count} groups. Give one number for all, or one for each.")
+    return _casts(group, uses * (count // len(uses)))
+
+
+def avalanche(lab: Lab, site: Site) -> list[Cast]:
+    """Groups of 1, 1, 2, 3 and so on, so that each can be solved from those before it."""
+    antennas = len(site.radio)
+    count = fewest_groups(antennas)
+    in_order = np.repeat(np.arange(count), np.maximum(np.arange(count), 1))[:antennas]
+    return _casts(_placed(lab, site, in_order), (1,) * count, scrambled=False)
+
+
+SCHEMES = {"fast": general, "avalanche": avalanche, "simultaneous": general}

@@ -1,0 +1,41 @@
+"""What `testbed plan` prints, from the same figures as its JSON."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from testbed.views.terminal import say
+
+
+def describe(option: dict[str, Any]) -> str:
+    cycle = f", all pairs in {option['cycle_rounds']} rounds" * (option["cycle_rounds"] > 1)
+    air_us, period_ms = option["air_time_s"] * 1e6, option["period_s"] * 1e3
+    return f"{option['scheme']}: {air_us:.1f} us on the air every {period_ms:g} ms{cycle}"
+
+
+def show_groups(groups: Sequence[Sequence[str]]) -> None:
+    """As the lab file takes them."""
+    say("groups:")
+    for group in groups:
+        say(f"  - {json.dumps(group, ensure_ascii=False)}")
+
+
+def show_options(own: dict[str, Any], others: Sequence[dict[str, Any]]) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    table.add_column("scheme")
+    for heading in ("turns", "air time\nus", "period\nms", "error\ndeg", "worst\nantenna", "without\ndrift"):
+        table.add_column(heading, justify="right")
+    for option in (own, *others):
+        table.add_row(
+            option["scheme"] + (f", {option['grouping']}" if option["grouping"] else "") + " *" * (option is own),
+            str(option["turns"]),
+            f"{option['air_time_s'] * 1e6:.0f}",
+            f"{option['period_s'] * 1e3:g}",
+            *(f"{option[key]:.2f}" for key in ("phase_error_deg", "worst_phase_error_deg", "noise_phase_error_deg")),
+            style="bold" if option is own else None,
+        )
+    Console().print(table)

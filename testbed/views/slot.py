@@ -1,0 +1,79 @@
+"""A round's slots as a drawing: who sends and who listens in each symbol."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from rich.console import Console
+from rich.text import Text
+
+from testbed.model.arrays import Index
+from testbed.model.files import replacing
+from testbed.model.schedule import SYMBOLS_PER_SLOT, Schedule
+from testbed.views.text import printable
+
+_IDLE, _LISTENS, _SENDS = range(3)
+_MARKS = ((".", "dim"), ("r", "cyan"), ("T", "bold red"))
+_MOST_ROWS, _MOST_SLOTS, _LABEL_WIDTH = 16, 4, 20
+_MOST_TICKS = 32
+
+
+def _roles(schedule: Schedule) -> tuple[Index, range]:
+    """[antenna, symbol] over the slots that the first round touches, and those slots' numbers in the frame."""
+    turns = schedule.turns_of(0)
+    slots = range(turns[0].symbol // SYMBOLS_PER_SLOT, (turns[-1].symbol + 1) // SYMBOLS_PER_SLOT + 1)
+    roles = np.full((len(schedule.antenna_radio), len(slots) * SYMBOLS_PER_SLOT), _IDLE)
+    for turn in turns:
+        first = turn.symbol - slots.start * SYMBOLS_PER_SLOT
+        roles[list(turn.listeners), first : first + 2] = _LISTENS
+        roles[turn.senders, first : first + 2] = _SENDS
+    return roles, slots
+
+
+def _slot_name(schedule: Schedule, slot: int) -> str:
+    return f"slot {slot} ({schedule.frame[slot % len(schedule.frame)]})"
+
+
+def show_slot(schedule: Schedule, names: Sequence[str]) -> None:
+    """Antennas that do the same share a row."""
+    roles, slots = _roles(schedule)
+    alike: dict[bytes, list[int]] = {}
+    for antenna, row in enumerate(roles):
+        alike.setdefault(row.tobytes(), []).append(antenna)
+    heading = " ".join(_slot_name(schedule, slot).ljust(SYMBOLS_PER_SLOT) for slot in slots[:_MOST_SLOTS])
+    lines = [Text(" " * _LABEL_WIDTH + heading.rstrip())]
+    for antennas in list(alike.values())[:_MOST_ROWS]:
+        more = f" +{len(antennas) - 1}" * (len(antennas) > 1)
+        line = Text(printable(names[antennas[0]])[: _LABEL_WIDTH - 1 - len(more)] + more)
+        line.align("left", _LABEL_WIDTH - 1)
+        for symbol, role in enumerate(roles[antennas[0], : _MOST_SLOTS * SYMBOLS_PER_SLOT]):
+            line.append(" " * (symbol % SYMBOLS_PER_SLOT == 0) + _MARKS[role][0], _MARKS[role][1])
+        lines.append(line)
+    cut = len(alike) > _MOST_ROWS or len(slots) > _MOST_SLOTS
+    lines.append(Text("A mark is a symbol: T sends, r listens." + " This is a part; --out draws it all." * cut, "dim"))
+    Console(soft_wrap=True).print(*lines, sep="\n")
+
+
+def save_slot(schedule: Schedule, names: Sequence[str], title: str, path: Path) -> None:
+    from matplotlib.colors import ListedColormap
+    from matplotlib.figure import Figure
+    from matplotlib.patches import Patch
+
+    roles, slots = _roles(schedule)
+    colours = ["#f2f2f2", "#9ecae1", "#c0392b"]
+    figure = Figure(figsize=(9, 2 + 0.16 * min(len(names), _MOST_TICKS)), dpi=110, layout="constrained")
+    axes = figure.subplots()
+    extent = (slots.start, slots.stop, len(names) - 0.5, -0.5)
+    axes.imshow(roles, ListedColormap(colours), vmin=0, vmax=2, aspect="auto", interpolation="nearest", extent=extent)
+    rows = range(0, len(names), -(-len(names) // _MOST_TICKS))
+    axes.set_yticks(rows, [printable(names[row])[:_LABEL_WIDTH] for row in rows], parse_math=False, fontsize=8)
+    named = slots[:: -(-len(slots) // 8)]
+    axes.set_xticks(named, [_slot_name(schedule, slot) for slot in named], horizontalalignment="left")
+    if len(slots) <= _MOST_SLOTS:
+        axes.set_xticks(slots.start + np.arange(roles.shape[1]) / SYMBOLS_PER_SLOT, minor=True)
+    axes.grid(axis="x", which="both", color="white", linewidth=0.6)
+    axes.set_title(title, loc="left")
+    handles = [Patch(color=colours[_SENDS], label="sends"), Patch(color=colours[_LISTENS], label="listens")]
+    figure.legend(handles=handles, loc="outside lower right", ncols=2, frameon=False)
+    with replacing(path) as file:
+        figure.savefig(file, format="png")
