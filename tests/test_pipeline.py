@@ -147,3 +147,13 @@ def test_a_large_offset_seen_through_poor_mixers_does_not_pass():
     simulation = {"frequency_offset_hz": 2000, "image_rejection_db": 17, "snr_db": 35}
     calibration, _ = last(simulated_lab(scheme="round-robin", simulation=simulation))
     assert "inaccurate" in codes(calibration.findings)
+
+
+def test_an_offset_too_small_to_measure_in_a_burst_shows_in_the_loops():
+    true_deg, stated_deg = [], []
+    for seed in range(6):
+        simulation = {"snr_db": 10, "frequency_offset_hz": 30, "drift_deg": 0, "seed": seed}
+        calibration, error_deg = last(simulated_lab(3, 3, scheme="round-robin", simulation=simulation, **NARROW))
+        true_deg.append(error_deg)
+        stated_deg.append(phase_error_deg(calibration.std / abs(calibration.coefficient))[1:].mean())
+    assert np.mean(true_deg) / np.mean(stated_deg) < 1.4

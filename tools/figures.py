@@ -1,6 +1,7 @@
 """Measures the figures of `docs/figures.md`.
 
-Usage: python tools/figures.py demo | estimators | bound | smoothing | waveform | planner | replay | x310 FOLDER
+Usage: python tools/figures.py NAME, where NAME is demo, estimators, bound, smoothing, waveform, schemes, planner,
+replay, or x310 FOLDER.
 """
 
 import json
@@ -49,7 +50,9 @@ def estimators() -> None:
 
 def bound() -> None:
     for scene in efficiency.SCENES:
-        excess_db = efficiency.excess_over_bound_db(scene, ("ml", "aml", "tls"), arrays=4 if scene == "planar" else 20)
+        excess_db = efficiency.excess_over_bound_db(
+            scene, ("ml", "em", "aml", "tls", "weighted-ls", "ls"), arrays=4 if scene == "planar" else 20
+        )
         print(f"{scene}:", ", ".join(f"{name} {value:.2f} dB" for name, value in excess_db.items()), flush=True)
 
 
@@ -76,6 +79,11 @@ def waveform() -> None:
         for antennas in (16, 64):
             errors = (f"{snr_db} dB {waveform_error_deg(scheme, antennas, snr_db):.2g}" for snr_db in range(0, 61, 10))
             print(f"{scheme}, {antennas} antennas:", ", ".join(errors), flush=True)
+
+
+def schemes() -> None:
+    for name, (air_us, achieved_deg, predicted_deg) in planning.scheme_errors_deg(arrays=12):
+        print(f"{name}: {air_us:.0f} us, {achieved_deg:.2f} degrees, predicted {predicted_deg:.2f}", flush=True)
 
 
 def planner(layouts: str = "100") -> None:
@@ -113,7 +121,7 @@ def x310(folder: str) -> None:
 
 
 if __name__ == "__main__":
-    figures: list[Callable[..., None]] = [demo, estimators, bound, smoothing, waveform, planner, replay, x310]
+    figures: list[Callable[..., None]] = [demo, estimators, bound, smoothing, waveform, schemes, planner, replay, x310]
     chosen = [figure for figure in figures if [figure.__name__] == sys.argv[1:2]]
     if not chosen:
         sys.exit(__doc__)

@@ -56,11 +56,12 @@ class _OfLinks:
             # In a room that holds still, another round of the same link shows no fault that the first did not.
             degree = links.graph.total(solution.heard * 1.0, solution.heard * 1.0)
             solution = replace(solution, measurements=np.minimum(solution.measurements, np.maximum(degree, 1)))
+        rate_rad_s = np.zeros(links.graph.antennas)
         if previous and average.phase_step_rad is not None:
             step_rad = np.angle(np.exp(1j * (average.phase_step_rad - average.phase_step_rad[solution.reference])))
             rate_rad_s = step_rad / (links.middle_s - previous.middle_s)
-            radio = np.array(schedule.antenna_radio)
-            solution = solution.less_certain(within_round_rad(links, sums, rate_rad_s, radio, solution.reference))
+        f, radio = np.nan_to_num(solution.coefficient), np.array(schedule.antenna_radio)
+        solution = solution.less_certain(within_round_rad(links, sums, f, rate_rad_s, radio, solution.reference))
         return Solved(solution, links.graph, average.rounds, rotation_hz, average.phase_step_rad)
 
 

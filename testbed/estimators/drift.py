@@ -5,11 +5,13 @@ from collections import deque
 import numpy as np
 
 from testbed.estimators.bound import information
-from testbed.model.arrays import Index, Real, divide
+from testbed.estimators.ml import Weighted
+from testbed.model.arrays import Complex, Index, Real, beyond_chance, divide
 from testbed.model.links import Graph, Links, LinkSums
 
 # Fewer steps than this are too often all small by chance.
 _FEWEST_STEPS = 8
+_SAME_TIME_S = 50e-6
 
 
 def sensitivity_s(graph: Graph, precision: Real, middle_s: Real, radio: Index, reference: int) -> Real:
@@ -27,14 +29,29 @@ def sensitivity_s(graph: Graph, precision: Real, middle_s: Real, radio: Index, r
     return np.linalg.solve(laplacian[0], pull)
 
 
-def within_round_rad(links: Links, sums: LinkSums, rate_rad_s: Real, radio: Index, reference: int) -> Real:
-    """[antenna], the error if each went on turning at `rate_rad_s` [antenna] while the round lasted."""
-    middle_s = links.link_time_s
-    strength = links.graph.total(sums.two_way_snr, sums.two_way_snr)
-    rate_rad_s = divide(np.bincount(radio, strength * rate_rad_s), np.bincount(radio, strength))
-    return np.abs(
-        sensitivity_s(links.graph, sums.two_way_snr, middle_s - middle_s.mean(), radio, reference) @ rate_rad_s
-    )
+def within_round_rad(links: Links, sums: LinkSums, f: Complex, rate_rad_s: Real, radio: Index, reference: int) -> Real:
+    """[antenna], the error in `f` that comes of the radios' turning while the round lasted.
+
+    There are two signs of their rates, and the worse counts: `rate_rad_s` [antenna], from the round before, and the
+    part of the links' errors that no coefficient can absorb.
+    """
+    graph, middle_s = links.graph, links.link_time_s - links.middle_s
+    if np.ptp(middle_s) < _SAME_TIME_S:
+        return np.zeros(graph.antennas)
+    pull, precision = (part.sum(axis=1) / sums.noise_span for part in Weighted(sums, sums.two_way_snr).slope(f))
+    moved_s = sensitivity_s(graph, precision, middle_s, radio, reference)
+    strength = graph.total(precision, precision)
+    by_steps = moved_s @ divide(np.bincount(radio, strength * rate_rad_s), np.bincount(radio, strength))
+
+    of_radio = np.eye(moved_s.shape[1])[radio]
+    left_s = (of_radio[graph.first] - of_radio[graph.second]) * middle_s[:, None]
+    left_s -= moved_s[graph.first] - moved_s[graph.second]
+    normal, evidence = (left_s.T * precision) @ left_s, left_s.T @ pull.imag
+    # A rate that the loops barely show is left to the other sign.
+    ridge = 1e-4 * (precision @ middle_s**2) / len(normal) + np.finfo(float).eps ** 2
+    rates = np.linalg.solve(normal + ridge * np.eye(len(normal)), evidence)
+    shown = beyond_chance(2 * rates @ evidence, len(rates))
+    return np.maximum(np.abs(by_steps), np.abs(moved_s @ rates) * shown)
 
 
 class Wander:

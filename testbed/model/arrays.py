@@ -21,6 +21,10 @@ def divide(numerator: Any, denominator: Any) -> Any:
     return numerator / np.where(denominator == 0, np.inf, denominator)
 
 
+def beyond_chance(chi_square: float, freedoms: int) -> bool:
+    return bool(chi_square > freedoms + 5 * np.sqrt(2 * freedoms))
+
+
 def decibels(ratio: float | np.floating[Any]) -> float:
     """A power ratio in dB, no lower than double precision can tell apart from zero."""
     return float(10 * np.log10(np.maximum(ratio, 1e-16)))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.model.arrays import Complex, Real, divide, power
+from testbed.model.arrays import Complex, Real, beyond_chance, divide, power
 
 # A mixer's image turns the other way. At 15 dB of rejection it hides this share of an offset.
 _IMAGE_BIAS = 0.06
@@ -33,14 +33,10 @@ def measure_beat(early: Complex, late: Complex) -> tuple[float, float]:
     return angle_rad, float(divide(abs(product) ** 2, variance))
 
 
-def _beyond_chance(evidence: float, freedoms: int) -> bool:
-    return bool(evidence > freedoms + 5 * np.sqrt(2 * freedoms))
-
-
 def spread_hz(beats: list[Beat], fft_s: float) -> float:
     """For mixtures, whose radios cannot be told apart: how large the offsets are, or 0 if none clearly shows."""
     evidence = sum(beat.precision * beat.angle_rad**2 for beat in beats)
-    if not _beyond_chance(evidence, len(beats)):
+    if not beyond_chance(evidence, len(beats)):
         return 0.0
     return float(np.sqrt((evidence - len(beats)) / sum(beat.precision for beat in beats)) / (2 * np.pi * fft_s))
 
@@ -58,7 +54,7 @@ def fit_offsets(beats: list[Beat], radios: int, fft_s: float) -> tuple[Real, Rea
     evidence = weighted @ np.array([beat.angle_rad for beat in beats])
     covariance = np.linalg.pinv(weighted @ design, hermitian=True, rcond=1e-12)
     angle_rad = covariance @ evidence
-    if not _beyond_chance(angle_rad @ evidence, radios):
+    if not beyond_chance(angle_rad @ evidence, radios):
         return np.zeros(radios), np.zeros(radios)
     return angle_rad / (2 * np.pi * fft_s), np.hypot(np.sqrt(np.abs(np.diag(covariance))), _IMAGE_BIAS * angle_rad) / (
         2 * np.pi * fft_s

@@ -112,7 +112,7 @@ def _ties(site: Site, parts: list[Index], most: int) -> list[Index]:
 
 
 def clusters(lab: Lab, site: Site) -> list[Cast]:
-    """Two groups in each cluster, and then two more that tie the clusters together (Cao et al., Rogalin et al.)."""
+    """Two groups in each cluster, and then two more that tie the clusters together (Cao et al.)."""
     most = lab.cluster_antennas or _CLUSTER_ANTENNAS
     parts = _clustered(site, np.arange(len(site.radio)), most)
     inside = [grouping.split(lab, site, 2, part) for part in parts if len(part) > 1]

@@ -1,5 +1,8 @@
 """How good the planner's groups are, and how true its predictions, on random sites. All is seeded."""
 
+from collections.abc import Iterator
+from typing import Any
+
 import numpy as np
 
 from testbed.assess.survey import Survey
@@ -14,6 +17,36 @@ from testbed.studies.truth import mean_phase_error_deg, true_coefficient
 
 _SIDE_M, _RADIOS, _ANTENNAS_EACH = 200.0, 12, 2
 _SNR_AT_MEDIAN_GAP_DB = 25.0
+
+
+_PLANAR_CASES: list[dict[str, Any]] = [
+    {"scheme": "round-robin"},
+    {"scheme": "neighbours"},
+    {"scheme": "grouped"},
+    {"scheme": "auto", "air_time_s": 500e-6},
+    {"scheme": "clusters", "cluster_antennas": 16},
+    {"scheme": "fast"},
+    {"scheme": "avalanche"},
+    {"scheme": "simultaneous", "groups": 10},
+    {"scheme": "simultaneous", "groups": 10, "grouping": "adjacent"},
+    {"scheme": "star"},
+]
+
+
+def _achieved_deg(lab: Lab, rounds: int) -> float:
+    errors = [mean_phase_error_deg(one, true_coefficient(lab, one)) or np.nan for one in calibrations(lab, rounds)]
+    return float(np.mean(errors))
+
+
+def scheme_errors_deg(arrays: int) -> Iterator[tuple[str, tuple[float, float, float]]]:
+    """Air time in us, and the achieved and predicted error of one round, on a coupled array of 4 x 8."""
+    for keys in _PLANAR_CASES:
+        simulations = ({"channel": "planar", "snr_db": 30, "drift_deg": 0, "seed": seed} for seed in range(arrays))
+        labs = [simulated_lab(4, 8, simulation=simulation, **keys) for simulation in simulations]
+        schedule = plan(labs[0])
+        predicted_deg = predict(schedule, site_of(labs[0], schedule.numerology, None), 0).mean_error_deg
+        achieved_deg = float(np.mean([_achieved_deg(lab, 1) for lab in labs]))
+        yield ", ".join(map(str, keys.values())), (schedule.air_time_s * 1e6, achieved_deg, predicted_deg)
 
 
 def random_site(seed: int) -> Lab:
@@ -49,8 +82,6 @@ def grouping_errors_deg(seed: int, rounds: int) -> dict[str, tuple[float, float,
     errors = {}
     for name, schedule in schedules.items():
         groups = tuple(tuple(lab.antenna_names[antenna] for antenna in turn.senders) for turn in schedule.turns)
-        results = calibrations(lab.with_scheme("grouped", groups=groups), rounds)
-        achieved = np.mean([mean_phase_error_deg(one, true_coefficient(lab, one)) or np.nan for one in results])
         from_positions, from_check = (predict(schedule, site, 0).mean_error_deg for site in sites)
-        errors[name] = (float(achieved), from_positions, from_check)
+        errors[name] = (_achieved_deg(lab.with_scheme("grouped", groups=groups), rounds), from_positions, from_check)
     return errors

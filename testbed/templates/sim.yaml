@@ -24,7 +24,7 @@ radios:                           # the antennas of one radio share its clock an
   - {name: ru3, driver: sim, antennas: 4}
   - {name: ru4, driver: sim, antennas: 4}
 
-scheme: grouped                   # or round-robin: one antenna at a time
+scheme: grouped                   # `testbed plan` compares the others; auto picks one
 # groups: [[ru1, ru3], [ru2, ru4]]
 period_s: 10 ms                   # from one round to the next: a whole number of frames
 rounds: 20                        # 0 runs until Ctrl-C

@@ -35,7 +35,7 @@ def tls(mixtures: Mixtures, reference: int) -> Complex:
 
 
 def avalanche(mixtures: Mixtures, reference: int) -> Complex:
-    """Each group from those before it, whose errors it inherits (Papadopoulos et al., 2014).
+    """Each group from those before it, whose errors it inherits.
 
     The first group is one antenna, and no group has more antennas than equations with the earlier ones.
     """
