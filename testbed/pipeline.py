@@ -1,5 +1,7 @@
 """Captures to soundings to a calibration. No sockets, clocks or files: live runs and replays both call it."""
 
+from contextlib import AbstractContextManager
+from functools import cache
 from typing import Any
 
 import msgspec
@@ -7,15 +9,19 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from testbed.assess.diagnosis import Diagnosis
-from testbed.assess.series import series_for
-from testbed.assess.solution import Solution, solve
+from testbed.assess.series import Series, series_for
+from testbed.assess.short_round import ShortRounds
+from testbed.assess.solution import Solution, Solver
+from testbed.assess.tracker import Estimate, Tracker
 from testbed.estimators.rotation import fit_rotation, phase_sensitivity_s
+from testbed.estimators.sums import LinkSums
 from testbed.model.arrays import decibels
 from testbed.model.calibration import Calibration
 from testbed.model.errors import InputError, choices_hint
-from testbed.model.links import Links, LinkSums
+from testbed.model.links import Links
 from testbed.model.session import DEFAULT_ESTIMATOR, ESTIMATORS, SMOOTHINGS, Method, Round, Session, why_unfit
 from testbed.model.soundings import Soundings
+from testbed.phy.grid import Grid
 from testbed.phy.receiver import Receiver
 
 
@@ -59,7 +65,7 @@ def estimate(
     rotation = fit_rotation(links)
     sums = LinkSums.from_links(links.derotated(rotation.frequency_hz))
     method = Method(estimator=estimator, smooth=smooth, reference=reference)
-    solution = solve(sums, method, soundings.frequency_hz, links.noise_known)
+    solution = Solver(method, soundings.frequency_hz).solve(sums, links.noise_known)
     diagnosis = Diagnosis(solution, links.graph, names, method.limits)
     findings = [*diagnosis.of_fit(links.noise_known), *diagnosis.of_reference(reference)]
     if rotation.std_hz or rotation.rival_hz is not None:
@@ -68,68 +74,77 @@ def estimate(
         solution = solution.less_certain(2 * np.pi * rotation.std_hz * sensitivity_s)
     return _calibration(
         solution,
+        coefficient=solution.coefficient.astype(np.complex128),
+        std=np.abs(solution.coefficient) * solution.relative_std,
         frequency_hz=soundings.frequency_hz,
         antenna=names,
         estimator=estimator,
         smooth=smooth,
         findings=tuple(findings),
-        rounds=links.channel.shape[1],
+        rounds=links.rounds,
         frequency_offset_hz=rotation.frequency_hz,
-        time_s=None if links.time_s is None else links.middle_s,
+        time_s=None if links.time_s is None else float(np.nanmean(links.time_s)),
         carrier_hz=soundings.carrier_hz,
     )
 
 
-class Pipeline:
-    """Turns each round into a calibration. The same rounds in the same order give the same bits."""
+class Calibrator:
+    """One worker's part: full rounds to estimates. The same rounds in the same order give the same bits."""
 
     def __init__(self, session: Session) -> None:
         self._session = session
-        self._libraries = ThreadpoolController()
+        self._frequency_hz = session.schedule.numerology.frequency_hz
         self._start_afresh((0,) * len(session.settings))
 
     def _start_afresh(self, restarts: tuple[int | None, ...]) -> None:
         """A radio that has been opened again has new phases, so nothing from before may be averaged in."""
-        self._restarts = restarts
-        self._receiver = Receiver(self._session)
-        self._series = series_for(self._session)
+        session, self._restarts = self._session, restarts
+        self._receiver = Receiver(session.schedule, [settings.burst_padding_samples for settings in session.settings])
+        self._series: tuple[Grid, Series] | None = None
+        self._offline = np.array([restarts[radio] is None for radio in session.schedule.antenna_radio])
+        self._settings = tuple(
+            msgspec.json.decode(msgspec.json.encode(settings)) | {"restarts": count}
+            for settings, count in zip(session.settings, restarts, strict=True)
+        )
 
-    def process(self, round_: Round) -> Calibration | None:
+    def process(self, round_: Round) -> Estimate | None:
         """None until a scheme that spans several rounds has reached every antenna."""
-        # How BLAS rounds depends on its thread count, and these matrices are too small to gain from threads.
-        with self._libraries.limit(limits=1):
+        with _one_blas_thread():
             return self._process(round_)
 
-    def _process(self, round_: Round) -> Calibration | None:
-        session = self._session
-        method, schedule = session.method, session.schedule
+    def _process(self, round_: Round) -> Estimate | None:
+        session, method = self._session, self._session.method
         voided = bool(round_.restarts) and round_.restarts != self._restarts
         if voided:
             self._start_afresh(round_.restarts)
-        received = self._receiver.receive(round_.captures, round_.start_sample, round_.index)
+        received = self._receiver.receive(round_.captures, round_.peaks, round_.start_sample, round_.index)
         # After a restart subscribers must hear at once that what they hold is void, however little is known.
         if not (voided or received.reaches_all):
             return None
-        solved = self._series.add(received.observed)
+        grid = received.grid
+        if self._series is None or self._series[0] is not grid:
+            self._series = grid, series_for(session.schedule, method, grid.frequency_hz)
+        solved = self._series[1].add(received.observed)
         solution = solved.solution
         against_reference = np.hypot(received.offset_std_rad, received.offset_std_rad[solution.reference])
         against_reference[solution.reference] = 0
         solution = solution.less_certain(against_reference)
 
-        offline = np.array([self._restarts[radio] is None for radio in schedule.antenna_radio])
-        diagnosis = Diagnosis(solution, solved.graph, session.antenna, method.limits, offline)
+        diagnosis = Diagnosis(solution, solved.graph, session.antenna, method.limits, self._offline)
         findings = [
-            *diagnosis.of_captures(received.clipped, received.outside_window, received.snr),
+            *diagnosis.of_captures(received),
             *diagnosis.of_fit(noise_known=True),
             *diagnosis.of_reference(method.reference),
         ]
-        if solved.phase_step_rad is not None:
-            findings += diagnosis.of_phase_steps(solved.phase_step_rad)
         if not solved.drift_known:
             findings += diagnosis.of_unknown_drift()
+        coefficient, std = grid.filled(solution.coefficient, solution.relative_std)
+        coefficient[solution.reference] = np.where(np.isnan(solution.coefficient[solution.reference, 0]), np.nan, 1)
         calibration = _calibration(
             solution,
-            frequency_hz=schedule.numerology.frequency_hz,
+            coefficient=coefficient,
+            std=std,
+            frequency_hz=self._frequency_hz,
             antenna=session.antenna,
             estimator=method.estimator,
             smooth=method.smooth,
@@ -139,22 +154,57 @@ class Pipeline:
             time_s=received.time_s,
             epoch_unix_s=session.epoch_unix_s,
             carrier_hz=session.settings[0].carrier_hz,
-            settings=tuple(
-                msgspec.json.decode(msgspec.json.encode(settings)) | {"restarts": restarts}
-                for settings, restarts in zip(session.settings, self._restarts, strict=True)
-            ),
+            settings=self._settings,
         )
         if calibration.status == "fail":
             self._receiver.forget_timing()
-        return calibration
+        return Estimate(calibration, solved.phase_var)
+
+
+class Pipeline:
+    """Turns each round into a calibration: the workers' parts, and then the tracking that follows them all in order."""
+
+    def __init__(self, session: Session) -> None:
+        self._session = session
+        self._calibrators: dict[int, Calibrator] = {}
+        self._tracker = Tracker(session)
+        self._short = ShortRounds(session) if session.schedule.tracking_turns else None
+        self._full: Calibration | None = None
+
+    def process(self, round_: Round, worker: int = 0) -> Calibration | None:
+        """None for a round that comes before a calibration can."""
+        return self.finish(round_, self.begin(round_, worker))
+
+    def begin(self, round_: Round, worker: int = 0) -> Estimate | None:
+        """What a worker makes of a round from its own share of those before. It has no part in a tracking round."""
+        if self._session.schedule.is_tracking(round_.index):
+            return None
+        if worker not in self._calibrators:
+            self._calibrators[worker] = Calibrator(self._session)
+        return self._calibrators[worker].process(round_)
+
+    def finish(self, round_: Round, estimate: Estimate | None) -> Calibration | None:
+        """In the order of the rounds."""
+        if estimate is not None:
+            self._full = estimate.calibration
+        elif self._short is not None and self._full is not None and self._session.schedule.is_tracking(round_.index):
+            with _one_blas_thread():
+                estimate = self._short.process(round_, self._full)
+        return None if estimate is None else self._tracker.add(estimate)
+
+
+_libraries = cache(ThreadpoolController)
+
+
+def _one_blas_thread() -> AbstractContextManager[Any]:
+    """How BLAS rounds depends on its thread count, and these matrices are too small to gain from threads."""
+    return _libraries().limit(limits=1)
 
 
 def _calibration(solution: Solution, **fields: Any) -> Calibration:
     telling = solution.heard.any()
     residual = solution.residual[solution.heard] if telling else solution.fit_residual[solution.fit_residual > 0]
     return Calibration(
-        coefficient=solution.coefficient,
-        std=np.abs(solution.coefficient) * solution.relative_std,
         reference=solution.reference,
         residual_db=decibels(residual.mean()) if len(residual) else None,
         **fields,

@@ -1,23 +1,21 @@
 """Findings: the reasons not to trust a calibration. `docs/findings.md` lists them."""
 
 from collections.abc import Iterator, Sequence
-from typing import Literal
 
 import numpy as np
 
 from testbed.assess.solution import Solution
 from testbed.estimators.rotation import Rotation
 from testbed.model.arrays import Mask, Real, decibels, divide
-from testbed.model.finding import Finding
-from testbed.model.links import Graph
+from testbed.model.finding import FAILING_TIMES_LIMIT, Finding, Severity
+from testbed.model.graph import Graph
 from testbed.model.session import Limits
+from testbed.phy.receiver import Received
 
-_FAILING_TIMES_LIMIT = 3.0
 _FAILING_EXCESS_DB = -6.0
 # Without a stated noise level, noise and non-reciprocity look alike, and only their sum can be judged.
 _DOUBTFUL_RESIDUAL_DB = -10.0
 _FAILING_RESIDUAL_DB = -3.0
-_PHASE_JUMP_DEG = 90.0
 _FAINT_DB = -3.0
 
 _NOT_RECIPROCAL = (
@@ -31,8 +29,9 @@ def phase_error_deg(relative_std: Real) -> Real:
 
     Half of a circular error's variance is in its phase, and E|x| = sqrt(2 / pi) sigma. 0 where unknown.
     """
-    known = np.isfinite(relative_std)
-    mean_std = divide(np.where(known, relative_std, 0).sum(axis=1), known.sum(axis=1))
+    if np.isnan(mean_std := relative_std.sum(axis=1) / relative_std.shape[1]).any():
+        known = np.isfinite(relative_std)
+        mean_std = divide(np.where(known, relative_std, 0).sum(axis=1), known.sum(axis=1))
     return np.minimum(np.degrees(mean_std / np.sqrt(np.pi)), 90)
 
 
@@ -45,7 +44,7 @@ class Diagnosis:
         self._offline = np.zeros_like(self._calibrated) if offline is None else offline
 
     def _finding(self, code: str, fails: bool, antennas: Mask, message: str) -> Finding:
-        severity: Literal["warn", "fail"] = "fail" if fails else "warn"
+        severity: Severity = "fail" if fails else "warn"
         return Finding(code, severity, tuple(self._names[a] for a in np.flatnonzero(antennas).tolist()), message)
 
     def of_fit(self, noise_known: bool) -> Iterator[Finding]:
@@ -102,6 +101,8 @@ class Diagnosis:
 
     def _not_reciprocal(self) -> Iterator[Finding]:
         solution, graph = self._solution, self._graph
+        if not solution.excess.any():
+            return
         # One bad antenna spoils one link of each neighbour, so the median points at it alone.
         excess_db = 10 * np.log10(np.maximum(graph.median(solution.excess, solution.heard), 1e-16))
         if (bad := excess_db > self._limits.non_reciprocity_db).any():
@@ -118,7 +119,7 @@ class Diagnosis:
         if (bad := error_deg > limit_deg).any():
             yield self._finding(
                 "inaccurate",
-                bool(error_deg.max() > _FAILING_TIMES_LIMIT * limit_deg),
+                bool(error_deg.max() > FAILING_TIMES_LIMIT * limit_deg),
                 bad,
                 f"The expected phase error is up to {error_deg.max():.1f} degrees; the limit is {limit_deg:g}. "
                 "Raise the transmit gain, average more rounds, or use the ml estimator with smooth: auto.",
@@ -151,9 +152,10 @@ class Diagnosis:
             "in time. Sound the two directions of each link closer together.",
         )
 
-    def of_captures(self, clipped: Mask, outside_window: Mask, snr: Real) -> Iterator[Finding]:
-        best_snr = np.nan_to_num(np.minimum(snr, snr.T)).max(axis=1)
-        if (faint := self._calibrated & (best_snr < 10 ** (_FAINT_DB / 10))).any():
+    def of_captures(self, received: Received) -> Iterator[Finding]:
+        graph, clipped, outside_window = received.graph, received.clipped, received.outside_window.any(axis=0)
+        strong = np.minimum(*received.snr) >= 10 ** (_FAINT_DB / 10)
+        if (faint := self._calibrated & (graph.total(strong, strong) == 0)).any():
             yield self._finding(
                 "low-snr",
                 False,
@@ -169,7 +171,7 @@ class Diagnosis:
                 "These receivers reached full scale. Lower rx_gain_db or tx_gain_db.",
             )
         if outside_window.any():
-            cut = (outside_window | outside_window.T).sum(axis=1)
+            cut = graph.total(outside_window, outside_window)
             yield self._finding(
                 "timing",
                 True,
@@ -186,15 +188,3 @@ class Diagnosis:
             "These pairs were sounded at different times, and the error bars do not yet hold the radios' drift in "
             "between. Run until the pairs have come round again.",
         )
-
-    def of_phase_steps(self, step_rad: Real) -> Iterator[Finding]:
-        turn = np.exp(1j * step_rad)
-        step_deg = np.degrees(np.abs(np.angle(turn / turn[self._solution.reference]))) * self._calibrated
-        if (bad := step_deg > _PHASE_JUMP_DEG).any():
-            yield self._finding(
-                "phase-jump",
-                False,
-                bad,
-                f"These antennas turned by up to {step_deg.max():.0f} degrees since the round before, so the "
-                "calibration may be stale before the next. Check the frequency reference, or shorten period_s.",
-            )

@@ -7,8 +7,10 @@ import numpy as np
 from testbed.estimators.mixtures import BY_NAME
 from testbed.estimators.mixtures.equations import Trial, log_variance
 from testbed.estimators.mixtures.ml import ml
+from testbed.kernels.sums import LEAST_NOISE
 from testbed.model.arrays import Complex, Index, Real, divide, power
-from testbed.model.links import LEAST_NOISE, Graph, Links
+from testbed.model.graph import Graph
+from testbed.model.links import Links
 from testbed.model.mixtures import Mixtures
 from testbed.model.session import Method
 
@@ -46,12 +48,9 @@ class Mixed:
         ends = np.stack([np.minimum(others, self.anchor), np.maximum(others, self.anchor)])
         channel = divide(f[self.anchor], f[ends]) * (f[others] != 0)
         time_s = self.mixtures.time_s[self.mixtures.pilots.group[ends[::-1]]]
-        return Links(
-            Graph(len(f), *ends),
-            channel[:, None],
-            (power(channel) * self.variance[others] / 2)[:, None],
-            time_s[:, None],
-            np.full(len(others), self.mixtures.noise_span),
+        noise_span = np.full(len(others), self.mixtures.noise_span)
+        return Links.of_round(
+            Graph(len(f), *ends), channel, power(channel) * self.variance[others] / 2, time_s, noise_span
         )
 
 

@@ -7,25 +7,28 @@ import msgspec
 import numpy as np
 
 from testbed.assess.mixed import solve_mixtures
-from testbed.assess.solution import Solution, solve
-from testbed.estimators.average import RunningSums
+from testbed.assess.solution import Solution, Solver
+from testbed.estimators.average import Radios, RunningSums
 from testbed.estimators.drift import Wander, within_round_rad
-from testbed.estimators.rotation import fit_rotation_between
-from testbed.model.arrays import Real, power
-from testbed.model.links import Graph, Links, LinkSums
+from testbed.estimators.rotation import rotation_between_hz
+from testbed.estimators.sums import LinkSums
+from testbed.model.arrays import Index, Real, power
+from testbed.model.graph import Graph
+from testbed.model.links import Links
 from testbed.model.mixtures import Mixtures
-from testbed.model.session import Session
+from testbed.model.schedule import Schedule
+from testbed.model.session import Method
 
 
 @dataclass(frozen=True)
 class Solved:
-    """`rounds` went into it, and `phase_step_rad` [antenna] is how far each has turned since the one before."""
+    """`rounds` went into it. `phase_var` [radio] is the variance of each radio's phase in the newest."""
 
     solution: Solution
     graph: Graph
     rounds: int
+    phase_var: Real
     rotation_hz: float = 0.0
-    phase_step_rad: Real | None = None
     drift_known: bool = True
 
 
@@ -33,66 +36,75 @@ class Series(Protocol):
     def add(self, observed: Any) -> Solved: ...
 
 
-def series_for(session: Session) -> Series:
-    if session.schedule.simultaneous:
-        return _OfMixtures(session)
-    return _OfCycle(session) if session.schedule.cycle_rounds > 1 else _OfLinks(session)
+def series_for(schedule: Schedule, method: Method, frequency_hz: Real) -> Series:
+    kind = _OfMixtures if schedule.simultaneous else _OfCycle if schedule.cycle_rounds > 1 else _OfLinks
+    return kind(method, frequency_hz, np.array(schedule.antenna_radio))
 
 
 class _OfLinks:
-    def __init__(self, session: Session, rotates: bool = True) -> None:
-        self._session, self._rotates = session, rotates
-        self._average = RunningSums(session.method.average_rounds)
-        self._previous: Links | None = None
+    def __init__(self, method: Method, frequency_hz: Real, radio: Index, rotates: bool = True) -> None:
+        self._method, self._radio, self._rotates = method, radio, rotates
+        self._solver = Solver(method, frequency_hz)
+        self._before: tuple[Links, Radios, RunningSums] | None = None
 
     def add(self, links: Links) -> Solved:
-        previous, self._previous = self._previous, links
-        schedule, average = self._session.schedule, self._average
-        rotation_hz = fit_rotation_between(previous, links).frequency_hz if previous and self._rotates else 0.0
-        sums = average.add(LinkSums.from_links(links.derotated(rotation_hz)))
-        solution = solve(sums, self._session.method, schedule.numerology.frequency_hz)
-        solution = solution.less_certain(average.newest_phase_std_rad(solution.reference))
-        if links.graph.antennas > 2:
+        graph, radio = links.graph, self._radio
+        if self._before is None:
+            previous, radios = None, Radios(graph, radio)
+            average = RunningSums(self._method.average_rounds, radios)
+        else:
+            previous, radios, average = self._before
+        self._before = links, radios, average
+        rotation_hz = rotation_between_hz(previous, links) if previous and self._rotates else 0.0
+        newest = LinkSums.from_links(links.derotated(rotation_hz))
+        sums, step_rad = average.add(newest), average.phase_step_rad
+        turn = None if step_rad is None else np.exp(1j * step_rad)
+        solution = self._solver.solve(sums, turn=turn if average.rounds > 1 else None)
+        reference = solution.reference
+
+        phase_var = radios.phase_variance(newest, reference)
+        rate_rad_s = np.zeros(graph.antennas)
+        if previous and turn is not None:
+            rate_rad_s = np.angle(turn / turn[reference]) / (links.link_time_s[0] - previous.link_time_s[0])
+        drift_rad = within_round_rad(links, solution.misfit, rate_rad_s, radio, reference)
+        solution = solution.less_certain(np.sqrt(average.not_averaged * phase_var[radio] + drift_rad**2))
+        if graph.antennas > 2:
             # In a room that holds still, another round of the same link shows no fault that the first did not.
-            degree = links.graph.total(solution.heard * 1.0, solution.heard * 1.0)
+            degree = graph.total(solution.heard, solution.heard)
             solution = replace(solution, measurements=np.minimum(solution.measurements, np.maximum(degree, 1)))
-        rate_rad_s = np.zeros(links.graph.antennas)
-        if previous and average.phase_step_rad is not None:
-            step_rad = np.angle(np.exp(1j * (average.phase_step_rad - average.phase_step_rad[solution.reference])))
-            rate_rad_s = step_rad / (links.middle_s - previous.middle_s)
-        f, radio = np.nan_to_num(solution.coefficient), np.array(schedule.antenna_radio)
-        solution = solution.less_certain(within_round_rad(links, sums, f, rate_rad_s, radio, solution.reference))
-        return Solved(solution, links.graph, average.rounds, rotation_hz, average.phase_step_rad)
+        return Solved(solution, graph, average.rounds, phase_var, rotation_hz)
 
 
 class _OfCycle:
     """Each link's newest visit. An older one would add its drift, which is seldom less than the noise it saves."""
 
-    def __init__(self, session: Session) -> None:
-        self._session = session
-        self._wander = Wander(Graph.joining(session.schedule.two_way()), np.array(session.schedule.antenna_radio))
+    def __init__(self, method: Method, frequency_hz: Real, radio: Index) -> None:
+        self._solver, self._radio = Solver(method, frequency_hz), radio
+        self._wander: Wander | None = None
 
     def add(self, links: Links) -> Solved:
         sums = LinkSums.from_links(links)
-        self._wander.add(sums, links.link_time_s)
-        solution = solve(sums, self._session.method, self._session.schedule.numerology.frequency_hz)
-        solution = solution.less_certain(self._wander.std_rad(solution.reference))
-        return Solved(solution, links.graph, int(sums.present.sum()), drift_known=self._wander.is_known)
+        self._wander = wander = self._wander or Wander(links.graph, self._radio)
+        wander.add(sums, links.link_time_s)
+        solution = self._solver.solve(sums)
+        solution = solution.less_certain(wander.std_rad(solution.reference))
+        unknown = np.zeros(self._radio.max() + 1)
+        return Solved(solution, links.graph, int(sums.present.sum()), unknown, drift_known=wander.is_known)
 
 
 class _OfMixtures:
     """Each round is solved by itself, and its coefficients are then averaged and smoothed as links are."""
 
-    def __init__(self, session: Session) -> None:
-        self._method = session.method
-        self._session = msgspec.structs.replace(session, method=msgspec.structs.replace(self._method, estimator="ml"))
+    def __init__(self, method: Method, frequency_hz: Real, radio: Index) -> None:
+        self._method = method
+        self._of_links = (msgspec.structs.replace(method, estimator="ml"), frequency_hz, radio)
         self._anchor: int | None = None
 
     def add(self, mixtures: Mixtures) -> Solved:
         mixed = solve_mixtures(mixtures, self._method)
         if mixed.anchor != self._anchor:
             self._anchor = mixed.anchor
-            self._best, self._named = (_OfLinks(self._session, rotates=False) for _ in range(2))
+            self._best, self._named = (_OfLinks(*self._of_links, rotates=False) for _ in range(2))
         solved = self._best.add(mixed.as_links(mixed.best))
         best = solved.solution
         coefficient = best.coefficient

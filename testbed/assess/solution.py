@@ -11,14 +11,18 @@ import numpy as np
 
 from testbed.estimators import BY_NAME
 from testbed.estimators.aml import aml
-from testbed.estimators.bound import log_variance
 from testbed.estimators.jitter import band_variance
 from testbed.estimators.misfit import Misfit
 from testbed.estimators.ml import ml, robust_fit
-from testbed.estimators.smooth import for_pooling, smooth_fit
+from testbed.estimators.smooth import Smoother, pooling_span
+from testbed.estimators.sums import LinkSums
+from testbed.estimators.weights import Weighted
 from testbed.model.arrays import Complex, Mask, Real, power
-from testbed.model.links import LinkSums, alike_subcarriers
+from testbed.model.graph import alike_subcarriers
 from testbed.model.session import Method
+
+# This many values of links on subcarriers give the noise level to 1%.
+_ENOUGH_FOR_NOISE = 20_000
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Solution:
         residual, fit_residual: [link], of `coefficient` and of the judging fit.
         excess: [link], the part of `fit_residual` that noise does not explain.
         measurements: [antenna], the most two-way measurements that it has on any subcarrier.
+        misfit: That of the judging fit.
     """
 
     coefficient: Complex
@@ -42,10 +47,13 @@ class Solution:
     fit_residual: Real
     excess: Real
     measurements: Real
+    misfit: Misfit
 
     def less_certain(self, std_rad: Real) -> "Solution":
         """With a further error [antenna] in phase alone, which counts as a circular one of that phase."""
-        return replace(self, relative_std=np.hypot(self.relative_std, np.sqrt(2) * std_rad[:, None]))
+        if not std_rad.any():
+            return self
+        return replace(self, relative_std=np.sqrt(self.relative_std**2 + 2 * std_rad[:, None] ** 2))
 
 
 def _screen(sums: LinkSums, reference: int, by_snr: bool, least_snr: float = 0) -> tuple[LinkSums, Mask, int]:
@@ -54,7 +62,9 @@ def _screen(sums: LinkSums, reference: int, by_snr: bool, least_snr: float = 0) 
     heard = worth_using = sums.present
     if by_snr:
         # In deviations of noise alone, less an allowance for an error in its stated level.
-        clear = (sums.snr - 0.05) * np.sqrt(np.maximum(sums.count.sum(axis=1) / sums.noise_span, 1))
+        clear = (sums.snr - 0.05) * np.sqrt(np.maximum(sums.rounds / sums.noise_span, 1))
+        if clear.min() > 5 and sums.two_way_snr.min() > least_snr and not graph.components().any():
+            return _without_gaps(sums, reference), heard, reference
         # A faint link counts too, if both its antennas clearly send and clearly hear over all their links.
         needed = 5 * np.sqrt(graph.total(heard * 1.0, heard * 1.0))
         alive = (graph.total(clear[0], clear[1]) > needed) & (graph.total(clear[1], clear[0]) > needed)
@@ -65,62 +75,94 @@ def _screen(sums: LinkSums, reference: int, by_snr: bool, least_snr: float = 0) 
     if size[reference] < size.max():
         reference = int(size.argmax())
     inside = (part[graph.first] == part[reference]) & (part[graph.second] == part[reference])
-    keep = (sums.count > 0) & (worth_using & inside)[:, None]
+    return _without_gaps(sums.only(worth_using & inside), reference), heard & inside, reference
 
-    # Gaps in the band can cut a subcarrier's links off from the reference.
+
+def _has_gaps(sums: LinkSums) -> bool:
+    return bool((sums.measured != sums.subcarriers * sums.present).any())
+
+
+def _without_gaps(sums: LinkSums, reference: int) -> LinkSums:
+    """Gaps in the band can cut a subcarrier's links off from the reference."""
+    if not _has_gaps(sums):
+        return sums
+    graph, keep = sums.graph, sums.count > 0
     for present, alike in alike_subcarriers(keep):
-        part = graph.components(present)
+        part = graph.components(np.ascontiguousarray(present))
         keep[:, alike] &= (part[graph.first] == part[reference])[:, None]
-    return sums.only(keep), heard & inside, reference
+    return sums.only_at(keep)
 
 
 def _with_estimated_noise(sums: LinkSums, reference: int) -> tuple[LinkSums | None, Misfit]:
     """The sums at the noise level that their misfit shows, if enough is spare to tell; and that misfit."""
-    measured, _, anchor = _screen(sums, reference, by_snr=False)
-    misfit = Misfit.of(measured, aml(measured, anchor))
+    sample = sums if _has_gaps(sums) else sums.thinned(max(sums.work // _ENOUGH_FOR_NOISE, 1))
+    measured, _, anchor = _screen(sample, reference, by_snr=False)
+    misfit = Weighted(measured).misfit(aml(measured, anchor))
     if (rough := misfit.noise_factor()) is None:
         return None, misfit
     # A broken link bends a plain fit, and so passes for noise on all the others.
-    robust = Misfit.of(measured, ml(measured.noisier(rough), anchor)).noise_factor()
+    robust = Weighted(measured).misfit(ml(measured.noisier(rough), anchor)).noise_factor()
     return sums.noisier(min(rough, robust or rough)), misfit
 
 
-def solve(sums: LinkSums, method: Method, frequency_hz: Real, noise_known: bool = True) -> Solution:
-    has_noise, overall = noise_known, None
-    if not noise_known:
-        scaled, overall = _with_estimated_noise(sums, method.reference)
-        sums, has_noise = scaled or sums, scaled is not None
+class Solver:
+    """It keeps each solution as the start of the next."""
 
-    sums, heard, reference = _screen(sums, method.reference, by_snr=has_noise)
-    fit, weighted = robust_fit(sums, reference)
-    misfit = Misfit.of(sums, fit)
-    named = BY_NAME[method.estimator]
-    # Only `ml` can weigh a faint link, which drags the others down.
-    coefficient = fit if named is ml else named(_screen(sums, reference, has_noise, least_snr=1)[0], reference)
-    smoothed = None
-    if method.smooth != "none" and heard.any() and has_noise:
-        weighted = for_pooling(sums, weighted)
-        smoothed = smooth_fit(weighted, frequency_hz, reference)
-        model = smoothed if method.smooth == "auto" else smooth_fit(weighted, frequency_hz, reference, linear=True)
-        if model is not None:
-            coefficient = model.f if named is ml else model.refit(coefficient)
-    best = fit if smoothed is None else smoothed.f
-    variance = log_variance(sums.graph, weighted.slope(fit)[1], reference) if smoothed is None else smoothed.variance
-    if len(frequency_hz) > 1:
-        # Where jitter is large the weights hold some of it already, so the two are not simply added.
-        variance = np.hypot(variance, band_variance(sums, weighted, best, reference)[:, None])
-    variance = variance + power(np.log(coefficient / best))
-    residual = (misfit if coefficient is fit else Misfit.of(sums, coefficient)).residual()
+    def __init__(self, method: Method, frequency_hz: Real) -> None:
+        self._method = method
+        self._smoother, self._linear = Smoother(frequency_hz), Smoother(frequency_hz, linear=True)
+        self._last: tuple[Complex, bytes] | None = None
 
-    coefficient[reference], variance[reference] = 1, 0
-    measurements = sums.graph.total(sums.count, sums.count)
-    return Solution(
-        coefficient=np.where(measurements > 0, coefficient, np.nan),
-        relative_std=np.where((measurements > 0) & has_noise, np.sqrt(variance), np.nan),
-        reference=reference,
-        heard=heard,
-        residual=residual,
-        fit_residual=(misfit if overall is None or heard.any() else overall).residual(),
-        excess=misfit.excess(),
-        measurements=measurements.max(axis=1),
-    )
+    def solve(self, sums: LinkSums, noise_known: bool = True, turn: Complex | None = None) -> Solution:
+        """`turn` [antenna] is given if, but for that, the coefficients are those of the last call."""
+        method, has_noise, overall = self._method, noise_known, None
+        if not noise_known:
+            scaled, overall = _with_estimated_noise(sums, method.reference)
+            sums, has_noise = scaled or sums, scaled is not None
+
+        sums, heard, reference = _screen(sums, method.reference, by_snr=has_noise)
+        near, links = None, heard.tobytes()
+        if turn is not None and self._last is not None and self._last[1] == links:
+            turn = turn / turn[reference]
+            near = self._last[0] * turn[:, None].astype(np.complex64)
+        fit = robust_fit(sums, reference, near)
+        self._last = fit.f, links
+        best, variance, misfit, noise_span = fit.f, fit.variance.astype(np.float64), fit.misfit, sums.noise_span
+        named = BY_NAME[method.estimator]
+        # Only `ml` can weigh a faint link, which drags the others down.
+        coefficient = best if named is ml else named(_screen(sums, reference, has_noise, least_snr=1)[0], reference)
+        if method.smooth != "none" and heard.any() and has_noise:
+            since = None if near is None else turn
+            model = smoothed = self._smoother.fit(fit, reference, since)
+            if method.smooth == "vieira":
+                model = self._linear.fit(fit, reference, since)
+            if model is not None:
+                coefficient = model.f if named is ml else model.refit(coefficient)
+            if smoothed is not None:
+                best, variance, noise_span = smoothed.f, smoothed.variance, pooling_span(fit.misfit)
+                misfit = fit.weighted.misfit(best)
+        if sums.subcarriers > 1 and (jitter := band_variance(misfit, noise_span, reference)).any():
+            # Where jitter is large the weights hold some of it already, so the two are not simply added.
+            variance = np.hypot(variance, jitter[:, None])
+        if coefficient is not best:
+            variance = variance + power(np.log(coefficient / best))
+            misfit = fit.weighted.misfit(coefficient)
+
+        coefficient, relative_std = coefficient.copy(), np.sqrt(variance)
+        coefficient[reference], relative_std[reference] = 1, 0
+        count = sums.count if _has_gaps(sums) else (sums.rounds / sums.subcarriers)
+        measurements = sums.graph.total(count, count).reshape(len(best), -1)
+        if not (has_noise and measurements.all()):
+            coefficient = np.where(measurements > 0, coefficient, np.nan)
+            relative_std = np.where((measurements > 0) & has_noise, relative_std, np.nan)
+        return Solution(
+            coefficient=coefficient,
+            relative_std=relative_std,
+            reference=reference,
+            heard=heard,
+            residual=misfit.residual(),
+            fit_residual=(fit.misfit if overall is None or heard.any() else overall).residual(),
+            excess=fit.misfit.excess(),
+            measurements=measurements.max(axis=1),
+            misfit=fit.misfit,
+        )

@@ -8,7 +8,8 @@ from typing import Literal
 import numpy as np
 
 from testbed.model.arrays import Mask, Real, divide, power
-from testbed.model.links import Graph, Links
+from testbed.model.graph import Graph
+from testbed.model.links import Links
 from testbed.model.measured_links import MeasuredLinks
 from testbed.model.mixtures import Mixtures
 from testbed.model.session import Round, Session
@@ -58,23 +59,22 @@ class Survey:
     @classmethod
     def of(cls, session: Session, rounds: Sequence[Round]) -> "Survey | None":
         """None if every round was spoiled."""
-        receiver = Receiver(session)
-        received = [
-            receiver.receive(round_.captures, round_.start_sample, round_.index)
-            for round_ in rounds
-            if not round_.faults
-        ]
+        schedule = session.schedule
+        receiver = Receiver(schedule, [settings.burst_padding_samples for settings in session.settings])
+        whole = [round_ for round_ in rounds if not round_.faults and not schedule.is_tracking(round_.index)]
+        received = [receiver.receive(one.captures, one.peaks, one.start_sample, one.index) for one in whole]
         if not received:
             return None
+        last = received[-1]
         return cls(
             session,
-            snr_db=10 * np.log10(np.maximum(np.mean([one.snr for one in received], axis=0), 1e-4)),
-            fit_gain_db=10 * np.log10(np.maximum(received[-1].fit_gain, 1)),
-            fading=_fading(received[-1].observed),
-            delay_s=received[-1].delay_s,
+            snr_db=10 * np.log10(np.maximum(np.mean([one.matrix(one.snr) for one in received], axis=0), 1e-4)),
+            fit_gain_db=10 * np.log10(np.maximum(last.matrix(last.fit_gain), 1)),
+            fading=_fading(last.observed),
+            delay_s=last.matrix(last.delay_s),
             peak_dbfs=20 * np.log10(np.maximum(np.max([one.peak for one in received], axis=0), 1e-9)),
             clipped=np.max([one.clipped for one in received], axis=0),
-            outside_window=bool(received[-1].outside_window.any()),
+            outside_window=bool(last.outside_window.any()),
         )
 
     def measured(self) -> MeasuredLinks:

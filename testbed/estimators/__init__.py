@@ -13,9 +13,9 @@ from testbed.estimators.averaged_argos import averaged_argos
 from testbed.estimators.linear_array import linear_array
 from testbed.estimators.ls import ls, weighted_ls
 from testbed.estimators.ml import ml
+from testbed.estimators.sums import LinkSums
 from testbed.estimators.tls import tls
 from testbed.model.arrays import Complex
-from testbed.model.links import LinkSums
 
 BY_NAME: dict[str, Callable[[LinkSums, int], Complex]] = {
     "argos": argos,

@@ -11,41 +11,22 @@ psi is linear in y, so both sums follow from `LinkSums` and the rounds are never
 import numpy as np
 
 from testbed.estimators.averaged_argos import averaged_argos
-from testbed.estimators.misfit import Misfit
+from testbed.estimators.sums import LinkSums
+from testbed.estimators.weights import Weighted
+from testbed.kernels.classic import alternate
+from testbed.kernels.running import lanes, shared
 from testbed.model.arrays import Complex, divide, power
-from testbed.model.links import LinkSums
-
-_MOST_STEPS = 100
-# Stop once a step is this small a part of the error that the noise leaves anyway.
-_SETTLED = 1e-4
 
 
 def _alternate(sums: LinkSums, start: Complex, reference: int, a: float, b: float) -> Complex:
-    graph = sums.graph
-    p, q = divide(sums.count, sums.noise)
-    forward, backward, cross = p * sums.energy[0], q * sums.energy[1], sums.cross
-
-    def normalised(f: Complex) -> Complex:
-        return f / np.sqrt(power(f).mean(axis=0))
-
-    f = normalised(start)
-    for _ in range(_MOST_STEPS):
-        f_i, f_j = f[graph.first], f[graph.second]
-        scale = divide(1, p * power(f_j) + q * power(f_i) + a)
-        pull_j = p * scale * (forward * f_j + q * cross.conj() * f_i)
-        pull_i = q * scale * (backward * f_i + p * cross * f_j)
-        psi_power = scale * (f_j.conj() * pull_j + f_i.conj() * pull_i).real
-        precision = graph.total(q * psi_power, p * psi_power)
-        stepped = normalised(np.where(precision > 0, divide(graph.total(pull_i, pull_j), precision + b), f))
-        moved = np.mean(precision * power(stepped - f), axis=0).max()
-        f = stepped
-        if moved < _SETTLED:
-            break
+    f = start / np.sqrt(power(start).mean(axis=0))
+    inputs = (sums.packed, sums.graph.pattern, sums.scale, (a, b), f)
+    shared(lambda *tiles: alternate(*inputs, lanes(3, len(f), 2), *tiles), sums.packed.shape[1], sums.work)
     return f / f[reference]
 
 
 def aml(sums: LinkSums, reference: int) -> Complex:
-    return _alternate(sums, averaged_argos(sums, reference), reference, 0, 0)
+    return _alternate(sums, averaged_argos(sums, reference), reference, 0.0, 0.0)
 
 
 def em(sums: LinkSums, reference: int) -> Complex:
@@ -54,6 +35,6 @@ def em(sums: LinkSums, reference: int) -> Complex:
     That is the paper's constant set to the noise variance, with the links scaled to a mean power of 1. Both
     shrink when the links fit better than their stated noise allows, as they do if it is only a placeholder.
     """
-    start, rounds = averaged_argos(sums, reference), sums.count.sum()
-    b = min(1.0, float(divide(Misfit.of(sums, start).difference.sum(), rounds)))
-    return _alternate(sums, start, reference, b * float(divide(2 * rounds, sums.energy.sum())), b)
+    start, rounds = averaged_argos(sums, reference), sums.rounds.sum()
+    b = min(1.0, float(divide(Weighted(sums).misfit(start).difference.sum(), rounds)))
+    return _alternate(sums, start, reference, b * float(divide(2 * rounds, np.sum(sums.totals[:2] * sums.scale))), b)

@@ -12,11 +12,9 @@ from typing import Literal
 
 import numpy as np
 
+from testbed.kernels.laplacian import PRIOR_PRECISION
 from testbed.model.arrays import Complex, Real, power
-from testbed.model.links import Graph
-
-# Stands in for an antenna with no link, and is far below the precision of any link that is used.
-_PRIOR_PRECISION = 1e-3
+from testbed.model.graph import Graph
 
 
 def information(graph: Graph, precision: Real, reference: int) -> Iterator[tuple[slice, Real]]:
@@ -24,7 +22,7 @@ def information(graph: Graph, precision: Real, reference: int) -> Iterator[tuple
 
     The reference is held fixed: its row and column are those of the identity.
     """
-    diagonal = graph.total(precision, precision) * (1 + 1e-12) + _PRIOR_PRECISION
+    diagonal = graph.total(precision, precision) * (1 + 1e-12) + PRIOR_PRECISION
     diagonal[reference] = 1
     coupling = -precision * ((graph.first != reference) & (graph.second != reference))[:, None]
     for band in graph.bands(precision.shape[1]):
@@ -33,11 +31,7 @@ def information(graph: Graph, precision: Real, reference: int) -> Iterator[tuple
 
 def log_variance(graph: Graph, precision: Real, reference: int) -> Real:
     """[antenna, subcarrier], the least variance of log(f / f_reference)."""
-    variance = np.empty((graph.antennas, precision.shape[1]))
-    for band, laplacian in information(graph, precision, reference):
-        variance[:, band] = np.einsum("kaa->ak", np.linalg.inv(laplacian))
-    variance[reference] = 0
-    return variance
+    return graph.pattern.variance(precision, reference)
 
 
 def cramer_rao(

@@ -4,10 +4,11 @@ from collections import deque
 
 import numpy as np
 
-from testbed.estimators.bound import information
-from testbed.estimators.ml import Weighted
-from testbed.model.arrays import Complex, Index, Real, beyond_chance, divide
-from testbed.model.links import Graph, Links, LinkSums
+from testbed.estimators.misfit import Misfit
+from testbed.estimators.sums import LinkSums
+from testbed.model.arrays import Index, Real, beyond_chance, divide
+from testbed.model.graph import Graph
+from testbed.model.links import Links
 
 # Fewer steps than this are too often all small by chance.
 _FEWEST_STEPS = 8
@@ -24,21 +25,19 @@ def sensitivity_s(graph: Graph, precision: Real, middle_s: Real, radio: Index, r
     for end, sign in ((graph.first, 1), (graph.second, -1)):
         np.add.at(pull, (end, radio[graph.first]), sign * push)
         np.add.at(pull, (end, radio[graph.second]), -sign * push)
-    pull[reference] = 0
-    ((_, laplacian),) = information(graph, precision[:, None], reference)
-    return np.linalg.solve(laplacian[0], pull)
+    return graph.pattern.solve(precision, pull, reference)
 
 
-def within_round_rad(links: Links, sums: LinkSums, f: Complex, rate_rad_s: Real, radio: Index, reference: int) -> Real:
-    """[antenna], the error in `f` that comes of the radios' turning while the round lasted.
+def within_round_rad(links: Links, misfit: Misfit, rate_rad_s: Real, radio: Index, reference: int) -> Real:
+    """[antenna], the error in the fit that left `misfit` that comes of the radios' turning while the round lasted.
 
     There are two signs of their rates, and the worse counts: `rate_rad_s` [antenna], from the round before, and the
     part of the links' errors that no coefficient can absorb.
     """
-    graph, middle_s = links.graph, links.link_time_s - links.middle_s
+    graph, middle_s = links.graph, links.link_time_s - links.link_time_s.mean()
     if np.ptp(middle_s) < _SAME_TIME_S:
         return np.zeros(graph.antennas)
-    pull, precision = (part.sum(axis=1) / sums.noise_span for part in Weighted(sums, sums.two_way_snr).slope(f))
+    pull, precision = misfit.pull / misfit.sums.noise_span, misfit.precision / misfit.sums.noise_span
     moved_s = sensitivity_s(graph, precision, middle_s, radio, reference)
     strength = graph.total(precision, precision)
     by_steps = moved_s @ divide(np.bincount(radio, strength * rate_rad_s), np.bincount(radio, strength))
@@ -71,10 +70,11 @@ class Wander:
         if before is None:
             return
         last, last_s = before
+        change = sums.change_since(last)
         clear = (sums.two_way_snr > 1) & (last.two_way_snr > 1)
         for link in np.flatnonzero(self._between & clear & (time_s != last_s)):
-            step_rad = np.angle(np.vdot(last.cross[link], sums.cross[link]))
-            noise = sums.noise_span[link] / sums.count[link].sum() / sums.two_way_snr[link]
+            step_rad = np.angle(change[link])
+            noise = sums.noise_span[link] / sums.rounds[link] / sums.two_way_snr[link]
             self._steps.append((int(link), float(step_rad**2 / 2 - noise)))
 
     @property

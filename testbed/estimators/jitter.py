@@ -7,9 +7,9 @@ the band leaves one small problem, in which it shows as the links' failure to cl
 import numpy as np
 
 from testbed.estimators.bound import information
-from testbed.estimators.ml import Weighted
-from testbed.model.arrays import Complex, Real, divide, power
-from testbed.model.links import Graph, LinkSums
+from testbed.estimators.misfit import Misfit
+from testbed.model.arrays import Real, divide, power
+from testbed.model.graph import Graph
 
 _PASSES = 4
 # The median over the mean of a squared error: 0.45 if it is in phase alone, and 0.69 if circular.
@@ -25,12 +25,18 @@ def _influence(graph: Graph, weight: Real, reference: int) -> Real:
     return (covariance[:, graph.first] - covariance[:, graph.second]) * weight
 
 
-def band_variance(thermal: LinkSums, weighted: Weighted, f: Complex, reference: int) -> Real:
-    """[antenna], the variance that such errors add to log f, as fitted with the weights of `weighted`."""
-    graph, links = thermal.graph, np.arange(len(thermal.graph.first))
-    pull, precision = (part.sum(axis=1) for part in Weighted(thermal, weighted.snr).slope(f))
-    error, noise = divide(pull, precision), divide(thermal.noise_span, precision)
-    keep = weighted.snr > 0
+def band_variance(misfit: Misfit, noise_span: Real, reference: int) -> Real:
+    """[antenna], the variance that such errors add to log f in the fit that left `misfit`.
+
+    `noise_span` [link] is how many subcarriers that fit took to share their noise.
+    """
+    sums, graph, links = misfit.sums, misfit.sums.graph, np.arange(len(misfit.pull))
+    error, noise = divide(misfit.pull, misfit.precision), divide(sums.noise_span, misfit.precision)
+    keep = usable = sums.two_way_snr > 0
+    # Links that close their loops in the fit as it is, by a clear margin, need no closer look.
+    loops = max(misfit.spare_fraction(usable) * usable.sum(), 1e-9)
+    if divide(power(error), noise).sum() <= loops + 2 * np.sqrt(loops):
+        return np.zeros(graph.antennas)
     jitter = float(np.median(power(error[keep]))) if keep.any() else 0.0
     for _ in range(_PASSES):
         # A fit of its own with even weights, since one that sheds links agrees too well with the rest.
@@ -44,6 +50,6 @@ def band_variance(thermal: LinkSums, weighted: Weighted, f: Complex, reference: 
         jitter = 0.0
         if np.median(squared[telling] / noise[telling]) > beyond_chance:
             jitter = max(np.median(squared[telling] - _MEDIAN_OF_NOISE * noise[telling]) / _MEDIAN_OF_JITTER, 0)
-        keep = (weighted.snr > 0) & (squared < _BROKEN * (noise + jitter))
-    fitted_with = weighted.slope(f)[1].sum(axis=1) / weighted.sums.noise_span
+        keep = usable & (squared < _BROKEN * (noise + jitter))
+    fitted_with = misfit.weight / noise_span
     return jitter * np.sum(_influence(graph, fitted_with, reference) ** 2, axis=1)

@@ -12,8 +12,9 @@ from functools import cached_property
 
 import numpy as np
 
-from testbed.model.arrays import Complex, Mask, Real, divide, power
-from testbed.model.links import LinkSums
+from testbed.estimators.sums import LinkSums
+from testbed.kernels.sums import LEAST_NOISE
+from testbed.model.arrays import Complex, Mask, Real, divide
 
 # A noise level from fewer spare measurements than this is too often far below the truth.
 _FEWEST_SPARE = 2.5
@@ -35,34 +36,43 @@ def _tail(samples: Real) -> Real:
 
 @dataclass(frozen=True)
 class Misfit:
-    """`difference` is |g_ij - g_ji|^2 and `strength` |g|^2, both [link, subcarrier] in noise variances."""
+    """Each array is [link], summed over the band.
+
+    Attributes:
+        difference, strength: |g_ij - g_ji|^2 and |g|^2, in noise variances.
+        pull, precision: What the link asks of log f_i - log f_j times its precision, and that precision, if noise
+            were all that is wrong with it.
+        weight: Its precision in the fit, which allows for more.
+        outlying: In all, how many variances single subcarriers are beyond what the fit allows them.
+    """
 
     sums: LinkSums
     difference: Real
     strength: Real
-
-    @classmethod
-    def of(cls, sums: LinkSums, f: Complex) -> "Misfit":
-        f_i, f_j = f[sums.graph.first], f[sums.graph.second]
-        size = np.stack([power(f_i), power(f_j)])
-        scale = divide(sums.count, np.sum(size * sums.noise, axis=0))
-        energy = np.sum(size * sums.energy, axis=0)
-        difference = np.maximum(energy - 2 * (f_i.conj() * f_j * sums.cross).real, 0)
-        return cls(sums, difference * scale, energy / 2 * scale)
+    pull: Complex
+    precision: Real
+    weight: Real
+    outlying: float
 
     def residual(self) -> Real:
         """[link]."""
-        return divide(self.difference.sum(axis=1), self.strength.sum(axis=1))
+        return divide(self.difference, self.strength)
 
-    def _spare_fraction(self, links: Mask) -> float:
+    def is_noise(self) -> bool:
+        """Whether the stated noise explains each link, and all of them together."""
+        rounds, samples = self.sums.rounds, self._samples(self.sums.rounds)
+        together = self.difference.sum() <= rounds.sum() * (1 + 2 / np.sqrt(samples.sum()))
+        return bool(together and (self.difference <= rounds * _tail(samples)).all())
+
+    def spare_fraction(self, links: Mask) -> float:
         """The share of links beyond those that the fit can match exactly."""
         linked = self.sums.graph.total(links, links) > 0
         return 1 - (int(linked.sum()) - 1) / max(int(links.sum()), 1)
 
     def _expected(self, links: Mask) -> Real:
         """[link], the sum of `difference` that noise alone would leave."""
-        absorbed = self.sums.variance_scale * (1 - self._spare_fraction(links))
-        return np.maximum(self.sums.count.sum(axis=1) - absorbed * (self.sums.count > 0).sum(axis=1), 0)
+        absorbed = self.sums.variance_scale * (1 - self.spare_fraction(links))
+        return np.maximum(self.sums.rounds - absorbed * self.sums.measured, 0)
 
     def _samples(self, per_link: Real) -> Real:
         return np.maximum(per_link / self.sums.noise_span, 1)
@@ -74,15 +84,15 @@ class Misfit:
         if expected.sum() < _FEWEST_SPARE:
             return None
         # The median shrugs off a broken link.
-        median_over_mean = _median_over_mean(self._samples(self.sums.count.sum(axis=1)[telling]))
-        factor = np.median(self.difference.sum(axis=1)[telling] / expected[telling] / median_over_mean)
-        return max(float(factor), 1e-14 * float(self.strength.max()))
+        median_over_mean = _median_over_mean(self._samples(self.sums.rounds[telling]))
+        factor = np.median(self.difference[telling] / expected[telling] / median_over_mean)
+        return max(float(factor), LEAST_NOISE * float(divide(self.strength, self.sums.rounds).max()))
 
     def excess(self) -> Real:
         """[link], the residual that noise cannot account for, even by an unlucky draw."""
-        rounds = self.sums.count.sum(axis=1)
+        rounds = self.sums.rounds
         allowed = rounds + 4 * rounds / np.sqrt(self._samples(rounds))
-        return divide(np.maximum(self.difference.sum(axis=1) - allowed, 0), self.strength.sum(axis=1))
+        return divide(np.maximum(self.difference - allowed, 0), self.strength)
 
     def extra_variance(self, heard: Mask) -> Real:
         """[link], the variance, beyond that of the noise, of the ratio that a link gives over all its rounds.
@@ -92,15 +102,15 @@ class Misfit:
         """
         if not heard.any():
             return np.zeros(len(heard))
-        sums, spare = self.sums, self._spare_fraction(heard)
-        scatter = sums.scatter().sum(axis=1)
-        rounds, subcarriers = sums.count.sum(axis=1), (sums.count > 0).sum(axis=1)
+        sums, spare = self.sums, self.spare_fraction(heard)
+        scatter = sums.scatter
+        rounds, subcarriers = sums.rounds, sums.measured
         # Of a link's rounds, one's worth of noise goes into its ratio, and the rest into the scatter.
         in_ratio = sums.variance_scale * subcarriers
         in_scatter = np.maximum(rounds - in_ratio, 0)
 
         # The fit absorbs part of a link's error, but next to none of a weak link's, so noise is allowed in full.
-        lasting = _Disagreement(self, heard, self.difference.sum(axis=1) - scatter, in_ratio, np.ones(len(heard)))
+        lasting = _Disagreement(self, heard, self.difference - scatter, in_ratio, np.ones(len(heard)))
         passing = _Disagreement(self, heard, scatter, in_scatter, divide(in_scatter, subcarriers))
         averaged = divide(in_ratio, in_scatter * (in_scatter > 1e-6))
         usual = np.maximum(divide(lasting.usual(), np.float64(spare)), passing.usual() * averaged)
@@ -121,18 +131,14 @@ class _Disagreement:
 
     @cached_property
     def samples(self) -> Real:
-        return self.misfit._samples(self.rounds * (self.misfit.sums.count > 0).sum(axis=1))
-
-    @cached_property
-    def _strength(self) -> Real:
-        return self.misfit.strength.sum(axis=1)
+        return self.misfit._samples(self.rounds * self.misfit.sums.measured)
 
     def usual(self) -> Real:
         """[link], the variance that the array's links show, or those of either end: jitter comes from radios."""
         graph, heard = self.misfit.sums.graph, self.heard
 
         def beyond_chance(links: Real | float) -> Real:
-            beyond = divide(self.found - self.expected * (1 + 4 / np.sqrt(self.samples * links)), self._strength)
+            beyond = divide(self.found - self.expected * (1 + 4 / np.sqrt(self.samples * links)), self.misfit.strength)
             # Jitter is in phase alone, so each sample has one degree of freedom, and a long tail.
             return beyond / _median_over_mean(self.samples / 2)
 
@@ -147,6 +153,6 @@ class _Disagreement:
         """[link], the variance that a link shows on top of `usual` [link]."""
         samples = self.samples
         # Jitter may be common to the band, and then has only one sample a round.
-        allowed = self.expected * _tail(samples) + usual * self._strength * _tail(np.maximum(self.rounds, 1))
+        allowed = self.expected * _tail(samples) + usual * self.misfit.strength * _tail(np.maximum(self.rounds, 1))
         # One or two samples say little of a link's own variance, so it is drawn towards the usual one.
-        return divide(np.maximum(self.found - allowed, 0), self._strength) * samples / (samples + _PRIOR_SAMPLES)
+        return divide(np.maximum(self.found - allowed, 0), self.misfit.strength) * samples / (samples + _PRIOR_SAMPLES)

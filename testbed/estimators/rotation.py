@@ -17,6 +17,7 @@ _SEARCHED_CYCLES = 32  # each way, in a typical step between rounds
 _EVIDENCE_NATS = 5.0
 _RIVAL_NATS = 3.0
 _SHORTEST_LAG_S = 1e-6
+_MOST_LINKS = 24
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,12 @@ class _Turns:
         return np.array([np.exp(-2j * np.pi * f * lag_s) @ weight for f in frequency_hz])
 
 
+def _nats(coherence: Real, independent: float) -> Real:
+    """Log-likelihood of von Mises phases against uniform ones."""
+    squared = np.clip(coherence, 0, 1 - 1e-9) ** 2
+    return max(independent - 1, 0) * (squared - np.log1p(-squared)) / 2
+
+
 def _turns(signal: Complex, time_s: Real, step: int) -> _Turns:
     """From each round of [round, signal, subcarrier] to the one `step` later, pooled over the band."""
     early, late = signal[:-step], signal[step:]
@@ -88,11 +95,8 @@ class _Series:
         return _Turns(turns.phasor[near], turns.lag_s[near])
 
     def nats(self, frequency_hz: Real) -> Real:
-        """Log-likelihood of von Mises phases against uniform ones."""
         size = np.abs(self.steps.phasor)
-        independent = size.sum() ** 2 / np.sum(size**2) / self.signals_per_link
-        squared = np.clip(self.steps.coherence(frequency_hz), 0, 1 - 1e-9) ** 2
-        return max(independent - 1, 0) * (squared - np.log1p(-squared)) / 2
+        return _nats(self.steps.coherence(frequency_hz), size.sum() ** 2 / np.sum(size**2) / self.signals_per_link)
 
     def peaks_hz(self, grid_hz: Real) -> Real:
         height = self.steps.coherence(grid_hz)
@@ -146,7 +150,7 @@ def fit_rotation(links: Links) -> Rotation:
     A still channel shows the rotation in each direction of each link. A changing one shows it only in
     conj(y_ij) y_ji, and only if the time between the two directions varies from round to round.
     """
-    if links.time_s is None:
+    if links.time_s is None or links.rounds < 2:
         return Rotation()
     forward, backward = links.channel
     apart_s = links.time_s[1] - links.time_s[0]
@@ -157,13 +161,23 @@ def fit_rotation(links: Links) -> Rotation:
     )
 
 
-def fit_rotation_between(earlier: Links, later: Links) -> Rotation:
-    """From two rounds between which the oscillators moved: their phases cancel in y_ij y_ji."""
-    if earlier.time_s is None or later.time_s is None:
-        return Rotation()
-    product = np.concatenate([earlier.channel.prod(axis=0), later.channel.prod(axis=0)])
-    time_s = np.concatenate([earlier.time_s.sum(axis=0), later.time_s.sum(axis=0)])
-    return _fit(later.time_s[1] - later.time_s[0], _Series(product, time_s))
+def rotation_between_hz(earlier: Links, later: Links) -> float:
+    """From two rounds between which the oscillators moved: their phases cancel in y_ij y_ji.
+
+    Every link has the same lag, so the likeliest and slowest rotation is simply the mean turn.
+    """
+    some = slice(None, None, 1 + len(later.noise_span) // _MOST_LINKS)
+    early, late = (links.h[links.rows[0, 0, some]] * links.h[links.rows[1, 0, some]] for links in (earlier, later))
+    early, late = early[:, None], late[:, :, None]
+    size = np.sqrt((early.conj() @ early.swapaxes(1, 2)).real.astype(float) * (late.swapaxes(1, 2).conj() @ late).real)
+    phasor = divide(early.conj() @ late, size)
+    length, turned = np.abs(phasor), phasor.sum()
+    lag_s = 2 * (later.link_time_s[0] - earlier.link_time_s[0])
+    if np.count_nonzero(length) < 2 or lag_s < _SHORTEST_LAG_S:
+        return 0.0
+    at_best, at_rest = _nats(np.array([abs(turned), turned.real]) / length.sum(), length.sum() ** 2 / np.sum(length**2))
+    cycles = float(np.angle(turned)) / (2 * np.pi)
+    return cycles / lag_s if at_best - 2 * np.log1p(abs(cycles)) > at_rest + _EVIDENCE_NATS else 0.0
 
 
 def phase_sensitivity_s(links: Links, reference: int) -> Real:

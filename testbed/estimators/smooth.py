@@ -7,16 +7,19 @@ conj(y_ij) y_ji does not hold the channel's phase, so it adds up across the band
 where no subcarrier could be solved alone. The cost and the weights are those of `ml`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import linalg
 
-from testbed.estimators.bound import log_variance
-from testbed.estimators.ml import SETTLED, Weighted, shortened
-from testbed.model.arrays import Complex, Real, divide, power
+from testbed.estimators.misfit import Misfit
+from testbed.estimators.ml import Fit
+from testbed.kernels.likelihood import LONGEST_STEP, SETTLED
+from testbed.kernels.running import Floats
+from testbed.model.arrays import Complex, Real, divide
 from testbed.model.delay import strongest_delay_s
-from testbed.model.links import LinkSums
+from testbed.model.graph import Graph
 
 _LINEAR_TERMS = 2
 _MOST_TERMS = 40
@@ -26,6 +29,8 @@ _LEAST_AGREEMENT = 0.5
 _SUSPECT = 2.0
 # Bias is admitted beyond this many deviations of the noise, and this error in the noise's stated level.
 _CHANCE, _MODEL_SLACK = 4.0, 0.1
+# While the links' precisions stay within this share, the last round's normal equations still serve.
+_SAME_LINKS = 0.15
 
 
 @dataclass(frozen=True)
@@ -56,10 +61,15 @@ def _basis(frequency_hz: Real, terms: int) -> Real:
     return basis
 
 
-def _delays_and_phases(weighted: Weighted, frequency_hz: Real, reference: int) -> Complex:
+def _trust(misfit: Misfit, noise_share: float) -> Real:
+    """[link], less than 1 for one that is weak or disagrees with the rest."""
+    snr = misfit.sums.two_way_snr
+    return divide(misfit.weight, misfit.precision) * divide(snr, snr + noise_share)
+
+
+def _delays_and_phases(misfit: Misfit, frequency_hz: Real, reference: int) -> Complex:
     """A start [antenna, subcarrier]: each antenna in turn against all those placed, the best connected first."""
-    sums, graph = weighted.sums, weighted.sums.graph
-    cross = sums.cross * (weighted.snr / (weighted.snr + 0.5))[:, None]
+    graph, cross = misfit.sums.graph, misfit.sums.cross * _trust(misfit, 0.5)[:, None]
     strength = np.abs(cross).sum(axis=1)
     f = np.zeros((graph.antennas, len(frequency_hz)), dtype=np.complex128)
     f[reference] = 1
@@ -83,29 +93,31 @@ def _delays_and_phases(weighted: Weighted, frequency_hz: Real, reference: int) -
 class _Pooled:
     """The normal equations of the polynomials' coefficients, ordered by term and then by antenna."""
 
-    def __init__(self, weighted: Weighted, basis: Real, f: Complex, reference: int) -> None:
-        graph, (subcarriers, terms) = weighted.sums.graph, basis.shape
-        self._basis, self._free = basis, np.arange(graph.antennas) != reference
-        pull, precision = (part / weighted.sums.noise_span[:, None] for part in weighted.slope(f))
+    def __init__(self, graph: Graph, precision: Floats, basis: Real, reference: int) -> None:
+        subcarriers, terms = basis.shape
+        self.precision, self._basis, self._free = precision, basis, np.arange(graph.antennas) != reference
         blocks = precision @ (basis[:, :, None] * basis[:, None]).reshape(subcarriers, -1)
         normal = graph.matrices(graph.total(blocks, blocks), -blocks)[:, self._free][:, :, self._free]
         size = terms * (graph.antennas - 1)
         normal = normal.reshape(terms, terms, *normal.shape[1:]).transpose(0, 2, 1, 3).reshape(size, size)
         # The ridge keeps an antenna with no link, or none on part of the band, solvable.
-        self._factor = linalg.cholesky(normal + np.diag(1e-10 * np.diag(normal) + 1e-6), lower=True)
-        gradient = (graph.total(pull, -pull)[self._free] @ basis).T.ravel()
-        self._whitened = linalg.solve_triangular(self._factor, gradient, lower=True)
+        self._factor = linalg.cholesky(normal + np.diag(1e-10 * np.diag(normal) + 1e-6), lower=True, check_finite=False)
 
-    def gains(self) -> Real:
-        """[term], the cost that each further term would remove. Noise alone gives 1 for each antenna."""
-        return power(self._whitened).reshape(self._basis.shape[1], -1).sum(axis=1)
+    def _solved(self, sides: Real, transposed: int) -> Real:
+        return linalg.lapack.dtrtrs(self._factor, sides, lower=1, trans=transposed)[0]
 
-    def step(self) -> Complex:
-        solved = linalg.solve_triangular(self._factor, self._whitened, lower=True, trans="T")
+    def whitened(self, gradient: Complex) -> Real:
+        """[unknown, part]. Its squares are the cost that each would remove, and noise alone gives 1/2 to each."""
+        by_term = (gradient[self._free] @ self._basis).T.ravel()
+        return self._solved(by_term.view(np.float64).reshape(-1, 2), 0)
+
+    def step(self, whitened: Real) -> Complex:
+        solved = np.ascontiguousarray(self._solved(whitened, 1)).reshape(self._basis.shape[1], -1)
         step = np.zeros((len(self._free), len(self._basis)), dtype=np.complex128)
-        step[self._free] = (self._basis @ solved.reshape(self._basis.shape[1], -1)).T
+        step[self._free] = (self._basis @ solved).view(np.complex128).T
         return step
 
+    @cached_property
     def variance(self) -> Real:
         terms = self._basis.shape[1]
         covariance = linalg.cho_solve((self._factor, True), np.eye(len(self._factor)))
@@ -115,64 +127,118 @@ class _Pooled:
         return variance
 
 
-def _agreement(weighted: Weighted, f: Complex) -> float:
+def _agreement(misfit: Misfit, f: Complex) -> float:
     """How much of the worst antenna's signal adds up in phase under f: 1 if all, and 0 if f is unrelated.
 
     Where the SNR is low, a wrong model leaves no more misfit than the noise does, and only this shows it.
     """
-    sums, graph = weighted.sums, weighted.sums.graph
-    in_phase = np.sum(sums.cross * np.exp(-1j * np.angle(f[graph.first] / f[graph.second])), axis=1).real
-    signal = np.sqrt(sums.energy.prod(axis=0)).sum(axis=1) * weighted.snr / (weighted.snr + 1)
+    sums, graph = misfit.sums, misfit.sums.graph
+    in_phase = np.sum(sums.cross * np.exp(-1j * np.angle(f[graph.first] / f[graph.second])), axis=1).real * _trust(
+        misfit, 0
+    )
+    signal = np.sqrt(sums.energy.prod(axis=0)).sum(axis=1) * _trust(misfit, 1)
     total = graph.total(signal, signal)
     return float(np.min(graph.total(in_phase, in_phase)[total > 0] / total[total > 0]))
 
 
-def for_pooling(thermal: LinkSums, weighted: Weighted) -> Weighted:
-    """A link that disagrees more than the rest may be wrong the same way across the band, so it counts once."""
-    sums = weighted.sums
-    inflation = divide(thermal.energy.sum(axis=(0, 2)), sums.energy.sum(axis=(0, 2)))
-    suspect = inflation > _SUSPECT * np.median(inflation[sums.present])
-    return Weighted(replace(sums, noise_span=np.where(suspect, sums.cross.shape[1], sums.noise_span)), weighted.snr)
+def pooling_span(misfit: Misfit) -> Real:
+    """[link], how many subcarriers count as one.
+
+    A link that disagrees more than the rest may be wrong the same way across the band, so it counts once.
+    """
+    sums, inflation = misfit.sums, divide(misfit.precision, misfit.weight)
+    if inflation.max() <= _SUSPECT:
+        return sums.noise_span
+    return np.where(inflation > _SUSPECT * np.median(inflation[inflation > 0]), sums.subcarriers, sums.noise_span)
 
 
-def smooth_fit(weighted: Weighted, frequency_hz: Real, reference: int, linear: bool = False) -> Smoothed | None:
-    """With two terms if `linear`, or else as many as pay their way. None if the coefficients are not smooth."""
-    sums = weighted.sums
-    free, span = sums.graph.antennas - 1, np.median(sums.noise_span[sums.present])
-    distinct = len(np.unique(frequency_hz[sums.count.any(axis=0)]))
-    if distinct <= _LINEAR_TERMS:
-        return None
-    most = max(_LINEAR_TERMS, int(min(_MOST_TERMS, _MOST_UNKNOWNS / free, 0.75 * distinct / span)))
-    basis = _basis(frequency_hz, most)
+def _stepped(f: Complex, step: Complex) -> Complex:
+    # One factor for each antenna, so that the result stays a polynomial.
+    return f * np.exp(step / np.maximum(np.abs(step).max(axis=1, keepdims=True) / LONGEST_STEP, 1))
 
-    def descend(f: Complex, terms: int) -> tuple[Complex, _Pooled]:
+
+@dataclass(frozen=True)
+class _Model:
+    """The last result, the equations that gave it, and its share of bias."""
+
+    smoothed: Smoothed
+    pooled: _Pooled
+    reference: int
+    bias_share: float
+
+
+class Smoother:
+    """With two terms if `linear`, or else as many as pay their way. It keeps its model from round to round."""
+
+    def __init__(self, frequency_hz: Real, linear: bool = False) -> None:
+        self._frequency_hz, self._linear = frequency_hz, linear
+        self._model: _Model | None = None
+        self._distinct, self._span = 0, 1.0
+
+    def fit(self, fit: Fit, reference: int, turn: Complex | None = None) -> Smoothed | None:
+        """None if the coefficients are not smooth. `turn` [antenna] is how far they have turned since the last call."""
+        last, self._model = self._model, None
+        share = 1 / pooling_span(fit.misfit)
+        if last is not None and turn is not None and last.reference == reference:
+            self._model = self._followed(last, fit, share, turn)
+        self._model = self._model or self._chosen(fit, share, reference)
+        return None if self._model is None else self._model.smoothed
+
+    def _followed(self, last: _Model, fit: Fit, share: Real, turn: Complex) -> _Model | None:
+        f, pooled = last.smoothed.f * turn[:, None], last.pooled
         for _ in range(_MOST_STEPS):
-            pooled = _Pooled(weighted, basis[:, :terms], f, reference)
-            step = pooled.step()
-            # One factor for each antenna, so that the result stays a polynomial.
-            f = f * np.exp(step * divide(np.abs(shortened(step)).max(axis=1), np.abs(step).max(axis=1))[:, None])
-            if pooled.gains().sum() < SETTLED * free:
-                break
-        return f, pooled
-
-    f, pooled = descend(_delays_and_phases(weighted, frequency_hz, reference), used := _LINEAR_TERMS)
-    if linear:
-        return Smoothed(f, pooled.variance(), basis[:, :used])
-    while used < most:
-        # A term lowers the error when it removes twice what noise would. The margin is for chance.
-        worth = np.cumsum(_Pooled(weighted, basis, f, reference).gains()[used:] - 2 * free)
-        if worth.max() < 3 + np.sqrt(free):
-            break
-        used += int(worth.argmax()) + 1
-        f, pooled = descend(f, used)
-
-    # What the subcarriers still ask for, each by itself, is noise if the model is right and bias if not.
-    asked = weighted.steps(f, reference)[1].sum() / (free * distinct)
-    noise_asks = max(1 - used * span / distinct, 0)
-    if asked > noise_asks + 1 or _agreement(weighted, f) < _LEAST_AGREEMENT:
+            gradient, precision = fit.weighted.slope(f, share)
+            if np.abs(precision - pooled.precision).sum() > _SAME_LINKS * precision.sum():
+                return None
+            whitened = pooled.whitened(gradient)
+            f = _stepped(f, pooled.step(whitened))
+            # What a step leaves is its own size times the equations' error, squared.
+            if np.sum(whitened**2) * _SAME_LINKS**2 < 100 * SETTLED * len(whitened):
+                model = self._judged(fit, f, pooled, last.smoothed.basis, last.reference)
+                return model if model is not None and model.bias_share <= 1.5 * last.bias_share else None
         return None
-    bias_share = max(asked - noise_asks - _CHANCE * np.sqrt(span / (free * distinct)) - _MODEL_SLACK, 0)
-    variance = pooled.variance()
-    if bias_share:
-        variance += bias_share * log_variance(sums.graph, weighted.slope(f)[1], reference)
-    return Smoothed(f, variance, basis[:, :used])
+
+    def _chosen(self, fit: Fit, share: Real, reference: int) -> _Model | None:
+        sums, frequency_hz = fit.weighted.sums, self._frequency_hz
+        free, span = sums.graph.antennas - 1, float(np.median(1 / share[sums.present]))
+        self._distinct, self._span = len(np.unique(frequency_hz[sums.count.any(axis=0)])), span
+        if self._distinct <= _LINEAR_TERMS:
+            return None
+        most = max(_LINEAR_TERMS, int(min(_MOST_TERMS, _MOST_UNKNOWNS / free, 0.75 * self._distinct / span)))
+        basis = _basis(frequency_hz, most)
+
+        def equations(f: Complex, terms: int) -> tuple[_Pooled, Real]:
+            gradient, precision = fit.weighted.slope(f, share)
+            pooled = _Pooled(sums.graph, precision, basis[:, :terms], reference)
+            return pooled, pooled.whitened(gradient)
+
+        def descend(f: Complex, terms: int) -> tuple[Complex, _Pooled]:
+            for _ in range(_MOST_STEPS):
+                pooled, whitened = equations(f, terms)
+                f = _stepped(f, pooled.step(whitened))
+                if np.sum(whitened**2) < SETTLED * free:
+                    break
+            return f, pooled
+
+        f, pooled = descend(_delays_and_phases(fit.misfit, frequency_hz, reference), used := _LINEAR_TERMS)
+        while used < most and not self._linear:
+            # A term lowers the error when it removes twice what noise would. The margin is for chance.
+            worth = np.cumsum(np.sum(equations(f, most)[1].reshape(most, -1) ** 2, axis=1)[used:] - 2 * free)
+            if worth.max() < 3 + np.sqrt(free):
+                break
+            used += int(worth.argmax()) + 1
+            f, pooled = descend(f, used)
+        if not self._linear and _agreement(fit.misfit, f) < _LEAST_AGREEMENT:
+            return None
+        return self._judged(fit, f, pooled, basis[:, :used], reference)
+
+    def _judged(self, fit: Fit, f: Complex, pooled: _Pooled, basis: Real, reference: int) -> _Model | None:
+        """What the subcarriers still ask for, each by itself, is noise if the model is right and bias if not."""
+        if self._linear:
+            return _Model(Smoothed(f, pooled.variance, basis), pooled, reference, 0.0)
+        alone, samples = fit.weighted.descend(f, reference, 1), (len(f) - 1) * self._distinct
+        asked, noise_asks = alone.asked.sum() / samples, max(1 - basis.shape[1] * self._span / self._distinct, 0)
+        if asked > noise_asks + 1:
+            return None
+        bias_share = max(float(asked - noise_asks - _CHANCE * np.sqrt(self._span / samples) - _MODEL_SLACK), 0)
+        return _Model(Smoothed(f, pooled.variance + bias_share * alone.variance, basis), pooled, reference, bias_share)

@@ -27,15 +27,18 @@ def program_of(
     radios = range(len(schedule.captures)) if radios is None else radios
     bursts = []
     numbers: dict[bytes, int] = {}
-    for turn in schedule.turns:
+    between = [(turn, place) for turn in schedule.tracking_turns for place in range(1, schedule.full_every)]
+    for turn, place in [(turn, turn.round_in_cycle) for turn in schedule.turns] + between:
         for port in turn.ports:
             if (radio := schedule.antenna_radio[port.antenna]) in radios:
                 pilot = cars_burst(schedule.numerology, turn, port.comb, port.shift) * np.exp(1j * port.phase_rad)
                 number = numbers.setdefault((PILOT_RMS * pilot).astype(np.complex64).tobytes(), len(numbers))
                 channel = port.antenna - schedule.antennas_of(radio).start
-                bursts.append(Burst(radio, channel, turn.burst.start, number, turn.round_in_cycle))
+                bursts.append(Burst(radio, channel, turn.burst.start, number, place))
     captures = tuple(schedule.captures[radio] for radio in radios)
-    program = Program(tuple(radios), tuple(bursts), captures, restarts, inboxes, schedule.cycle_rounds)
+    program = Program(
+        tuple(radios), tuple(bursts), captures, restarts, inboxes, schedule.cycle_rounds * schedule.full_every
+    )
     return program, tuple(np.frombuffer(waveform, np.complex64) for waveform in numbers)
 
 

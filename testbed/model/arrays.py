@@ -18,6 +18,8 @@ def power(values: Complex) -> Real:
 
 def divide(numerator: Any, denominator: Any) -> Any:
     """numerator / denominator, and 0 where the denominator is 0, as it is for what was not measured."""
+    if isinstance(denominator, np.ndarray) and np.count_nonzero(denominator) == denominator.size:
+        return numerator / denominator
     return numerator / np.where(denominator == 0, np.inf, denominator)
 
 

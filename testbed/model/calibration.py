@@ -1,6 +1,6 @@
 """The result: each antenna's coefficient, how good it is, and its file."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -8,12 +8,13 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from testbed.model.arrays import Complex, Real
+from testbed.model.arrays import Complex, Real, power
 from testbed.model.delay import strongest_delay_s
 from testbed.model.errors import InputError, TestbedError
 from testbed.model.files import PathLike, read_npz, write_npz
-from testbed.model.finding import Finding, Status, verdict
+from testbed.model.finding import FAILING_TIMES_LIMIT, Finding, Severity, Status, verdict
 from testbed.model.soundings import as_numbers
+from testbed.model.tracking import Tracking
 
 FORMAT_VERSION = 1
 CONVENTION = "t/r"
@@ -36,6 +37,7 @@ class Meta(msgspec.Struct, frozen=True, kw_only=True):
     carrier_hz: float | None
     settings: tuple[dict[str, Any], ...]
     smooth: str = "none"
+    tracking: Tracking | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -73,6 +75,7 @@ class Calibration:
     epoch_unix_s: float | None = None
     carrier_hz: float | None = None
     settings: tuple[dict[str, Any], ...] = field(default=(), repr=False)
+    _tracking: Tracking | None = field(default=None, repr=False)
 
     @property
     def status(self) -> Status:
@@ -90,6 +93,54 @@ class Calibration:
             for row, known in zip(self.coefficient, np.isfinite(self.coefficient), strict=True)
         ]
         return 1e9 * np.array(delays_s)
+
+    def at(self, time_s: float) -> "Calibration":
+        """The calibration for the moment of use, with each radio's phase filtered and predicted.
+
+        Its `std` grows with the distance from `self.time_s`, and it gains the finding `stale` once that is too much.
+
+        Args:
+            time_s: On the radios' clock. The present is `time.time() - epoch_unix_s`.
+        """
+        moment = as_numbers("time_s", time_s)
+        if moment.ndim or not np.isfinite(moment):
+            raise InputError(f"time_s is {time_s!r}. Give one time in seconds, on the radios' clock.")
+        if self._tracking is None and self.status == "fail":
+            return self
+        tracking, since_s = self._tracked()
+        turn_rad, variance, measured_var = tracking.predicted(float(moment) - since_s)
+        size = power(self.coefficient)
+        # A phase that is wholly unknown is off by sqrt(2), and no more.
+        squared = np.maximum(self.std**2 - size * measured_var[:, None], 0)
+        std = np.sqrt(squared - 2 * size * np.expm1(-variance[:, None] / 2)).astype(self.std.dtype)
+        error_deg = np.degrees(np.sqrt(2 / np.pi * (variance + np.mean(squared / size, axis=1) / 2)))
+        findings = self.findings
+        if (bad := error_deg > tracking.limit_deg).any():
+            message = (
+                f"{(float(moment) - since_s) * 1e3:.4g} ms after its round, the expected phase error is up to "
+                f"{min(np.nanmax(error_deg), 90):.1f} degrees; the limit is {tracking.limit_deg:g}. Use a newer one."
+            )
+            severity: Severity = "fail" if np.nanmax(error_deg) > FAILING_TIMES_LIMIT * tracking.limit_deg else "warn"
+            findings += (Finding("stale", severity, tuple(np.array(self.antenna)[bad].tolist()), message),)
+        coefficient = self.coefficient * np.exp(1j * turn_rad[:, None]).astype(self.coefficient.dtype)
+        return replace(self, coefficient=coefficient, std=std, findings=findings, time_s=float(moment), _tracking=None)
+
+    def period_s(self, phase_error_deg: float) -> float | None:
+        """The longest period at which `at` keeps every radio's mean phase error within this until the next round.
+
+        It follows from the drift that the run has learned so far, and is at most 60 s. None if no period will do.
+        """
+        if not (wanted := as_numbers("phase_error_deg", phase_error_deg)).ndim == 0 or not 0 < wanted < np.inf:
+            raise InputError(f"phase_error_deg is {phase_error_deg!r}. Give one positive number of degrees.")
+        return self._tracked()[0].period_s(float(wanted))
+
+    def _tracked(self) -> tuple[Tracking, float]:
+        if self._tracking is None or self.time_s is None:
+            raise InputError(
+                "This calibration does not know how its radios drift. Use one that `testbed run` or `testbed replay` "
+                "gave, that did not fail, and whose scheme is not pairs."
+            )
+        return self._tracking, self.time_s
 
     def apply(self, uplink: ArrayLike, *, force: bool = False) -> Complex:
         """Downlink channels, each right up to one factor per user and subcarrier.
@@ -121,7 +172,9 @@ class Calibration:
 
     def _meta(self) -> Meta:
         fields = {name: getattr(self, name) for name in _META_FIELDS}
-        return Meta(format_version=FORMAT_VERSION, convention=CONVENTION, verdict=self.status, **fields)
+        return Meta(
+            format_version=FORMAT_VERSION, convention=CONVENTION, verdict=self.status, tracking=self._tracking, **fields
+        )
 
     @classmethod
     def _from_parts(
@@ -135,8 +188,17 @@ class Calibration:
             raise ValueError("its convention or its reference antenna is unknown")
         if meta.verdict != verdict(meta.findings):
             raise ValueError("its verdict does not follow from its findings")
+        if meta.tracking is not None and not meta.tracking.fits(len(antenna)):
+            raise ValueError("its tracking does not fit its antennas")
         fields = {name: getattr(meta, name) for name in _META_FIELDS}
-        return cls(coefficient=coefficient, std=std, frequency_hz=frequency_hz, antenna=antenna, **fields)
+        return cls(
+            coefficient=coefficient,
+            std=std,
+            frequency_hz=frequency_hz,
+            antenna=antenna,
+            _tracking=meta.tracking,
+            **fields,
+        )
 
 
 _ARRAYS = ("coefficient", "std", "frequency_hz", "antenna")

@@ -6,13 +6,16 @@ from typing import Literal
 import msgspec
 
 Status = Literal["pass", "warn", "fail"]
+Severity = Literal["warn", "fail"]
+# An expected error over its limit warns, and this many times over fails.
+FAILING_TIMES_LIMIT = 3.0
 
 
 class Finding(msgspec.Struct, frozen=True):
     """One problem. `antennas` names those at fault; `message` gives the evidence and the remedy."""
 
     code: str
-    severity: Literal["warn", "fail"]
+    severity: Severity
     antennas: tuple[str, ...]
     message: str
 

@@ -129,6 +129,7 @@ class Network(Section):
     """Paths count from the lab file's folder."""
 
     listen: str | None = None
+    workers: str | None = None
     key: str | None = None
     allowed_keys: tuple[str, ...] = ()
 
@@ -153,6 +154,8 @@ class Lab(Section):
     air_time_s: Seconds | None = Field(None, gt=0, le=60)
     measured_links: str | None = None
     period_s: Seconds = Field(10e-3, gt=0, le=60)
+    full_every: int = Field(1, ge=1, le=1000)
+    rounds_ahead: int = Field(4, ge=1, le=64)
     rounds: int = Field(100, ge=0)
     lead_s: Seconds = Field(0.1, ge=1e-3, le=1)
     frame: Annotated[str, AfterValidator(str.upper)] = "DDDSU"

@@ -1,240 +1,124 @@
-"""Soundings packed as links, and the sums over rounds that the estimators work from.
+"""Soundings as links.
 
 Link l joins antennas i = first[l] < j = second[l]. Its forward direction y_ij is heard at i from j,
 and its backward direction y_ji at j from i. With f = t / r, reciprocity says f_i y_ij = f_j y_ji.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from testbed.model.arrays import Complex, Index, Mask, Real, divide, power
+from testbed.kernels.running import Floats
+from testbed.kernels.sums import find_measured
+from testbed.model.arrays import Complex, Index, Real
 from testbed.model.errors import InputError
+from testbed.model.graph import Graph
 from testbed.model.soundings import Soundings
-
-# Rounding in single precision is this far below the signal, so no measurement is cleaner.
-LEAST_NOISE = 1e-14
-_EVERY_LINK = slice(None)
-
-
-def alike_subcarriers(present: Mask) -> Iterator[tuple[Mask, list[int]]]:
-    """Each distinct column [link] of [link, subcarrier], with the subcarriers that have it."""
-    patterns: dict[bytes, list[int]] = {}
-    for subcarrier, column in enumerate(np.packbits(present, axis=0).T):
-        patterns.setdefault(column.tobytes(), []).append(subcarrier)
-    return ((present[:, alike[0]], alike) for alike in patterns.values())
-
-
-@dataclass(frozen=True)
-class Graph:
-    """Which antennas each link joins."""
-
-    antennas: int
-    first: Index
-    second: Index
-
-    @classmethod
-    def joining(cls, linked: Mask) -> Self:
-        """From a symmetric [antenna, antenna]."""
-        first, second = np.nonzero(np.triu(linked))
-        return cls(len(linked), first, second)
-
-    def total(self, at_first: NDArray[Any], at_second: NDArray[Any]) -> NDArray[Any]:
-        """Add what each link [link, ...] gives its two ends into [antenna, ...]."""
-        to_first, to_second = self._incidence
-        return to_first @ at_first + to_second @ at_second
-
-    @cached_property
-    def _incidence(self) -> list[sparse.csc_array]:
-        links = len(self.first)
-        return [
-            sparse.csc_array((np.ones(links), end, np.arange(links + 1)), shape=(self.antennas, links))
-            for end in (self.first, self.second)
-        ]
-
-    def numbering(self) -> Index:
-        """[antenna, antenna], the number of the link between two antennas; -1 if there is none."""
-        number = np.full((self.antennas, self.antennas), -1)
-        number[self.first, self.second] = number[self.second, self.first] = np.arange(len(self.first))
-        return number
-
-    def median(self, values: Real, among: Mask) -> Real:
-        """[antenna], the median of `values` [link] over its links in `among` [link]; 0 if it has none."""
-        ends, values = np.append(self.first[among], self.second[among]), np.tile(values[among], 2)
-        ordered, degree = np.append(values[np.lexsort((values, ends))], 0), np.bincount(ends, minlength=self.antennas)
-        start = np.cumsum(degree) - degree
-        return np.where(degree > 0, ordered[start + (degree - 1) // 2] + ordered[start + degree // 2], 0) / 2
-
-    def components(self, present: Mask | slice = _EVERY_LINK) -> Index:
-        """A label [antenna] shared by the antennas that the links in `present` [link] connect."""
-        ends = (self.first[present], self.second[present])
-        adjacency = sparse.coo_array((np.ones(len(ends[0])), ends), shape=(self.antennas, self.antennas))
-        return connected_components(adjacency, directed=False)[1]
-
-    def matrices(self, diagonal: Real, upper: NDArray[Any]) -> NDArray[Any]:
-        """Hermitian [subcarrier, antenna, antenna] from [antenna, subcarrier] and [link, subcarrier]."""
-        matrices = np.zeros((upper.shape[1], self.antennas, self.antennas), dtype=upper.dtype)
-        matrices[:, self.first, self.second] = upper.T
-        matrices[:, self.second, self.first] = upper.T.conj()
-        matrices[:, range(self.antennas), range(self.antennas)] = diagonal.T
-        return matrices
-
-    def bands(self, subcarriers: int) -> list[slice]:
-        """Runs of subcarriers whose `matrices` take no more than about 64 MB."""
-        step = max(1, 2**22 // self.antennas**2)
-        return [slice(start, start + step) for start in range(0, subcarriers, step)]
 
 
 @dataclass(frozen=True)
 class Links:
-    """Both directions of every link, forward first.
+    """Both directions of every link, forward first. It points into the measurements and copies none.
 
     Attributes:
-        channel, noise_var: [direction, round, link, subcarrier]; `channel` is 0 where either
-            direction was not measured.
-        time_s: [direction, round, link], if known.
+        h: [row, subcarrier], NaN or 0 where not measured. Times `scale` it is about 1 in size.
+        noise: [row, subcarrier or 1], the variance of h times `scale`.
+        rows, noise_rows: [direction, round, link], the rows of those two.
+        time_s: The same shape, if known; NaN where not measured.
+        turn_rad: The same shape, a phase that is to be added to h.
         noise_span: [link], how many neighbouring subcarriers share one independent noise sample.
-        noise_known: False when `noise_var` is a placeholder, the same everywhere.
+        noise_known: False when `noise` is a placeholder, the same everywhere.
     """
 
     graph: Graph
-    channel: Complex
-    noise_var: Real
+    h: Complex
+    scale: float
+    noise: Floats
+    rows: Index
+    noise_rows: Index
     time_s: Real | None
+    turn_rad: Real
     noise_span: Real
     noise_known: bool = True
 
     @classmethod
+    def of_round(cls, graph: Graph, h: Complex, noise_var: Real, time_s: Real, noise_span: Real) -> Self:
+        """From `h` and `noise_var` [direction, link, subcarrier], about 1 in size, and `time_s` [direction, link]."""
+        rows = np.arange(time_s.size).reshape(2, 1, -1)
+        h, noise = h.reshape(rows.size, -1).astype(np.complex64), noise_var.reshape(rows.size, -1).astype(np.float32)
+        return cls(graph, h, 1.0, noise, rows, rows, time_s[:, None], np.zeros(rows.shape), noise_span)
+
+    @classmethod
     def from_soundings(cls, soundings: Soundings) -> Self:
-        measured = soundings._measured()
-        measured &= measured.transpose(0, 2, 1, 3)
-        graph = Graph.joining(measured.max(axis=(0, 3)))
-        first, second = graph.first, graph.second
-        if len(first) == 0:
+        h = np.require(soundings.h, np.complex64 if soundings.h.dtype == np.complex64 else np.complex128, ("C", "A"))
+        measured = np.zeros(h.shape[:3], dtype=bool)
+        size = find_measured(h, measured)
+        graph = Graph.joining(measured.any(axis=0))
+        if len(graph.first) == 0:
             raise InputError(
                 "No link is measured in both directions in one round, so there is nothing to compare. "
                 "Calibration needs h[round, a, b] and h[round, b, a]."
             )
+        rounds = np.flatnonzero(measured.any(axis=(1, 2)))[:, None]
+        rx, tx = np.array([[[graph.first], [graph.second]], [[graph.second], [graph.first]]])
 
-        rounds = np.flatnonzero(measured.any(axis=(1, 2, 3)))[:, None]
+        def rows_in(shape: tuple[int, ...]) -> Index:
+            """Of an array that broadcasts to h."""
+            return np.ravel_multi_index((rounds, rx, tx), shape[:3], mode="clip")
 
-        def both_ways(values: NDArray[Any]) -> NDArray[Any]:
-            return np.stack([values[rounds, first, second], values[rounds, second, first]])
-
-        measured = both_ways(measured)
-        channel = np.where(measured, both_ways(soundings.h), 0).astype(np.complex128)
-        noise_var = np.broadcast_to(np.mean(power(channel)), channel.shape)
+        noise = np.ones((1, 1, 1, 1))
         if soundings.noise_var is not None:
-            given = both_ways(np.broadcast_to(soundings.noise_var, soundings.h.shape))
-            noise_var = np.where(measured, given, noise_var)
+            noise = np.minimum(soundings.noise_var / size / size, 1e20)[(None,) * (4 - soundings.noise_var.ndim)]
         time_s = soundings.time_s
         if time_s is not None:
             time_s = time_s if time_s.ndim == 3 else time_s[:, None, None]
-            time_s = both_ways(np.broadcast_to(time_s, soundings.h.shape[:3]))
-            time_s = np.where(measured.any(axis=3), time_s, np.nan)
-        return cls(graph, channel, noise_var, time_s, np.ones(len(first)), soundings.noise_var is not None)
+            time_s = np.where(measured[rounds, rx[0], tx[0]], time_s.ravel()[rows_in(time_s.shape)], np.nan)
+        rows = rows_in(h.shape)
+        with np.errstate(over="ignore"):  # Whatever stands where nothing was measured is never read.
+            noise_rows = np.ascontiguousarray(noise.reshape(-1, noise.shape[3]), dtype=np.float32)
+        return cls(
+            graph,
+            h.reshape(-1, h.shape[3]),
+            1 / size,
+            noise_rows,
+            rows,
+            rows_in(noise.shape),
+            time_s,
+            np.zeros(rows.shape),
+            np.ones(len(graph.first)),
+            soundings.noise_var is not None,
+        )
 
     @property
-    def middle_s(self) -> float:
-        """The mean of the times; NaN if they are unknown."""
-        return np.nan if self.time_s is None else float(np.nanmean(self.time_s))
+    def rounds(self) -> int:
+        return self.rows.shape[1]
+
+    @cached_property
+    def channel(self) -> Complex:
+        """[direction, round, link, subcarrier], 0 where either direction was not measured."""
+        h = self.h[self.rows]
+        measured = (np.isfinite(h) & (h != 0)).all(axis=0)
+        return np.where(measured, h, 0) * np.exp(1j * self.turn_rad)[..., None]
 
     @property
+    def noise_var(self) -> Real:
+        """That of `channel`, and in its shape."""
+        noise = self.noise[self.noise_rows].astype(np.float64) / self.scale**2
+        return np.broadcast_to(noise, (*self.rows.shape, self.h.shape[1]))
+
+    @cached_property
     def link_time_s(self) -> Real:
         """[link], the mean over its directions and rounds; 0 if unknown."""
-        return np.zeros(len(self.noise_span)) if self.time_s is None else np.nanmean(self.time_s, axis=(0, 1))
+        if self.time_s is None:
+            return np.zeros(len(self.noise_span))
+        # A lone round measures every link, and the mean that allows for gaps is ten times slower.
+        return self.time_s.sum(axis=(0, 1)) / 2 if self.rounds == 1 else np.nanmean(self.time_s, axis=(0, 1))
 
     def derotated(self, frequency_offset_hz: float) -> Self:
         """Without a rotation exp(j 2 pi f t) that is common to all links."""
         if self.time_s is None or frequency_offset_hz == 0:
             return self
         elapsed_s = np.nan_to_num(self.time_s - np.nanmin(self.time_s))
-        turn = np.exp(-2j * np.pi * frequency_offset_hz * elapsed_s)
-        return replace(self, channel=self.channel * turn[..., None])
-
-
-@dataclass(frozen=True)
-class LinkSums:
-    """Sums over rounds that do not hold the channel's phase, so the channel may change between rounds.
-
-    Each round enters with the weight w = 1 / (its two noise variances added).
-
-    Attributes:
-        energy: [direction, link, subcarrier], the sum of w |y|^2.
-        noise: The same shape, the sum of w times the noise variance.
-        cross: [link, subcarrier], the sum of w conj(y_ij) y_ji. Its phase is that of f_i / f_j.
-        variance_scale: Below 1 when old rounds have been faded, since their noise then averages
-            better than `count` says.
-    """
-
-    graph: Graph
-    energy: Real
-    noise: Real
-    cross: Complex
-    noise_span: Real
-    variance_scale: float = 1.0
-
-    @classmethod
-    def from_links(cls, links: Links) -> Self:
-        energy = power(links.channel)
-        noise_var = np.maximum(links.noise_var, LEAST_NOISE * energy.mean())
-        weight = divide((energy > 0).all(axis=0), noise_var.sum(axis=0))
-        return cls(
-            links.graph,
-            energy=np.sum(weight * energy, axis=1),
-            noise=np.sum(weight * noise_var, axis=1),
-            cross=np.sum(weight * links.channel[0].conj() * links.channel[1], axis=0),
-            noise_span=links.noise_span,
-        )
-
-    @cached_property
-    def count(self) -> Real:
-        """[link, subcarrier], the rounds that went in."""
-        return self.noise.sum(axis=0)
-
-    @property
-    def present(self) -> Mask:
-        """[link], measured on any subcarrier."""
-        return self.count.sum(axis=1) > 0
-
-    @cached_property
-    def snr(self) -> Real:
-        """[direction, link], signal over noise across the band; about 0, either side, for noise alone."""
-        noise = self.noise.sum(axis=2)
-        return divide(self.energy.sum(axis=2) - noise, noise)
-
-    @property
-    def two_way_snr(self) -> Real:
-        """[link], that of the weaker direction."""
-        return np.maximum(self.snr.min(axis=0), 0)
-
-    def scatter(self) -> Real:
-        """[link, subcarrier], the misfit, in noise variances, that no coefficient can remove.
-
-        It is the smaller eigenvalue of the link's whitened 2 x 2 covariance: `count` - 1 on average.
-        """
-        forward, backward = divide(self.energy * self.count, self.noise)
-        cross = divide(power(self.cross) * self.count**2, self.noise.prod(axis=0))
-        return (forward + backward) / 2 - np.sqrt((forward - backward) ** 2 / 4 + cross)
-
-    def only(self, keep: Mask) -> Self:
-        """As if only `keep` [link, subcarrier or 1] had been measured."""
-        return replace(self, energy=self.energy * keep, noise=self.noise * keep, cross=self.cross * keep)
-
-    def on(self, subcarriers: Mask) -> Self:
-        return replace(
-            self,
-            energy=self.energy[..., subcarriers],
-            noise=self.noise[..., subcarriers],
-            cross=self.cross[:, subcarriers],
-        )
-
-    def noisier(self, factor: Real | float) -> Self:
-        """As if the noise variance were `factor` [link, subcarrier] times what was stated."""
-        return replace(self, energy=self.energy / factor, cross=self.cross / factor)
+        return replace(self, turn_rad=self.turn_rad - 2 * np.pi * frequency_offset_hz * elapsed_s)

@@ -1,5 +1,7 @@
 """Who sends which pilot at which sample, and who listens. Samples count from the start of the frame."""
 
+from functools import cached_property
+
 import msgspec
 import numpy as np
 
@@ -87,11 +89,12 @@ class Turn(msgspec.Struct, frozen=True, kw_only=True):
         return [port.antenna for port in self.ports]
 
 
-class Schedule(msgspec.Struct, frozen=True, kw_only=True):
+class Schedule(msgspec.Struct, frozen=True, kw_only=True, dict=True):
     """One round, or a cycle of rounds with different turns. Turns are in the order of time.
 
     `antenna_radio` gives each antenna's radio, and `captures` each radio's capture. If `simultaneous`, all the
-    ports of a turn send one pilot, and listeners hear only their sum.
+    ports of a turn send one pilot, and listeners hear only their sum. One round in `full_every` has `turns`,
+    and those between have `tracking_turns`.
     """
 
     scheme: str
@@ -102,6 +105,24 @@ class Schedule(msgspec.Struct, frozen=True, kw_only=True):
     turns: tuple[Turn, ...]
     captures: tuple[Span, ...]
     simultaneous: bool = False
+    tracking_turns: tuple[Turn, ...] = ()
+    full_every: int = 1
+
+    def is_tracking(self, round_index: int) -> bool:
+        return round_index % self.full_every > 0
+
+    def tracking(self) -> "Schedule":
+        """That of a tracking round."""
+        return msgspec.structs.replace(self, turns=self.tracking_turns, simultaneous=False, full_every=1)
+
+    @cached_property
+    def turns_sent_by(self) -> list[list[Turn]]:
+        """For each antenna."""
+        turns: list[list[Turn]] = [[] for _ in self.antenna_radio]
+        for turn in self.turns:
+            for antenna in turn.senders:
+                turns[antenna].append(turn)
+        return turns
 
     @property
     def cycle_rounds(self) -> int:

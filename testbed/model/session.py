@@ -1,10 +1,12 @@
 """All that the pipeline knows of a run, and what it is handed in each round."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import msgspec
 import numpy as np
 
+from testbed.model.arrays import Real
 from testbed.model.mixtures import Pilots
 from testbed.model.schedule import Schedule
 from testbed_drivers.radio import RadioSettings, Samples
@@ -75,3 +77,9 @@ class Round:
     captures: tuple[Samples, ...]
     faults: tuple[str, ...] = ()
     restarts: tuple[int | None, ...] = ()
+
+    @cached_property
+    def peaks(self) -> Real:
+        """[antenna], the largest I or Q. Not finite if any sample is not."""
+        parts = [capture.view(capture.real.dtype) for capture in self.captures]
+        return np.concatenate([np.maximum(part.max(axis=1), -part.min(axis=1)) for part in parts]).astype(np.float64)

@@ -112,13 +112,14 @@ class Soundings:
     def _checked_noise(self, noise_var: ArrayLike) -> NDArray[np.float64]:
         noise = as_numbers("noise_var", noise_var).astype(np.float64)
         try:
-            used = np.broadcast_to(noise, self.h.shape)[self._measured()]
+            everywhere = np.broadcast_to(noise, self.h.shape)
         except ValueError as error:
             raise InputError(
                 f"noise_var has shape {noise.shape}, which does not broadcast to h's {self.h.shape}. "
                 "Give one number, or add axes of length one."
             ) from error
-        if not np.all((used >= 0) & np.isfinite(used)):
+        usable = (noise >= 0) & np.isfinite(noise)
+        if not (usable.all() or np.broadcast_to(usable, everywhere.shape)[self._measured()].all()):
             raise InputError("noise_var is negative or not finite. Give a variance, not decibels.")
         return noise
 

@@ -104,7 +104,7 @@ def _basis(numerology: Numerology, width: float) -> Real:
 
 
 @lru_cache(maxsize=1024)
-def _model(comb: Comb, width: float) -> _Model:
+def model_of(comb: Comb, width: float) -> _Model:
     basis = _basis(comb.numerology, width)
     return _Model(basis, *np.linalg.svd(basis[comb.rows] * comb.valid[..., None], full_matrices=False))
 
@@ -155,7 +155,7 @@ def find_window(comb: Comb, strands: Complex) -> Window:
         stalled = best.detected and previous > best.width + 2.5 * widths[1]
         if stalled and not _leaves_a_path(comb, strands, best):
             break
-        model = _model(comb, width)
+        model = model_of(comb, width)
         grown = (width - previous) / 2 * np.array([-1.0, 0.0, 1.0])
         centres = np.concatenate([centre + grown, peak + width * np.array([-0.4, -0.2, 0, 0.2, 0.4])])
         aligned = comb.advance(centres)[:, None] * strands
@@ -185,8 +185,8 @@ class _Filter:
 
 
 @lru_cache(maxsize=1024)
-def _filter(comb: Comb, width: float, noise_ratio: float) -> _Filter:
-    model = _model(comb, width)
+def filter_of(comb: Comb, width: float, noise_ratio: float) -> _Filter:
+    model = model_of(comb, width)
     # Lighter than a Wiener filter, whose shrinkage would differ between the directions of a link.
     ridge = min(noise_ratio, 1.0) / 10
     inverse = model.gain / (model.gain**2 + ridge)
@@ -213,8 +213,8 @@ class Fit:
 
     def __init__(self, comb: Comb, strands: Complex, window: Window) -> None:
         self._comb, self._window = comb, window
-        self._model = _model(comb, window.width)
-        self._filter = _filter(comb, window.width, window.noise_ratio)
+        self._model = model_of(comb, window.width)
+        self._filter = filter_of(comb, window.width, window.noise_ratio)
         self._advance = comb.advance(window.centre)
         columns = (strands * self._advance).transpose(1, 2, 0)
         self._captured = _project(self._model.left, columns)

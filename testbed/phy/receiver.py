@@ -1,16 +1,21 @@
 """A round's captures to links, or to mixtures of them."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 
 import numpy as np
 
 from testbed.model.arrays import Complex, Index, Mask, Real
-from testbed.model.links import Graph, Links
+from testbed.model.graph import Graph
+from testbed.model.links import Links
 from testbed.model.mixtures import Mixtures, Pilots, turns_by_group
-from testbed.model.session import Session
+from testbed.model.schedule import Schedule, Turn
 from testbed.phy.carrier_offset import Beat, fit_offsets, spread_hz
-from testbed.phy.reception import Heard, Reception
+from testbed.phy.delay_fit import filter_of
+from testbed.phy.grid import Grid
+from testbed.phy.reception import Reception
+from testbed.phy.separator import Channels, Separator
 from testbed.phy.timing import find_latency
 
 _FULL_SCALE = 0.99
@@ -20,18 +25,24 @@ _FULL_SCALE = 0.99
 class Received:
     """
     Attributes:
-        observed: With a cycle of rounds, each link as it was last heard.
+        observed: On the subcarriers of `grid`. With a cycle of rounds, each link as it was last heard.
         time_s: The middle of what was heard, to which every link has been turned.
         offset_std_rad: [antenna], the phase error that frequency offsets, or their removal, may have left.
         peak: [antenna], the largest I or Q, where full scale is 1.
-        snr, fit_gain, delay_s: [rx, tx], as in `Heard`; NaN where there is none.
-        outside_window: [rx, tx], pilots that the FFT cut.
+        graph: The links that the scheme sounds.
+        sounded: [link], those that have been so far.
+        snr, fit_gain: [direction, link], as in `Channels`.
+        delay_s: The same shape, of the strongest path; NaN if unheard.
+        outside_window: The same shape, pilots that the FFT cut.
     """
 
     observed: Links | Mixtures
+    grid: Grid
     time_s: float
     offset_std_rad: Real
     peak: Real
+    graph: Graph
+    sounded: Mask
     snr: Real
     fit_gain: Real
     delay_s: Real
@@ -40,116 +51,186 @@ class Received:
     @property
     def reaches_all(self) -> bool:
         """Whether the links that have been sounded so far connect the array."""
-        return not Graph.joining(np.isfinite(self.snr)).components().any()
+        return bool(self.sounded.all() or not self.graph.components(self.sounded).any())
 
     @property
     def clipped(self) -> Mask:
         return self.peak >= _FULL_SCALE
 
+    def matrix(self, values: Real) -> Real:
+        """[rx, tx] from [direction, link], NaN where nothing was sounded."""
+        matrix = np.full((self.graph.antennas,) * 2, np.nan)
+        ends = self.graph.first[self.sounded], self.graph.second[self.sounded]
+        matrix[ends], matrix[ends[::-1]] = values[:, self.sounded]
+        return matrix
+
+
+class _Rows:
+    """Where each thing that is heard goes: forward links and then backward ones, or [antenna, group, use]."""
+
+    def __init__(self, schedule: Schedule, graph: Graph) -> None:
+        self._links = len(graph.first)
+        self._keys = graph.first * graph.antennas + graph.second
+        self._antennas = graph.antennas
+        self.pilots = Pilots.of(schedule) if schedule.simultaneous else None
+        self.count, self.of_direction = 2 * self._links, np.arange(2 * self._links)
+        if self.pilots is not None:
+            groups, uses = self.pilots.groups, self.pilots.weight.shape[1]
+            by_group = enumerate(turns_by_group(schedule))
+            self._use = {turn.symbol: group * uses + use for group, turns in by_group for use, turn in enumerate(turns)}
+            rx, tx = np.append(graph.first, graph.second), np.append(graph.second, graph.first)
+            self.count, self.of_direction = graph.antennas * groups * uses, (rx * groups + self.pilots.group[tx]) * uses
+
+    def of(self, listeners: Index, turn: Turn) -> Index:
+        """[listener, port]."""
+        rx, tx = listeners[:, None], np.array(turn.senders)
+        if self.pilots is not None:
+            return rx * (self.count // self._antennas) + self._use[turn.symbol] + 0 * tx
+        link = np.searchsorted(self._keys, np.minimum(rx, tx) * self._antennas + np.maximum(rx, tx))
+        return link + self._links * (rx > tx)
+
 
 @dataclass(frozen=True)
-class _Hearing:
-    reception: Reception
-    heard: Heard
-    time_s: float
+class _Tuned:
+    """One round of the cycle, with its windows found. `rows` and `after_start_s` are flat, and go together."""
 
-    @property
-    def pairs(self) -> tuple[Index, ...]:
-        """Its place in a matrix [rx, tx]."""
-        return np.ix_(self.reception.listeners, np.array(self.reception.turn.senders))
+    receptions: list[Reception]
+    separator: Separator
+    rows: Index
+    after_start_s: Real
 
 
 class Receiver:
-    """Finds the pilots' timing in the first round that it is given, and follows it from there."""
+    """Finds the pilots' timing in the first round that it is given, and follows it from there.
 
-    def __init__(self, session: Session) -> None:
-        self._schedule = schedule = session.schedule
-        self._padding = [settings.burst_padding_samples for settings in session.settings]
+    `padding_samples` is what each radio sends after a burst.
+    """
+
+    def __init__(self, schedule: Schedule, padding_samples: Sequence[int]) -> None:
+        self._schedule, self._padding = schedule, padding_samples
         self._graph = Graph.joining(schedule.two_way())
-        # Each of these is by the round's place in the cycle.
-        self._receptions: dict[int, list[Reception]] = {}
-        self._hearings: dict[int, list[_Hearing]] = {}
-        self._peaks: dict[int, Real] = {}
+        self._rows = _Rows(schedule, self._graph)
+        self._radio = np.array(schedule.antenna_radio)
+        self._grid: Grid | None = None
+        self._held: Channels | None = None
+        # For each row, as it was last heard.
+        self._time_s, self._centre, self._width, self._delay_s = np.full((4, self._rows.count), np.nan)
+        self._noise_span, self._outside = np.ones(self._rows.count), np.zeros(self._rows.count, dtype=bool)
+        # By the round's place in the cycle.
+        self._tuned: dict[int, _Tuned] = {}
+        self._peaks = np.zeros((schedule.cycle_rounds, self._graph.antennas))
+        # Offsets cancel between two turns.
+        self._needs_beats = len(schedule.turns_of(0)) > 2
 
     def forget_timing(self) -> None:
-        self._receptions = {}
+        self._tuned = {}
 
-    def receive(self, captures: Sequence[Complex], start_sample: int, round_index: int = 0) -> Received:
+    def receive(self, captures: Sequence[Complex], peak: Real, start_sample: int, round_index: int = 0) -> Received:
         """`captures` has [channel, sample] for each radio, from the frame that begins at `start_sample`."""
-        schedule = self._schedule
-        place, rate_hz = round_index % schedule.cycle_rounds, schedule.numerology.sample_rate_hz
-        if place not in self._receptions:
+        schedule, rows = self._schedule, self._rows
+        place = round_index % schedule.cycle_rounds
+        if (tuned := self._tuned.get(place)) is None:
             turns = schedule.turns_of(place)
             latency = find_latency(schedule, turns, captures)
-            self._receptions[place] = [
+            receptions = [
                 Reception(schedule, turn, radio, latency, self._padding[radio])
                 for turn in turns
                 for radio in schedule.listening_channels(turn)
             ]
-        self._hearings[place] = [
-            _Hearing(one, one.hear(captures[one.radio]), (start_sample + one.middle_sample) / rate_hz)
-            for one in self._receptions[place]
-        ]
-        peaks = [np.maximum(abs(capture.real), abs(capture.imag)).max(axis=1) for capture in captures]
-        self._peaks[place] = np.concatenate(peaks).astype(np.float64)
+            tuned = self._tune(receptions, receptions, captures)
+        channels, grid = self._blank()
+        if moved := tuned.separator.separate(captures, channels):
+            tuned = self._tune(tuned.receptions, moved, captures)
+            channels, grid = self._blank()
+            tuned.separator.separate(captures, channels)
+        self._tuned[place], self._held, self._peaks[place] = tuned, channels, peak
+        self._time_s[tuned.rows] = start_sample / schedule.numerology.sample_rate_hz + tuned.after_start_s
 
-        hearings = [hearing for of_round in self._hearings.values() for hearing in of_round]
-        antennas = self._graph.antennas
-        snr, fit_gain, delay_s, time_s = np.full((4, antennas, antennas), np.nan)
-        outside = np.zeros(snr.shape, dtype=bool)
-        for hearing in hearings:
-            heard, pairs = hearing.heard, hearing.pairs
-            snr[pairs], fit_gain[pairs], delay_s[pairs] = heard.snr, heard.fit_gain, heard.delay_samples / rate_hz
-            outside[pairs], time_s[pairs] = heard.outside_window, hearing.time_s
-        middle_s = float(np.nanmean(time_s))
-        beats = [beat for hearing in hearings for beat in hearing.heard.beats]
-        observed, offset_std_rad = (self._mixtures if schedule.simultaneous else self._links)(hearings, beats, middle_s)
-        peak = np.max(list(self._peaks.values()), axis=0)
-        return Received(observed, middle_s, offset_std_rad, peak, snr, fit_gain, delay_s, outside)
-
-    def _links(self, hearings: list[_Hearing], beats: list[Beat], middle_s: float) -> tuple[Links, Real]:
-        schedule, graph = self._schedule, self._graph
-        links, number = len(graph.first), graph.numbering()
-        # Forward directions, heard at the lower antenna, take the first rows.
-        row = number + links * np.tri(graph.antennas, dtype=int)
-        channel = np.zeros((2 * links, schedule.numerology.subcarriers), dtype=np.complex128)
-        noise_var = np.zeros(channel.shape)
-        time_s, noise_span = np.full(2 * links, middle_s), np.ones(2 * links)
-        for hearing in hearings:
-            heard, rows = hearing.heard, row[hearing.pairs]
-            channel[rows], noise_var[rows] = heard.channel, heard.noise_var
-            noise_span[rows], time_s[rows] = heard.noise_span, hearing.time_s
-
-        radio = np.array(schedule.antenna_radio)
-        offset_hz, offset_std_hz = fit_offsets(beats, len(schedule.captures), schedule.numerology.fft_s)
-        senders, listeners = np.append(graph.second, graph.first), np.append(graph.first, graph.second)
-        beat_hz = offset_hz[radio[senders]] - offset_hz[radio[listeners]]
-        channel *= np.exp(-2j * np.pi * beat_hz * (time_s - middle_s))[:, None]
-        sent_s = np.bincount(senders, time_s - middle_s) / np.bincount(senders)
-        observed = Links(
-            graph,
-            channel.reshape(2, 1, links, -1),
-            noise_var.reshape(2, 1, links, -1),
-            time_s.reshape(2, 1, links),
-            noise_span.reshape(2, links).max(axis=0),
+        time_s = self._time_s[rows.of_direction].reshape(2, -1)
+        sounded = np.isfinite(time_s[0])
+        middle_s = float(time_s.mean() if sounded.all() else time_s[:, sounded].mean())
+        beats = [beat for one in tuned.receptions for beat in one.beats(captures)] if self._needs_beats else []
+        observed: Links | Mixtures
+        if rows.pilots is None:
+            observed, offset_std_rad = self._links(channels, grid, np.where(sounded, time_s, middle_s), beats)
+        else:
+            observed, offset_std_rad = self._mixtures(channels, grid, rows.pilots, beats)
+        snr, fit_gain = channels.quality.take(rows.of_direction, axis=1).reshape(2, 2, -1)
+        return Received(
+            observed,
+            grid,
+            middle_s,
+            offset_std_rad,
+            self._peaks.max(axis=0),
+            self._graph,
+            sounded,
+            snr,
+            fit_gain,
+            self._delay_s[rows.of_direction].reshape(2, -1),
+            self._outside[rows.of_direction].reshape(2, -1),
         )
-        return observed, 2 * np.pi * offset_std_hz[radio] * np.abs(sent_s)
 
-    def _mixtures(self, hearings: list[_Hearing], beats: list[Beat], middle_s: float) -> tuple[Mixtures, Real]:
-        schedule, pilots = self._schedule, Pilots.of(self._schedule)
-        use_at = {
-            turn.symbol: (group, use)
-            for group, turns in enumerate(turns_by_group(schedule))
-            for use, turn in enumerate(turns)
-        }
-        shape = (schedule.numerology.subcarriers, len(pilots.group), pilots.groups, pilots.weight.shape[1])
-        heard, noise_var = np.zeros(shape, dtype=np.complex128), np.zeros(shape)
-        time_s = np.zeros(pilots.groups)
-        for hearing in hearings:
-            (group, use), listeners = use_at[hearing.reception.turn.symbol], hearing.reception.listeners
-            heard[:, listeners, group, use] = hearing.heard.channel[:, 0].T
-            noise_var[:, listeners, group, use] = hearing.heard.noise_var[:, 0].T
-            time_s[group] = hearing.time_s
-        noise_span = float(np.median([hearing.heard.noise_span[0] for hearing in hearings]))
-        offset_rad = 2 * np.pi * spread_hz(beats, schedule.numerology.fft_s) * np.abs(time_s - middle_s).max()
-        return Mixtures(pilots, heard, noise_var, time_s, noise_span), np.full(len(pilots.group), offset_rad)
+    def _blank(self) -> tuple[Channels, Grid]:
+        """New arrays each round, since the round before is still in use. A cycle starts from what it has heard."""
+        grid = self._grid or Grid(self._schedule.numerology)
+        if self._held is not None and self._schedule.cycle_rounds > 1:
+            return deepcopy(self._held), grid
+        return Channels.empty(self._rows.count, grid), grid
+
+    def _tune(self, receptions: list[Reception], lost: list[Reception], captures: Sequence[Complex]) -> _Tuned:
+        """Finds the windows of the `lost` receptions."""
+        numerology = self._schedule.numerology
+        rows = [self._rows.of(reception.listeners, reception.turn) for reception in receptions]
+        for reception in lost:
+            reception.acquire(captures)
+        for reception, to in zip(receptions, rows, strict=True):
+            for port, row in zip(reception.turn.ports, to.T, strict=True):
+                window = reception.windows[port.comb]
+                self._centre[row], self._width[row] = (window.centre, window.width) if window.detected else (np.nan, 0)
+                self._delay_s[row] = window.peak / numerology.sample_rate_hz if window.detected else np.nan
+                self._outside[row] = reception.is_outside(window)
+                self._noise_span[row] = filter_of(
+                    reception.combs[port.comb], window.width, window.noise_ratio
+                ).noise_span
+        # A change of grid starts the average again, so it is made only when the old one is too coarse.
+        grid = self._coarsest_grid()
+        self._grid = grid if self._grid is None or grid.step < self._grid.step else self._grid
+        middle = np.repeat([reception.middle_sample for reception in receptions], [to.size for to in rows])
+        flat = np.concatenate([to.ravel() for to in rows])
+        return _Tuned(receptions, Separator(receptions, rows, self._grid), flat, middle / numerology.sample_rate_hz)
+
+    def _coarsest_grid(self) -> Grid:
+        graph, numerology = self._graph, self._schedule.numerology
+        if self._schedule.cycle_rounds > 1 or np.isnan(self._centre).all():
+            return Grid(numerology)
+        width = float(np.nanmax(self._width))
+        if self._schedule.simultaneous:
+            return Grid.for_delays(numerology, width, 2 * (np.nanmax(self._centre) - np.nanmin(self._centre) + width))
+        # Each antenna's own delay, from the differences between the two directions of its links.
+        apart = np.subtract(*self._centre.reshape(2, -1))
+        weight, apart = np.where(np.isnan(apart), 1, 1e6), np.nan_to_num(apart)
+        delay = graph.pattern.solve(weight, graph.total(weight * apart, -weight * apart)[:, None], 0)
+        return Grid.for_delays(numerology, width, float(np.ptp(delay)) + 2 * width)
+
+    def _links(self, channels: Channels, grid: Grid, time_s: Real, beats: list[Beat]) -> tuple[Links, Real]:
+        graph, radio, rows = self._graph, self._radio, self._rows.of_direction.reshape(2, 1, -1)
+        turn_rad, std_rad = np.zeros(rows.shape), np.zeros(graph.antennas)
+        if beats:
+            offset_hz, offset_std_hz = fit_offsets(beats, len(self._padding), grid.numerology.fft_s)
+            beat_hz, since_s = offset_hz[radio[graph.second]] - offset_hz[radio[graph.first]], time_s - time_s.mean()
+            turn_rad[:, 0] = -2 * np.pi * since_s * [beat_hz, -beat_hz]
+            sent_s = graph.total(since_s[1], since_s[0]) / np.maximum(graph.total(*np.ones(time_s.shape)), 1)
+            std_rad = 2 * np.pi * offset_std_hz[radio] * np.abs(sent_s)
+        noise_span = np.maximum(np.maximum(*self._noise_span.reshape(2, -1)) / grid.step, 1)
+        return Links(
+            graph, channels.h, 1.0, channels.noise_var, rows, rows, time_s[:, None], turn_rad, noise_span
+        ), std_rad
+
+    def _mixtures(self, channels: Channels, grid: Grid, pilots: Pilots, beats: list[Beat]) -> tuple[Mixtures, Real]:
+        shape = (len(pilots.group), pilots.groups, -1)
+        heard, noise_var = (part.T.reshape(len(grid.nodes), *shape) for part in (channels.h, channels.noise_var))
+        time_s = np.nanmean(self._time_s.reshape(shape), axis=(0, 2))
+        noise_span = max(float(np.median(self._noise_span[self._rows.of_direction])) / grid.step, 1)
+        offset_rad = 2 * np.pi * spread_hz(beats, grid.numerology.fft_s) * np.abs(time_s - time_s.mean()).max()
+        mixtures = Mixtures(pilots, heard.astype(np.complex128), noise_var.astype(np.float64), time_s, noise_span)
+        return mixtures, np.full(len(pilots.group), offset_rad)

@@ -18,7 +18,7 @@ from testbed.plan import simultaneous
 from testbed.plan.casts import FEWEST_PILOTS_PER_PORT, Cast
 from testbed.plan.numerology import default_advance_s, numerology_of
 from testbed.plan.predict import drawn_mixtures
-from testbed.plan.schemes import SCHEMES
+from testbed.plan.schemes import SCHEMES, tracking
 from testbed.plan.site import Site
 
 _FIRST_SYMBOL_IN_SLOT = 4
@@ -40,6 +40,10 @@ def schedule_of(lab: Lab, site: Site, stretch: bool = False) -> Schedule:
         for (_, step), together in groupby(casts, lambda cast: (cast.round_in_cycle, cast.step))
         for nth, cast in enumerate(together)
     )
+    tracking_turns = tuple(
+        _turn(lab, numerology, cast, cast.step, first_symbol + cast.step * (_CARS_SYMBOLS + guard))
+        for cast in (tracking(lab, site) if lab.full_every > 1 else ())
+    )
     margin = min(max(guard, 1), _FIRST_SYMBOL_IN_SLOT) * (numerology.fft_size + numerology.prefix_samples)
     needed_samples = turns[-1].burst.stop - turns[0].burst.start + 2 * margin
     schedule = Schedule(
@@ -49,8 +53,10 @@ def schedule_of(lab: Lab, site: Site, stretch: bool = False) -> Schedule:
         period_samples=_period_samples(lab, numerology, needed_samples, stretch),
         antenna_radio=lab.antenna_radio,
         turns=turns,
-        captures=_captures(site, turns, margin),
+        captures=_captures(site, turns + tracking_turns, margin),
         simultaneous=is_mixed,
+        tracking_turns=tracking_turns,
+        full_every=lab.full_every,
     )
     if is_mixed:
         _check_identifiable(Pilots.of(schedule))

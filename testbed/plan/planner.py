@@ -41,7 +41,7 @@ def plan(lab: Lab, measured: MeasuredLinks | None = None) -> Schedule:
 
 def plan_all_links(lab: Lab) -> Schedule:
     """Round robin on the same radios, at whatever period it needs."""
-    lab = lab.with_scheme("round-robin", guard_symbols=max(lab.guard_symbols or 0, 1))
+    lab = lab.with_scheme("round-robin", full_every=1, guard_symbols=max(lab.guard_symbols or 0, 1))
     return frame.schedule_of(lab, _site(lab, None), stretch=True)
 
 

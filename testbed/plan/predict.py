@@ -12,7 +12,7 @@ from testbed.estimators.bound import log_variance
 from testbed.estimators.drift import sensitivity_s
 from testbed.estimators.mixtures import equations
 from testbed.model.arrays import Complex, Real, divide
-from testbed.model.links import Graph
+from testbed.model.graph import Graph
 from testbed.model.mixtures import Mixtures, Pilots, turns_by_group
 from testbed.model.schedule import Schedule
 from testbed.plan.site import Site

@@ -60,6 +60,16 @@ def pairs(lab: Lab, site: Site) -> list[Cast]:
     ]
 
 
+def tracking(lab: Lab, site: Site) -> list[Cast]:
+    """The first antennas of the radios, in two groups."""
+    if len(lab.radios) < 2 or lab.scheme == "pairs":
+        raise LabError(
+            ("full_every",), "Tracking rounds need several radios, and another scheme than pairs. Remove it."
+        )
+    first = np.unique(site.radio, return_index=True)[1]
+    return in_turn(grouping.split(lab.with_scheme("grouped"), site, 2, first), site.radio)
+
+
 SCHEMES: dict[str, Callable[[Lab, Site], list[Cast]]] = {
     "grouped": grouped,
     "round-robin": round_robin,

@@ -2,22 +2,26 @@ import numpy as np
 import pytest
 
 import testbed
-from testbed.assess.solution import solve
-from testbed.estimators.average import RunningSums
-from testbed.model.links import Links, LinkSums
+from testbed.assess.solution import Solver
+from testbed.estimators.average import Radios, RunningSums
+from testbed.estimators.sums import LinkSums
+from testbed.model.graph import Graph
+from testbed.model.links import Links
 from testbed.model.session import Method
 from tests.support import phase_error_deg, synthetic
+
+RADIOS = Radios(Graph.joining(~np.eye(8, dtype=bool)), np.arange(8))
 
 
 def add(average, h):
     links = Links.from_soundings(testbed.Soundings(h[None], np.arange(h.shape[2]), noise_var=0.01))
-    return solve(average.add(LinkSums.from_links(links)), Method(), np.arange(h.shape[2]) * 1.0)
+    return Solver(Method(), np.arange(h.shape[2]) * 1.0).solve(average.add(LinkSums.from_links(links)))
 
 
 def test_it_averages_the_noise_and_keeps_the_newest_phase():
     h, truth = synthetic(8, 300, rounds=30, snr_db=20)
     turns = np.exp(2j * np.pi * np.random.default_rng(1).random((30, 8, 1)))
-    average = RunningSums(8)
+    average = RunningSums(8, RADIOS)
     solutions = [add(average, one * turn[None]) for one, turn in zip(h, turns, strict=True)]
     first, last = (phase_error_deg(solutions[n].coefficient, truth * turns[n] / turns[n, 0]) for n in (0, -1))
     assert last < first / 3.5
@@ -29,7 +33,7 @@ def test_it_averages_the_noise_and_keeps_the_newest_phase():
 @pytest.mark.parametrize("change", [1.5, np.exp(2j * np.pi * np.linspace(0, 0.3, 300))], ids=["gain", "delay"])
 def test_it_starts_again_when_an_antenna_changes(change):
     h, truth = synthetic(8, 300, rounds=9, snr_db=20)
-    average = RunningSums(8)
+    average = RunningSums(8, RADIOS)
     for one in h[:8]:
         add(average, one)
     h[8, :, 3] *= change

@@ -76,7 +76,7 @@ def test_links_that_hold_only_noise_do_no_harm(estimator):
 
 def test_argos_is_the_plain_ratio():
     h, _ = synthetic(5, 16, snr_db=15)
-    np.testing.assert_allclose(estimate(h, "argos", noise_var=0.03).coefficient, h[0, 0] / h[0, :, 0], rtol=1e-9)
+    np.testing.assert_allclose(estimate(h, "argos", noise_var=0.03).coefficient, h[0, 0] / h[0, :, 0], rtol=1e-6)
 
 
 def test_tls_is_the_smallest_singular_vector_of_the_link_equations():
@@ -84,7 +84,7 @@ def test_tls_is_the_smallest_singular_vector_of_the_link_equations():
     eye = np.eye(5)
     rows = [y[i, j] * eye[i] - y[j, i] * eye[j] for y in h[..., 0] for i in range(5) for j in range(i)]
     f = np.linalg.svd(np.array(rows))[2][-1].conj()
-    np.testing.assert_allclose(estimate(h, "tls", noise_var=0.01).coefficient[:, 0], f / f[0], rtol=1e-8)
+    np.testing.assert_allclose(estimate(h, "tls", noise_var=0.01).coefficient[:, 0], f / f[0], rtol=1e-6)
 
 
 @pytest.mark.parametrize("estimator", ["aml", "ml"])

@@ -5,7 +5,7 @@ import pytest
 
 import testbed
 from testbed.estimators.bound import cramer_rao
-from testbed.model.links import Graph
+from testbed.model.graph import Graph
 from testbed.studies.efficiency import excess_over_bound_db, smoothing
 from tests.support import gaussian, phase_error_deg, synthetic
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import testbed
-from testbed.estimators.rotation import fit_rotation_between
+from testbed.estimators.rotation import rotation_between_hz
 from testbed.model.links import Links
 from tests.support import codes, phase_error_deg, synthetic
 
@@ -64,4 +64,4 @@ def test_two_live_rounds_show_it_however_the_oscillators_moved():
         Links.from_soundings(testbed.Soundings(soundings.h[[n]], np.arange(8), time_s=soundings.time_s[[n]]))
         for n in (0, 1)
     ]
-    assert fit_rotation_between(*rounds).frequency_hz == pytest.approx(7, abs=0.05)
+    assert rotation_between_hz(*rounds) == pytest.approx(7, abs=0.05)

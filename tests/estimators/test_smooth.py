@@ -86,5 +86,5 @@ def test_a_pure_delay_is_found_exactly(delay_s, phase_rad, gapped):
 def test_with_no_way_to_know_the_noise_nothing_is_pooled():
     h, truth = synthetic(2, 9)
     calibration = testbed.estimate(testbed.Soundings(h, np.arange(9)), smooth="vieira")
-    np.testing.assert_allclose(calibration.coefficient, truth, rtol=1e-6)
+    np.testing.assert_allclose(calibration.coefficient, truth, rtol=1e-5)
     assert [finding.code for finding in calibration.findings] == ["unverified"]

@@ -4,6 +4,7 @@ import pytest
 from testbed.model.schedule import Numerology
 from testbed.phy.delay_fit import Comb, Fit, find_window
 from testbed.phy.receiver import Receiver
+from testbed.phy.separator import GAIN
 from testbed.studies.labs import simulated_lab
 from testbed.studies.simulate import captured_rounds
 from testbed.studies.truth import world_of
@@ -11,13 +12,18 @@ from testbed_drivers.sim.config import IMPAIRMENTS_OFF
 from tests.support import gaussian
 
 
+def receive(receiver, round_):
+    return receiver.receive(round_.captures, round_.peaks, 0)
+
+
 def links_and_truth(lab):
     ((session, round_),) = captured_rounds(lab, 1)
-    links = Receiver(session).receive(round_.captures, 0).observed
+    received = receive(Receiver(session.schedule, [0] * len(lab.radios)), round_)
+    links = received.observed
     quiet = lab.model_copy(update={"simulation": lab.simulation.model_copy(update={"snr_db": 200})})
-    h, _ = world_of(quiet).sound(session.schedule.numerology.frequency_hz, 0.0, np.random.default_rng(0))
+    h, _ = world_of(quiet).sound(received.grid.frequency_hz, 0.0, np.random.default_rng(0))
     graph = links.graph
-    level = 10 ** (lab.simulation.link_level_dbfs / 20)
+    level = GAIN * 10 ** (lab.simulation.link_level_dbfs / 20)
     return links, level * np.stack([h[graph.first, graph.second], h[graph.second, graph.first]])[:, None]
 
 
@@ -48,10 +54,10 @@ def test_true_delays_survive_whatever_the_timing(radios, antennas_each, timing):
 def test_timing_is_found_again_when_the_pilots_move():
     before, after = (simulated_lab(simulation=IMPAIRMENTS_OFF | {"latency_s": s}) for s in (1e-6, 2.3e-6))
     ((session, first),), ((_, second),) = captured_rounds(before, 1), captured_rounds(after, 1)
-    receiver = Receiver(session)
-    receiver.receive(first.captures, 0)
+    receiver = Receiver(session.schedule, [0] * 4)
+    receive(receiver, first)
     _, truth = links_and_truth(after)
-    moved = receiver.receive(second.captures, 0).observed.channel
+    moved = receive(receiver, second).observed.channel
     assert np.sum(np.abs(moved - truth) ** 2) < 1e-3 * np.sum(np.abs(truth) ** 2)
 
 

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from testbed.assess.diagnosis import phase_error_deg
 from testbed.model.errors import LabError
+from testbed.model.graph import Graph
 from testbed.model.lab import SCHEME_KEYS
-from testbed.model.links import Graph
 from testbed.model.session import ESTIMATORS, why_unfit
 from testbed.pipeline import Pipeline
 from testbed.plan.numerology import numerology_of

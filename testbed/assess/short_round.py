@@ -1,0 +1,63 @@
+"""A tracking round: one antenna of each radio is sounded, and turns the last full calibration to its radio's phase."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from testbed.assess.tracker import Estimate
+from testbed.estimators.average import Radios
+from testbed.estimators.sums import LinkSums
+from testbed.model.arrays import divide
+from testbed.model.calibration import Calibration
+from testbed.model.finding import FAILING_TIMES_LIMIT, Finding
+from testbed.model.graph import Graph
+from testbed.model.links import Links
+from testbed.model.session import Round, Session
+from testbed.phy.receiver import Receiver
+
+# A link agrees if this much of its signal adds up in phase: about 15 degrees, over the band or at once.
+_LEAST_AGREEMENT = 0.965
+_CLEAR_SNR = 10.0
+
+
+class ShortRounds:
+    def __init__(self, session: Session) -> None:
+        self._session, schedule = session, session.schedule.tracking()
+        self._receiver = Receiver(schedule, [settings.burst_padding_samples for settings in session.settings])
+        self._radios = Radios(Graph.joining(schedule.two_way()), np.array(schedule.antenna_radio))
+
+    def process(self, round_: Round, full: Calibration) -> Estimate:
+        received = self._receiver.receive(round_.captures, round_.peaks, round_.start_sample)
+        if not isinstance(links := received.observed, Links):
+            raise TypeError("a tracking round sounds links")
+        graph, radio = links.graph, self._radios.radio
+        f = np.nan_to_num(full.coefficient[:, received.grid.nodes])
+        sums = LinkSums.from_links(links)
+        sums = sums.only((sums.two_way_snr > 1) & f[graph.first].any(axis=1) & f[graph.second].any(axis=1))
+        left = sums.cross * f[graph.first].conj() * f[graph.second]
+        change = left.sum(axis=1)
+        step_rad = self._radios.phases_rad(change * np.abs(change))
+        turn = np.exp(1j * (step_rad - step_rad[radio[full.reference]]))[radio]
+        variance = self._radios.phase_variance(sums, full.reference)
+
+        agreement = divide((change * turn[graph.first].conj() * turn[graph.second]).real, np.abs(left).sum(axis=1))
+        broken = received.outside_window.any(axis=0) | (sums.two_way_snr > _CLEAR_SNR) & (agreement < _LEAST_AGREEMENT)
+        restarted = [now != was["restarts"] for now, was in zip(round_.restarts, full.settings, strict=False)]
+        error_deg = np.degrees(np.sqrt(2 / np.pi * variance))
+        error_deg[radio[graph.total(broken * 1.0, broken * 1.0) > 0]] = error_deg[np.flatnonzero(restarted)] = np.inf
+        error_deg = np.where(np.isnan(full.coefficient[:, 0]), 0, error_deg[radio])
+        findings = full.findings
+        if (bad := error_deg > (limit_deg := self._session.method.limits.phase_error_deg)).any():
+            message = (
+                "A tracking round could not follow these radios: their first antennas are faint, restarted, or no "
+                "longer fit the last full round. Check those antennas, or lower full_every."
+            )
+            fails = error_deg.max() > FAILING_TIMES_LIMIT * limit_deg
+            names = tuple(np.array(full.antenna)[bad].tolist())
+            findings += (Finding("tracking-lost", "fail" if fails else "warn", names, message),)
+            self._receiver.forget_timing()
+        coefficient = full.coefficient * turn[:, None].astype(np.complex64)
+        std = np.sqrt(full.std**2 + np.abs(coefficient) ** 2 * (2 * variance[radio, None]).astype(np.float32))
+        return Estimate(
+            replace(full, coefficient=coefficient, std=std, findings=findings, time_s=received.time_s), variance
+        )

@@ -1,0 +1,150 @@
+"""The sums over rounds that the estimators work from."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from testbed.kernels import sums as kernels
+from testbed.kernels.running import Floats, lanes, shared, tiles_of
+from testbed.model.arrays import Complex, Mask, Real, divide, power
+from testbed.model.graph import Graph
+from testbed.model.links import Links
+
+
+@dataclass(frozen=True)
+class LinkSums:
+    """Sums over rounds that do not hold the channel's phase, so the channel may change between rounds.
+
+    Each round enters with the weight w = 1 / (its two noise variances added). `kernels.sums` gives the layout of
+    `packed` and `totals`; the properties give plain arrays.
+
+    Attributes:
+        scale: [link], what its energies are to be multiplied by; 0 for a link that is left out.
+        variance_scale: Below 1 when old rounds have been faded, since their noise then averages
+            better than `count` says.
+    """
+
+    graph: Graph
+    subcarriers: int
+    packed: Floats
+    totals: Real
+    scale: Floats
+    noise_span: Real
+    variance_scale: float = 1.0
+
+    @classmethod
+    def from_links(cls, links: Links) -> Self:
+        count, subcarriers = len(links.noise_span), links.h.shape[1]
+        packed, totals = lanes(count, tiles_of(subcarriers), kernels.PLANES), np.empty((kernels.TOTALS, count))
+        turn = np.exp(1j * (links.turn_rad[1] - links.turn_rad[0])).astype(np.complex64)
+        inputs = (links.h, links.scale, links.noise, links.rows, links.noise_rows, turn)
+        shared(lambda *part: kernels.add_rounds(*inputs, packed, totals, *part), count, turn.size * subcarriers)
+        return cls(links.graph, subcarriers, packed, totals, np.ones(count, dtype=np.float32), links.noise_span)
+
+    @property
+    def work(self) -> int:
+        return len(self.scale) * self.subcarriers
+
+    def plus(self, old: "LinkSums", fade: float, turn: Complex) -> Self:
+        """With `fade` times older sums of the same links, whose cross sums are first turned by `turn` [link]."""
+        packed, totals = lanes(*self.packed.shape[:-1]), np.empty_like(self.totals)
+        inputs = (self.packed, old.packed, fade, turn.astype(np.complex128))
+        shared(lambda *part: kernels.merge(*inputs, packed, totals, *part), len(self.scale), self.work)
+        return replace(self, packed=packed, totals=totals)
+
+    def change_since(self, old: "LinkSums") -> Complex:
+        """[link], the sum over the band of `cross` times the conjugate of the old."""
+        change = np.empty(len(self.scale), dtype=np.complex128)
+        kernels.compare(self.packed, old.packed, change)
+        return change
+
+    def only(self, links: Mask) -> Self:
+        """As if only `links` [link] had been measured."""
+        return self if links.all() else replace(self, scale=self.scale * links)
+
+    def only_at(self, keep: Mask) -> Self:
+        """As if only `keep` [link, subcarrier] had been measured."""
+        padded = np.zeros((len(keep), self.packed[0, :, 0].size), dtype=bool)
+        padded[:, : self.subcarriers] = keep
+        return self._repacked(self.packed * padded.reshape(len(keep), -1, 1, self.packed.shape[3]), self.subcarriers)
+
+    def thinned(self, step: int) -> Self:
+        """Every `step`-th run of subcarriers, padded with some that were not measured."""
+        packed = np.ascontiguousarray(self.packed[:, ::step])
+        return self if step == 1 else self._repacked(packed, packed[0, :, 0].size)
+
+    def _repacked(self, packed: Floats, subcarriers: int) -> Self:
+        untotalled = replace(self, packed=packed, subcarriers=subcarriers)
+        return untotalled.plus(untotalled, 0.0, np.ones(len(packed), dtype=np.complex128))
+
+    def noisier(self, factor: float) -> Self:
+        """As if the noise variance were `factor` times what was stated."""
+        return replace(self, scale=self.scale / np.float32(factor))
+
+    # Over the band, as [link].
+
+    @cached_property
+    def present(self) -> Mask:
+        """Measured on any subcarrier."""
+        return (self.totals[4] > 0) & (self.scale > 0)
+
+    @cached_property
+    def measured(self) -> Real:
+        """On how many subcarriers."""
+        return self.totals[4] * self.present
+
+    @cached_property
+    def rounds(self) -> Real:
+        """`count` summed."""
+        return (self.totals[2] + self.totals[3]) * self.present
+
+    @cached_property
+    def snr(self) -> Real:
+        """[direction, link], signal over noise; about 0, either side, for noise alone."""
+        return (divide(self.totals[:2] * self.scale, self.totals[2:4]) - 1) * self.present
+
+    @cached_property
+    def two_way_snr(self) -> Real:
+        """That of the weaker direction."""
+        return np.maximum(np.minimum(*self.snr), 0)
+
+    @property
+    def scatter(self) -> Real:
+        """The misfit, in noise variances, that no coefficient can remove.
+
+        On each subcarrier it is the smaller eigenvalue of the link's whitened 2 x 2 covariance: `count` - 1 on average.
+        """
+        return self.totals[5] * self.scale
+
+    # For each subcarrier, in double precision.
+
+    def _plane(self, plane: int) -> Real:
+        return self.packed[:, :, plane].reshape(len(self.scale), -1)[:, : self.subcarriers].astype(np.float64)
+
+    @cached_property
+    def _b(self) -> Complex:
+        return self._plane(kernels.B) + 1j * self._plane(kernels.B + 1)
+
+    @cached_property
+    def energy(self) -> Real:
+        """[direction, link, subcarrier], the sum of w |y|^2."""
+        return np.stack([self._plane(kernels.A) ** 2, power(self._b) + self._plane(kernels.S)]) * self.scale[:, None]
+
+    @cached_property
+    def noise(self) -> Real:
+        """[direction, link, subcarrier], the sum of w times the noise variance."""
+        return (
+            np.stack([self._plane(kernels.FORWARD_NOISE), self._plane(kernels.BACKWARD_NOISE)]) * self.present[:, None]
+        )
+
+    @cached_property
+    def cross(self) -> Complex:
+        """[link, subcarrier], the sum of w conj(y_ij) y_ji. Its phase is that of f_i / f_j."""
+        return self._plane(kernels.A) * self._b * self.scale[:, None]
+
+    @cached_property
+    def count(self) -> Real:
+        """[link, subcarrier], the rounds that went in."""
+        return self.noise.sum(axis=0)

@@ -1,0 +1,142 @@
+"""Walks over the links, and the inner loops of `estimators.averaged_argos`, which gives the equations."""
+
+from typing import Any
+
+from testbed.kernels.lanes import (
+    LANES,
+    anywhere,
+    conj,
+    inverse,
+    load,
+    load_complex,
+    power,
+    root,
+    spread,
+    store,
+    store_row,
+    where,
+)
+from testbed.kernels.running import Floats, Ints, kernel
+from testbed.kernels.sums import BACKWARD_NOISE, FORWARD_NOISE, A, B, S, look_ahead
+
+# The planes of a ratio, which is a link's or an antenna's: a unit phasor, a size, one over that, and a precision.
+_PHASOR, _SIZE, _OVER_SIZE, _PRECISION, PLANES = 0, 2, 3, 4, 5
+# Below this precision a ratio's phase is all but random.
+WEAK, DROPPED = 1.0, 1e-6
+
+
+@kernel
+def label_components(first: Any, second: Any, present: Any, label: Any) -> None:
+    """`label` starts as each antenna's own index, and ends as the lowest that the present links lead to."""
+    for link in range(len(first)):
+        if present[link]:
+            i, j = first[link], second[link]
+            while label[i] != label[j]:
+                if label[i] < label[j]:
+                    i, j = j, i
+                above, label[i] = label[i], label[j]
+                i = above
+    for antenna in range(len(label)):
+        label[antenna] = label[label[antenna]]
+
+
+@kernel
+def best_connected_first(
+    start: Ints, link: Ints, other: Ints, strength: Any, reference: int, order: Ints, tied: Any
+) -> None:
+    """Each next antenna in `order` is the one with the most `strength` [link] to those before it."""
+    chosen = reference
+    for place in range(len(order)):
+        order[place], tied[chosen] = chosen, -1.0
+        for at in range(start[chosen], start[chosen + 1]):
+            if tied[other[at]] >= 0:
+                tied[other[at]] += strength[link[at]]
+        for antenna in range(len(order)):
+            if tied[antenna] > tied[chosen]:
+                chosen = antenna
+
+
+@kernel
+def average(
+    sums: Floats,
+    scale: Floats,
+    neighbours: tuple[Ints, Ints, Ints],
+    order: Ints,
+    carries: int,
+    f: Any,
+    ratios: Floats,
+    own: Floats,
+    first: int,
+    stop: int,
+) -> None:
+    """Fills a range of tiles of f [antenna, subcarrier]. `ratios` [link, plane] and `own` [antenna, plane] are space.
+
+    Antenna a has the links link[start[a] : start[a + 1]] to the antennas in `other`. The reference is order[0].
+    """
+    start, link, other = neighbours
+    for tile in range(first, stop):
+        for at in range(len(scale)):
+            look_ahead(sums, at, tile)
+            a, b = load(sums, (at, tile, A)), load_complex(sums, (at, tile, B))
+            forward_noise, backward_noise = (
+                load(sums, (at, tile, FORWARD_NOISE)),
+                load(sums, (at, tile, BACKWARD_NOISE)),
+            )
+            backward = power(b) + load(sums, (at, tile, S))
+            length = root(backward)
+            over_both = inverse(a * length)
+            spoiled = forward_noise * backward + backward_noise * a * a
+            precision = (forward_noise + backward_noise) * a * a * inverse(spoiled) * backward * scale[at]
+            # Shorter than 1 if the link's rounds disagree, which is then all the less say.
+            store(ratios, (at, _PHASOR), b * (a * over_both))
+            store(ratios, (at, _SIZE), backward * over_both)
+            store(ratios, (at, _OVER_SIZE), a * a * over_both)
+            store(ratios, (at, _PRECISION), where(precision > WEAK, precision, precision * DROPPED))
+        for antenna in order:
+            store(own, (antenna, _PHASOR), spread(1 + 0j))
+            store(own, (antenna, _SIZE), spread(1.0))
+            store(own, (antenna, _OVER_SIZE), spread(1.0))
+            store(own, (antenna, _PRECISION), spread(1e18 if antenna == order[0] else 0.0))
+
+        # The walk is repeated while gaps in the band leave an antenna unreached and it still reaches more.
+        walking, carried = True, 0
+        while walking or carried < carries:
+            reached = missed = False
+            for place in range(1, len(order) + (not walking)):
+                antenna = order[place % len(order)]
+                phasor, sizes, over_sizes, weights = spread(0j), spread(0.0), spread(0.0), spread(0.0)
+                for at in range(start[antenna], start[antenna + 1]):
+                    through, near = link[at], other[at]
+                    weight = load(ratios, (through, _PRECISION))
+                    if walking:
+                        known = load(own, (near, _PRECISION))
+                        if not anywhere(known > 0):
+                            continue
+                        weight = weight * (known * inverse(weight + known))
+                    ratio = load_complex(ratios, (through, _PHASOR))
+                    size, over_size = load(ratios, (through, _SIZE)), load(ratios, (through, _OVER_SIZE))
+                    if near < antenna:
+                        ratio, size, over_size = conj(ratio), over_size, size
+                    phasor += ratio * load_complex(own, (near, _PHASOR)) * weight
+                    sizes += size * load(own, (near, _SIZE)) * weight
+                    over_sizes += over_size * load(own, (near, _OVER_SIZE)) * weight
+                    weights += weight
+                before = load(own, (antenna, _PRECISION))
+                phasor = phasor * inverse(weights)
+                found = (power(phasor) > 1e-20) & (before < (1e-30 if walking else 1e30))
+                size = where(found, root(sizes * inverse(over_sizes)), load(own, (antenna, _SIZE)))
+                phasor = where(found, phasor * inverse(root(power(phasor))), load_complex(own, (antenna, _PHASOR)))
+                store(own, (antenna, _PHASOR), phasor)
+                store(own, (antenna, _SIZE), size)
+                store(own, (antenna, _OVER_SIZE), inverse(size))
+                if walking:
+                    store(own, (antenna, _PRECISION), where(found, weights + 1e-29, before))
+                    reached = reached or anywhere(found)
+                    missed = missed or anywhere(load(own, (antenna, _PRECISION)) < 1e-30)
+            carried += not walking
+            walking = walking and reached and missed
+
+        undo = conj(load_complex(own, (order[0], _PHASOR))) * load(own, (order[0], _OVER_SIZE))
+        for antenna in order:
+            value = load_complex(own, (antenna, _PHASOR)) * load(own, (antenna, _SIZE)) * undo
+            store_row(f, (antenna, tile * LANES), value)

@@ -1,0 +1,69 @@
+"""How kernels are compiled, given memory, and shared between cores."""
+
+import math
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any, TypeVar
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+
+from testbed.kernels.lanes import LANES
+
+Floats = NDArray[np.float32]
+Ints = NDArray[np.int32]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_MOST_THREADS = 4
+# In values of a link on a subcarrier. Waking a thread takes about as long as a pass over a fifth of this.
+_WORK_PER_THREAD = 100_000
+_LINE_BYTES = 64
+
+
+def kernel(function: Function) -> Function:
+    """Compiled on its first call, and kept on disk. It cannot allocate, and so counts no references to its arrays."""
+    try:
+        return numba.njit(function, cache=True, nogil=True, error_model="numpy", _nrt=False)
+    except RuntimeError:  # There is no folder that it may write to.
+        return numba.njit(function, nogil=True, error_model="numpy", _nrt=False)
+
+
+def part(function: Function) -> Function:
+    """A piece of a kernel."""
+    return numba.njit(
+        function, forceinline=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
+    )
+
+
+def tiles_of(count: int) -> int:
+    return -(-count // LANES)
+
+
+def lanes(*shape: int) -> Floats:
+    """Unset memory [*shape, lane], with each run of lanes on one cache line."""
+    size = math.prod(shape) * LANES
+    memory = np.empty(size + LANES, dtype=np.float32)
+    first = -memory.__array_interface__["data"][0] % _LINE_BYTES // memory.itemsize
+    return memory[first : first + size].reshape(*shape, LANES)
+
+
+@cache
+def _helpers(_process: int) -> tuple[int, ThreadPoolExecutor]:
+    """By process, since threads do not survive a fork."""
+    cores = min(len(os.sched_getaffinity(0)), _MOST_THREADS)
+    return cores, ThreadPoolExecutor(max(cores - 1, 1), "testbed-kernel")
+
+
+def shared(run: Callable[[int, int], object], count: int, work: int) -> None:
+    """Calls `run(first, stop)` on parts of range(count), on as many cores as `work` is worth."""
+    cores, pool = _helpers(os.getpid())
+    parts = max(min(cores, count, work // _WORK_PER_THREAD), 1)
+    edges = [count * n // parts for n in range(parts + 1)]
+    # The caller takes the last part, which is the largest, as the others start late.
+    others = [pool.submit(run, edges[n], edges[n + 1]) for n in range(parts - 1)]
+    run(edges[-2], edges[-1])
+    for other in others:
+        other.result()

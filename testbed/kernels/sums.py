@@ -1,0 +1,197 @@
+"""Sums over rounds of both directions of each link, as [link, tile, plane, lane].
+
+The planes hold a link's 2 x 2 covariance as a triangle, a, b and S, and then its two noises:
+
+    sum w |y_ij|^2 = a^2,    sum w conj(y_ij) y_ji = a b,    sum w |y_ji|^2 = |b|^2 + S
+
+So sum w |f_i y_ij - f_j y_ji|^2 = |f_i a - f_j b|^2 + |f_j|^2 S, in which nothing large cancels. Formed from the
+sums themselves it would be lost in single precision above an SNR of 60 dB.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from testbed.kernels.lanes import (
+    LANES,
+    conj,
+    imag,
+    inverse,
+    larger,
+    load,
+    load_complex,
+    load_row,
+    power,
+    prefetch,
+    real,
+    root,
+    spread,
+    store,
+    total,
+    where,
+)
+from testbed.kernels.running import Floats, kernel, part
+
+A, B, S, FORWARD_NOISE, BACKWARD_NOISE, PLANES = 0, 1, 3, 4, 5, 6
+# A link's totals over the band: two energies, two noises, the subcarriers that were measured, and the scatter.
+TOTALS = 6
+# Rounding in single precision is not far under this share of a signal, so no measurement is cleaner.
+LEAST_NOISE = 1e-12
+
+
+@part
+def look_ahead(sums: Floats, link: int, tile: int) -> None:
+    """Links lie too far apart for the processor to guess which a pass over one tile will need next."""
+    for plane in range(PLANES):
+        prefetch(sums, (link + 8, tile, plane))
+
+
+@kernel
+def find_measured(h: Any, measured: Any) -> float:
+    """Marks [round, i, j], i < j, where a subcarrier of h [round, rx, tx, subcarrier] has both directions.
+
+    Returns a rough size of the values.
+    """
+    size, count = 0.0, 0
+    for round_ in range(h.shape[0]):
+        for i in range(h.shape[1]):
+            for j in range(i + 1, h.shape[1]):
+                there, back = h[round_, i, j], h[round_, j, i]
+                if not 0 < abs(there[0].real) < np.inf:
+                    # Most such rows are empty, and a loop with no branch finds that out many times sooner.
+                    filled = 0
+                    for k in range(len(there)):
+                        filled += abs(there[k].real) + abs(there[k].imag) > 0
+                    if not filled:
+                        continue
+                for k in range(len(there)):
+                    forward, backward = abs(there[k].real) + abs(there[k].imag), abs(back[k].real) + abs(back[k].imag)
+                    if 0 < forward < np.inf and 0 < backward < np.inf:
+                        measured[round_, i, j] = True
+                        size, count = size + forward + backward, count + 2
+                        break
+    return size / max(count, 1)
+
+
+@part
+def _joined(a: Any, b: Any, x: Any, y: Any) -> Any:
+    """Two triangles' first rows turned into one, and what that leaves for S."""
+    length = root(a * a + x * x)
+    shrink = inverse(length)
+    cosine, sine = a * shrink, x * shrink
+    return length, b * cosine + y * sine, power(y * cosine - b * sine)
+
+
+@part
+def _put(sums: Floats, link: int, tile: int, planes: Any, totals: Any, several: bool) -> Any:
+    """Stores a tile, and adds it to `totals`.
+
+    The scatter is the smaller eigenvalue of the whitened covariance, and is 0 without `several` rounds.
+    """
+    a, b, rest, forward_noise, backward_noise = planes
+    store(sums, (link, tile, A), a)
+    store(sums, (link, tile, B), b)
+    store(sums, (link, tile, S), rest)
+    store(sums, (link, tile, FORWARD_NOISE), forward_noise)
+    store(sums, (link, tile, BACKWARD_NOISE), backward_noise)
+    forward, backward, count = a * a, power(b) + rest, forward_noise + backward_noise
+    scatter = totals[5]
+    if several:
+        p, q = count * inverse(forward_noise), count * inverse(backward_noise)
+        over_mean = inverse((p * forward + q * backward) * 0.5)
+        product = p * forward * over_mean * q * rest
+        scatter += product * inverse(1 + root(larger(1 - product * over_mean, 0)))
+    measured = totals[4] + where(count > 0, 1, 0)
+    return (
+        totals[0] + forward,
+        totals[1] + backward,
+        totals[2] + forward_noise,
+        totals[3] + backward_noise,
+        measured,
+        scatter,
+    )
+
+
+@kernel
+def add_rounds(
+    h: Any,
+    scale: float,
+    noise: Floats,
+    rows: Any,
+    noise_rows: Any,
+    turn: Any,
+    sums: Floats,
+    totals: Any,
+    first: int,
+    stop: int,
+) -> None:
+    """Fills `sums` and `totals` [total, link] for a range of links.
+
+    Args:
+        h: [row, subcarrier], about 1 in size once times `scale`. NaN or 0 where not measured.
+        noise: [row, subcarrier or 1], the variance of h times `scale`.
+        rows, noise_rows: [direction, round, link].
+        turn: [round, link], a phasor for y_ji against y_ij.
+    """
+    zero, flat = spread(0.0), noise.shape[1] == 1
+    for link in range(first, stop):
+        found = (zero, zero, zero, zero, zero, zero)
+        for tile in range(sums.shape[1]):
+            a, b, rest, forward_noise, backward_noise = zero, spread(0j), zero, zero, zero
+            for round_ in range(rows.shape[1]):
+                y_ij = load_row(h, (rows[0, round_, link], tile * LANES), scale)
+                y_ji = load_row(h, (rows[1, round_, link], tile * LANES), scale)
+                row_ij, row_ji = noise_rows[0, round_, link], noise_rows[1, round_, link]
+                if flat:
+                    n_ij, n_ji = spread(noise[row_ij, 0]), spread(noise[row_ji, 0])
+                else:
+                    n_ij, n_ji = load_row(noise, (row_ij, tile * LANES), 1), load_row(noise, (row_ji, tile * LANES), 1)
+                forward, backward = power(y_ij), power(y_ji)
+                usable = (forward > 1e-30) & (backward > 1e-30) & (forward + backward < 1e30)
+                least = larger((forward + backward) * 0.1, 1) * LEAST_NOISE
+                n_ij, n_ji = where(usable, larger(n_ij, least), 0), where(usable, larger(n_ji, least), 0)
+                weight = inverse(n_ij + n_ji)
+                x = where(usable, root(weight * forward), 0)
+                y = where(usable, conj(y_ij) * y_ji * turn[round_, link] * (weight * inverse(x)), 0j)
+                if round_ == 0:
+                    a, b = x, y
+                else:
+                    a, b, left = _joined(a, b, x, y)
+                    rest += left
+                forward_noise += weight * n_ij
+                backward_noise += weight * n_ji
+            found = _put(sums, link, tile, (a, b, rest, forward_noise, backward_noise), found, rows.shape[1] > 1)
+        for n in range(TOTALS):
+            totals[n, link] = total(found[n])
+
+
+@kernel
+def merge(new: Floats, old: Floats, fade: float, turn: Any, sums: Floats, totals: Any, first: int, stop: int) -> None:
+    """`new` plus `fade` times `old`, whose cross sums are first turned by `turn` [link]."""
+    zero, faded = spread(0.0), np.sqrt(fade)
+    for link in range(first, stop):
+        found = (zero, zero, zero, zero, zero, zero)
+        for tile in range(sums.shape[1]):
+            a, b, left = _joined(
+                load(new, (link, tile, A)),
+                load_complex(new, (link, tile, B)),
+                load(old, (link, tile, A)) * faded,
+                load_complex(old, (link, tile, B)) * (turn[link] * faded),
+            )
+            rest = load(new, (link, tile, S)) + load(old, (link, tile, S)) * fade + left
+            forward = load(new, (link, tile, FORWARD_NOISE)) + load(old, (link, tile, FORWARD_NOISE)) * fade
+            backward = load(new, (link, tile, BACKWARD_NOISE)) + load(old, (link, tile, BACKWARD_NOISE)) * fade
+            found = _put(sums, link, tile, (a, b, rest, forward, backward), found, True)
+        for n in range(TOTALS):
+            totals[n, link] = total(found[n])
+
+
+@kernel
+def compare(new: Floats, old: Floats, change: Any) -> None:
+    """`change` [link] is the sum over the band of the new cross sum times the conjugate of the old."""
+    for link in range(len(change)):
+        found = spread(0j)
+        for tile in range(new.shape[1]):
+            size = load(new, (link, tile, A)) * load(old, (link, tile, A))
+            found += load_complex(new, (link, tile, B)) * conj(load_complex(old, (link, tile, B))) * size
+        change[link] = complex(total(real(found)), total(imag(found)))

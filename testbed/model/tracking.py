@@ -1,0 +1,100 @@
+"""How each radio's phase moves against the reference's, as learned in a run.
+
+    phase(t) = level + rate t + x(t)
+
+`level` takes a random walk. x is a damped spring, x'' + 2 damping pace x' + pace^2 x = white noise, which covers
+a loop's resonance, a smooth wander and a rough one. The state is (level, rate, x, x' / pace).
+"""
+
+import msgspec
+import numpy as np
+
+from testbed.model.arrays import Real
+
+_LONGEST_PERIOD_S, _SHORTEST_PERIOD_S = 60.0, 1e-5
+_SETTLING_ROUNDS = 40
+
+
+def spring_step(pace_rad_s: Real | float, damping: Real | float, elapsed_s: float) -> Real:
+    """[3, ...]: a, b and d of the matrix [[a, b], [-b, d]] that carries (x, x' / pace) on. `damping` is not 1."""
+    split = np.sqrt(np.square(damping) - 1 + 0j)
+    slow, fast = (np.exp((sign * split - damping) * pace_rad_s * elapsed_s) for sign in (1, -1))
+    even, odd = ((slow + fast) / 2).real, ((slow - fast) / (2 * split)).real
+    return np.array([even + damping * odd, odd, even - damping * odd])
+
+
+class Motion(msgspec.Struct, frozen=True, kw_only=True):
+    """One radio. `state` counts `level` from the calibration's own phase, whose error has `measured_var`.
+
+    `covariance` is the state's, row by row. `spring_var` is that of x, and `walk_var_s` what `level` gains in a second.
+    """
+
+    pace_rad_s: float
+    damping: float
+    spring_var: float
+    walk_var_s: float
+    measured_var: float
+    state: tuple[float, ...] = (0.0,) * 4
+    covariance: tuple[float, ...] = (0.0,) * 16
+
+    def _carried(self, elapsed_s: float) -> tuple[Real, Real]:
+        """The matrix that carries the state on, and the covariance that the time adds. Back is as forward, mirrored."""
+        a, b, d = spring_step(self.pace_rad_s, self.damping, abs(elapsed_s))
+        b *= np.sign(elapsed_s)
+        carry = np.array([[1, elapsed_s, 0, 0], [0, 1, 0, 0], [0, 0, a, b], [0, 0, -b, d]])
+        added = np.diag([self.walk_var_s * abs(elapsed_s), 0, 0, 0])
+        added[2:, 2:] = self.spring_var * (np.eye(2) - carry[2:, 2:] @ carry[2:, 2:].T)
+        return carry, added
+
+    def predicted(self, age_s: float) -> tuple[float, float]:
+        """How far the phase has turned, and that figure's variance."""
+        carry, added = self._carried(age_s)
+        phase = carry[0] + carry[2]
+        variance = phase @ np.reshape(self.covariance, (4, 4)) @ phase + added[0, 0] + added[2, 2]
+        return float(phase @ self.state), max(float(variance), 0)
+
+    def _settled_var(self, period_s: float) -> float:
+        """Of the prediction one period ahead, after many rounds at that period."""
+        (carry, added), phase = self._carried(period_s), np.array([1.0, 0, 1, 0])
+        covariance = np.diag([0, 0, self.spring_var, self.spring_var])
+        for _ in range(_SETTLING_ROUNDS):
+            seen = covariance @ phase
+            covariance = covariance - np.outer(seen, seen) / (phase @ seen + self.measured_var + 1e-30)
+            covariance = carry @ covariance @ carry.T + added
+        return float(phase @ covariance @ phase)
+
+    def period_s(self, phase_error_deg: float) -> float | None:
+        """The longest at which the mean error of a prediction stays within this until the next round; None if none."""
+        most_var = np.radians(phase_error_deg) ** 2 * np.pi / 2
+        short_s, long_s = _SHORTEST_PERIOD_S, _LONGEST_PERIOD_S
+        if self._settled_var(short_s) > most_var:
+            return None
+        for _ in range(12):
+            middle_s = np.sqrt(short_s * long_s)
+            short_s, long_s = (middle_s, long_s) if self._settled_var(middle_s) <= most_var else (short_s, middle_s)
+        return float(f"{short_s:.2g}")
+
+
+class Tracking(msgspec.Struct, frozen=True, kw_only=True):
+    """`radio` gives each antenna's, and `motions` has None for the reference's radio and any with no coefficient.
+
+    `rounds` is how many the motions were learned from, and `limit_deg` the largest expected error that passes.
+    """
+
+    radio: tuple[int, ...]
+    motions: tuple[Motion | None, ...]
+    rounds: int
+    limit_deg: float
+
+    def fits(self, antennas: int) -> bool:
+        whole = all(len(one.state) == 4 and len(one.covariance) == 16 for one in self.motions if one is not None)
+        return whole and len(self.radio) == antennas and all(0 <= radio < len(self.motions) for radio in self.radio)
+
+    def predicted(self, age_s: float) -> Real:
+        """[3, antenna]: how far each has turned, that figure's variance, and the variance of the phase as measured."""
+        of_radio = [(0, 0, 0) if one is None else (*one.predicted(age_s), one.measured_var) for one in self.motions]
+        return np.array(of_radio, dtype=float)[list(self.radio)].T
+
+    def period_s(self, phase_error_deg: float) -> float | None:
+        periods_s = [one.period_s(phase_error_deg) or 0 for one in self.motions if one is not None]
+        return min(periods_s, default=_LONGEST_PERIOD_S) or None

@@ -1,0 +1,69 @@
+"""The subcarriers that are solved.
+
+A link that lies in a short window of delay changes little from one subcarrier to the next, and neither do the
+coefficients once each antenna's delay is taken out. So every `step`-th is solved, and the rest are filled in by
+cubics through the four nearest.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from testbed.kernels.lanes import LANES
+from testbed.kernels.pilots import fill_in
+from testbed.kernels.running import Floats, lanes
+from testbed.model.arrays import Complex, Index, Real
+from testbed.model.schedule import Numerology
+
+_STEPS = (16, 12, 8, 6, 4, 3, 2)
+_FEWEST_NODES = 48
+# The most that a window's width, and the delay between any two antennas, may turn from one node to the next.
+_WIDTH_CYCLES, _DELAY_CYCLES = 0.15, 0.4
+
+
+@dataclass(frozen=True)
+class Grid:
+    numerology: Numerology
+    step: int = 1
+
+    @classmethod
+    def for_delays(cls, numerology: Numerology, width_samples: float, spread_samples: float) -> "Grid":
+        most = numerology.fft_size / max(width_samples / _WIDTH_CYCLES, spread_samples / _DELAY_CYCLES, 1)
+        most = min(most, numerology.subcarriers / _FEWEST_NODES)
+        return cls(numerology, next((step for step in _STEPS if step <= most), 1))
+
+    @cached_property
+    def nodes(self) -> Index:
+        """[node], positions among the subcarriers, centred in the band."""
+        subcarriers = self.numerology.subcarriers
+        return np.arange((subcarriers - 1) % self.step // 2, subcarriers, self.step)
+
+    @cached_property
+    def frequency_hz(self) -> Real:
+        return self.numerology.frequency_hz[self.nodes]
+
+    @cached_property
+    def _weights(self) -> Floats:
+        nodes, runs = self.nodes, np.arange(len(self.nodes) + 1)
+        first = np.clip(runs - 2, 0, len(nodes) - 4)
+        begin = np.maximum(nodes[0] + (runs - 1) * self.step, 0)
+        x = ((begin - nodes[first])[:, None] + np.arange(LANES)) / self.step
+        weights = lanes(len(runs), 8)
+        for n in range(4):
+            weights[:, n] = np.prod([(x - other) / (n - other) for other in range(4) if other != n], axis=0)
+            weights[:, 4 + n] = np.maximum(1 - np.abs(np.clip(x, 0, 3) - n), 0)
+        return weights
+
+    def filled(self, f: Complex, relative_std: Real) -> tuple[Complex, Floats]:
+        """Coefficients and their deviations [antenna, subcarrier], from `f` and that of log f [antenna, node]."""
+        f = np.ascontiguousarray(f, dtype=np.complex64)
+        if self.step == 1:
+            return f, (np.abs(f) * relative_std).astype(np.float32)
+        shape = (len(f), self.numerology.subcarriers)
+        coefficient, std = np.empty(shape, dtype=np.complex64), np.empty(shape, dtype=np.float32)
+        turns = np.empty((1, 10 * self.step + LANES), dtype=np.complex64)
+        fill_in(
+            f, np.ascontiguousarray(relative_std), self.step, int(self.nodes[0]), self._weights, turns, coefficient, std
+        )
+        return coefficient, std
