@@ -171,15 +171,15 @@ class Pipeline:
         self._short = ShortRounds(session) if session.schedule.tracking_turns else None
         self._full: Calibration | None = None
 
-    def process(self, round_: Round, worker: int = 0) -> Calibration | None:
+    def process(self, round_: Round) -> Calibration | None:
         """None for a round that comes before a calibration can."""
-        return self.finish(round_, self.begin(round_, worker))
+        return self.finish(round_, self.begin(round_))
 
-    def begin(self, round_: Round, worker: int = 0) -> Estimate | None:
+    def begin(self, round_: Round) -> Estimate | None:
         """What a worker makes of a round from its own share of those before. It has no part in a tracking round."""
         if self._session.schedule.is_tracking(round_.index):
             return None
-        if worker not in self._calibrators:
+        if (worker := round_.worker) not in self._calibrators:
             self._calibrators[worker] = Calibrator(self._session)
         return self._calibrators[worker].process(round_)
 

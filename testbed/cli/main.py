@@ -27,6 +27,8 @@ Estimator = Annotated[
     str | None,
     typer.Option(help="ml, em, aml, tls, ls, weighted-ls, linear-array, averaged-argos, argos or avalanche."),
 ]
+Key = Annotated[Path | None, typer.Option(help="This host's .key_secret file.")]
+ControllerKey = Annotated[Path | None, typer.Option(help="The controller's .key file.")]
 
 
 class Outcome(Protocol):
@@ -116,14 +118,29 @@ def run(
 def agent(
     name: Annotated[str, typer.Argument(help="What the lab file's radios give as their agent.")],
     controller: Annotated[str, typer.Option(help="The lab file's network.listen, as seen from this host.")],
-    key: Annotated[Path | None, typer.Option(help="This host's .key_secret file.")] = None,
-    controller_key: Annotated[Path | None, typer.Option(help="The controller's .key file.")] = None,
+    key: Key = None,
+    controller_key: ControllerKey = None,
     as_json: Json = False,
 ) -> None:
     """Serve this host's radios to a controller, one run after another, until Ctrl-C."""
     from testbed.workflows import hosts
 
     hosts.agent(name, controller, key, controller_key)
+    if as_json:
+        print(json.dumps({"status": "pass"}))
+
+
+@app.command()
+def worker(
+    controller: Annotated[str, typer.Option(help="The lab file's network.workers, as seen from this host.")],
+    key: Key = None,
+    controller_key: ControllerKey = None,
+    as_json: Json = False,
+) -> None:
+    """Take a share of a run's rounds, one run after another, until Ctrl-C."""
+    from testbed.workflows import helper
+
+    helper.worker(controller, key, controller_key)
     if as_json:
         print(json.dumps({"status": "pass"}))
 
@@ -183,6 +200,57 @@ def estimate(
     from testbed.workflows import files
 
     _finish(files.estimate(soundings, estimator, smooth, reference, out, force), as_json)
+
+
+bench = typer.Typer(help="Measure speed, beside a plain peer and with accuracy.", rich_markup_mode=None)
+app.add_typer(bench, name="bench")
+
+
+@bench.command("solver")
+def bench_solver(
+    quick: Annotated[bool, typer.Option("--quick", help="Small arrays, to see that it runs.")] = False,
+    as_json: Json = False,
+) -> None:
+    """testbed.estimate from cold, against TLS by numpy's batched eigh."""
+    from testbed.workflows import bench as workflow
+
+    _finish(workflow.solver(quick), as_json)
+
+
+@bench.command("pipeline")
+def bench_pipeline(
+    antennas: Annotated[int, typer.Option(min=2, max=128, help="In two groups, at 100 MHz.")] = 16,
+    period_ms: Annotated[float, typer.Option(min=0.1, max=1000, help="From one round to the next.")] = 2.5,
+    rounds: Annotated[int, typer.Option(min=1, max=10**7)] = 2000,
+    smooth: Annotated[str, typer.Option(help="none, auto or vieira.")] = "none",
+    as_json: Json = False,
+) -> None:
+    """From a round's last capture sent to its calibration received, through a worker on the real bus."""
+    from testbed.workflows import bench as workflow
+
+    _finish(workflow.pipeline(antennas, period_ms, rounds, smooth), as_json)
+
+
+@bench.command("scale")
+def bench_scale(
+    most_antennas: Annotated[int, typer.Option(min=64, max=1024, help="It tries 64, 256 and 1,024 up to this.")] = 1024,
+    as_json: Json = False,
+) -> None:
+    """A round's time and memory on planar arrays with neighbour links."""
+    from testbed.workflows import bench as workflow
+
+    _finish(workflow.scale(most_antennas), as_json)
+
+
+@bench.command("tracking")
+def bench_tracking(
+    rounds: Annotated[int, typer.Option(min=100, max=10**6, help="The first fifth is not scored.")] = 5000,
+    as_json: Json = False,
+) -> None:
+    """Phase error 5 ms after a round, against the best linear predictor and against holding."""
+    from testbed.workflows import bench as workflow
+
+    _finish(workflow.tracking(rounds), as_json)
 
 
 def _refuse(message: str, exit_status: int) -> NoReturn:

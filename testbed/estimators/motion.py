@@ -10,10 +10,10 @@ import numpy as np
 
 from testbed.kernels import kalman
 from testbed.model.arrays import Real
-from testbed.model.tracking import Motion, spring_step
+from testbed.model.tracking import CRITICAL_DAMPING, Motion, spring_step
 
 _PACES_PER_PERIOD = 2.0 ** np.arange(-8, 1.1, 0.6)
-_DAMPINGS = (0.04, 0.3, 1.001, 3.0)
+_DAMPINGS = (0.04, 0.3, CRITICAL_DAMPING, 3.0)
 _WALK_SHARES = (0.0, 0.04, 0.3)
 _MEMORY_ROUNDS = 1000
 # Until there are data: the step over a period, and the rate's share of a half turn in one.

@@ -100,7 +100,7 @@ class Agent:
             case Program() as program if self._started and not self._queued:
                 self._program = program, message.arrays
                 for inbox in set(program.inboxes) - set(self._outboxes):
-                    self._outboxes[inbox] = self._node.push_to(inbox)
+                    self._outboxes[inbox] = self._node.push_to(inbox, program.queued_captures)
                 reply(Ready())
             case Play() as play if self._program is not None:
                 rack.queue(*self._program, play.start_sample, play.round)

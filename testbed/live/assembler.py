@@ -9,6 +9,14 @@ from testbed.model.session import Round, Session
 from testbed_drivers.radio import Samples
 
 
+def screened(round_: Round, session: Session) -> Round:
+    """Spoiled if a sample is not finite. That takes a pass over them all, so it waits until a round is used."""
+    if round_.faults or np.isfinite(round_.peaks).all():
+        return round_
+    radios = np.unique(np.array(session.schedule.antenna_radio)[~np.isfinite(round_.peaks)])
+    return round_.spoiled(*(f"{session.settings[radio].name}: malformed" for radio in radios))
+
+
 class Assembler:
     """Each radio reports its rounds in order, so a round that a later whole one overtakes has lost a part."""
 
@@ -36,7 +44,7 @@ class Assembler:
             return np.zeros(shape, dtype=np.complex64)
         if len(arrays) != 1 or arrays[0].shape != shape or arrays[0].dtype != np.complex64:
             return "malformed"
-        return arrays[0] if np.isfinite(arrays[0].view(np.float32)).all() else "malformed"
+        return arrays[0]
 
     def _settle(self, index: int) -> Round:
         start_sample, parts = self._parts.pop(index)

@@ -15,6 +15,7 @@ from testbed.model.errors import InputError
 
 Socket = zmq.Socket[bytes]
 
+LARGEST_MESSAGE_BYTES = 2**28
 _DTYPES = ("<c8", "<c16", "<f4", "<f8")
 # Long enough for a last word to leave, short enough not to hold up an exit.
 _LINGER_MS = 500
@@ -62,6 +63,14 @@ def connect(socket: Socket, address: str) -> None:
         raise InputError(
             f"Cannot connect to {address}: {zmq.strerror(error.errno or 0)}. Give its host and port."
         ) from error
+
+
+def pushing(socket: Socket, inbox: str, most_queued: int) -> "Outbox":
+    """Makes a new PUSH socket an outbox that holds no more than `most_queued` messages, and none at the end."""
+    socket.setsockopt(zmq.LINGER, 0)
+    socket.setsockopt(zmq.SNDHWM, most_queued)
+    socket.connect(inbox)
+    return Outbox(socket)
 
 
 @dataclass(frozen=True)

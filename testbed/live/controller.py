@@ -1,5 +1,6 @@
 """The controller of `testbed run`: sets the other processes up, and keeps the rounds coming."""
 
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
@@ -7,14 +8,16 @@ from pathlib import Path
 
 from testbed.live.crew import Crew, Gateway, Interrupted
 from testbed.live.fleet import Fleet, local_roles
-from testbed.live.messages import Arrays, Capture, Hello, Ready, Record, Recorded, Work
+from testbed.live.messages import Arrays, Capture, Hello, Ready, Record, Recorded, Settled, Work
 from testbed.live.metronome import Metronome
+from testbed.live.orders import queued_captures
 from testbed.model.lab import Lab
 from testbed.model.schedule import Schedule
 from testbed.model.session import Session
-from testbed.model.tally import Tally
+from testbed.model.tally import NOT_RECORDED, Tally
 
 _CONSUMERS = ("worker", "recorder")
+_RECORDER_SILENCE_S = 10.0
 
 
 @dataclass(frozen=True)
@@ -54,21 +57,36 @@ def run(job: Job, report: Callable[[Progress], None], say: Callable[[str], None]
         with Fleet(crew, job.lab, job.schedule, say) as fleet, suppress(Interrupted):
             session = _set_up(crew, fleet, job, progress)
             report(progress)
-            metronome = Metronome(fleet, job.lab, session.schedule, job.rounds)
-
-            def next_recorded() -> Recorded | None:
-                metronome.order_due_rounds()
-                return crew.take("recorder", Recorded)
-
-            while not job.rounds or progress.tally.seen < job.rounds:
-                recorded = crew.wait(next_recorded, "the next round")
-                fleet.settle(recorded.round)
-                progress.frames_skipped = metronome.frames_skipped
-                count(recorded)
+            _play(crew, fleet, Metronome(fleet, job.lab, session.schedule, job.rounds), job, progress, count)
         for recorded in crew.stop():
             count(recorded)
         progress.messages_lost, progress.restarted_radios = crew.messages_lost, fleet.restarted_radios
     return progress
+
+
+def _play(
+    crew: Crew, fleet: Fleet, metronome: Metronome, job: Job, progress: Progress, count: Callable[[Recorded], None]
+) -> None:
+    """Real radios wait only for the worker. Simulated ones can wait for the recorder too, and so lose nothing."""
+    settled, heard_s = 0, time.monotonic()
+
+    def news() -> Recorded | Settled | bool | None:
+        metronome.order_due_rounds()
+        overdue = 0 < job.rounds <= settled and time.monotonic() > heard_s + _RECORDER_SILENCE_S
+        return crew.take("worker", Settled) or crew.take("recorder", Recorded) or overdue or None
+
+    while not job.rounds or progress.tally.seen < job.rounds:
+        body, heard_s = crew.wait(news, "the next round"), time.monotonic()
+        if isinstance(body, bool):
+            # The recorder's queue was full when the last rounds came, so it will never speak of them.
+            body = Recorded(job.rounds - 1, (NOT_RECORDED,), None, None)
+        if isinstance(body, Recorded if job.lab.is_simulated else Settled):
+            fleet.settle(body.round)
+        if isinstance(body, Recorded):
+            progress.frames_skipped = metronome.frames_skipped
+            count(body)
+        elif not job.lab.is_simulated:
+            settled = body.round + 1
 
 
 def _set_up(crew: Crew, fleet: Fleet, job: Job, progress: Progress) -> Session:
@@ -77,7 +95,12 @@ def _set_up(crew: Crew, fleet: Fleet, job: Job, progress: Progress) -> Session:
 
     crew.expect("worker", Hello)
     publish = job.publish or crew.address("calibrations")
-    crew.send("worker", Work(session, crew.address("recorder"), publish, job.gateway.keys))
+    crew.send(
+        "worker",
+        Work(
+            session, crew.address("recorder"), publish, job.gateway.keys, job.gateway.workers, not job.lab.is_simulated
+        ),
+    )
     progress.publish = crew.expect("worker", Ready).publish
     # The recorder comes last: it replaces an older recording, which a failed start must not cost.
     crew.expect("recorder", Hello)
@@ -86,7 +109,7 @@ def _set_up(crew: Crew, fleet: Fleet, job: Job, progress: Progress) -> Session:
     progress.session = session
 
     # Other hosts reach only the controller, so there is one port to open and to guard.
-    relays = [crew.push_to(role) for role in _CONSUMERS]
+    relays = [crew.push_to(role, queued_captures(session.schedule, job.lab.rounds_ahead)) for role in _CONSUMERS]
 
     def relay(capture: Capture, arrays: Arrays) -> None:
         for outbox in relays:

@@ -13,7 +13,7 @@ from typing import Self, TypeVar
 
 import zmq
 
-from testbed.live.bus import Message, Outbox, Reader, Socket, bind, new_context
+from testbed.live.bus import LARGEST_MESSAGE_BYTES, Message, Outbox, Reader, Socket, bind, new_context, pushing
 from testbed.live.keys import ServerKeys, guarding
 from testbed.live.messages import AnyBody, Arrays, Failed, Recorded, Stopped
 from testbed.model.errors import InputError, TestbedError
@@ -27,7 +27,6 @@ _GRACE_S = {LOCAL_AGENT: 5.0, "worker": 2.0, "recorder": 60.0}
 _POLL_MS = 20
 # A socket's path must fit in about 100 bytes.
 _LONGEST_TEMPORARY_FOLDER = 60
-_LARGEST_MESSAGE_BYTES = 2**28
 
 
 def remote_agent(name: str) -> str:
@@ -41,10 +40,11 @@ class Interrupted(Exception):
 
 @dataclass(frozen=True)
 class Gateway:
-    """Where agents that are started by hand connect, and the keys that guard it."""
+    """Where agents and workers that are started by hand connect, and the keys that guard both."""
 
     listen: str | None = None
     keys: ServerKeys | None = None
+    workers: str | None = None
 
 
 class Crew:
@@ -75,7 +75,7 @@ class Crew:
             if self._gateway.listen is not None:
                 remote = self._router(Reader(late_joiner=True))
                 remote.setsockopt(zmq.ROUTER_HANDOVER, 1)  # A restarted agent takes its name back.
-                remote.setsockopt(zmq.MAXMSGSIZE, _LARGEST_MESSAGE_BYTES)
+                remote.setsockopt(zmq.MAXMSGSIZE, LARGEST_MESSAGE_BYTES)
                 stack.enter_context(guarding(remote, self._gateway.keys))
                 bind(remote, self._gateway.listen, "listen for agents")
             stack.callback(self._end_processes)
@@ -115,11 +115,11 @@ class Crew:
     def address(self, name: str) -> str:
         return f"ipc://{self._folder}/{name}"
 
-    def push_to(self, role: str) -> Outbox:
-        socket = self._stack.enter_context(self._context.socket(zmq.PUSH))
-        socket.setsockopt(zmq.LINGER, 0)
-        socket.connect(self.address(role))
-        return Outbox(socket)
+    def push_to(self, role: str, most_queued: int) -> Outbox:
+        return pushing(self._stack.enter_context(self._context.socket(zmq.PUSH)), self.address(role), most_queued)
+
+    def pid(self, role: str) -> int:
+        return self._processes[role].pid
 
     @property
     def messages_lost(self) -> int:

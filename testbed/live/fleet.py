@@ -243,7 +243,10 @@ class Fleet:
                 agent.enter("starting")
             elif agent.state == "started" and self._inboxes is not None:
                 inboxes = self._inboxes if agent.name == LOCAL_AGENT else ()
-                self._crew.send(agent.name, *program_of(self._schedule, agent.radios, agent.restarts, inboxes))
+                self._crew.send(
+                    agent.name,
+                    *program_of(self._schedule, agent.radios, agent.restarts, inboxes, self._lab.rounds_ahead),
+                )
                 agent.enter("loading")
             if pinging and agent.state != "away":
                 self._crew.send(agent.name, Ping(now_s))

@@ -86,7 +86,7 @@ class Program(Body, frozen=True):
     """To an agent: what to do in each round of a cycle. The arrays are the bursts' waveforms.
 
     `radios` gives its radios' numbers in the array, and `captures` a span for each. With no `inboxes` the
-    captures go to the controller.
+    captures go to the controller. Beyond `queued_captures` for an inbox, they are dropped.
     """
 
     radios: tuple[int, ...]
@@ -95,15 +95,35 @@ class Program(Body, frozen=True):
     restarts: int = 0
     inboxes: tuple[str, ...] = ()
     cycle_rounds: int = 1
+    queued_captures: int = 1000
 
 
 class Work(Body, frozen=True):
-    """To the worker."""
+    """To the worker, and from it to its helpers, who connect at `helpers`.
+
+    With `newest_only` a round that is overtaken before its turn is skipped.
+    """
 
     session: Session
-    recorder: str
+    recorder: str | None
     publish: str
     keys: ServerKeys | None = None
+    helpers: str | None = None
+    newest_only: bool = True
+
+
+class Share(Body, frozen=True):
+    """To a helper, with an array for each radio. It answers `calibration`, with each radio's phase variance last."""
+
+    round: int
+    start_sample: int
+    restarts: tuple[int | None, ...]
+
+
+class Settled(Body, frozen=True):
+    """From the worker: it is done with this round and all before it."""
+
+    round: int
 
 
 class Record(Body, frozen=True):
@@ -146,6 +166,7 @@ class Published(Body, frozen=True, tag="calibration"):
     round: int
     antenna: tuple[str, ...]
     meta: Meta
+    worker: int = 0
 
 
 class Discarded(Body, frozen=True):
@@ -178,7 +199,7 @@ class Failed(Body, frozen=True):
 
 AnyBody = (
     Hello | Open | Opened | Start | SetGains | Started | Ping | Pong | Close | Program | Work | Record | Ready | Play
-    | Capture | Published | Discarded | Recorded | Stopped | Failed
+    | Capture | Published | Discarded | Recorded | Stopped | Failed | Share | Settled
 )  # fmt: skip
 
 
@@ -200,9 +221,9 @@ class Header(msgspec.Struct, frozen=True):
 Arrays = tuple[NDArray[Any], ...]
 
 
-def pack_calibration(round_index: int, calibration: Calibration) -> tuple[Published, Arrays]:
+def pack_calibration(round_index: int, calibration: Calibration, worker: int = 0) -> tuple[Published, Arrays]:
     arrays = (calibration.coefficient, calibration.std, np.asarray(calibration.frequency_hz))
-    return Published(round_index, calibration.antenna, calibration._meta()), arrays
+    return Published(round_index, calibration.antenna, calibration._meta(), worker), arrays
 
 
 def unpack_calibration(body: Published, arrays: Arrays) -> Calibration:

@@ -7,8 +7,6 @@ from testbed.live.messages import Play
 from testbed.model.lab import Lab
 from testbed.model.schedule import Schedule
 
-# Rounds ordered but not yet settled. It bounds every queue, and so the memory of every process.
-_ROUNDS_AHEAD = 4
 # A queued burst cannot be called back, so none is ordered more than this beyond the lead time.
 _HORIZON_S = 0.2
 _RADIO_FRAME_S = 10e-3
@@ -33,7 +31,7 @@ class Metronome:
     def order_due_rounds(self) -> None:
         """`rounds` of 0 has no end."""
         fleet = self._fleet
-        while len(fleet.unsettled) < _ROUNDS_AHEAD and self.ordered < (self._rounds or math.inf):
+        while len(fleet.unsettled) < self._lab.rounds_ahead and self.ordered < (self._rounds or math.inf):
             # With every agent away, one empty round tells the subscribers that all is void. Then the run waits.
             if not (fleet.anyone_playing or self._anyone_played):
                 return

@@ -9,7 +9,7 @@ from typing import Self
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from testbed.live.bus import Message, Outbox, Reader, connect, new_context
+from testbed.live.bus import Message, Outbox, Reader, Socket, connect, new_context, pushing
 from testbed.live.keys import ClientKeys
 from testbed.live.messages import Failed, Hello, Stopped
 from testbed.model.errors import InputError, TestbedError
@@ -24,7 +24,14 @@ class Node:
     """A `child` was started by the controller; any other was started by hand, and outlives controllers."""
 
     def __init__(
-        self, name: str, controller: str, *, child: bool, inbox: str | None = None, keys: ClientKeys | None = None
+        self,
+        name: str,
+        controller: str,
+        *,
+        child: bool,
+        inbox: str | None = None,
+        queued: int = 1000,
+        keys: ClientKeys | None = None,
     ) -> None:
         self.context = new_context()
         self.reader = Reader(late_joiner=not child)
@@ -34,6 +41,7 @@ class Node:
         self.controller = Outbox(self._control)
         self._sockets = [self._control]
         self._poller = zmq.Poller()
+        self._watched: dict[Socket, Callable[[], None]] = {}
         self._lifeline = sys.stdin.fileno() if child else None
         self._handshakes = None
         self._failed_handshakes = 0
@@ -52,6 +60,7 @@ class Node:
         connect(self._control, controller)
         if inbox is not None:
             self._sockets.append(self.context.socket(zmq.PULL))
+            self._sockets[-1].setsockopt(zmq.RCVHWM, queued)
             self._sockets[-1].bind(inbox)
         for socket in self._sockets:
             self._poller.register(socket, zmq.POLLIN)
@@ -72,20 +81,25 @@ class Node:
     def __exit__(self, *_: object) -> None:
         self.context.destroy()
 
-    def push_to(self, inbox: str) -> Outbox:
-        socket = self.context.socket(zmq.PUSH)
-        socket.setsockopt(zmq.LINGER, 0)
-        socket.connect(inbox)
-        return Outbox(socket)
+    def push_to(self, inbox: str, most_queued: int) -> Outbox:
+        return pushing(self.context.socket(zmq.PUSH), inbox, most_queued)
+
+    def watch(self, socket: Socket, hear: Callable[[], None]) -> None:
+        """`poll` then calls `hear` when the socket has a message."""
+        self._watched[socket] = hear
+        self._poller.register(socket, zmq.POLLIN)
 
     def poll(self, timeout_s: float | None = None) -> Message | None:
-        """The next message, the controller's first. None if none comes in time, or once `stopping`."""
+        """The next message, the controller's first. None if none comes in time, after a watched socket's, or once `stopping`."""
         timeout_ms = None if timeout_s is None else math.ceil(1000 * max(timeout_s, 0))
         while not self.stopping and (ready := dict(self._poller.poll(timeout_ms))):
             if self._lifeline in ready:
                 self.stopping = True
             elif self._handshakes is not None and self._handshakes in ready:
                 self._note_handshake(recv_monitor_message(self._handshakes)["event"])
+            elif (watched := next((socket for socket in self._watched if socket in ready), None)) is not None:
+                self._watched[watched]()
+                return None
             else:
                 socket = next(socket for socket in self._sockets if socket in ready)
                 if (message := self.reader.read(socket.recv_multipart(copy=False))) is not None:
@@ -111,9 +125,9 @@ class Node:
         return self.poll()
 
 
-def main(role: str, serve: Callable[[Node], None]) -> None:
-    """Run as the controller's child: `python -m MODULE CONTROLLER [INBOX]`."""
-    with Node(role, sys.argv[1], child=True, inbox=sys.argv[2] if len(sys.argv) > 2 else None) as node:
+def main(role: str, serve: Callable[[Node], None], queued: int = 1000) -> None:
+    """Run as the controller's child: `python -m MODULE CONTROLLER [INBOX]`. The inbox holds `queued` from each sender."""
+    with Node(role, sys.argv[1], child=True, inbox=sys.argv[2] if len(sys.argv) > 2 else None, queued=queued) as node:
         try:
             serve(node)
             node.controller.send(Stopped(node.reader.lost))

@@ -13,6 +13,8 @@ from testbed.model.session import Session
 from testbed.phy.pilots import cars_burst
 from testbed_drivers.radio import PILOT_RMS, RadioError, RadioSettings
 
+_QUEUED_BYTES, _MOST_QUEUED_ROUNDS = 2**26, 64
+
 
 def open_order(lab: Lab, schedule: Schedule, radios: Sequence[int] | None = None) -> Open:
     """For the agent that has these radios; by default, all."""
@@ -21,8 +23,19 @@ def open_order(lab: Lab, schedule: Schedule, radios: Sequence[int] | None = None
     return Open(own, {"sim": lab.simulation.model_dump()})
 
 
+def queued_captures(schedule: Schedule, rounds_ahead: int) -> int:
+    """How many may wait for a consumer: all that can be on order, and more if they are small, to ride out a slow disk."""
+    radios = len(schedule.captures)
+    round_bytes = 8 * sum(schedule.captures[radio].count for radio in schedule.antenna_radio)
+    return radios * max(2 * rounds_ahead, min(_QUEUED_BYTES // round_bytes, _MOST_QUEUED_ROUNDS))
+
+
 def program_of(
-    schedule: Schedule, radios: Sequence[int] | None = None, restarts: int = 0, inboxes: tuple[str, ...] = ()
+    schedule: Schedule,
+    radios: Sequence[int] | None = None,
+    restarts: int = 0,
+    inboxes: tuple[str, ...] = (),
+    rounds_ahead: int = 1,
 ) -> tuple[Program, Arrays]:
     radios = range(len(schedule.captures)) if radios is None else radios
     bursts = []
@@ -37,7 +50,13 @@ def program_of(
                 bursts.append(Burst(radio, channel, turn.burst.start, number, place))
     captures = tuple(schedule.captures[radio] for radio in radios)
     program = Program(
-        tuple(radios), tuple(bursts), captures, restarts, inboxes, schedule.cycle_rounds * schedule.full_every
+        tuple(radios),
+        tuple(bursts),
+        captures,
+        restarts,
+        inboxes,
+        schedule.cycle_rounds * schedule.full_every,
+        queued_captures(schedule, rounds_ahead),
     )
     return program, tuple(np.frombuffer(waveform, np.complex64) for waveform in numbers)
 

@@ -1,17 +1,21 @@
 """The recorder: writes each round's IQ together with what the worker made of it."""
 
+import os
 from collections import deque
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 
 from testbed.live.assembler import Assembler
+from testbed.live.bus import Message
 from testbed.live.messages import Capture, Discarded, Published, Ready, Record, Recorded, unpack_calibration
 from testbed.live.node import Node, main
-from testbed.model.calibration import Calibration
 from testbed.model.errors import InputError
 from testbed.model.session import Round
+from testbed.model.tally import NOT_RECORDED
 from testbed.store.recording import RecordingWriter
+
+_NICENESS, _QUEUED = 10, 16
 
 
 def serve(node: Node) -> None:
@@ -28,28 +32,29 @@ def serve(node: Node) -> None:
 
 def _record(node: Node, assembler: Assembler, writer: RecordingWriter) -> None:
     rounds: deque[Round] = deque()
-    outcomes: deque[tuple[int, Calibration | tuple[str, ...]]] = deque()
+    outcomes: deque[Message] = deque()
     for message in node.messages():
-        match body := message.body:
-            case Capture():
-                rounds.extend(assembler.add(body, message.arrays))
-            case Published():
-                outcomes.append((body.round, unpack_calibration(body, message.arrays)))
-            case Discarded():
-                outcomes.append((body.round, body.faults))
+        if isinstance(message.body, Capture):
+            rounds.extend(assembler.add(message.body, message.arrays))
+        elif isinstance(message.body, Published | Discarded):
+            outcomes.append(message)
         # Both come in order, so whichever is behind has lost its partner.
-        while rounds and outcomes:
-            if outcomes[0][0] < rounds[0].index:
+        while rounds and outcomes and isinstance(outcome := outcomes[0].body, Published | Discarded):
+            if outcome.round < rounds[0].index:
                 outcomes.popleft()
                 continue
             round_ = rounds.popleft()
-            outcome = outcomes.popleft()[1] if outcomes[0][0] == round_.index else ("worker: lost on the bus",)
-            if isinstance(outcome, Calibration):
-                entry = writer.append(round_, outcome)
+            arrays = outcomes.popleft().arrays if outcome.round == round_.index else None
+            if arrays is None or (isinstance(outcome, Published) and round_.faults):
+                entry = writer.append(replace(round_, faults=(NOT_RECORDED,)), None)
+            elif isinstance(outcome, Published):
+                entry = writer.append(round_, unpack_calibration(outcome, arrays), outcome.worker)
             else:
-                entry = writer.append(replace(round_, faults=outcome), None)
+                entry = writer.append(replace(round_, faults=outcome.faults), None)
             node.controller.send(Recorded(entry.round, entry.faults, entry.verdict, entry.residual_db))
 
 
 if __name__ == "__main__":
-    main("recorder", serve)
+    # It takes the processor only when the worker and the agent do not want it.
+    os.nice(_NICENESS)
+    main("recorder", serve, _QUEUED)

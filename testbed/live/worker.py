@@ -1,15 +1,103 @@
-"""The worker: runs each whole round through the pipeline and publishes the calibration."""
+"""The run's own worker: turns rounds into calibrations, shares them with any helpers, and publishes in order."""
+
+import time
+from collections import deque
+from contextlib import ExitStack
+from dataclasses import dataclass
 
 import zmq
 
-from testbed.live.assembler import Assembler
+from testbed.assess.tracker import Estimate
+from testbed.live.assembler import Assembler, screened
 from testbed.live.bus import Outbox, bind
+from testbed.live.helpers import Helpers, Loan
 from testbed.live.keys import guarding
-from testbed.live.messages import Capture, Discarded, Ready, Work, pack_calibration
+from testbed.live.messages import Capture, Discarded, Ready, Settled, Work, pack_calibration
 from testbed.live.node import Node, main
+from testbed.live.steady import prepare
+from testbed.model.session import Round
+from testbed.model.tally import SKIPPED
 from testbed.pipeline import Pipeline
 
 _QUEUED_PER_SUBSCRIBER = 16
+_QUEUED_CAPTURES, _QUEUED_RESULTS = 256, 64
+_LOOK_AGAIN_S = 0.1
+# A helper gets this long, or as many times this worker's own slowest round.
+_LEAST_PATIENCE_S, _PATIENCE = 1.0, 5.0
+
+
+@dataclass
+class _Task:
+    """A round on its way out. It is ready unless it is waiting or on `loan`."""
+
+    round: Round
+    waiting: bool
+    estimate: Estimate | None = None
+    loan: Loan | None = None
+
+
+class _Worker:
+    def __init__(self, node: Node, work: Work, subscribers: Outbox, helpers: Helpers | None) -> None:
+        self._node, self._work, self._subscribers, self._helpers = node, work, subscribers, helpers
+        self._recorder = None if work.recorder is None else node.push_to(work.recorder, _QUEUED_RESULTS)
+        self._assembler, self._pipeline = Assembler(work.session), Pipeline(work.session)
+        self._tasks: deque[_Task] = deque()
+        self._slowest_s = 0.0
+
+    def serve(self) -> None:
+        while not self._node.stopping:
+            waiting = next((task for task in self._tasks if task.waiting), None)
+            # All that has come is taken in before any work, so that the work is on the newest.
+            message = self._node.poll(0 if waiting else _LOOK_AGAIN_S if self._tasks else None)
+            if message is not None and isinstance(message.body, Capture):
+                for round_ in self._assembler.add(message.body, message.arrays):
+                    self._take(round_)
+            elif message is None and waiting is not None and not self._node.stopping:
+                self._begin(waiting)
+            while self._tasks and self._is_ready(self._tasks[0]):
+                self._finish(self._tasks.popleft())
+
+    def _take(self, round_: Round) -> None:
+        """A tracking round needs the full one before it, and so does not put that out of date."""
+        is_tracking = self._work.session.schedule.is_tracking
+        for task in self._tasks if self._work.newest_only and not round_.faults else ():
+            if task.waiting and (is_tracking(task.round.index) or not is_tracking(round_.index)):
+                task.round, task.waiting = task.round.spoiled(SKIPPED), False
+        self._tasks.append(_Task(round_, waiting=not round_.faults))
+
+    def _begin(self, task: _Task) -> None:
+        schedule, started_s = self._work.session.schedule, time.monotonic()
+        task.round, task.waiting = screened(task.round, self._work.session), False
+        if task.round.faults:
+            return
+        # Each round of a cycle needs those before it, so they cannot be shared out.
+        shareable = self._slowest_s and schedule.cycle_rounds == 1 and not schedule.is_tracking(task.round.index)
+        if self._helpers is not None and shareable:
+            task.loan = self._helpers.lend(task.round, max(_LEAST_PATIENCE_S, _PATIENCE * self._slowest_s))
+        if task.loan is None:
+            task.estimate = self._pipeline.begin(task.round)
+            self._slowest_s = max(self._slowest_s, time.monotonic() - started_s)
+
+    def _is_ready(self, task: _Task) -> bool:
+        if task.loan is None or self._helpers is None:
+            return not task.waiting
+        if task.loan.estimate is None and self._helpers.gave_up_on(task.loan):
+            task.round = task.round.spoiled("worker: lost")
+        task.estimate = task.loan.estimate
+        return task.estimate is not None or bool(task.round.faults)
+
+    def _finish(self, task: _Task) -> None:
+        round_, worker = task.round, 0 if task.loan is None else task.loan.worker
+        if round_.faults or (calibration := self._pipeline.finish(round_, task.estimate)) is None:
+            if self._recorder is not None:
+                self._recorder.send(Discarded(round_.index, round_.faults))
+        else:
+            body, arrays = pack_calibration(round_.index, calibration, worker)
+            self._subscribers.send(body, arrays)
+            if self._recorder is not None:
+                self._recorder.send(body, arrays)
+        if self._recorder is not None:
+            self._node.controller.send(Settled(round_.index))
 
 
 def serve(node: Node) -> None:
@@ -18,23 +106,13 @@ def serve(node: Node) -> None:
         return
     socket = node.context.socket(zmq.PUB)
     socket.setsockopt(zmq.SNDHWM, _QUEUED_PER_SUBSCRIBER)
-    with guarding(socket, work.keys):
-        node.controller.send(Ready(bind(socket, work.publish, "publish")))
-        _work(node, work, Outbox(socket))
-
-
-def _work(node: Node, work: Work, subscribers: Outbox) -> None:
-    recorder, assembler, pipeline = node.push_to(work.recorder), Assembler(work.session), Pipeline(work.session)
-    for message in node.messages():
-        if isinstance(message.body, Capture):
-            for round_ in assembler.add(message.body, message.arrays):
-                if round_.faults or (calibration := pipeline.process(round_)) is None:
-                    recorder.send(Discarded(round_.index, round_.faults))
-                else:
-                    body, arrays = pack_calibration(round_.index, calibration)
-                    subscribers.send(body, arrays)
-                    recorder.send(body, arrays)
+    with guarding(socket, work.keys), ExitStack() as stack:
+        address = bind(socket, work.publish, "publish")
+        helpers = None if work.helpers is None else stack.enter_context(Helpers(node, work, work.helpers))
+        prepare(work.session)
+        node.controller.send(Ready(address))
+        _Worker(node, work, Outbox(socket), helpers).serve()
 
 
 if __name__ == "__main__":
-    main("worker", serve)
+    main("worker", serve, _QUEUED_CAPTURES)

@@ -1,6 +1,6 @@
 """All that the pipeline knows of a run, and what it is handed in each round."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import msgspec
@@ -70,6 +70,7 @@ class Round:
 
     `captures` holds [channel, sample] for each radio, and is empty when `faults` says why not. `restarts`
     counts how often each radio has been opened again, and is None for one that is offline and captured zeros.
+    In a replay, `worker` is the one that had it.
     """
 
     index: int
@@ -77,6 +78,10 @@ class Round:
     captures: tuple[Samples, ...]
     faults: tuple[str, ...] = ()
     restarts: tuple[int | None, ...] = ()
+    worker: int = 0
+
+    def spoiled(self, *faults: str) -> "Round":
+        return replace(self, captures=(), faults=faults)
 
     @cached_property
     def peaks(self) -> Real:

@@ -11,6 +11,8 @@ import numpy as np
 
 from testbed.model.arrays import Real
 
+# At exactly 1 the two roots of the spring meet, and the formula divides by their distance.
+CRITICAL_DAMPING = 1.001
 _LONGEST_PERIOD_S, _SHORTEST_PERIOD_S = 60.0, 1e-5
 _SETTLING_ROUNDS = 40
 
@@ -69,6 +71,8 @@ class Motion(msgspec.Struct, frozen=True, kw_only=True):
         short_s, long_s = _SHORTEST_PERIOD_S, _LONGEST_PERIOD_S
         if self._settled_var(short_s) > most_var:
             return None
+        if self._settled_var(long_s) <= most_var:
+            return long_s
         for _ in range(12):
             middle_s = np.sqrt(short_s * long_s)
             short_s, long_s = (middle_s, long_s) if self._settled_var(middle_s) <= most_var else (short_s, middle_s)

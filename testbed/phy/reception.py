@@ -72,11 +72,17 @@ class Reception:
         spare = [filter_of(self.combs[c], w.width, w.noise_ratio).spare_samples for c, w in self.windows.items()]
         return self._usual_residual * (1.1 + 5 / np.sqrt(np.array(spare) * len(self.channels)))
 
+    def _strands(self, captures: Sequence[Complex]) -> dict[int, Complex]:
+        spectrum = self._spectrum(captures[self.radio][self._rows], self._window_sample)
+        return {c: comb.strands(spectrum, self._pilots[c]) for c, comb in self.combs.items()}
+
+    def plain_channels(self, captures: Sequence[Complex]) -> Complex:
+        """[listener, port, subcarrier] in plain numpy, which `Separator` is tested and timed against."""
+        channels = {c: Fit(self.combs[c], z, self.windows[c]).channels() for c, z in self._strands(captures).items()}
+        return np.stack([channels[port.comb][:, port.shift] for port in self.turn.ports], axis=1)
+
     def acquire(self, captures: Sequence[Complex]) -> None:
-        samples = captures[self.radio][self._rows]
-        spectrum = self._spectrum(samples, self._window_sample)
-        strands = {c: comb.strands(spectrum, self._pilots[c]) for c, comb in self.combs.items()}
-        self._find_windows(samples, strands)
+        self._find_windows(captures[self.radio][self._rows], strands := self._strands(captures))
         residual = [Fit(self.combs[c], strands[c], window).residual.sum() for c, window in self.windows.items()]
         self._usual_residual = np.array(residual) + [LEAST_RESIDUAL * power(z).sum() for z in strands.values()]
 

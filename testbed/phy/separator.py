@@ -47,6 +47,12 @@ def _tiled(values: Real, rows: int | None = None) -> Real:
     return padded.reshape(*padded.shape[:-1], -1, LANES).swapaxes(-2, -3)
 
 
+def _transform(windows: Complex) -> None:
+    """In place, which scipy does when it can."""
+    if not np.may_share_memory(spectra := fft.fft(windows, overwrite_x=True), windows):
+        windows[:] = spectra
+
+
 class _Pool:
     """Tables end to end. Combs with the same window share theirs."""
 
@@ -139,9 +145,7 @@ class Separator:
             begin = row = int(self._table[first, pilots.FIRST_SPECTRUM])
             for reception in self._receptions[first:stop]:
                 self._windows[row : (row := row + len(reception.channels))] = reception.fft_window(captures)
-            spectra = fft.fft(self._windows[begin:row], overwrite_x=True)
-            if not np.may_share_memory(spectra, self._windows):
-                self._windows[begin:row] = spectra
+            _transform(self._windows[begin:row])
             space = (
                 np.empty((1, steps + LANES), dtype=np.complex64),
                 lanes(tiles_of(rank), 2),

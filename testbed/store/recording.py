@@ -42,6 +42,7 @@ class Entry(msgspec.Struct, frozen=True, kw_only=True):
     verdict: Status | None
     residual_db: float | None
     restarts: tuple[int | None, ...] = ()
+    worker: int = 0
 
 
 def check_output(folder: Path, force: bool) -> None:
@@ -99,7 +100,7 @@ class RecordingWriter:
         ]
         self._describe_iq()
 
-    def append(self, round_: Round, calibration: Calibration | None) -> Entry:
+    def append(self, round_: Round, calibration: Calibration | None, worker: int = 0) -> Entry:
         checksums = []
         for file, capture in zip(self._iq, round_.captures, strict=False):
             interleaved = np.ascontiguousarray(capture.T, dtype=_SAMPLE).data
@@ -114,6 +115,7 @@ class RecordingWriter:
             start_sample=round_.start_sample,
             faults=round_.faults,
             restarts=round_.restarts,
+            worker=worker,
             record=self._records if checksums else None,
             crc32=tuple(checksums),
             verdict=None if calibration is None else calibration.status,
@@ -196,7 +198,12 @@ class Recording:
                     else:
                         faults.append(f"{settings.name}: damaged on disk")
             yield Round(
-                entry.round, entry.start_sample, () if faults else tuple(captures), tuple(faults), entry.restarts
+                entry.round,
+                entry.start_sample,
+                () if faults else tuple(captures),
+                tuple(faults),
+                entry.restarts,
+                entry.worker,
             )
 
     def _read(self, radio: int, offset: int, size: int) -> bytes:

@@ -39,7 +39,7 @@ SCENES: dict[str, Callable[[int], Lab]] = {
 }
 
 
-def _bound(lab: Lab, noisy: Soundings, truth: Complex) -> Real:
+def bound_of(lab: Lab, noisy: Soundings, truth: Complex) -> Real:
     quiet = lab.model_copy(update={"simulation": lab.simulation.model_copy(update={"snr_db": 200})})
     links = Links.from_soundings(direct_soundings(quiet, noisy.frequency_hz)[0])
     size = power(np.stack([truth[links.graph.first], truth[links.graph.second]]))
@@ -56,7 +56,7 @@ def excess_over_bound_db(
     ratios: dict[str, list[Real]] = {name: [] for name in estimators}
     for lab in map(SCENES[scene], range(arrays)):
         soundings, truth = direct_soundings(lab, SUBBANDS_HZ[:: len(SUBBANDS_HZ) // subcarriers])
-        bound, reference = _bound(lab, soundings, truth), lab.method().reference
+        bound, reference = bound_of(lab, soundings, truth), lab.method().reference
         for name in estimators:
             error = power(estimate(soundings, name, reference=reference).coefficient - truth / truth[reference])
             ratios[name].append(error[bound > 0] / bound[bound > 0])

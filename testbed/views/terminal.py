@@ -74,11 +74,19 @@ def show_verdict(summary: dict[str, Any]) -> None:
         facts += [summary["estimator"], f"residual {summary['residual_db']:.1f} dB"]
     if summary.get("frames_skipped"):
         facts.append(f"{summary['frames_skipped']} frames skipped to keep up")
+    if summary.get("rounds_skipped"):
+        facts.append(f"{summary['rounds_skipped']} rounds overtaken by newer ones")
     if summary["frequency_offset_hz"]:
         facts.append(f"common rotation {summary['frequency_offset_hz']:.4g} Hz")
     if (error_deg := summary.get("truth", {}).get("phase_error_deg")) is not None:
         facts.append(f"true phase error {error_deg:.2f} deg")
     say("  " + ", ".join(facts), summary["status"].upper(), f"bold {COLOURS[summary['status']]}")
+
+
+def show_period(needed: dict[str, Any]) -> None:
+    period_s, within = needed["period_s"], f"within {needed['phase_error_deg']:g} deg from one round to the next"
+    how = "No period is short enough to stay" if period_s is None else f"A period of {period_s * 1e3:g} ms stays"
+    say(f"{how} {within}, by {needed['from']}.")
 
 
 def show_files(paths: dict[str, Path | None]) -> None:

@@ -63,6 +63,7 @@ def run(lab_file: LabFile, rounds: int | None, out: Path | None, publish: str | 
         plot,
         {
             "rounds_discarded": tally.discarded,
+            "rounds_skipped": tally.skipped,
             "frames_skipped": progress.frames_skipped,
             "messages_lost": progress.messages_lost,
         },

@@ -31,8 +31,11 @@ def gateway_of(lab_file: LabFile) -> Gateway:
                     allowed.append(read_key(folder / path))
             with _at("network", "key"):
                 keys = ServerKeys(read_key(folder / network.key, secret=True), tuple(allowed))
-        with _at("network", "listen"):
-            return Gateway(network.listen and checked_address(network.listen, has_keys=keys is not None), keys)
+        addresses = {}
+        for key, address in (("listen", network.listen), ("workers", network.workers)):
+            with _at("network", key):
+                addresses[key] = address and checked_address(address, has_keys=keys is not None)
+        return Gateway(addresses["listen"], keys, addresses["workers"])
 
 
 def publish_address(lab_file: LabFile, gateway: Gateway, given: str | None) -> str | None:

@@ -10,6 +10,7 @@ import numpy as np
 from testbed.model.errors import InputError
 from testbed.model.finding import Finding, Status, verdict
 from testbed.model.lab import SCHEME_KEYS, Lab
+from testbed.model.tracking import CRITICAL_DAMPING, Motion
 from testbed.plan.planner import Option, compare
 from testbed.store.lab_file import LabFile
 from testbed.store.links_file import measured_links
@@ -69,12 +70,25 @@ class Plan:
         senders = dict.fromkeys(tuple(turn.senders) for turn in self.own.schedule.turns)
         return [_named(self.own.lab, group) for group in senders]
 
+    def _needed(self) -> dict[str, Any]:
+        lab, assumed = self.own.lab, self.own.lab.simulation
+        drift = Motion(
+            pace_rad_s=1 / assumed.drift_time_s,
+            damping=CRITICAL_DAMPING,
+            spring_var=float(np.radians(assumed.drift_deg) ** 2) * (len(lab.radios) > 1),
+            walk_var_s=0.0,
+            measured_var=float(np.radians(self.own.prediction.mean_error_deg) ** 2),
+        )
+        limit_deg = lab.limits.phase_error_deg
+        return {"phase_error_deg": limit_deg, "period_s": drift.period_s(limit_deg), "from": "the assumed drift"}
+
     def as_json(self) -> dict[str, Any]:
         return {
             "status": self.status,
             **_figures(self.own),
             "groups": self._groups(),
             "links": self.source,
+            "needed": self._needed(),
             "alternatives": list(map(_figures, self.others)),
             "findings": msgspec.to_builtins(self.findings),
             "output": self.picture and str(self.picture),
@@ -91,6 +105,7 @@ class Plan:
         terminal.say("* is this lab's. Errors are mean phase errors of one round, before averaging and smoothing.")
         assumed = f"assumed: {self.source}, the best at {lab.simulation.snr_db:g} dB. `check --out` measures them"
         terminal.say(f"The links are {'those that `check` measured' if self.source == 'measured' else assumed}.")
+        terminal.show_period(self._needed())
         terminal.show_findings(self.findings)
         terminal.show_files({"Picture": self.picture})
 

@@ -49,7 +49,15 @@ def replay(folder: Path, estimator: str | None, out: Path | None, force: bool) -
         if out is not None:
             calibration.save(out / recording.CALIBRATION)
             save_plot(calibration, truth, plot := out / recording.PLOT)
-    return Summary(calibration, tally.used, tally.findings(), truth, out, plot, {"rounds_discarded": tally.discarded})
+    return Summary(
+        calibration,
+        tally.used,
+        tally.findings(),
+        truth,
+        out,
+        plot,
+        {"rounds_discarded": tally.discarded, "rounds_skipped": tally.skipped},
+    )
 
 
 def _stored_truth(folder: Path, calibration: Calibration) -> Complex | None:

@@ -48,6 +48,12 @@ class Summary:
             "findings": msgspec.to_builtins(self.findings),
             "output": self.output and str(self.output),
         }
+        if calibration is not None and (tracking := calibration._tracking) is not None and tracking.rounds:
+            document["needed"] = {
+                "phase_error_deg": tracking.limit_deg,
+                "period_s": tracking.period_s(tracking.limit_deg),
+                "from": f"the drift seen in {tracking.rounds} rounds",
+            }
         if calibration is not None and self.truth is not None:
             document["truth"] = {"phase_error_deg": mean_phase_error_deg(calibration, self.truth)}
         return document
@@ -60,5 +66,7 @@ class Summary:
                 true_deg=None if self.truth is None else phase_errors_deg(calibration, self.truth),
             )
         terminal.show_findings(self.findings)
-        terminal.show_verdict(self.as_json())
+        terminal.show_verdict(document := self.as_json())
+        if "needed" in document:
+            terminal.show_period(document["needed"])
         terminal.show_files({"Output": self.output, "Plot": self.plot})

@@ -1,0 +1,120 @@
+"""Further workers, started by hand on any host: the run's end of their line, and their own."""
+
+import time
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Self
+
+import msgspec
+import zmq
+
+from testbed.assess.tracker import Estimate
+from testbed.live.bus import LARGEST_MESSAGE_BYTES, Outbox, Reader, bind, new_context
+from testbed.live.keys import guarding
+from testbed.live.messages import Hello, Published, Ready, Share, Work, pack_calibration, unpack_calibration
+from testbed.live.node import Node
+from testbed.live.steady import prepare
+from testbed.model.session import Round
+from testbed.pipeline import Calibrator
+
+_HELLO_S = 0.5
+
+
+@dataclass(eq=False)
+class Loan:
+    """A round that a helper has. `worker` numbers the helper in the recording, afresh each time that it joins."""
+
+    route: bytes
+    worker: int
+    round: int
+    deadline_s: float
+    estimate: Estimate | None = None
+
+
+@dataclass
+class _Helper:
+    outbox: Outbox
+    worker: int
+    ready: bool = False
+    loan: Loan | None = None
+
+
+class Helpers:
+    """Each has one round at a time. One that is late with it is dropped, and may join again."""
+
+    def __init__(self, node: Node, work: Work, address: str) -> None:
+        self._node, self._work, self._address = node, work, address
+        self._reader = Reader(late_joiner=True)
+        self._helpers: dict[bytes, _Helper] = {}
+        self._joined = 0
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            # A context of its own, since each can guard only one set of keys.
+            context = new_context()
+            stack.callback(context.destroy)
+            self._socket = context.socket(zmq.ROUTER)
+            self._socket.setsockopt(zmq.LINGER, 0)
+            self._socket.setsockopt(zmq.MAXMSGSIZE, LARGEST_MESSAGE_BYTES)
+            stack.enter_context(guarding(self._socket, self._work.keys))
+            bind(self._socket, self._address, "listen for workers")
+            self._node.watch(self._socket, self._hear)
+            self._stack = stack.pop_all()
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def lend(self, round_: Round, patience_s: float) -> Loan | None:
+        """None if every helper is busy."""
+        for route, helper in self._helpers.items():
+            if helper.ready and helper.loan is None:
+                helper.outbox.send(Share(round_.index, round_.start_sample, round_.restarts), round_.captures)
+                helper.loan = Loan(route, helper.worker, round_.index, time.monotonic() + patience_s)
+                return helper.loan
+        return None
+
+    def gave_up_on(self, loan: Loan) -> bool:
+        if late := time.monotonic() > loan.deadline_s:
+            self._helpers.pop(loan.route, None)
+        return late
+
+    def _hear(self) -> None:
+        route, *frames = self._socket.recv_multipart(copy=False)
+        if (message := self._reader.read(frames)) is None:
+            return
+        helper, session = self._helpers.get(route.bytes), self._work.session
+        match message.body:
+            case Hello() if helper is None:
+                self._joined += 1
+                helper = self._helpers[route.bytes] = _Helper(Outbox(self._socket, route.bytes), self._joined)
+                helper.outbox.send(msgspec.structs.replace(self._work, keys=None))
+            case Ready() if helper is not None:
+                helper.ready = True
+            case Published() as body if helper is not None and helper.loan and helper.loan.round == body.round:
+                try:
+                    calibration, phase_var = unpack_calibration(body, message.arrays[:-1]), message.arrays[-1]
+                except (ValueError, IndexError):
+                    return
+                shape = (len(session.antenna), session.schedule.numerology.subcarriers)
+                if (calibration.coefficient.shape, phase_var.shape) == (shape, (len(session.settings),)):
+                    helper.loan.estimate, helper.loan = Estimate(calibration, phase_var), None
+
+
+def help_out(node: Node, say: Callable[[str], None]) -> None:
+    """Take rounds from one run after another."""
+    calibrator = None
+    while not node.stopping:
+        if (message := node.poll(_HELLO_S)) is None:
+            node.controller.send(Hello())
+        elif isinstance(work := message.body, Work):
+            prepare(work.session)
+            calibrator = Calibrator(work.session)
+            node.controller.send(Ready())
+            say(f"Joined a run of {len(work.session.antenna)} antennas.")
+        elif isinstance(share := message.body, Share) and calibrator is not None:
+            estimate = calibrator.process(Round(share.round, share.start_sample, message.arrays, (), share.restarts))
+            if estimate is not None:
+                body, arrays = pack_calibration(share.round, estimate.calibration)
+                node.controller.send(body, (*arrays, estimate.phase_var))

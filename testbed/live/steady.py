@@ -1,0 +1,24 @@
+"""Makes a process ready to take every round in about the same time."""
+
+import ctypes
+import gc
+from contextlib import suppress
+
+from testbed.model.session import Session
+from testbed.warm_up import warm_up
+
+# glibc's names for these, and the most that it takes for the second.
+_M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _LARGEST_BLOCK = -1, -2, -3, 2**25
+
+
+def prepare(session: Session) -> None:
+    warm_up(session.method)
+    # Memory that goes back to the system between rounds has to be faulted in again, which takes longer than a round.
+    with suppress(AttributeError):
+        mallopt = ctypes.CDLL(None).mallopt
+        mallopt(_M_MMAP_THRESHOLD, _LARGEST_BLOCK)
+        mallopt(_M_TRIM_THRESHOLD, 4 * _LARGEST_BLOCK)
+        mallopt(_M_TOP_PAD, _LARGEST_BLOCK)
+    # Else each full collection walks all of numba and scipy, for tens of milliseconds.
+    gc.collect()
+    gc.freeze()

@@ -1,0 +1,193 @@
+"""A real worker on the real bus, fed with captures that were rendered in advance."""
+
+import itertools
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import zmq
+
+from testbed.assess import solution
+from testbed.assess.tracker import Tracker
+from testbed.estimators.average import RunningSums
+from testbed.estimators.smooth import Smoother
+from testbed.estimators.sums import LinkSums
+from testbed.live.bus import Outbox, Reader, new_context
+from testbed.live.crew import Crew
+from testbed.live.messages import Capture, Hello, Published, Ready, Work, unpack_calibration
+from testbed.live.steady import prepare
+from testbed.model.arrays import Complex
+from testbed.model.calibration import Calibration
+from testbed.model.errors import TestbedError
+from testbed.model.lab import Lab
+from testbed.model.session import Round, Session
+from testbed.phy import separator
+from testbed.phy.grid import Grid
+from testbed.phy.reception import Reception
+from testbed.pipeline import Pipeline
+from testbed.studies.bench import Row
+from testbed.studies.bench.solver import plain_tls
+from testbed.studies.bench.timing import Stage, milliseconds, read_ms, stage_ms
+from testbed.studies.labs import simulated_lab
+from testbed.studies.simulate import captured_rounds
+from testbed.studies.truth import mean_phase_error_deg, true_coefficient
+
+_RENDERED_BYTES = 2**26
+_SETTLING_ROUNDS = 24
+STAGES: list[Stage] = [
+    ("FFT", separator, "_transform"),
+    ("pilot separation", separator.Separator, "separate"),
+    ("frequency offsets", Reception, "beats"),
+    ("sums", LinkSums, "from_links"),
+    ("average", RunningSums, "add"),
+    ("solve", solution, "robust_fit"),
+    ("smoothing", Smoother, "fit"),
+    ("fill in", Grid, "filled"),
+    ("tracking", Tracker, "add"),
+]
+
+
+def repeated(session: Session, rendered: Sequence[Round]) -> Iterator[Round]:
+    """For ever, with the clock going on."""
+    for index, round_ in enumerate(itertools.cycle(rendered)):
+        yield replace(round_, index=index, start_sample=index * session.schedule.period_samples)
+
+
+def _memory_mb(pid: int) -> float:
+    return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * 4096 / 2**20
+
+
+class _Listener(threading.Thread):
+    """Notes when each calibration has been received and unpacked."""
+
+    def __init__(self, address: str, rounds: int) -> None:
+        super().__init__(daemon=True)
+        self.received_s, self.failed = np.full(rounds, np.nan), 0
+        self.newest: Calibration | None = None
+        self.listening, self._address = True, address
+
+    def run(self) -> None:
+        reader = Reader(late_joiner=True)
+        with new_context() as context, context.socket(zmq.SUB) as socket:
+            socket.subscribe(b"")
+            socket.connect(self._address)
+            while self.listening:
+                message = reader.read(socket.recv_multipart(copy=False)) if socket.poll(50) else None
+                if message is not None and isinstance(message.body, Published):
+                    self.newest = unpack_calibration(message.body, message.arrays)
+                    self.received_s[message.body.round] = time.perf_counter()
+                    self.failed += self.newest.status == "fail"
+
+
+def _send(outbox: Outbox, round_: Round) -> float:
+    """Returns the moment before the last capture is sent."""
+    for radio, capture in enumerate(round_.captures):
+        last_s = time.perf_counter()
+        outbox.send(Capture(round_.index, round_.start_sample, radio), (capture,))
+    return last_s
+
+
+def _over_the_bus(session: Session, rendered: list[Round], period_s: float, count: int) -> tuple[Row, Calibration]:
+    rounds, sent_s = repeated(session, rendered), np.empty(count)
+    with Crew(["worker"]) as crew:
+        crew.expect("worker", Hello)
+        crew.send("worker", Work(session, None, crew.address("calibrations")))
+        listener = _Listener(crew.expect("worker", Ready).publish or "", _SETTLING_ROUNDS + count)
+        listener.start()
+        outbox = crew.push_to("worker", 16 * len(session.settings))
+        # One at a time at first, as a controller would, while the worker finds the pilots and its average fills.
+        for round_ in itertools.islice(rounds, _SETTLING_ROUNDS):
+            deadline_s = _send(outbox, round_) + (60 if round_.index else 5)
+            while np.isnan(listener.received_s[round_.index]) and time.perf_counter() < deadline_s:
+                time.sleep(1e-3)
+        memory_mb, started_s = [], time.perf_counter()
+        for index, round_ in enumerate(itertools.islice(rounds, count)):
+            if crew.interrupted:
+                raise TestbedError("Interrupted before the end.")
+            time.sleep(max(started_s + index * period_s - time.perf_counter(), 0))
+            sent_s[index] = _send(outbox, round_)
+            if index in (count // 10, count - 1):
+                memory_mb.append(_memory_mb(crew.pid("worker")))
+        while np.isnan(listener.received_s[-1]) and time.perf_counter() < sent_s[-1] + 5:
+            time.sleep(0.01)
+        listener.listening = False
+        listener.join()
+    latency_ms = (listener.received_s[_SETTLING_ROUNDS:] - sent_s) * 1e3
+    if listener.newest is None or np.isnan(latency_ms).all():
+        raise TestbedError("The worker published nothing. Run `testbed demo` to see why.")
+    p50, p99 = np.nanpercentile(latency_ms, [50, 99]).tolist()
+    return {
+        "latency_ms": {"p50": p50, "p99": p99},
+        "rounds_dropped": int(np.isnan(latency_ms).sum()),
+        "rounds_failed": listener.failed,
+        "worker_mb": {"at_a_tenth": memory_mb[0], "at_the_end": memory_mb[-1]},
+    }, listener.newest
+
+
+def _plain_round(receptions: list[Reception], round_: Round, antennas: int) -> Complex:
+    """The same fit of each link in numpy on every subcarrier, and then `plain_tls`."""
+    channels = [reception.plain_channels(round_.captures) for reception in receptions]
+    h = np.zeros((antennas, antennas, channels[0].shape[2]), dtype=np.complex128)
+    for reception, channel in zip(receptions, channels, strict=True):
+        h[np.ix_(reception.listeners, np.array(reception.turn.senders))] = channel
+    return plain_tls(h)
+
+
+def _peer(lab: Lab, session: Session, round_: Round, like: Calibration) -> Row:
+    schedule = session.schedule
+    latency = round(lab.simulation.latency_s * lab.sample_rate_hz)
+    receptions = [
+        Reception(schedule, turn, radio, latency, 0)
+        for turn in schedule.turns
+        for radio in schedule.listening_channels(turn)
+    ]
+    for reception in receptions:
+        reception.acquire(round_.captures)
+    plain = replace(like, coefficient=_plain_round(receptions, round_, len(session.antenna)))
+    return {
+        "time_ms": milliseconds(lambda: _plain_round(receptions, round_, len(session.antenna))),
+        "phase_error_deg": mean_phase_error_deg(plain, true_coefficient(lab, plain)),
+    }
+
+
+def pipeline_row(antennas: int, period_s: float, count: int, smooth: str) -> Row:
+    each = 4 if antennas >= 8 else 1
+    sizes = [min(each, antennas - first) for first in range(0, antennas, each)]
+    # The rounds repeat, so nothing may drift. The worker does the same work whether or not it does.
+    lab = simulated_lab(
+        radios=[{"name": f"ru{n + 1}", "driver": "sim", "antennas": size} for n, size in enumerate(sizes)],
+        sample_rate_hz=122.88e6,
+        ofdm={"subcarrier_spacing_hz": 30e3, "resource_blocks": 272},
+        period_s=2.5e-3,
+        smooth=smooth,
+        simulation={"drift_deg": 0},
+    )
+    rendered: list[Round] = []
+    for session, round_ in captured_rounds(lab, _SETTLING_ROUNDS):  # noqa: B007
+        rendered.append(round_)
+        if len(rendered) * (size := sum(capture.nbytes for capture in round_.captures)) > _RENDERED_BYTES:
+            break
+    figures, newest = _over_the_bus(session, rendered, period_s, count)
+
+    prepare(session)
+    pipeline, rounds = Pipeline(session), repeated(session, rendered)
+    for round_ in itertools.islice(rounds, _SETTLING_ROUNDS):
+        pipeline.process(round_)
+    stages = stage_ms(STAGES, lambda: pipeline.process(next(rounds)), 100)
+    one_read_ms = float(np.median([read_ms(round_.captures) for round_ in rendered]))
+    peer, median_ms = _peer(lab, session, rendered[0], newest), figures["latency_ms"]["p50"]
+    return {
+        "antennas": antennas,
+        "period_ms": period_s * 1e3,
+        "rounds": count,
+        "round_mb": size / 2**20,
+        **figures,
+        "phase_error_deg": mean_phase_error_deg(newest, true_coefficient(lab, newest)),
+        "plain_numpy": peer,
+        "speedup": peer["time_ms"] / median_ms,
+        "reads": median_ms / one_read_ms,
+        "stages_ms": stages | {"bus and waking": max(median_ms - sum(stages.values()), 0)},
+    }

@@ -1,0 +1,56 @@
+"""Stopwatches."""
+
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+from numpy.typing import NDArray
+
+# A stage's name, and the object and attribute that do its work.
+Stage = tuple[str, Any, str]
+
+
+def milliseconds(work: Callable[[], object]) -> float:
+    started_s = time.perf_counter()
+    work()
+    return (time.perf_counter() - started_s) * 1e3
+
+
+def read_ms(arrays: Sequence[NDArray[Any]]) -> float:
+    """One plain pass over the bytes."""
+    return milliseconds(lambda: [array.view(np.uint64).max() for array in arrays])
+
+
+def stage_ms(stages: Sequence[Stage], work: Callable[[], object], repeats: int) -> dict[str, float]:
+    """The median time in each stage, less that of any stages inside it, and in all the rest."""
+    runs = []
+    with _timed(stages) as spent:
+        for _ in range(repeats):
+            spent.clear()
+            total_ms = milliseconds(work)
+            runs.append([*(spent[name] for name, _, _ in stages), total_ms - sum(spent.values())])
+    names = [*(name for name, _, _ in stages), "the rest"]
+    return {name: float(ms) for name, ms in zip(names, np.median(runs, axis=0), strict=True) if ms}
+
+
+@contextmanager
+def _timed(stages: Sequence[Stage]) -> Iterator[dict[str, float]]:
+    spent: dict[str, float] = defaultdict(float)
+
+    def timing(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
+        def timed(*arguments: Any, **keys: Any) -> Any:
+            inner_ms, started_s = sum(spent.values()), time.perf_counter()
+            result = function(*arguments, **keys)
+            spent[name] += (time.perf_counter() - started_s) * 1e3 - (sum(spent.values()) - inner_ms)
+            return result
+
+        return timed
+
+    with ExitStack() as stack:
+        for name, owner, attribute in stages:
+            stack.enter_context(patch.object(owner, attribute, timing(name, getattr(owner, attribute))))
+        yield spent
