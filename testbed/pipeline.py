@@ -1,7 +1,8 @@
 """Captures to soundings to a calibration. No sockets, clocks or files: live runs and replays both call it."""
 
-from contextlib import AbstractContextManager
-from functools import cache
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import msgspec
@@ -92,7 +93,7 @@ class Calibrator:
     """One worker's part: full rounds to estimates. The same rounds in the same order give the same bits."""
 
     def __init__(self, session: Session) -> None:
-        self._session = session
+        self._session, self._one_thread = session, _one_blas_thread()
         self._frequency_hz = session.schedule.numerology.frequency_hz
         self._start_afresh((0,) * len(session.settings))
 
@@ -109,7 +110,7 @@ class Calibrator:
 
     def process(self, round_: Round) -> Estimate | None:
         """None until a scheme that spans several rounds has reached every antenna."""
-        with _one_blas_thread():
+        with self._one_thread():
             return self._process(round_)
 
     def _process(self, round_: Round) -> Estimate | None:
@@ -126,9 +127,10 @@ class Calibrator:
             self._series = grid, series_for(session.schedule, method, grid.frequency_hz)
         solved = self._series[1].add(received.observed)
         solution = solved.solution
-        against_reference = np.hypot(received.offset_std_rad, received.offset_std_rad[solution.reference])
-        against_reference[solution.reference] = 0
-        solution = solution.less_certain(against_reference)
+        if (offset_rad := received.offset_std_rad) is not None:
+            against_reference = np.hypot(offset_rad, offset_rad[solution.reference])
+            against_reference[solution.reference] = 0
+            solution = solution.less_certain(against_reference)
 
         diagnosis = Diagnosis(solution, solved.graph, session.antenna, method.limits, self._offline)
         findings = [
@@ -139,7 +141,7 @@ class Calibrator:
         if not solved.drift_known:
             findings += diagnosis.of_unknown_drift()
         coefficient, std = grid.filled(solution.coefficient, solution.relative_std)
-        coefficient[solution.reference] = np.where(np.isnan(solution.coefficient[solution.reference, 0]), np.nan, 1)
+        coefficient[solution.reference] = solution.coefficient[solution.reference, 0]
         calibration = _calibration(
             solution,
             coefficient=coefficient,
@@ -165,7 +167,7 @@ class Pipeline:
     """Turns each round into a calibration: the workers' parts, and then the tracking that follows them all in order."""
 
     def __init__(self, session: Session) -> None:
-        self._session = session
+        self._session, self._one_thread = session, _one_blas_thread()
         self._calibrators: dict[int, Calibrator] = {}
         self._tracker = Tracker(session)
         self._short = ShortRounds(session) if session.schedule.tracking_turns else None
@@ -188,24 +190,23 @@ class Pipeline:
         if estimate is not None:
             self._full = estimate.calibration
         elif self._short is not None and self._full is not None and self._session.schedule.is_tracking(round_.index):
-            with _one_blas_thread():
+            with self._one_thread():
                 estimate = self._short.process(round_, self._full)
         return None if estimate is None else self._tracker.add(estimate)
 
 
-_libraries = cache(ThreadpoolController)
-
-
-def _one_blas_thread() -> AbstractContextManager[Any]:
+def _one_blas_thread() -> Callable[[], AbstractContextManager[Any]]:
     """How BLAS rounds depends on its thread count, and these matrices are too small to gain from threads."""
-    return _libraries().limit(limits=1)
+    libraries = ThreadpoolController()
+    is_one = all(library["num_threads"] == 1 for library in libraries.info())
+    return nullcontext if is_one else partial(libraries.limit, limits=1)
 
 
 def _calibration(solution: Solution, **fields: Any) -> Calibration:
-    telling = solution.heard.any()
-    residual = solution.residual[solution.heard] if telling else solution.fit_residual[solution.fit_residual > 0]
+    residual = solution.residual[solution.heard]
+    residual = residual if len(residual) else solution.fit_residual[solution.fit_residual > 0]
     return Calibration(
         reference=solution.reference,
-        residual_db=decibels(residual.mean()) if len(residual) else None,
+        residual_db=decibels(residual.sum() / len(residual)) if len(residual) else None,
         **fields,
     )

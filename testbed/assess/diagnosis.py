@@ -57,7 +57,7 @@ class Diagnosis:
             return
         yield from self._not_reciprocal()
         yield from self._inaccurate()
-        unchecked = (solution.measurements < 1.5) | np.isnan(solution.relative_std).all(axis=1)
+        unchecked = (solution.measurements < 1.5) | np.isnan(solution.relative_std[solution.reference]).all()
         if (lone := self._calibrated & unchecked).any():
             yield self._finding(
                 "unverified",
@@ -68,6 +68,8 @@ class Diagnosis:
             )
 
     def _unheard(self) -> Iterator[Finding]:
+        if self._calibrated.all():
+            return
         lost = ~self._calibrated
         too_many = bool(2 * lost.sum() >= len(lost))
         if self._offline.any():
@@ -101,7 +103,7 @@ class Diagnosis:
 
     def _not_reciprocal(self) -> Iterator[Finding]:
         solution, graph = self._solution, self._graph
-        if not solution.excess.any():
+        if solution.excess.max() <= 10 ** (self._limits.non_reciprocity_db / 10):
             return
         # One bad antenna spoils one link of each neighbour, so the median points at it alone.
         excess_db = 10 * np.log10(np.maximum(graph.median(solution.excess, solution.heard), 1e-16))

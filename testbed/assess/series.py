@@ -9,7 +9,7 @@ import numpy as np
 from testbed.assess.mixed import solve_mixtures
 from testbed.assess.solution import Solution, Solver
 from testbed.estimators.average import Radios, RunningSums
-from testbed.estimators.drift import Wander, within_round_rad
+from testbed.estimators.drift import Wander, takes_time, within_round_rad
 from testbed.estimators.rotation import rotation_between_hz
 from testbed.estimators.sums import LinkSums
 from testbed.model.arrays import Index, Real, power
@@ -18,6 +18,8 @@ from testbed.model.links import Links
 from testbed.model.mixtures import Mixtures
 from testbed.model.schedule import Schedule
 from testbed.model.session import Method
+
+_ROTATION_EVERY = 16
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,7 @@ class _OfLinks:
     def __init__(self, method: Method, frequency_hz: Real, radio: Index, rotates: bool = True) -> None:
         self._method, self._radio, self._rotates = method, radio, rotates
         self._solver = Solver(method, frequency_hz)
+        self._rotation_hz = 0.0
         self._before: tuple[Links, Radios, RunningSums] | None = None
 
     def add(self, links: Links) -> Solved:
@@ -55,24 +58,26 @@ class _OfLinks:
         else:
             previous, radios, average = self._before
         self._before = links, radios, average
-        rotation_hz = rotation_between_hz(previous, links) if previous and self._rotates else 0.0
-        newest = LinkSums.from_links(links.derotated(rotation_hz))
-        sums, step_rad = average.add(newest), average.phase_step_rad
-        turn = None if step_rad is None else np.exp(1j * step_rad)
+        # It comes of the radios' tuning, which does not change while the average goes on.
+        if previous and self._rotates and (average.rounds < 4 or average.rounds % _ROTATION_EVERY == 0):
+            self._rotation_hz = rotation_between_hz(previous, links)
+        newest = LinkSums.from_links(links.derotated(self._rotation_hz))
+        sums, turn = average.add(newest), average.turn
         solution = self._solver.solve(sums, turn=turn if average.rounds > 1 else None)
         reference = solution.reference
 
         phase_var = radios.phase_variance(newest, reference)
-        rate_rad_s = np.zeros(graph.antennas)
-        if previous and turn is not None:
-            rate_rad_s = np.angle(turn / turn[reference]) / (links.link_time_s[0] - previous.link_time_s[0])
-        drift_rad = within_round_rad(links, solution.misfit, rate_rad_s, radio, reference)
-        solution = solution.less_certain(np.sqrt(average.not_averaged * phase_var[radio] + drift_rad**2))
-        if graph.antennas > 2:
-            # In a room that holds still, another round of the same link shows no fault that the first did not.
-            degree = graph.total(solution.heard, solution.heard)
+        variance = average.not_averaged * phase_var[radio]
+        if takes_time(links):
+            rate_rad_s = np.zeros(graph.antennas)
+            if previous and turn is not None:
+                rate_rad_s = np.angle(turn / turn[reference]) / (links.link_time_s[0] - previous.link_time_s[0])
+            variance += within_round_rad(links, solution.misfit, rate_rad_s, radio, reference) ** 2
+        solution = solution.less_certain(np.sqrt(variance))
+        # In a room that holds still, another round of the same link shows no fault that the first did not.
+        if graph.antennas > 2 and (degree := graph.total(solution.heard, solution.heard)).min() < 2:
             solution = replace(solution, measurements=np.minimum(solution.measurements, np.maximum(degree, 1)))
-        return Solved(solution, graph, average.rounds, phase_var, rotation_hz)
+        return Solved(solution, graph, average.rounds, phase_var, self._rotation_hz)
 
 
 class _OfCycle:

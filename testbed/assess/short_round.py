@@ -36,8 +36,8 @@ class ShortRounds:
         sums = sums.only((sums.two_way_snr > 1) & f[graph.first].any(axis=1) & f[graph.second].any(axis=1))
         left = sums.cross * f[graph.first].conj() * f[graph.second]
         change = left.sum(axis=1)
-        step_rad = self._radios.phases_rad(change * np.abs(change))
-        turn = np.exp(1j * (step_rad - step_rad[radio[full.reference]]))[radio]
+        turn = self._radios.turns(change * np.abs(change))[radio]
+        turn = np.where(radio == radio[full.reference], 1, turn / turn[full.reference])
         variance = self._radios.phase_variance(sums, full.reference)
 
         agreement = divide((change * turn[graph.first].conj() * turn[graph.second]).real, np.abs(left).sum(axis=1))

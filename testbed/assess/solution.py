@@ -11,9 +11,9 @@ import numpy as np
 
 from testbed.estimators import BY_NAME
 from testbed.estimators.aml import aml
-from testbed.estimators.jitter import band_variance
+from testbed.estimators.jitter import BandJitter
 from testbed.estimators.misfit import Misfit
-from testbed.estimators.ml import ml, robust_fit
+from testbed.estimators.ml import Fit, ml, robust_fit
 from testbed.estimators.smooth import Smoother, pooling_span
 from testbed.estimators.sums import LinkSums
 from testbed.estimators.weights import Weighted
@@ -23,6 +23,8 @@ from testbed.model.session import Method
 
 # This many values of links on subcarriers give the noise level to 1%.
 _ENOUGH_FOR_NOISE = 20_000
+# An SNR that passes every test below, on a single subcarrier.
+_PLAINLY_HEARD = 5.1
 
 
 @dataclass(frozen=True)
@@ -61,10 +63,10 @@ def _screen(sums: LinkSums, reference: int, by_snr: bool, least_snr: float = 0) 
     graph = sums.graph
     heard = worth_using = sums.present
     if by_snr:
+        if sums.two_way_snr.min() > _PLAINLY_HEARD and graph.is_connected:
+            return _without_gaps(sums, reference), heard, reference
         # In deviations of noise alone, less an allowance for an error in its stated level.
         clear = (sums.snr - 0.05) * np.sqrt(np.maximum(sums.rounds / sums.noise_span, 1))
-        if clear.min() > 5 and sums.two_way_snr.min() > least_snr and not graph.components().any():
-            return _without_gaps(sums, reference), heard, reference
         # A faint link counts too, if both its antennas clearly send and clearly hear over all their links.
         needed = 5 * np.sqrt(graph.total(heard * 1.0, heard * 1.0))
         alive = (graph.total(clear[0], clear[1]) > needed) & (graph.total(clear[1], clear[0]) > needed)
@@ -78,13 +80,9 @@ def _screen(sums: LinkSums, reference: int, by_snr: bool, least_snr: float = 0) 
     return _without_gaps(sums.only(worth_using & inside), reference), heard & inside, reference
 
 
-def _has_gaps(sums: LinkSums) -> bool:
-    return bool((sums.measured != sums.subcarriers * sums.present).any())
-
-
 def _without_gaps(sums: LinkSums, reference: int) -> LinkSums:
     """Gaps in the band can cut a subcarrier's links off from the reference."""
-    if not _has_gaps(sums):
+    if not sums.has_gaps:
         return sums
     graph, keep = sums.graph, sums.count > 0
     for present, alike in alike_subcarriers(keep):
@@ -95,7 +93,7 @@ def _without_gaps(sums: LinkSums, reference: int) -> LinkSums:
 
 def _with_estimated_noise(sums: LinkSums, reference: int) -> tuple[LinkSums | None, Misfit]:
     """The sums at the noise level that their misfit shows, if enough is spare to tell; and that misfit."""
-    sample = sums if _has_gaps(sums) else sums.thinned(max(sums.work // _ENOUGH_FOR_NOISE, 1))
+    sample = sums if sums.has_gaps else sums.thinned(max(sums.work // _ENOUGH_FOR_NOISE, 1))
     measured, _, anchor = _screen(sample, reference, by_snr=False)
     misfit = Weighted(measured).misfit(aml(measured, anchor))
     if (rough := misfit.noise_factor()) is None:
@@ -111,7 +109,8 @@ class Solver:
     def __init__(self, method: Method, frequency_hz: Real) -> None:
         self._method = method
         self._smoother, self._linear = Smoother(frequency_hz), Smoother(frequency_hz, linear=True)
-        self._last: tuple[Complex, bytes] | None = None
+        self._jitter = BandJitter()
+        self._last: tuple[Fit, bytes] | None = None
 
     def solve(self, sums: LinkSums, noise_known: bool = True, turn: Complex | None = None) -> Solution:
         """`turn` [antenna] is given if, but for that, the coefficients are those of the last call."""
@@ -121,18 +120,18 @@ class Solver:
             sums, has_noise = scaled or sums, scaled is not None
 
         sums, heard, reference = _screen(sums, method.reference, by_snr=has_noise)
-        near, links = None, heard.tobytes()
+        last, links = None, heard.tobytes()
         if turn is not None and self._last is not None and self._last[1] == links:
-            turn = turn / turn[reference]
-            near = self._last[0] * turn[:, None].astype(np.complex64)
-        fit = robust_fit(sums, reference, near)
-        self._last = fit.f, links
+            turn = (turn / turn[reference]).astype(np.complex64)
+            last = replace(self._last[0], f=self._last[0].f * turn[:, None])
+        fit = robust_fit(sums, reference, last)
+        self._last = fit, links
         best, variance, misfit, noise_span = fit.f, fit.variance.astype(np.float64), fit.misfit, sums.noise_span
         named = BY_NAME[method.estimator]
         # Only `ml` can weigh a faint link, which drags the others down.
         coefficient = best if named is ml else named(_screen(sums, reference, has_noise, least_snr=1)[0], reference)
         if method.smooth != "none" and heard.any() and has_noise:
-            since = None if near is None else turn
+            since = None if last is None else turn
             model = smoothed = self._smoother.fit(fit, reference, since)
             if method.smooth == "vieira":
                 model = self._linear.fit(fit, reference, since)
@@ -141,16 +140,19 @@ class Solver:
             if smoothed is not None:
                 best, variance, noise_span = smoothed.f, smoothed.variance, pooling_span(fit.misfit)
                 misfit = fit.weighted.misfit(best)
-        if sums.subcarriers > 1 and (jitter := band_variance(misfit, noise_span, reference)).any():
+        if (
+            sums.subcarriers > 1
+            and (jitter := self._jitter.variance(misfit, noise_span, reference, last is not None)) is not None
+        ):
             # Where jitter is large the weights hold some of it already, so the two are not simply added.
-            variance = np.hypot(variance, jitter[:, None])
+            variance = np.sqrt(variance**2 + jitter[:, None] ** 2)
         if coefficient is not best:
             variance = variance + power(np.log(coefficient / best))
             misfit = fit.weighted.misfit(coefficient)
 
         coefficient, relative_std = coefficient.copy(), np.sqrt(variance)
         coefficient[reference], relative_std[reference] = 1, 0
-        count = sums.count if _has_gaps(sums) else (sums.rounds / sums.subcarriers)
+        count = sums.count if sums.has_gaps else (sums.rounds / sums.subcarriers)
         measurements = sums.graph.total(count, count).reshape(len(best), -1)
         if not (has_noise and measurements.all()):
             coefficient = np.where(measurements > 0, coefficient, np.nan)

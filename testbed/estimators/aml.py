@@ -15,6 +15,7 @@ from testbed.estimators.sums import LinkSums
 from testbed.estimators.weights import Weighted
 from testbed.kernels.classic import alternate
 from testbed.kernels.running import lanes, shared
+from testbed.kernels.sums import ENERGY
 from testbed.model.arrays import Complex, divide, power
 
 
@@ -37,4 +38,4 @@ def em(sums: LinkSums, reference: int) -> Complex:
     """
     start, rounds = averaged_argos(sums, reference), sums.rounds.sum()
     b = min(1.0, float(divide(Weighted(sums).misfit(start).difference.sum(), rounds)))
-    return _alternate(sums, start, reference, b * float(divide(2 * rounds, np.sum(sums.totals[:2] * sums.scale))), b)
+    return _alternate(sums, start, reference, b * float(divide(2 * rounds, sums.totals[ENERGY : ENERGY + 2].sum())), b)

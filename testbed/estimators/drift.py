@@ -28,6 +28,11 @@ def sensitivity_s(graph: Graph, precision: Real, middle_s: Real, radio: Index, r
     return graph.pattern.solve(precision, pull, reference)
 
 
+def takes_time(links: Links) -> bool:
+    """Whether the links were sounded at different times, as they are in all but two turns."""
+    return bool(links.link_time_s.max() - links.link_time_s.min() > _SAME_TIME_S)
+
+
 def within_round_rad(links: Links, misfit: Misfit, rate_rad_s: Real, radio: Index, reference: int) -> Real:
     """[antenna], the error in the fit that left `misfit` that comes of the radios' turning while the round lasted.
 
@@ -35,8 +40,6 @@ def within_round_rad(links: Links, misfit: Misfit, rate_rad_s: Real, radio: Inde
     part of the links' errors that no coefficient can absorb.
     """
     graph, middle_s = links.graph, links.link_time_s - links.link_time_s.mean()
-    if np.ptp(middle_s) < _SAME_TIME_S:
-        return np.zeros(graph.antennas)
     pull, precision = misfit.pull / misfit.sums.noise_span, misfit.precision / misfit.sums.noise_span
     moved_s = sensitivity_s(graph, precision, middle_s, radio, reference)
     strength = graph.total(precision, precision)

@@ -7,6 +7,7 @@ With g_ij = f_i y_ij, a calibrated link has g_ij = g_ji but for noise. A link's 
 with both parts summed over rounds and subcarriers.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,11 +15,13 @@ import numpy as np
 
 from testbed.estimators.sums import LinkSums
 from testbed.kernels.sums import LEAST_NOISE
-from testbed.model.arrays import Complex, Mask, Real, divide
+from testbed.model.arrays import Complex, Mask, Real, divide, median
 
 # A noise level from fewer spare measurements than this is too often far below the truth.
 _FEWEST_SPARE = 2.5
 _PRIOR_SAMPLES = 4
+# A receiver states its noise no better than this.
+_MOST_LOUDER = 1.5
 # Of fewer links than this, one that is broken can move the median.
 _FEWEST_FOR_MEDIAN = 3
 _CHANCE_OF_MEDIAN = 6.0
@@ -58,16 +61,17 @@ class Misfit:
         """[link]."""
         return divide(self.difference, self.strength)
 
-    def is_noise(self) -> bool:
-        """Whether the stated noise explains each link, and all of them together."""
+    def louder(self) -> float | None:
+        """How many times the stated noise the links show, if that is all that is wrong with any of them."""
         rounds, samples = self.sums.rounds, self._samples(self.sums.rounds)
-        together = self.difference.sum() <= rounds.sum() * (1 + 2 / np.sqrt(samples.sum()))
-        return bool(together and (self.difference <= rounds * _tail(samples)).all())
+        factor = max(float(divide(self.difference.sum(), rounds.sum())) / (1 + 2 / math.sqrt(samples.sum())), 1)
+        alike = factor <= _MOST_LOUDER and (self.difference <= _MOST_LOUDER * rounds * _tail(samples)).all()
+        return factor if alike else None
 
     def spare_fraction(self, links: Mask) -> float:
         """The share of links beyond those that the fit can match exactly."""
-        linked = self.sums.graph.total(links, links) > 0
-        return 1 - (int(linked.sum()) - 1) / max(int(links.sum()), 1)
+        linked = self.sums.graph.total(links, links)
+        return 1 - (np.count_nonzero(linked) - 1) / max(np.count_nonzero(links), 1)
 
     def _expected(self, links: Mask) -> Real:
         """[link], the sum of `difference` that noise alone would leave."""
@@ -85,7 +89,7 @@ class Misfit:
             return None
         # The median shrugs off a broken link.
         median_over_mean = _median_over_mean(self._samples(self.sums.rounds[telling]))
-        factor = np.median(self.difference[telling] / expected[telling] / median_over_mean)
+        factor = median(self.difference[telling] / expected[telling] / median_over_mean)
         return max(float(factor), LEAST_NOISE * float(divide(self.strength, self.sums.rounds).max()))
 
     def excess(self) -> Real:
@@ -145,7 +149,7 @@ class _Disagreement:
         degree = graph.total(heard * 1.0, heard * 1.0)
         fewest = np.maximum(np.minimum(degree[graph.first], degree[graph.second]), 1)
         own = graph.median(beyond_chance(fewest), heard) * (degree >= _FEWEST_FOR_MEDIAN)
-        overall = max(np.median(beyond_chance(float(heard.sum()))[heard]), 0)
+        overall = max(median(beyond_chance(float(heard.sum()))[heard]), 0)
         own = np.where(own > overall * (1 + _CHANCE_OF_MEDIAN / np.sqrt(np.maximum(degree, 1))), own, overall)
         return np.maximum(own[graph.first], own[graph.second])
 

@@ -12,7 +12,7 @@ Three things take it to the bound where alternating steps stay short of it:
   levels the weights, and a broken link is shed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,24 +21,25 @@ from testbed.estimators.misfit import Misfit
 from testbed.estimators.sums import LinkSums
 from testbed.estimators.weights import Weighted
 from testbed.kernels.running import Floats
-from testbed.model.arrays import Complex, divide
+from testbed.model.arrays import Complex, Real, divide
 
 _MOST_STEPS = 50
 _MOST_REWEIGHTINGS = 5
 _GROSS = 0.1
-_WEIGHTS_SETTLED = 0.005
+_WEIGHTS_SETTLED, _WEIGHTS_ALIKE = 0.005, 0.1
 # Outliers that add up to no more noise variances than this are chance, and move nothing.
 _HARMLESS = 16.0
 
 
 @dataclass(frozen=True)
 class Fit:
-    """`f` and `variance`, that of log f, are [antenna, subcarrier]."""
+    """`f` and `variance`, that of log f, are [antenna, subcarrier]. `next_jitter` is what the links now show."""
 
     f: Complex
     variance: Floats
     weighted: Weighted
     misfit: Misfit
+    next_jitter: Real | float = 0.0
 
 
 def _fit(weighted: Weighted, f: Complex, reference: int) -> Fit:
@@ -46,27 +47,37 @@ def _fit(weighted: Weighted, f: Complex, reference: int) -> Fit:
     return Fit(descent.f, descent.variance, weighted, weighted.misfit(descent.f))
 
 
-def robust_fit(sums: LinkSums, reference: int, near: Complex | None = None) -> Fit:
-    """`near` [antenna, subcarrier] is a start, such as the round before."""
+def _reweighted(fit: Fit) -> tuple[Real, float]:
+    """Each link's jitter as the fit shows it, and how much that would change the weights; 0 if not at all."""
+    sums, weighted = fit.weighted.sums, fit.weighted
+    strength = divide(fit.misfit.strength, sums.measured) / sums.variance_scale
+    jitter = fit.misfit.extra_variance(sums.present)
+    change = np.abs(np.log((1 + jitter * strength) / (1 + weighted.jitter * strength)))
+    return jitter, float(change.mean()) + (not weighted.shed and fit.misfit.outlying >= _HARMLESS)
+
+
+def robust_fit(sums: LinkSums, reference: int, last: Fit | None = None) -> Fit:
+    """`last` is the round before, with its f turned to the present, and spares most of the work if little has changed."""
     # The average of ratios is a start that no single link can carry off, however loud it is.
-    start = averaged_argos(sums, reference, carries=1) if near is None else near
-    fit = _fit(Weighted(sums), start, reference)
-    if fit.misfit.is_noise() and fit.misfit.outlying < _HARMLESS:
-        return fit
+    start = averaged_argos(sums, reference, carries=1) if last is None else last.f
+    weighted = Weighted(sums) if last is None else Weighted(sums, last.next_jitter, last.weighted.shed)
+    fit = _fit(weighted, start, reference)
+    if (weighted.shed or fit.misfit.outlying < _HARMLESS) and (louder := fit.misfit.louder()) is not None:
+        as_it_is = louder == 1 or np.any(weighted.jitter)
+        return fit if as_it_is else replace(fit, variance=fit.variance * np.float32(louder))
+    if weighted.shed and (found := _reweighted(fit))[1] < _WEIGHTS_ALIKE:
+        return replace(fit, next_jitter=found[0])
 
     start = averaged_argos(sums, reference)
     # Its own errors are no evidence against a link, so at first only gross disagreement counts.
-    excess = fit.weighted.misfit(start).excess()
-    jitter = np.where(excess > _GROSS, excess, 0)
-    fit = _fit(Weighted(sums, jitter * sums.variance_scale), start, reference)
+    excess = weighted.misfit(start).excess()
+    fit = _fit(Weighted(sums, np.where(excess > _GROSS, excess, 0) * sums.variance_scale), start, reference)
     for _ in range(_MOST_REWEIGHTINGS - 1):
-        strength = divide(fit.misfit.strength, sums.measured) / sums.variance_scale
-        jitter = fit.misfit.extra_variance(sums.present)
-        change = np.log((1 + jitter * strength) / (1 + fit.weighted.jitter * strength))
-        if np.abs(change).mean() < _WEIGHTS_SETTLED and (fit.weighted.shed or fit.misfit.outlying < _HARMLESS):
+        jitter, change = _reweighted(fit)
+        if change < _WEIGHTS_SETTLED:
             break
         fit = _fit(Weighted(sums, jitter, shed=True), fit.f, reference)
-    return fit
+    return replace(fit, next_jitter=jitter)
 
 
 def ml(sums: LinkSums, reference: int) -> Complex:

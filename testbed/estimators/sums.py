@@ -8,7 +8,7 @@ import numpy as np
 
 from testbed.kernels import sums as kernels
 from testbed.kernels.running import Floats, lanes, shared, tiles_of
-from testbed.model.arrays import Complex, Mask, Real, divide, power
+from testbed.model.arrays import Complex, Mask, Real, power
 from testbed.model.graph import Graph
 from testbed.model.links import Links
 
@@ -38,7 +38,7 @@ class LinkSums:
     def from_links(cls, links: Links) -> Self:
         count, subcarriers = len(links.noise_span), links.h.shape[1]
         packed, totals = lanes(count, tiles_of(subcarriers), kernels.PLANES), np.empty((kernels.TOTALS, count))
-        turn = np.exp(1j * (links.turn_rad[1] - links.turn_rad[0])).astype(np.complex64)
+        turn = np.exp(1j * (links.turn_rad[1] - links.turn_rad[0]))
         inputs = (links.h, links.scale, links.noise, links.rows, links.noise_rows, turn)
         shared(lambda *part: kernels.add_rounds(*inputs, packed, totals, *part), count, turn.size * subcarriers)
         return cls(links.graph, subcarriers, packed, totals, np.ones(count, dtype=np.float32), links.noise_span)
@@ -48,11 +48,11 @@ class LinkSums:
         return len(self.scale) * self.subcarriers
 
     def plus(self, old: "LinkSums", fade: float, turn: Complex) -> Self:
-        """With `fade` times older sums of the same links, whose cross sums are first turned by `turn` [link]."""
+        """With `fade` times older sums of the same links, both as first added up, whose cross sums are first turned by `turn` [link]."""
         packed, totals = lanes(*self.packed.shape[:-1]), np.empty_like(self.totals)
-        inputs = (self.packed, old.packed, fade, turn.astype(np.complex128))
+        inputs = (self.packed, old.packed, fade, turn)
         shared(lambda *part: kernels.merge(*inputs, packed, totals, *part), len(self.scale), self.work)
-        return replace(self, packed=packed, totals=totals)
+        return type(self)(self.graph, self.subcarriers, packed, totals, self.scale, self.noise_span)
 
     def change_since(self, old: "LinkSums") -> Complex:
         """[link], the sum over the band of `cross` times the conjugate of the old."""
@@ -62,7 +62,7 @@ class LinkSums:
 
     def only(self, links: Mask) -> Self:
         """As if only `links` [link] had been measured."""
-        return self if links.all() else replace(self, scale=self.scale * links)
+        return self if links.all() else replace(self, scale=self.scale * links, totals=self.totals * links)
 
     def only_at(self, keep: Mask) -> Self:
         """As if only `keep` [link, subcarrier] had been measured."""
@@ -77,38 +77,45 @@ class LinkSums:
 
     def _repacked(self, packed: Floats, subcarriers: int) -> Self:
         untotalled = replace(self, packed=packed, subcarriers=subcarriers)
-        return untotalled.plus(untotalled, 0.0, np.ones(len(packed), dtype=np.complex128))
+        return untotalled.plus(untotalled, 0.0, np.ones(len(packed), dtype=np.complex128))._scaled(self.scale)
 
     def noisier(self, factor: float) -> Self:
         """As if the noise variance were `factor` times what was stated."""
-        return replace(self, scale=self.scale / np.float32(factor))
+        return self._scaled(np.full(len(self.scale), 1 / factor, dtype=np.float32), self.scale)
+
+    def _scaled(self, by: Floats, before: Floats | float = 1.0) -> Self:
+        totals = self.totals * (by > 0)
+        totals[[kernels.ENERGY, kernels.ENERGY + 1, kernels.SCATTER]] *= by
+        totals[kernels.SNR : kernels.SNR + 2] = ((self.snr + 1) * by - 1) * (totals[kernels.MEASURED] > 0)
+        totals[kernels.TWO_WAY_SNR] = np.maximum(totals[kernels.SNR : kernels.SNR + 2].min(axis=0), 0)
+        return replace(self, scale=by * before, totals=totals)
 
     # Over the band, as [link].
 
     @cached_property
     def present(self) -> Mask:
         """Measured on any subcarrier."""
-        return (self.totals[4] > 0) & (self.scale > 0)
+        return self.measured > 0
 
-    @cached_property
+    @property
     def measured(self) -> Real:
         """On how many subcarriers."""
-        return self.totals[4] * self.present
+        return self.totals[kernels.MEASURED]
 
-    @cached_property
+    @property
     def rounds(self) -> Real:
         """`count` summed."""
-        return (self.totals[2] + self.totals[3]) * self.present
+        return self.totals[kernels.ROUNDS]
 
-    @cached_property
+    @property
     def snr(self) -> Real:
         """[direction, link], signal over noise; about 0, either side, for noise alone."""
-        return (divide(self.totals[:2] * self.scale, self.totals[2:4]) - 1) * self.present
+        return self.totals[kernels.SNR : kernels.SNR + 2]
 
-    @cached_property
+    @property
     def two_way_snr(self) -> Real:
         """That of the weaker direction."""
-        return np.maximum(np.minimum(*self.snr), 0)
+        return self.totals[kernels.TWO_WAY_SNR]
 
     @property
     def scatter(self) -> Real:
@@ -116,7 +123,12 @@ class LinkSums:
 
         On each subcarrier it is the smaller eigenvalue of the link's whitened 2 x 2 covariance: `count` - 1 on average.
         """
-        return self.totals[5] * self.scale
+        return self.totals[kernels.SCATTER]
+
+    @cached_property
+    def has_gaps(self) -> bool:
+        """Whether any link was measured on only part of the band."""
+        return bool(self.measured.sum() != self.subcarriers * np.count_nonzero(self.measured))
 
     # For each subcarrier, in double precision.
 

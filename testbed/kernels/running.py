@@ -1,5 +1,6 @@
 """How kernels are compiled, given memory, and shared between cores."""
 
+import ctypes
 import math
 import os
 from collections.abc import Callable
@@ -46,7 +47,7 @@ def lanes(*shape: int) -> Floats:
     """Unset memory [*shape, lane], with each run of lanes on one cache line."""
     size = math.prod(shape) * LANES
     memory = np.empty(size + LANES, dtype=np.float32)
-    first = -memory.__array_interface__["data"][0] % _LINE_BYTES // memory.itemsize
+    first = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % _LINE_BYTES // memory.itemsize
     return memory[first : first + size].reshape(*shape, LANES)
 
 
@@ -59,8 +60,11 @@ def _helpers(_process: int) -> tuple[int, ThreadPoolExecutor]:
 
 def shared(run: Callable[[int, int], object], count: int, work: int) -> None:
     """Calls `run(first, stop)` on parts of range(count), on as many cores as `work` is worth."""
+    if work < 2 * _WORK_PER_THREAD:
+        run(0, count)
+        return
     cores, pool = _helpers(os.getpid())
-    parts = max(min(cores, count, work // _WORK_PER_THREAD), 1)
+    parts = min(cores, count, work // _WORK_PER_THREAD)
     edges = [count * n // parts for n in range(parts + 1)]
     # The caller takes the last part, which is the largest, as the others start late.
     others = [pool.submit(run, edges[n], edges[n + 1]) for n in range(parts - 1)]

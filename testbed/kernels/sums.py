@@ -33,8 +33,8 @@ from testbed.kernels.lanes import (
 from testbed.kernels.running import Floats, kernel, part
 
 A, B, S, FORWARD_NOISE, BACKWARD_NOISE, PLANES = 0, 1, 3, 4, 5, 6
-# A link's totals over the band: two energies, two noises, the subcarriers that were measured, and the scatter.
-TOTALS = 6
+# A link's totals over the band. The first six are added up, and the rest follow from them.
+ENERGY, NOISE, MEASURED, SCATTER, ROUNDS, SNR, TWO_WAY_SNR, TOTALS = 0, 2, 4, 5, 6, 7, 9, 10
 # Rounding in single precision is not far under this share of a signal, so no measurement is cleaner.
 LEAST_NOISE = 1e-12
 
@@ -112,6 +112,16 @@ def _put(sums: Floats, link: int, tile: int, planes: Any, totals: Any, several: 
     )
 
 
+@part
+def _close(totals: Any, link: int, found: Any) -> None:
+    for n in range(ROUNDS):
+        totals[n, link] = total(found[n])
+    totals[ROUNDS, link] = totals[NOISE, link] + totals[NOISE + 1, link]
+    for n in range(2):
+        totals[SNR + n, link] = totals[ENERGY + n, link] / totals[NOISE + n, link] - 1 if totals[NOISE + n, link] else 0
+    totals[TWO_WAY_SNR, link] = max(min(totals[SNR, link], totals[SNR + 1, link]), 0)
+
+
 @kernel
 def add_rounds(
     h: Any,
@@ -161,8 +171,7 @@ def add_rounds(
                 forward_noise += weight * n_ij
                 backward_noise += weight * n_ji
             found = _put(sums, link, tile, (a, b, rest, forward_noise, backward_noise), found, rows.shape[1] > 1)
-        for n in range(TOTALS):
-            totals[n, link] = total(found[n])
+        _close(totals, link, found)
 
 
 @kernel
@@ -182,8 +191,7 @@ def merge(new: Floats, old: Floats, fade: float, turn: Any, sums: Floats, totals
             forward = load(new, (link, tile, FORWARD_NOISE)) + load(old, (link, tile, FORWARD_NOISE)) * fade
             backward = load(new, (link, tile, BACKWARD_NOISE)) + load(old, (link, tile, BACKWARD_NOISE)) * fade
             found = _put(sums, link, tile, (a, b, rest, forward, backward), found, True)
-        for n in range(TOTALS):
-            totals[n, link] = total(found[n])
+        _close(totals, link, found)
 
 
 @kernel

@@ -11,7 +11,6 @@ from collections.abc import Callable
 from testbed.live.bus import Message, Outbox
 from testbed.live.messages import (
     Arrays,
-    Capture,
     Close,
     Failed,
     Hello,
@@ -25,9 +24,11 @@ from testbed.live.messages import (
     SetGains,
     Start,
     Started,
+    pack_capture,
 )
 from testbed.live.node import Node, main
 from testbed.live.rack import Rack
+from testbed.model.capture import Packed
 from testbed_drivers.radio import RadioError
 
 WATCHDOG_S = 3.0
@@ -117,9 +118,9 @@ class Agent:
         play, program = self._queued.popleft(), self._program[0]
         outboxes = [self._outboxes[inbox] for inbox in program.inboxes] or [self._node.controller]
         for radio, heard in zip(program.radios, rack.collect(), strict=True):
-            fault, arrays = (heard, ()) if isinstance(heard, str) else (None, (heard,))
+            packed = heard if isinstance(heard, str) else Packed.of(heard) or "malformed"
             for outbox in outboxes:
-                outbox.send(Capture(play.round, play.start_sample, radio, fault, program.restarts), arrays)
+                outbox.send(*pack_capture(play.round, play.start_sample, radio, packed, program.restarts))
 
     def _close(self, reason: str) -> None:
         rack, self._rack, self._started, self._program = self._rack, None, False, None

@@ -5,16 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from testbed.live.messages import Arrays, Capture
+from testbed.model.capture import Packed
 from testbed.model.session import Round, Session
-from testbed_drivers.radio import Samples
-
-
-def screened(round_: Round, session: Session) -> Round:
-    """Spoiled if a sample is not finite. That takes a pass over them all, so it waits until a round is used."""
-    if round_.faults or np.isfinite(round_.peaks).all():
-        return round_
-    radios = np.unique(np.array(session.schedule.antenna_radio)[~np.isfinite(round_.peaks)])
-    return round_.spoiled(*(f"{session.settings[radio].name}: malformed" for radio in radios))
 
 
 class Assembler:
@@ -22,7 +14,7 @@ class Assembler:
 
     def __init__(self, session: Session) -> None:
         self._session = session
-        self._parts: dict[int, tuple[int, dict[int, tuple[Samples | str, int | None]]]] = {}
+        self._parts: dict[int, tuple[int, dict[int, tuple[Packed | str, int | None]]]] = {}
         self._next_round = 0
 
     def add(self, capture: Capture, arrays: Arrays) -> Iterator[Round]:
@@ -37,14 +29,17 @@ class Assembler:
             for index in sorted(index for index in self._parts if index <= capture.round):
                 yield self._settle(index)
 
-    def _checked(self, capture: Capture, arrays: Arrays) -> Samples | str:
+    def _checked(self, capture: Capture, arrays: Arrays) -> Packed | str:
         radio = capture.radio
         shape = (len(self._session.settings[radio].channels), self._session.schedule.captures[radio].count)
         if capture.restarts is None:
-            return np.zeros(shape, dtype=np.complex64)
-        if len(arrays) != 1 or arrays[0].shape != shape or arrays[0].dtype != np.complex64:
-            return "malformed"
-        return arrays[0]
+            return Packed(np.zeros(shape, dtype=np.int32), 1.0, (0.0,) * shape[0])
+        whole = len(arrays) == 1 and (arrays[0].shape, arrays[0].dtype, len(capture.peaks)) == (
+            shape,
+            np.int32,
+            shape[0],
+        )
+        return Packed(arrays[0], capture.scale, capture.peaks) if whole and 0 < capture.scale < 1e6 else "malformed"
 
     def _settle(self, index: int) -> Round:
         start_sample, parts = self._parts.pop(index)

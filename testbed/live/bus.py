@@ -16,7 +16,7 @@ from testbed.model.errors import InputError
 Socket = zmq.Socket[bytes]
 
 LARGEST_MESSAGE_BYTES = 2**28
-_DTYPES = ("<c8", "<c16", "<f4", "<f8")
+_DTYPES = ("<c8", "<c16", "<f4", "<f8", "<i4")
 # Long enough for a last word to leave, short enough not to hold up an exit.
 _LINGER_MS = 500
 

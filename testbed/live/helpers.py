@@ -10,11 +10,22 @@ import msgspec
 import zmq
 
 from testbed.assess.tracker import Estimate
+from testbed.live.assembler import Assembler
 from testbed.live.bus import LARGEST_MESSAGE_BYTES, Outbox, Reader, bind, new_context
 from testbed.live.keys import guarding
-from testbed.live.messages import Hello, Published, Ready, Share, Work, pack_calibration, unpack_calibration
+from testbed.live.messages import (
+    Hello,
+    Published,
+    Ready,
+    Share,
+    Work,
+    pack_calibration,
+    pack_capture,
+    unpack_calibration,
+)
 from testbed.live.node import Node
 from testbed.live.steady import prepare
+from testbed.model.capture import Packed
 from testbed.model.session import Round
 from testbed.pipeline import Calibrator
 
@@ -70,7 +81,12 @@ class Helpers:
         """None if every helper is busy."""
         for route, helper in self._helpers.items():
             if helper.ready and helper.loan is None:
-                helper.outbox.send(Share(round_.index, round_.start_sample, round_.restarts), round_.captures)
+                parts = [
+                    pack_capture(round_.index, round_.start_sample, radio, heard, round_.restarts[radio])
+                    for radio, heard in enumerate(round_.captures)
+                    if isinstance(heard, Packed)
+                ]
+                helper.outbox.send(Share(tuple(body for body, _ in parts)), tuple(words for _, (words,) in parts))
                 helper.loan = Loan(route, helper.worker, round_.index, time.monotonic() + patience_s)
                 return helper.loan
         return None
@@ -104,17 +120,19 @@ class Helpers:
 
 def help_out(node: Node, say: Callable[[str], None]) -> None:
     """Take rounds from one run after another."""
-    calibrator = None
+    joined: tuple[Assembler, Calibrator] | None = None
     while not node.stopping:
         if (message := node.poll(_HELLO_S)) is None:
             node.controller.send(Hello())
         elif isinstance(work := message.body, Work):
             prepare(work.session)
-            calibrator = Calibrator(work.session)
+            joined = Assembler(work.session), Calibrator(work.session)
             node.controller.send(Ready())
             say(f"Joined a run of {len(work.session.antenna)} antennas.")
-        elif isinstance(share := message.body, Share) and calibrator is not None:
-            estimate = calibrator.process(Round(share.round, share.start_sample, message.arrays, (), share.restarts))
-            if estimate is not None:
-                body, arrays = pack_calibration(share.round, estimate.calibration)
-                node.controller.send(body, (*arrays, estimate.phase_var))
+        elif isinstance(share := message.body, Share) and joined is not None:
+            assembler, calibrator = joined
+            for capture, words in zip(share.captures, message.arrays, strict=False):
+                for round_ in assembler.add(capture, (words,)):
+                    if not round_.faults and (estimate := calibrator.process(round_)) is not None:
+                        body, arrays = pack_calibration(round_.index, estimate.calibration)
+                        node.controller.send(body, (*arrays, estimate.phase_var))

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from testbed.live.keys import ServerKeys
 from testbed.model.calibration import Calibration, Meta
+from testbed.model.capture import Packed
 from testbed.model.finding import Status
 from testbed.model.schedule import Span
 from testbed.model.session import Session
@@ -113,11 +114,9 @@ class Work(Body, frozen=True):
 
 
 class Share(Body, frozen=True):
-    """To a helper, with an array for each radio. It answers `calibration`, with each radio's phase variance last."""
+    """To a helper, with the array of each capture. It answers `calibration`, with each radio's phase variance last."""
 
-    round: int
-    start_sample: int
-    restarts: tuple[int | None, ...]
+    captures: tuple["Capture", ...]
 
 
 class Settled(Body, frozen=True):
@@ -148,7 +147,7 @@ class Play(Body, frozen=True):
 
 
 class Capture(Body, frozen=True):
-    """From an agent. One array [channel, sample], unless `fault` says why not.
+    """From an agent. One array, the words of a `Packed`, unless `fault` says why not.
 
     For a radio that is offline the controller sends one with neither, and `restarts` None.
     """
@@ -158,6 +157,8 @@ class Capture(Body, frozen=True):
     radio: int
     fault: str | None = None
     restarts: int | None = 0
+    scale: float = 1.0
+    peaks: tuple[float, ...] = ()
 
 
 class Published(Body, frozen=True, tag="calibration"):
@@ -219,6 +220,15 @@ class Header(msgspec.Struct, frozen=True):
 
 
 Arrays = tuple[NDArray[Any], ...]
+
+
+def pack_capture(
+    round_index: int, start_sample: int, radio: int, heard: Packed | str, restarts: int | None
+) -> tuple[Capture, Arrays]:
+    """`heard` may be the kind of fault that spoiled it."""
+    if isinstance(heard, str):
+        return Capture(round_index, start_sample, radio, heard, restarts), ()
+    return Capture(round_index, start_sample, radio, None, restarts, heard.scale, heard.peaks), (heard.words,)
 
 
 def pack_calibration(round_index: int, calibration: Calibration, worker: int = 0) -> tuple[Published, Arrays]:

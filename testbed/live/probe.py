@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import TypeVar
 
-from testbed.live.assembler import Assembler, screened
+from testbed.live.assembler import Assembler
 from testbed.live.crew import Crew, Gateway, Interrupted
 from testbed.live.fleet import Fleet, local_roles
 from testbed.live.metronome import Metronome
@@ -36,7 +36,7 @@ class Probe:
 
         self._crew.wait(finished, "the trial rounds")
         self._next_sample = metronome.next_sample
-        return session, [screened(round_, session) for round_ in rounds]
+        return session, rounds
 
     def think(self, work: Callable[[], T]) -> T:
         """Run slow arithmetic aside, so that the agents' watchdogs are still fed."""

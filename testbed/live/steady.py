@@ -4,6 +4,8 @@ import ctypes
 import gc
 from contextlib import suppress
 
+from threadpoolctl import threadpool_limits
+
 from testbed.model.session import Session
 from testbed.warm_up import warm_up
 
@@ -12,6 +14,7 @@ _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _LARGEST_BLOCK = -1, -2, -3, 2
 
 
 def prepare(session: Session) -> None:
+    threadpool_limits(1)
     warm_up(session.method)
     # Memory that goes back to the system between rounds has to be faulted in again, which takes longer than a round.
     with suppress(AttributeError):

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import zmq
 
 from testbed.assess.tracker import Estimate
-from testbed.live.assembler import Assembler, screened
+from testbed.live.assembler import Assembler
 from testbed.live.bus import Outbox, bind
 from testbed.live.helpers import Helpers, Loan
 from testbed.live.keys import guarding
@@ -67,9 +67,7 @@ class _Worker:
 
     def _begin(self, task: _Task) -> None:
         schedule, started_s = self._work.session.schedule, time.monotonic()
-        task.round, task.waiting = screened(task.round, self._work.session), False
-        if task.round.faults:
-            return
+        task.waiting = False
         # Each round of a cycle needs those before it, so they cannot be shared out.
         shareable = self._slowest_s and schedule.cycle_rounds == 1 and not schedule.is_tracking(task.round.index)
         if self._helpers is not None and shareable:

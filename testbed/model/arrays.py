@@ -1,5 +1,6 @@
 """Short names for array types. Shapes are in the docstrings."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -23,10 +24,16 @@ def divide(numerator: Any, denominator: Any) -> Any:
     return numerator / np.where(denominator == 0, np.inf, denominator)
 
 
+def median(values: Real) -> float:
+    """Of a vector with no NaN. `numpy.median` takes ten times as long on a short one."""
+    ordered = np.sort(values)
+    return float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
+
+
 def beyond_chance(chi_square: float, freedoms: int) -> bool:
     return bool(chi_square > freedoms + 5 * np.sqrt(2 * freedoms))
 
 
 def decibels(ratio: float | np.floating[Any]) -> float:
     """A power ratio in dB, no lower than double precision can tell apart from zero."""
-    return float(10 * np.log10(np.maximum(ratio, 1e-16)))
+    return 10 * math.log10(max(ratio, 1e-16))

@@ -51,6 +51,10 @@ class Graph:
         ]
 
     @cached_property
+    def is_connected(self) -> bool:
+        return not self.components().any()
+
+    @cached_property
     def pattern(self) -> Pattern:
         """For solving with its Laplacian."""
         return Pattern.of(self.antennas, self.first, self.second)

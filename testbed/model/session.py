@@ -7,9 +7,10 @@ import msgspec
 import numpy as np
 
 from testbed.model.arrays import Real
+from testbed.model.capture import Capture, Packed, peaks_of
 from testbed.model.mixtures import Pilots
 from testbed.model.schedule import Schedule
-from testbed_drivers.radio import RadioSettings, Samples
+from testbed_drivers.radio import RadioSettings
 
 LINK_ESTIMATORS = ("argos", "averaged-argos", "linear-array", "ls", "weighted-ls", "tls", "aml", "em", "ml")
 # For antennas that send one pilot at the same time, so that only sums of links are heard.
@@ -75,7 +76,7 @@ class Round:
 
     index: int
     start_sample: int
-    captures: tuple[Samples, ...]
+    captures: tuple[Capture, ...]
     faults: tuple[str, ...] = ()
     restarts: tuple[int | None, ...] = ()
     worker: int = 0
@@ -85,6 +86,5 @@ class Round:
 
     @cached_property
     def peaks(self) -> Real:
-        """[antenna], the largest I or Q. Not finite if any sample is not."""
-        parts = [capture.view(capture.real.dtype) for capture in self.captures]
-        return np.concatenate([np.maximum(part.max(axis=1), -part.min(axis=1)) for part in parts]).astype(np.float64)
+        """[antenna], the largest I or Q."""
+        return np.concatenate([one.peaks if isinstance(one, Packed) else peaks_of(one) for one in self.captures])

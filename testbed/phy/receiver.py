@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.model.arrays import Complex, Index, Mask, Real
+from testbed.model.arrays import Index, Mask, Real
+from testbed.model.capture import Capture
 from testbed.model.graph import Graph
 from testbed.model.links import Links
 from testbed.model.mixtures import Mixtures, Pilots, turns_by_group
@@ -27,7 +28,7 @@ class Received:
     Attributes:
         observed: On the subcarriers of `grid`. With a cycle of rounds, each link as it was last heard.
         time_s: The middle of what was heard, to which every link has been turned.
-        offset_std_rad: [antenna], the phase error that frequency offsets, or their removal, may have left.
+        offset_std_rad: [antenna], the phase error that frequency offsets, or their removal, may have left, if any.
         peak: [antenna], the largest I or Q, where full scale is 1.
         graph: The links that the scheme sounds.
         sounded: [link], those that have been so far.
@@ -39,7 +40,7 @@ class Received:
     observed: Links | Mixtures
     grid: Grid
     time_s: float
-    offset_std_rad: Real
+    offset_std_rad: Real | None
     peak: Real
     graph: Graph
     sounded: Mask
@@ -125,7 +126,7 @@ class Receiver:
     def forget_timing(self) -> None:
         self._tuned = {}
 
-    def receive(self, captures: Sequence[Complex], peak: Real, start_sample: int, round_index: int = 0) -> Received:
+    def receive(self, captures: Sequence[Capture], peak: Real, start_sample: int, round_index: int = 0) -> Received:
         """`captures` has [channel, sample] for each radio, from the frame that begins at `start_sample`."""
         schedule, rows = self._schedule, self._rows
         place = round_index % schedule.cycle_rounds
@@ -148,7 +149,7 @@ class Receiver:
 
         time_s = self._time_s[rows.of_direction].reshape(2, -1)
         sounded = np.isfinite(time_s[0])
-        middle_s = float(time_s.mean() if sounded.all() else time_s[:, sounded].mean())
+        middle_s = float(time_s.sum() / time_s.size if sounded.all() else time_s[:, sounded].mean())
         beats = [beat for one in tuned.receptions for beat in one.beats(captures)] if self._needs_beats else []
         observed: Links | Mixtures
         if rows.pilots is None:
@@ -175,9 +176,11 @@ class Receiver:
         grid = self._grid or Grid(self._schedule.numerology)
         if self._held is not None and self._schedule.cycle_rounds > 1:
             return deepcopy(self._held), grid
-        return Channels.empty(self._rows.count, grid), grid
+        return Channels.empty(
+            self._rows.count, grid, self._schedule.cycle_rounds == 1 and not self._schedule.simultaneous
+        ), grid
 
-    def _tune(self, receptions: list[Reception], lost: list[Reception], captures: Sequence[Complex]) -> _Tuned:
+    def _tune(self, receptions: list[Reception], lost: list[Reception], captures: Sequence[Capture]) -> _Tuned:
         """Finds the windows of the `lost` receptions."""
         numerology = self._schedule.numerology
         rows = [self._rows.of(reception.listeners, reception.turn) for reception in receptions]
@@ -212,9 +215,9 @@ class Receiver:
         delay = graph.pattern.solve(weight, graph.total(weight * apart, -weight * apart)[:, None], 0)
         return Grid.for_delays(numerology, width, float(np.ptp(delay)) + 2 * width)
 
-    def _links(self, channels: Channels, grid: Grid, time_s: Real, beats: list[Beat]) -> tuple[Links, Real]:
+    def _links(self, channels: Channels, grid: Grid, time_s: Real, beats: list[Beat]) -> tuple[Links, Real | None]:
         graph, radio, rows = self._graph, self._radio, self._rows.of_direction.reshape(2, 1, -1)
-        turn_rad, std_rad = np.zeros(rows.shape), np.zeros(graph.antennas)
+        turn_rad, std_rad = np.zeros(rows.shape), None
         if beats:
             offset_hz, offset_std_hz = fit_offsets(beats, len(self._padding), grid.numerology.fft_s)
             beat_hz, since_s = offset_hz[radio[graph.second]] - offset_hz[radio[graph.first]], time_s - time_s.mean()

@@ -6,6 +6,7 @@ import numpy as np
 
 from testbed.kernels.pilots import LEAST_RESIDUAL
 from testbed.model.arrays import Complex, Index, Real, power
+from testbed.model.capture import Capture
 from testbed.model.schedule import Schedule, Turn
 from testbed.phy.carrier_offset import Beat, measure_beat
 from testbed.phy.delay_fit import Comb, Fit, Window, filter_of, find_window
@@ -57,7 +58,7 @@ class Reception:
         moved = fixed + (0 if earliest / 2 <= self._latency <= latest / 2 else self._latency)
         return int(np.clip(self._start + moved, self._usable.start, self._usable.stop - size))
 
-    def fft_window(self, captures: Sequence[Complex]) -> Complex:
+    def fft_window(self, captures: Sequence[Capture]) -> Complex:
         """[listener, sample], from each radio's [channel, sample]."""
         return captures[self.radio][self._rows, self._window_sample : self._window_sample + self._numerology.fft_size]
 
@@ -72,23 +73,24 @@ class Reception:
         spare = [filter_of(self.combs[c], w.width, w.noise_ratio).spare_samples for c, w in self.windows.items()]
         return self._usual_residual * (1.1 + 5 / np.sqrt(np.array(spare) * len(self.channels)))
 
-    def _strands(self, captures: Sequence[Complex]) -> dict[int, Complex]:
-        spectrum = self._spectrum(captures[self.radio][self._rows], self._window_sample)
+    def _strands(self, captures: Sequence[Capture]) -> dict[int, Complex]:
+        spectrum = self._spectrum(captures, self._window_sample)
         return {c: comb.strands(spectrum, self._pilots[c]) for c, comb in self.combs.items()}
 
-    def plain_channels(self, captures: Sequence[Complex]) -> Complex:
+    def plain_channels(self, captures: Sequence[Capture]) -> Complex:
         """[listener, port, subcarrier] in plain numpy, which `Separator` is tested and timed against."""
         channels = {c: Fit(self.combs[c], z, self.windows[c]).channels() for c, z in self._strands(captures).items()}
         return np.stack([channels[port.comb][:, port.shift] for port in self.turn.ports], axis=1)
 
-    def acquire(self, captures: Sequence[Complex]) -> None:
+    def acquire(self, captures: Sequence[Capture]) -> None:
         self._find_windows(captures[self.radio][self._rows], strands := self._strands(captures))
         residual = [Fit(self.combs[c], strands[c], window).residual.sum() for c, window in self.windows.items()]
         self._usual_residual = np.array(residual) + [LEAST_RESIDUAL * power(z).sum() for z in strands.values()]
 
-    def _spectrum(self, samples: Complex, window_sample: int) -> Complex:
+    def _spectrum(self, captures: Sequence[Capture], window_sample: int) -> Complex:
+        samples = captures[self.radio][self._rows, window_sample : window_sample + self._numerology.fft_size]
         body_sample = self._start + self._numerology.prefix(self.turn.symbol)
-        return demodulate(samples, self._numerology, window_sample, body_sample)
+        return demodulate(samples, self._numerology, 0, body_sample - window_sample)
 
     def _find_windows(self, samples: Complex, strands: dict[int, Complex]) -> None:
         span = next(iter(self.combs.values())).span_samples
@@ -120,7 +122,7 @@ class Reception:
         into_burst = self._window_sample - self._start - (window.peak if window.detected else self._latency)
         return not 0 <= into_burst <= self.turn.burst.count - self._numerology.fft_size
 
-    def beats(self, captures: Sequence[Complex]) -> list[Beat]:
+    def beats(self, captures: Sequence[Capture]) -> list[Beat]:
         """From an FFT near each end of the burst, on the comb of each other radio."""
         beats, size = [], self._numerology.fft_size
         for c, window in self.windows.items():
@@ -129,9 +131,7 @@ class Reception:
             late = min(round(arrival - settling) + self.turn.burst.count, self._usable.stop) - size
             if window.detected and c in self._senders and late - early >= size // 8:
                 rows = self.combs[c].rows[self.combs[c].valid]
-                angle_rad, precision = measure_beat(
-                    *(self._spectrum(captures[self.radio][self._rows], at)[:, rows] for at in (early, late))
-                )
+                angle_rad, precision = measure_beat(*(self._spectrum(captures, at)[:, rows] for at in (early, late)))
                 share = (late - early) / size
                 beats.append(Beat(self._senders[c], self.radio, angle_rad / share, precision * share**2))
         return beats

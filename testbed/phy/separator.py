@@ -13,6 +13,7 @@ from testbed.kernels import pilots
 from testbed.kernels.lanes import LANES
 from testbed.kernels.running import Floats, lanes, shared, tiles_of
 from testbed.model.arrays import Complex, Index, Real
+from testbed.model.capture import Capture
 from testbed.phy.delay_fit import filter_of, model_of
 from testbed.phy.grid import Grid
 from testbed.phy.reception import Reception
@@ -35,9 +36,10 @@ class Channels:
     quality: Real
 
     @classmethod
-    def empty(cls, rows: int, grid: Grid) -> "Channels":
+    def empty(cls, rows: int, grid: Grid, all_heard: bool) -> "Channels":
         shape = (rows, len(grid.nodes))
-        return cls(np.zeros(shape, dtype=np.complex64), np.zeros(shape, dtype=np.float32), np.zeros((2, rows)))
+        make = np.empty if all_heard else np.zeros
+        return cls(make(shape, dtype=np.complex64), make(shape, dtype=np.float32), make((2, rows)))
 
 
 def _tiled(values: Real, rows: int | None = None) -> Real:
@@ -135,7 +137,7 @@ class Separator:
         self._samples, self._ports = self._samples + bins.size + shifts, self._ports + targets.size
         return described
 
-    def separate(self, captures: Sequence[Complex], into: Channels) -> list[Reception]:
+    def separate(self, captures: Sequence[Capture], into: Channels) -> list[Reception]:
         """Fills this round's rows. Returns the receptions whose windows no longer explain their samples."""
         residual = np.zeros(len(self._combs))
         shifts, steps, rank, order, combs = self._largest

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from scipy import fft
 
 from testbed.model.arrays import Complex, Mask, Real, power
+from testbed.model.capture import Capture
 from testbed.model.schedule import Schedule, Turn
 from testbed.phy.pilots import cars_burst
 
@@ -31,7 +32,7 @@ def noise_peak(looks: int) -> float:
     return 1 + 10 / looks + 4 / np.sqrt(looks)
 
 
-def find_latency(schedule: Schedule, turns: Sequence[Turn], captures: Sequence[Complex]) -> int:
+def find_latency(schedule: Schedule, turns: Sequence[Turn], captures: Sequence[Capture]) -> int:
     """The delay common to the whole array, in samples, to well within a symbol.
 
     It is the peak of every pilot's matched filter, added in power over all pilots and listeners. The search
@@ -39,6 +40,7 @@ def find_latency(schedule: Schedule, turns: Sequence[Turn], captures: Sequence[C
     """
     reach = turns[0].burst.stop - min(capture.start for capture in schedule.captures)
     lags = np.arange(-reach, reach + 1)
+    whole = [capture[:] for capture in captures]
     profile, looks = np.zeros(len(lags)), 0
     for turn in turns:
         size = fft.next_fast_len(turn.burst.count + 2 * reach)
@@ -48,7 +50,7 @@ def find_latency(schedule: Schedule, turns: Sequence[Turn], captures: Sequence[C
         looks += len(pilots) * len(turn.listeners)
         for radio, channels in schedule.listening_channels(turn).items():
             first = turn.burst.start - reach - schedule.captures[radio].start
-            for heard in fft.fft(stretch(captures[radio], first, size)[channels]):
+            for heard in fft.fft(stretch(whole[radio], first, size)[channels]):
                 profile += power(fft.ifft(heard * matched)[:, : len(lags)]).sum(axis=0)
     # With no pilot standing out, the noise's own peak would pass for a latency too large to use.
     return int(lags[profile.argmax()]) if profile.max() > 2 * noise_peak(looks) * np.median(profile) else 0

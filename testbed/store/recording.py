@@ -103,7 +103,7 @@ class RecordingWriter:
     def append(self, round_: Round, calibration: Calibration | None, worker: int = 0) -> Entry:
         checksums = []
         for file, capture in zip(self._iq, round_.captures, strict=False):
-            interleaved = np.ascontiguousarray(capture.T, dtype=_SAMPLE).data
+            interleaved = np.ascontiguousarray(capture[:].T, dtype=_SAMPLE).data
             file.write(interleaved)
             file.flush()
             checksums.append(zlib.crc32(interleaved))

@@ -6,9 +6,11 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import zmq
+from numpy.typing import NDArray
 
 from testbed.assess import solution
 from testbed.assess.tracker import Tracker
@@ -17,10 +19,11 @@ from testbed.estimators.smooth import Smoother
 from testbed.estimators.sums import LinkSums
 from testbed.live.bus import Outbox, Reader, new_context
 from testbed.live.crew import Crew
-from testbed.live.messages import Capture, Hello, Published, Ready, Work, unpack_calibration
+from testbed.live.messages import Hello, Published, Ready, Work, pack_capture, unpack_calibration
 from testbed.live.steady import prepare
 from testbed.model.arrays import Complex
 from testbed.model.calibration import Calibration
+from testbed.model.capture import Packed
 from testbed.model.errors import TestbedError
 from testbed.model.lab import Lab
 from testbed.model.session import Round, Session
@@ -48,6 +51,14 @@ STAGES: list[Stage] = [
     ("fill in", Grid, "filled"),
     ("tracking", Tracker, "add"),
 ]
+
+
+def as_sent(round_: Round) -> Round:
+    return replace(round_, captures=tuple(cast(Packed, Packed.of(capture[:])) for capture in round_.captures))
+
+
+def words_of(round_: Round) -> list[NDArray[np.int32]]:
+    return [cast(Packed, capture).words for capture in round_.captures]
 
 
 def repeated(session: Session, rendered: Sequence[Round]) -> Iterator[Round]:
@@ -86,7 +97,7 @@ def _send(outbox: Outbox, round_: Round) -> float:
     """Returns the moment before the last capture is sent."""
     for radio, capture in enumerate(round_.captures):
         last_s = time.perf_counter()
-        outbox.send(Capture(round_.index, round_.start_sample, radio), (capture,))
+        outbox.send(*pack_capture(round_.index, round_.start_sample, radio, cast(Packed, capture), 0))
     return last_s
 
 
@@ -167,8 +178,8 @@ def pipeline_row(antennas: int, period_s: float, count: int, smooth: str) -> Row
     )
     rendered: list[Round] = []
     for session, round_ in captured_rounds(lab, _SETTLING_ROUNDS):  # noqa: B007
-        rendered.append(round_)
-        if len(rendered) * (size := sum(capture.nbytes for capture in round_.captures)) > _RENDERED_BYTES:
+        rendered.append(as_sent(round_))
+        if len(rendered) * (size := sum(array.nbytes for array in words_of(rendered[0]))) > _RENDERED_BYTES:
             break
     figures, newest = _over_the_bus(session, rendered, period_s, count)
 
@@ -177,7 +188,7 @@ def pipeline_row(antennas: int, period_s: float, count: int, smooth: str) -> Row
     for round_ in itertools.islice(rounds, _SETTLING_ROUNDS):
         pipeline.process(round_)
     stages = stage_ms(STAGES, lambda: pipeline.process(next(rounds)), 100)
-    one_read_ms = float(np.median([read_ms(round_.captures) for round_ in rendered]))
+    one_read_ms = float(np.median([read_ms(words_of(round_)) for round_ in rendered]))
     peer, median_ms = _peer(lab, session, rendered[0], newest), figures["latency_ms"]["p50"]
     return {
         "antennas": antennas,

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from testbed.live.steady import prepare
 from testbed.pipeline import Pipeline
 from testbed.studies.bench import Row
-from testbed.studies.bench.pipeline import STAGES, repeated
+from testbed.studies.bench.pipeline import STAGES, as_sent, repeated, words_of
 from testbed.studies.bench.timing import read_ms, stage_ms
 from testbed.studies.labs import simulated_lab
 from testbed.studies.simulate import captured_rounds
@@ -27,9 +27,10 @@ def _row(antennas: int) -> Row:
         simulation={"channel": "planar", "drift_deg": 0},
     )
     sessions, rendered = zip(*captured_rounds(lab, 2), strict=True)
+    packed = list(map(as_sent, rendered))
     prepare(sessions[0])
     tracemalloc.start()
-    pipeline, rounds = Pipeline(sessions[0]), repeated(sessions[0], rendered)
+    pipeline, rounds = Pipeline(sessions[0]), repeated(sessions[0], packed)
     *_, calibration = map(pipeline.process, itertools.islice(rounds, 2))
     peak_mb = tracemalloc.get_traced_memory()[1] / 2**20
     tracemalloc.stop()
@@ -42,7 +43,7 @@ def _row(antennas: int) -> Row:
         "us_per_link": time_ms * 1e3 / links,
         "peak_mb": peak_mb,
         "kb_per_link": peak_mb * 1024 / links,
-        "reads": time_ms / read_ms(rendered[0].captures),
+        "reads": time_ms / read_ms(words_of(next(rounds))),
         "phase_error_deg": calibration and mean_phase_error_deg(calibration, true_coefficient(lab, calibration)),
         "stages_ms": stages,
     }

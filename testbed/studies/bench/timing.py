@@ -22,7 +22,7 @@ def milliseconds(work: Callable[[], object]) -> float:
 
 def read_ms(arrays: Sequence[NDArray[Any]]) -> float:
     """One plain pass over the bytes."""
-    return milliseconds(lambda: [array.view(np.uint64).max() for array in arrays])
+    return milliseconds(lambda: [array.view(np.uint32).max() for array in arrays])
 
 
 def stage_ms(stages: Sequence[Stage], work: Callable[[], object], repeats: int) -> dict[str, float]:

@@ -1,0 +1,82 @@
+"""The loops over links of `estimators.average`, in double precision. On short vectors numpy's calls cost more than they."""
+
+from typing import Any
+
+import numpy as np
+
+from testbed.kernels.running import kernel
+
+
+@kernel
+def radio_turns(first: Any, second: Any, radio: Any, change: Any, matrix: Any, turn: Any) -> None:
+    """Unit phasors `turn` [radio] with turn_i = turn_j change / |change|, by least squares. `matrix` starts as zeros.
+
+    A link's weight is sqrt(|change|). The radio with the most is held at 1, and so is one with none.
+    """
+    count = len(turn)
+    for link in range(len(change)):
+        i, j, weight = radio[first[link]], radio[second[link]], np.sqrt(abs(change[link]))
+        if i < j and weight > 0:
+            matrix[i, j] -= change[link] / weight
+    held = 0
+    for i in range(count):
+        for j in range(i + 1, count):
+            matrix[j, i] = matrix[i, j].conjugate()
+            matrix[i, i] += abs(matrix[i, j])
+            matrix[j, j] += abs(matrix[i, j])
+        held = i if matrix[i, i].real > matrix[held, held].real else held
+    for i in range(count):
+        matrix[i, i], turn[i] = matrix[i, i] * (1 + 1e-12) + 1e-30, 0
+    matrix[held, held] = turn[held] = 1e6 * matrix[held, held]
+    for pivot in range(count):
+        for i in range(pivot + 1, count):
+            if matrix[i, pivot] != 0:
+                share = matrix[i, pivot] * (1 / matrix[pivot, pivot].real)
+                turn[i] -= share * turn[pivot]
+                for j in range(pivot + 1, count):
+                    matrix[i, j] -= share * matrix[pivot, j]
+    for i in range(count - 1, -1, -1):
+        for j in range(i + 1, count):
+            turn[i] -= matrix[i, j] * turn[j]
+        turn[i] *= 1 / matrix[i, i].real
+    for i in range(count):
+        turn[i] = turn[i] * (1 / abs(turn[i])) if abs(turn[i]) > 1e-300 else 1
+
+
+@kernel
+def largest_level_change(first: Any, second: Any, before: Any, after: Any, levels: Any) -> float:
+    """The most that 1 plus an antenna's summed SNRs [link] has been multiplied or divided by. `levels` is [2, antenna]."""
+    levels[:] = 1
+    for link in range(len(first)):
+        for end in (first[link], second[link]):
+            levels[0, end] += before[link]
+            levels[1, end] += after[link]
+    largest = 1.0
+    for antenna in range(levels.shape[1]):
+        largest = max(largest, levels[0, antenna] / levels[1, antenna], levels[1, antenna] / levels[0, antenna])
+    return largest
+
+
+@kernel
+def added_misfit(first: Any, second: Any, added: Any, snr: Any, samples: Any, clear_snr: float, sums: Any) -> Any:
+    """Of `added` [link]: the largest of the antennas' means, weighted by `snr`; and over the clear links, the mean.
+
+    Also those links' `samples`, summed. `sums` is [2, antenna].
+    """
+    sums[:] = 0
+    clear_total, clear_links, clear_samples = 0.0, 0, 0.0
+    for link in range(len(first)):
+        for end in (first[link], second[link]):
+            sums[0, end] += snr[link] * added[link]
+            sums[1, end] += snr[link]
+        if snr[link] > clear_snr:
+            clear_total, clear_links, clear_samples = (
+                clear_total + added[link],
+                clear_links + 1,
+                clear_samples + samples[link],
+            )
+    largest = 0.0
+    for antenna in range(sums.shape[1]):
+        if sums[1, antenna] > 0:
+            largest = max(largest, sums[0, antenna] / sums[1, antenna])
+    return largest, clear_total / max(clear_links, 1), clear_samples
