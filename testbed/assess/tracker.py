@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from testbed.estimators.motion import MotionFilter
+from testbed.estimators.motion import Motions
 from testbed.model.arrays import Complex, Real
 from testbed.model.calibration import Calibration
 from testbed.model.finding import Finding
@@ -13,7 +13,7 @@ from testbed.model.tracking import Tracking
 
 _SAMPLED_SUBCARRIERS = 48
 # Whether or not it was foreseen, a turn this large leaves a user who holds the last calibration with no beam.
-_FAST_DEG = 90.0
+_FAST_RAD = np.pi / 2
 
 
 @dataclass(frozen=True)
@@ -30,44 +30,38 @@ class Tracker:
         self._radio = np.array(schedule.antenna_radio)
         self._period_s = schedule.period_samples / schedule.numerology.sample_rate_hz
         self._stride = max(schedule.numerology.subcarriers // _SAMPLED_SUBCARRIERS, 1)
-        self._filters: dict[int, MotionFilter] = {}
-        self._last: tuple[Calibration, Complex] | None = None
+        self._first_antennas = np.unique(self._radio, return_index=True)[1]
+        self._last: tuple[Calibration, Complex, Motions] | None = None
 
     def add(self, estimate: Estimate) -> Calibration:
         """The calibration with its tracking, and a finding for any jump. One that failed teaches nothing."""
-        calibration, variance = estimate.calibration, estimate.phase_var.tolist()
-        if self._session.schedule.cycle_rounds > 1 or calibration.status == "fail" or calibration.time_s is None:
+        session, calibration, last = self._session, estimate.calibration, self._last
+        if session.schedule.cycle_rounds > 1 or calibration.status == "fail" or calibration.time_s is None:
             return calibration
-        sample = calibration.coefficient[:, :: self._stride]
-        last, self._last = self._last, (calibration, sample)
+        sample = calibration.coefficient[:, :: self._stride].copy()
         if last is None or (last[0].reference, last[0].settings) != (calibration.reference, calibration.settings):
-            self._filters, last = {}, self._last
-        turned = np.einsum("ak,ak->a", sample, last[1].conj())
+            last = calibration, sample, Motions(len(self._first_antennas), self._period_s)
+        _, before, motions = last
+        self._last = calibration, sample, motions
+        turned = (sample * before.conj()).sum(axis=1, dtype=np.complex128)
         turned[np.isnan(turned)] = 0
-        turned = np.bincount(self._radio, turned.real) + 1j * np.bincount(self._radio, turned.imag)
-        anchor = int(self._radio[calibration.reference])
-        step_rad, sudden_rad = np.angle(turned * turned[anchor].conjugate()).tolist(), np.zeros(len(turned))
-        for radio in range(len(turned)):
-            if radio == anchor or not turned[radio]:
-                self._filters.pop(radio, None)
-            elif (known := self._filters.get(radio)) is None:
-                self._filters[radio] = MotionFilter(self._period_s, calibration.time_s, 0.0, variance[radio])
-            else:
-                jump_rad = known.add(calibration.time_s, step_rad[radio], variance[radio])
-                sudden_rad[radio] = jump_rad or step_rad[radio] * (abs(step_rad[radio]) > np.radians(_FAST_DEG))
-        tracking = Tracking(
-            radio=self._session.schedule.antenna_radio,
-            motions=tuple(self._filters[r].motion() if r in self._filters else None for r in range(len(turned))),
-            rounds=min((known.rounds for known in self._filters.values()), default=0),
-            limit_deg=self._session.method.limits.phase_error_deg,
-        )
-        findings = calibration.findings + (self._jump(sudden_rad, anchor) if sudden_rad.any() else ())
+        turned, anchor = np.add.reduceat(turned, self._first_antennas), int(self._radio[calibration.reference])
+        turned *= turned[anchor].conjugate()
+        step_rad = np.arctan2(turned.imag, turned.real)
+        step_rad[turned == 0] = step_rad[anchor] = np.nan
+        sudden_rad = motions.add(calibration.time_s, step_rad, estimate.phase_var)
+        findings = calibration.findings
+        if (fast := np.abs(step_rad) > _FAST_RAD).any() or sudden_rad.any():
+            findings += (self._jump(np.where(fast, step_rad, sudden_rad), np.isfinite(step_rad).sum(), anchor),)
+        each, rounds = motions.motions()
+        limit_deg = session.method.limits.phase_error_deg
+        tracking = Tracking(radio=session.schedule.antenna_radio, motions=each, rounds=rounds, limit_deg=limit_deg)
         return replace(calibration, findings=findings, _tracking=tracking)
 
-    def _jump(self, sudden_rad: Real, anchor: int) -> tuple[Finding]:
+    def _jump(self, sudden_rad: Real, followed: int, anchor: int) -> Finding:
         radios = np.flatnonzero(sudden_rad)
         # When all the others jump alike, it was the reference's radio.
-        if len(radios) == len(self._filters) > 1 and abs(np.exp(1j * sudden_rad[radios]).mean()) > 0.95:
+        if len(radios) == followed > 1 and abs(np.exp(1j * sudden_rad[radios]).mean()) > 0.95:
             radios = np.array([anchor])
         message = (
             f"These antennas turned by up to {np.degrees(np.abs(sudden_rad).max()):.0f} degrees since the round before. "
@@ -75,4 +69,4 @@ class Tracker:
             "shorten period_s."
         )
         names = tuple(np.array(self._session.antenna)[np.isin(self._radio, radios)].tolist())
-        return (Finding("phase-jump", "warn", names, message),)
+        return Finding("phase-jump", "warn", names, message)

@@ -26,20 +26,24 @@ from testbed.model.arrays import Complex, Real, divide
 _MOST_STEPS = 50
 _MOST_REWEIGHTINGS = 5
 _GROSS = 0.1
-_WEIGHTS_SETTLED, _WEIGHTS_ALIKE = 0.005, 0.1
+_WEIGHTS_SETTLED, _WEIGHTS_ALIKE, _MISFIT_ALIKE = 0.005, 0.1, 0.5
 # Outliers that add up to no more noise variances than this are chance, and move nothing.
 _HARMLESS = 16.0
 
 
 @dataclass(frozen=True)
 class Fit:
-    """`f` and `variance`, that of log f, are [antenna, subcarrier]. `next_jitter` is what the links now show."""
+    """`f` and `variance`, that of log f, are [antenna, subcarrier].
+
+    `next_jitter` [link] is for the round after, and was worked out when the links' differences were `judged`.
+    """
 
     f: Complex
     variance: Floats
     weighted: Weighted
     misfit: Misfit
     next_jitter: Real | float = 0.0
+    judged: Real | float = 0.0
 
 
 def _fit(weighted: Weighted, f: Complex, reference: int) -> Fit:
@@ -65,8 +69,11 @@ def robust_fit(sums: LinkSums, reference: int, last: Fit | None = None) -> Fit:
     if (weighted.shed or fit.misfit.outlying < _HARMLESS) and (louder := fit.misfit.louder()) is not None:
         as_it_is = louder == 1 or np.any(weighted.jitter)
         return fit if as_it_is else replace(fit, variance=fit.variance * np.float32(louder))
-    if weighted.shed and (found := _reweighted(fit))[1] < _WEIGHTS_ALIKE:
-        return replace(fit, next_jitter=found[0])
+    if last is not None and weighted.shed:
+        if np.all(np.abs(fit.misfit.difference - last.judged) <= _MISFIT_ALIKE * np.maximum(last.judged, sums.rounds)):
+            return replace(fit, next_jitter=last.next_jitter, judged=last.judged)
+        if (found := _reweighted(fit))[1] < _WEIGHTS_ALIKE:
+            return replace(fit, next_jitter=found[0], judged=fit.misfit.difference)
 
     start = averaged_argos(sums, reference)
     # Its own errors are no evidence against a link, so at first only gross disagreement counts.
@@ -77,7 +84,7 @@ def robust_fit(sums: LinkSums, reference: int, last: Fit | None = None) -> Fit:
         if change < _WEIGHTS_SETTLED:
             break
         fit = _fit(Weighted(sums, jitter, shed=True), fit.f, reference)
-    return replace(fit, next_jitter=jitter)
+    return replace(fit, next_jitter=jitter, judged=fit.misfit.difference)
 
 
 def ml(sums: LinkSums, reference: int) -> Complex:

@@ -1,60 +1,123 @@
-"""The inner loop of `estimators.motion`, in double precision: a bank of Kalman filters for one radio."""
+"""The inner loops of `estimators.motion`, in double precision: a bank of Kalman filters for each radio."""
 
 from typing import Any
 
 import numpy as np
 
-from testbed.kernels.running import kernel
+from testbed.kernels.running import kernel, part
+
+# The rows of a radio's `bank` [row, model]. The covariance is its upper triangle, row by row. The spring's variance
+# and the walk's, in a second, are still to be multiplied by the scale. The cost is minus twice the log-likelihood.
+PACE, DAMPING, WALK_SHARE, SPRING_VAR, WALK_VAR, SCALE, COST, STATE, COVARIANCE, ROWS = 0, 1, 2, 3, 4, 5, 6, 7, 11, 21
+# The columns of its `status`.
+PHASE, MEASURED_VAR, ROUNDS, BEST, JUMPS, KNOWS_RATE, SUDDEN, COLUMNS = range(8)
+
+MEMORY_ROUNDS = 1000
+# Until there are data: the step over a period, and the rate's share of a half turn in one.
+FIRST_STEP_RAD, _FIRST_RATE = 0.1, 0.5
+# The best of many models fitted to few rounds fits too well, by about this many rounds' worth.
+_FLATTERY = 12.0
+_JUMP_DEVIATIONS, _LEAST_JUMP_RAD, _ROUNDS_TO_JUDGE = 6.0, np.radians(5), 6
+
+
+@part
+def _start(bank: Any, status: Any, period_s: float) -> None:
+    for m in range(bank.shape[1]):
+        for row in range(STATE, ROWS):
+            bank[row, m] = 0
+        spring_var = bank[SPRING_VAR, m] * bank[SCALE, m]
+        bank[STATE, m], bank[COVARIANCE, m] = status[PHASE], spring_var + status[MEASURED_VAR]
+        bank[COVARIANCE + 2, m], bank[COVARIANCE + 7, m], bank[COVARIANCE + 9, m] = -spring_var, spring_var, spring_var
+        bank[COVARIANCE + 4, m] = (_FIRST_RATE * np.pi / period_s) ** 2
+    status[KNOWS_RATE] = 0
+
+
+@part
+def _carry(bank: Any, spring: Any, t: float) -> None:
+    s, p = STATE, COVARIANCE
+    for m in range(bank.shape[1]):
+        a, b, d, size = spring[0, m], spring[1, m], spring[2, m], bank[SPRING_VAR, m] * bank[SCALE, m]
+        x, v = bank[s + 2, m], bank[s + 3, m]
+        bank[s, m], bank[s + 2, m], bank[s + 3, m] = bank[s, m] + t * bank[s + 1, m], a * x + b * v, d * v - b * x
+        lr, rr, rx, rv = bank[p + 1, m], bank[p + 4, m], bank[p + 5, m], bank[p + 6, m]
+        lx, lv = bank[p + 2, m] + t * rx, bank[p + 3, m] + t * rv
+        xx, xv, vv = bank[p + 7, m] - size, bank[p + 8, m], bank[p + 9, m] - size
+        bank[p, m] += t * (2 * lr + t * rr + bank[WALK_VAR, m] * bank[SCALE, m])
+        bank[p + 1, m], bank[p + 2, m], bank[p + 3, m] = lr + t * rr, a * lx + b * lv, d * lv - b * lx
+        bank[p + 5, m], bank[p + 6, m] = a * rx + b * rv, d * rv - b * rx
+        bank[p + 7, m] = a * a * xx + 2 * a * b * xv + b * b * vv + size
+        bank[p + 8, m] = b * d * vv - a * b * xx + (a * d - b * b) * xv
+        bank[p + 9, m] = d * d * vv - 2 * b * d * xv + b * b * xx + size
+
+
+@part
+def _correct(bank: Any, phase_rad: float, measured_var: float, learning: float) -> None:
+    s, p = STATE, COVARIANCE
+    for m in range(bank.shape[1]):
+        level, rate = bank[p, m] + bank[p + 2, m], bank[p + 1, m] + bank[p + 5, m]
+        x, v = bank[p + 2, m] + bank[p + 7, m], bank[p + 3, m] + bank[p + 8, m]
+        variance, surprise = max(level + x, 0.0) + measured_var, phase_rad - bank[s, m] - bank[s + 2, m]
+        over, seen, at = 1 / variance, (level, rate, x, v), p
+        for n in range(4):
+            bank[s + n, m] += seen[n] * surprise * over
+            for k in range(n, 4):
+                bank[at, m] -= seen[n] * seen[k] * over
+                at += 1
+        if learning:
+            squared = surprise * surprise * over
+            bank[COST, m] = (1 - 1 / MEMORY_ROUNDS) * bank[COST, m] + np.log(variance) + squared
+            bank[SCALE, m] = max(bank[SCALE, m] * (1 + learning * (min(squared, 30.0) - 1)), 1e-16)
 
 
 @kernel
-def step(
-    spring: Any,
-    noise: Any,
-    elapsed_s: float,
-    phase_rad: float,
-    measured_var: float,
-    learning: float,
-    forgetting: float,
-    state: Any,
-    covariance: Any,
-    scale: Any,
-    cost: Any,
+def follow(
+    banks: Any, statuses: Any, springs: Any, times_s: tuple[float, float], step_rad: Any, measured_var: Any, best: Any
 ) -> None:
-    """Carries every model's filter on, and gives it a measurement.
+    """Gives each radio its turn since the last round, modulo a cycle. One whose `ROUNDS` is negative begins here.
 
     Args:
-        spring: [3, model], from `spring_step`.
-        noise: [2, model], the spring's variance and the walk's in a second, before `scale` [model].
-        learning: How far each scale moves towards what this measurement asks. With 0 the costs stand too.
-        state, covariance: [4, model] and [4, 4, model].
-        cost: [model], minus twice the log-likelihood, with the past multiplied by `forgetting`.
+        springs: [radio, 3, model], from `spring_step`.
+        times_s: The period, and the time since the last round.
+        step_rad: [radio], NaN for one that is not followed.
+        best: [radio, row], filled with the best model's, its level counted from the measurement, and its variances
+            as they are to be believed.
     """
-    s, p, t = state, covariance, elapsed_s
-    for m in range(len(cost)):
-        a, b, d = spring[0, m], spring[1, m], spring[2, m]
-        s[0, m], s[2, m], s[3, m] = s[0, m] + t * s[1, m], a * s[2, m] + b * s[3, m], d * s[3, m] - b * s[2, m]
-        for n in range(4):
-            p[0, n, m] += t * p[1, n, m]
-            p[2, n, m], p[3, n, m] = a * p[2, n, m] + b * p[3, n, m], d * p[3, n, m] - b * p[2, n, m]
-        for n in range(4):
-            p[n, 0, m] += t * p[n, 1, m]
-            p[n, 2, m], p[n, 3, m] = a * p[n, 2, m] + b * p[n, 3, m], d * p[n, 3, m] - b * p[n, 2, m]
-        size = noise[0, m] * scale[m]
-        p[0, 0, m] += noise[1, m] * scale[m] * t
-        p[2, 2, m] += size * (1 - a * a - b * b)
-        p[3, 3, m] += size * (1 - d * d - b * b)
-        p[2, 3, m] += size * b * (a - d)
-
-        seen = (p[0, 0, m] + p[0, 2, m], p[0, 1, m] + p[1, 2, m], p[0, 2, m] + p[2, 2, m], p[0, 3, m] + p[2, 3, m])
-        variance = max(seen[0] + seen[2], 0.0) + measured_var
-        surprise, over = phase_rad - s[0, m] - s[2, m], 1 / variance
-        for n in range(4):
-            s[n, m] += seen[n] * surprise * over
-            # From one triangle, so that rounding cannot make the matrix lopsided.
-            for k in range(n, 4):
-                p[k, n, m] = p[n, k, m] = p[n, k, m] - seen[n] * seen[k] * over
-        if learning:
-            squared = surprise * surprise * over
-            cost[m] = forgetting * cost[m] + np.log(variance) + squared
-            scale[m] = max(scale[m] * (1 + learning * (min(squared, 30.0) - 1)), 1e-16)
+    period_s, elapsed_s = times_s
+    for radio in range(len(banks)):
+        bank, status, noise = banks[radio], statuses[radio], measured_var[radio] + 1e-14
+        status[SUDDEN], status[MEASURED_VAR], m = 0, noise, int(status[BEST])
+        if np.isnan(step_rad[radio]):
+            status[ROUNDS] = -1
+            continue
+        if status[ROUNDS] >= 0:
+            _carry(bank, springs[radio], elapsed_s)
+            expected_rad = bank[STATE, m] + bank[STATE + 2, m]
+            variance = max(bank[COVARIANCE, m] + 2 * bank[COVARIANCE + 2, m] + bank[COVARIANCE + 7, m], 0.0)
+            surprise = (status[PHASE] + step_rad[radio] - expected_rad + np.pi) % (2 * np.pi) - np.pi
+            deviation = np.sqrt(variance * (1 + _FLATTERY / (status[ROUNDS] + 1)) + noise)
+            jumped = status[ROUNDS] >= _ROUNDS_TO_JUDGE and abs(surprise) > max(
+                _JUMP_DEVIATIONS * deviation, _LEAST_JUMP_RAD
+            )
+            status[PHASE], status[JUMPS] = expected_rad + surprise, status[JUMPS] + 1 if jumped else 0
+            if jumped:
+                status[SUDDEN] = surprise
+                for other in range(bank.shape[1]):
+                    bank[COVARIANCE, other] += 100
+            learning = max(2 / (status[ROUNDS] + 5), 2 / MEMORY_ROUNDS) if status[KNOWS_RATE] and not jumped else 0.0
+            _correct(bank, status[PHASE], noise, learning)
+            status[ROUNDS], status[KNOWS_RATE] = status[ROUNDS] + 1, 1
+        # A jump twice running is a new frequency or a new temper, and what was learned no longer holds.
+        if status[ROUNDS] < 0 or status[JUMPS] > 1:
+            for other in range(bank.shape[1]):
+                bank[SCALE, other], bank[COST, other] = FIRST_STEP_RAD**2, 0
+            status[ROUNDS] = status[JUMPS] = 0
+            _start(bank, status, period_s)
+        m = 0
+        for other in range(bank.shape[1]):
+            m = other if bank[COST, other] < bank[COST, m] else m
+        status[BEST], caution = m, 1 + _FLATTERY / (status[ROUNDS] + 1)
+        for row in range(ROWS):
+            best[radio, row] = bank[row, m] * (caution if row >= COVARIANCE else 1)
+        best[radio, STATE] -= status[PHASE]
+        best[radio, SPRING_VAR] *= bank[SCALE, m] * caution
+        best[radio, WALK_VAR] *= bank[SCALE, m] * caution

@@ -129,7 +129,9 @@ def descend(
                 turn = (1 + half) * conj(1 - half) * inverse(power(1 - half))
                 store(held, (0, antenna), load_complex(held, (0, antenna)) * turn)
             store_row(asked, (0, tile * LANES), gain)
-            if not anywhere((gain > SETTLED * antennas) & (longest > ROUNDING**2)):
+            # A step with fresh slopes leaves about its own length of itself undone.
+            left = gain * where(longest < 0.01, longest, 1) if afresh else gain
+            if not anywhere((left > SETTLED * antennas) & (longest > ROUNDING**2)):
                 break
             afresh = not plain or anywhere(longest > _SAME_SLOPES**2)
         for antenna in range(antennas):

@@ -17,6 +17,7 @@ Socket = zmq.Socket[bytes]
 
 LARGEST_MESSAGE_BYTES = 2**28
 _DTYPES = ("<c8", "<c16", "<f4", "<f8", "<i4")
+_MORE, _LAST = int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.NOBLOCK)
 # Long enough for a last word to leave, short enough not to hold up an exit.
 _LINGER_MS = 500
 
@@ -65,6 +66,14 @@ def connect(socket: Socket, address: str) -> None:
         ) from error
 
 
+def receive(socket: Socket) -> list[zmq.Frame]:
+    """A whole message, uncopied."""
+    frames = [socket.recv(copy=False)]
+    while frames[-1].more:
+        frames.append(socket.recv(copy=False))
+    return frames
+
+
 def pushing(socket: Socket, inbox: str, most_queued: int) -> "Outbox":
     """Makes a new PUSH socket an outbox that holds no more than `most_queued` messages, and none at the end."""
     socket.setsockopt(zmq.LINGER, 0)
@@ -94,10 +103,12 @@ class Outbox:
         specs = tuple(ArraySpec(array.dtype.str, array.shape) for array in arrays)
         header = msgspec.json.encode(Header(VERSION, self._sender, self._number, body, specs))
         self._number += 1
+        *frames, last = *self._route, header, *(array.data for array in arrays)
         try:
-            self._socket.send_multipart(
-                [*self._route, header, *(array.data for array in arrays)], flags=zmq.NOBLOCK, copy=False
-            )
+            # Copied, which is quicker than the thread that pyzmq wakes to free what it has borrowed.
+            for frame in frames:
+                self._socket.send(frame, _MORE)
+            self._socket.send(last, _LAST)
         except zmq.Again:
             return
 

@@ -11,7 +11,7 @@ import zmq
 
 from testbed.assess.tracker import Estimate
 from testbed.live.assembler import Assembler
-from testbed.live.bus import LARGEST_MESSAGE_BYTES, Outbox, Reader, bind, new_context
+from testbed.live.bus import LARGEST_MESSAGE_BYTES, Outbox, Reader, bind, new_context, receive
 from testbed.live.keys import guarding
 from testbed.live.messages import (
     Hello,
@@ -97,7 +97,7 @@ class Helpers:
         return late
 
     def _hear(self) -> None:
-        route, *frames = self._socket.recv_multipart(copy=False)
+        route, *frames = receive(self._socket)
         if (message := self._reader.read(frames)) is None:
             return
         helper, session = self._helpers.get(route.bytes), self._work.session

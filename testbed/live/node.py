@@ -9,7 +9,7 @@ from typing import Self
 import zmq
 from zmq.utils.monitor import recv_monitor_message
 
-from testbed.live.bus import Message, Outbox, Reader, Socket, connect, new_context, pushing
+from testbed.live.bus import Message, Outbox, Reader, Socket, connect, new_context, pushing, receive
 from testbed.live.keys import ClientKeys
 from testbed.live.messages import Failed, Hello, Stopped
 from testbed.model.errors import InputError, TestbedError
@@ -102,7 +102,7 @@ class Node:
                 return None
             else:
                 socket = next(socket for socket in self._sockets if socket in ready)
-                if (message := self.reader.read(socket.recv_multipart(copy=False))) is not None:
+                if (message := self.reader.read(receive(socket))) is not None:
                     return message
         return None
 

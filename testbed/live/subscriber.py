@@ -5,7 +5,7 @@ from typing import Self
 
 import zmq
 
-from testbed.live.bus import Reader, checked_address, connect, new_context
+from testbed.live.bus import Reader, checked_address, connect, new_context, receive
 from testbed.live.keys import ClientKeys
 from testbed.live.messages import Published, unpack_calibration
 from testbed.model.calibration import Calibration
@@ -82,7 +82,7 @@ class Subscriber:
         while not self._closed:
             if not self._socket.poll(_POLL_MS):
                 continue
-            message = self._reader.read(self._socket.recv_multipart(copy=False))
+            message = self._reader.read(receive(self._socket))
             if message is None or not isinstance(message.body, Published):
                 continue
             try:

@@ -15,6 +15,7 @@ from testbed.model.arrays import Real
 CRITICAL_DAMPING = 1.001
 _LONGEST_PERIOD_S, _SHORTEST_PERIOD_S = 60.0, 1e-5
 _SETTLING_ROUNDS = 40
+_UNFOLDED = np.array([[0, 1, 2, 3], [1, 4, 5, 6], [2, 5, 7, 8], [3, 6, 8, 9]])
 
 
 def spring_step(pace_rad_s: Real | float, damping: Real | float, elapsed_s: float) -> Real:
@@ -28,7 +29,7 @@ def spring_step(pace_rad_s: Real | float, damping: Real | float, elapsed_s: floa
 class Motion(msgspec.Struct, frozen=True, kw_only=True):
     """One radio. `state` counts `level` from the calibration's own phase, whose error has `measured_var`.
 
-    `covariance` is the state's, row by row. `spring_var` is that of x, and `walk_var_s` what `level` gains in a second.
+    `covariance` is the upper triangle of the state's, row by row. `spring_var` is that of x, and `walk_var_s` what `level` gains in a second.
     """
 
     pace_rad_s: float
@@ -37,7 +38,7 @@ class Motion(msgspec.Struct, frozen=True, kw_only=True):
     walk_var_s: float
     measured_var: float
     state: tuple[float, ...] = (0.0,) * 4
-    covariance: tuple[float, ...] = (0.0,) * 16
+    covariance: tuple[float, ...] = (0.0,) * 10
 
     def _carried(self, elapsed_s: float) -> tuple[Real, Real]:
         """The matrix that carries the state on, and the covariance that the time adds. Back is as forward, mirrored."""
@@ -52,7 +53,7 @@ class Motion(msgspec.Struct, frozen=True, kw_only=True):
         """How far the phase has turned, and that figure's variance."""
         carry, added = self._carried(age_s)
         phase = carry[0] + carry[2]
-        variance = phase @ np.reshape(self.covariance, (4, 4)) @ phase + added[0, 0] + added[2, 2]
+        variance = phase @ np.array(self.covariance)[_UNFOLDED] @ phase + added[0, 0] + added[2, 2]
         return float(phase @ self.state), max(float(variance), 0)
 
     def _settled_var(self, period_s: float) -> float:
@@ -91,7 +92,7 @@ class Tracking(msgspec.Struct, frozen=True, kw_only=True):
     limit_deg: float
 
     def fits(self, antennas: int) -> bool:
-        whole = all(len(one.state) == 4 and len(one.covariance) == 16 for one in self.motions if one is not None)
+        whole = all(len(one.state) == 4 and len(one.covariance) == 10 for one in self.motions if one is not None)
         return whole and len(self.radio) == antennas and all(0 <= radio < len(self.motions) for radio in self.radio)
 
     def predicted(self, age_s: float) -> Real:

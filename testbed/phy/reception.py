@@ -6,13 +6,14 @@ import numpy as np
 
 from testbed.kernels.pilots import LEAST_RESIDUAL
 from testbed.model.arrays import Complex, Index, Real, power
-from testbed.model.capture import Capture
+from testbed.model.capture import Capture, copy_out
 from testbed.model.schedule import Schedule, Turn
 from testbed.phy.carrier_offset import Beat, measure_beat
 from testbed.phy.delay_fit import Comb, Fit, Window, filter_of, find_window
 from testbed.phy.ofdm import demodulate
 from testbed.phy.pilots import pilot_grid
 from testbed.phy.timing import resolve_spans, stretch
+from testbed_drivers.radio import Samples
 
 
 class Reception:
@@ -58,12 +59,14 @@ class Reception:
         moved = fixed + (0 if earliest / 2 <= self._latency <= latest / 2 else self._latency)
         return int(np.clip(self._start + moved, self._usable.start, self._usable.stop - size))
 
-    def fft_window(self, captures: Sequence[Capture]) -> Complex:
-        """[listener, sample], from each radio's [channel, sample]."""
-        return captures[self.radio][self._rows, self._window_sample : self._window_sample + self._numerology.fft_size]
+    def copy_window(self, captures: Sequence[Capture], into: Samples) -> None:
+        """The FFT's samples [listener, sample], from each radio's [channel, sample]."""
+        copy_out(
+            captures[self.radio], np.s_[self._rows, self._window_sample : self._window_sample + into.shape[1]], into
+        )
 
     def unwinding(self, comb: int) -> Complex:
-        """[strand, step], what turns the plain FFT of `fft_window` into a comb's strands."""
+        """[strand, step], what turns the plain FFT of `copy_window` into a comb's strands."""
         early = self._window_sample - self._start - self._numerology.prefix(self.turn.symbol)
         ramp = np.exp(-2j * np.pi * self._numerology.bins * early / self._numerology.fft_size)
         return self.combs[comb].strands(ramp[None], self._pilots[comb])[0]

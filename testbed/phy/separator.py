@@ -146,7 +146,7 @@ class Separator:
         def run(first: int, stop: int) -> None:
             begin = row = int(self._table[first, pilots.FIRST_SPECTRUM])
             for reception in self._receptions[first:stop]:
-                self._windows[row : (row := row + len(reception.channels))] = reception.fft_window(captures)
+                reception.copy_window(captures, self._windows[row : (row := row + len(reception.channels))])
             _transform(self._windows[begin:row])
             space = (
                 np.empty((1, steps + LANES), dtype=np.complex64),

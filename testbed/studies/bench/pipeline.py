@@ -17,7 +17,7 @@ from testbed.assess.tracker import Tracker
 from testbed.estimators.average import RunningSums
 from testbed.estimators.smooth import Smoother
 from testbed.estimators.sums import LinkSums
-from testbed.live.bus import Outbox, Reader, new_context
+from testbed.live.bus import Outbox, Reader, new_context, receive
 from testbed.live.crew import Crew
 from testbed.live.messages import Hello, Published, Ready, Work, pack_capture, unpack_calibration
 from testbed.live.steady import prepare
@@ -86,7 +86,7 @@ class _Listener(threading.Thread):
             socket.subscribe(b"")
             socket.connect(self._address)
             while self.listening:
-                message = reader.read(socket.recv_multipart(copy=False)) if socket.poll(50) else None
+                message = reader.read(receive(socket)) if socket.poll(50) else None
                 if message is not None and isinstance(message.body, Published):
                     self.newest = unpack_calibration(message.body, message.arrays)
                     self.received_s[message.body.round] = time.perf_counter()

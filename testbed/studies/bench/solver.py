@@ -1,10 +1,10 @@
 """`testbed.estimate` from cold, against total least squares as a script would write it."""
 
 from collections.abc import Iterator
+from importlib import import_module
 
 import numpy as np
 
-from testbed.estimators import ml
 from testbed.estimators.sums import LinkSums
 from testbed.estimators.weights import Weighted
 from testbed.model.arrays import Complex, decibels, power
@@ -22,7 +22,7 @@ _PASSES, _REPEATS = 3, 7
 _STAGES: list[Stage] = [
     ("find links", Links, "from_soundings"),
     ("pack", LinkSums, "from_links"),
-    ("start", ml, "averaged_argos"),
+    ("start", import_module("testbed.estimators.ml"), "averaged_argos"),
     ("solve and error bars", Weighted, "descend"),
     ("misfit", Weighted, "misfit"),
 ]
