@@ -22,6 +22,7 @@ test: $(VENV)/.installed-dev
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable .
+	$(BIN)/python -m testbed.warm_up
 	touch $@
 
 $(VENV)/.installed-dev: $(VENV)/.installed

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from testbed.assess.diagnosis import phase_error_deg
+from testbed.estimators.smooth import Smoother
 from testbed.model.session import LINK_ESTIMATORS
 from testbed.pipeline import Pipeline
 from testbed.studies.accuracy import waveform_error_deg
@@ -157,3 +158,45 @@ def test_an_offset_too_small_to_measure_in_a_burst_shows_in_the_loops():
         true_deg.append(error_deg)
         stated_deg.append(phase_error_deg(calibration.std / abs(calibration.coefficient))[1:].mean())
     assert np.mean(true_deg) / np.mean(stated_deg) < 1.4
+
+
+def test_smoothing_that_follows_from_round_to_round_is_the_one_chosen_afresh(monkeypatch):
+    lab = simulated_lab(smooth="auto", simulation={"snr_db": 15})
+    chosen = []
+    original = Smoother._chosen
+    monkeypatch.setattr(Smoother, "_chosen", lambda *arguments: chosen.append(1) or original(*arguments))
+    followed, _ = last(lab, 16)
+    assert len(chosen) < 8
+    monkeypatch.setattr(Smoother, "_followed", lambda *_: None)
+    afresh, _ = last(lab, 16)
+    assert np.mean(abs(followed.coefficient - afresh.coefficient)[1:] / afresh.std[1:]) < 0.4
+    assert np.mean(followed.std[1:] / afresh.std[1:]) == pytest.approx(1, abs=0.1)
+
+
+def test_std_holds_the_noise_that_is_the_same_in_every_round():
+    true_deg, expected_deg = [], []
+    for seed in range(4):
+        simulation = {"snr_db": 35, "drift_deg": 0, "seed": seed}
+        calibration, error_deg = last(simulated_lab(4, 2, simulation=simulation, **NARROW), 24)
+        true_deg.append(error_deg)
+        expected_deg.append(phase_error_deg(calibration.std / abs(calibration.coefficient))[1:].mean())
+    assert np.mean(true_deg) / np.mean(expected_deg) == pytest.approx(1, abs=0.3)
+
+
+@pytest.mark.parametrize("skew_us", [0.05, 1, 5])
+def test_subcarriers_between_those_that_are_solved_are_as_good(skew_us):
+    lab = simulated_lab(4, 2, simulation={"snr_db": 40, "skew_s": skew_us * 1e-6})
+    calibration, _ = last(lab)
+    truth = true_coefficient(lab, calibration)
+    assert np.abs(np.angle(calibration.coefficient * truth[0] / truth, deg=True)).max() < 1
+
+
+def test_an_offset_that_sets_in_during_a_run_gives_no_wrong_pass():
+    steady, off = (
+        simulated_lab(4, 2, scheme="round-robin", simulation={"frequency_offset_hz": hz}, **NARROW) for hz in (0, 300)
+    )
+    rounds = [*captured_rounds(steady, 3), *list(captured_rounds(off, 24))[3:]]
+    results = list(map(Pipeline(rounds[0][0]).process, (round_ for _, round_ in rounds)))[3:]
+    errors_deg = [mean_phase_error_deg(one, true_coefficient(off, one)) for one in results]
+    assert all(one.status != "pass" or error_deg < 5 for one, error_deg in zip(results, errors_deg, strict=True))
+    assert errors_deg[-1] < 1

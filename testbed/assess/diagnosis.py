@@ -155,7 +155,7 @@ class Diagnosis:
         )
 
     def of_captures(self, received: Received) -> Iterator[Finding]:
-        graph, clipped, outside_window = received.graph, received.clipped, received.outside_window.any(axis=0)
+        graph, clipped, outside_window = received.graph, received.clipped, np.logical_or(*received.outside_window)
         strong = np.minimum(*received.snr) >= 10 ** (_FAINT_DB / 10)
         if (faint := self._calibrated & (graph.total(strong, strong) == 0)).any():
             yield self._finding(

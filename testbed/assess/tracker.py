@@ -64,9 +64,9 @@ class Tracker:
         if len(radios) == followed > 1 and abs(np.exp(1j * sudden_rad[radios]).mean()) > 0.95:
             radios = np.array([anchor])
         message = (
-            f"These antennas turned by up to {np.degrees(np.abs(sudden_rad).max()):.0f} degrees since the round before. "
-            "This calibration has their new phase, and earlier ones are void. Check the frequency reference, or "
-            "shorten period_s."
+            f"These antennas turned by up to {np.degrees(np.abs(sudden_rad).max()):.0f} degrees since the round "
+            "before. This calibration has their new phase, and earlier ones are void. Check the frequency "
+            "reference, or shorten period_s."
         )
         names = tuple(np.array(self._session.antenna)[np.isin(self._radio, radios)].tolist())
         return Finding("phase-jump", "warn", names, message)

@@ -29,7 +29,7 @@ class Radios:
 
     def pooled(self, values: Real) -> Real:
         """[pair], the sum of `values` [link]."""
-        return np.bincount(self._pair, values[self._between], len(self.graph.first))
+        return np.bincount(self._pair, values[self._between], len(self.graph.first)).astype(np.float64, copy=False)
 
     def turns(self, change: Complex) -> Complex:
         """Unit phasors [radio], from `change` [link], which has the phase of its first end less its second's.
@@ -76,7 +76,8 @@ class RunningSums:
             if worst > _CHANGED:
                 fade = 0.0
             elif fade:
-                self._sums, self._lasting = merged, _lasting_share(*clear)
+                self._sums = merged
+                self._lasting += (_lasting_share(*clear) - self._lasting) / min(self.rounds, self._depth)
         self._weight = 1 + fade * self._weight
         self._weight_squared = 1 + fade**2 * self._weight_squared
         self.rounds = self.rounds + 1 if fade else 1

@@ -62,16 +62,23 @@ class Misfit:
         return divide(self.difference, self.strength)
 
     def louder(self) -> float | None:
-        """How many times the stated noise the links show, if that is all that is wrong with any of them."""
-        rounds, samples = self.sums.rounds, self._samples(self.sums.rounds)
-        factor = max(float(divide(self.difference.sum(), rounds.sum())) / (1 + 2 / math.sqrt(samples.sum())), 1)
-        alike = factor <= _MOST_LOUDER and (self.difference <= _MOST_LOUDER * rounds * _tail(samples)).all()
-        return factor if alike else None
+        """How many times its stated variance the links' ratios show, if no more than that is wrong with any.
+
+        Averaged over many rounds, that may be several times: a small share of the noise is the same in each.
+        """
+        sums, difference = self.sums, self.difference.sum()
+        rounds, samples = sums.rounds, self._samples(sums.rounds)
+        if difference > _MOST_LOUDER * rounds.sum() or (self.difference > _MOST_LOUDER * rounds * _tail(samples)).any():
+            return None
+        if (spare := self.spare_fraction(sums.present)) < 1e-6 or not sums.present.any():
+            return 1.0
+        lasting = (difference - sums.scatter.sum()) / (spare * sums.variance_scale * sums.measured.sum())
+        return max(float(lasting) / (1 + 2 / math.sqrt(spare * (sums.measured / sums.noise_span).sum())), 1)
 
     def spare_fraction(self, links: Mask) -> float:
         """The share of links beyond those that the fit can match exactly."""
         linked = self.sums.graph.total(links, links)
-        return 1 - (np.count_nonzero(linked) - 1) / max(np.count_nonzero(links), 1)
+        return 1 - (int(np.count_nonzero(linked)) - 1) / max(int(np.count_nonzero(links)), 1)
 
     def _expected(self, links: Mask) -> Real:
         """[link], the sum of `difference` that noise alone would leave."""

@@ -35,6 +35,7 @@ _HARMLESS = 16.0
 class Fit:
     """`f` and `variance`, that of log f, are [antenna, subcarrier].
 
+    `variance` is `louder` times what the weights give.
     `next_jitter` [link] is for the round after, and was worked out when the links' differences were `judged`.
     """
 
@@ -42,6 +43,7 @@ class Fit:
     variance: Floats
     weighted: Weighted
     misfit: Misfit
+    louder: float = 1.0
     next_jitter: Real | float = 0.0
     judged: Real | float = 0.0
 
@@ -61,14 +63,14 @@ def _reweighted(fit: Fit) -> tuple[Real, float]:
 
 
 def robust_fit(sums: LinkSums, reference: int, last: Fit | None = None) -> Fit:
-    """`last` is the round before, with its f turned to the present, and spares most of the work if little has changed."""
+    """`last` is the round before, with its f turned to the present, and spares most of the work."""
     # The average of ratios is a start that no single link can carry off, however loud it is.
     start = averaged_argos(sums, reference, carries=1) if last is None else last.f
     weighted = Weighted(sums) if last is None else Weighted(sums, last.next_jitter, last.weighted.shed)
     fit = _fit(weighted, start, reference)
     if (weighted.shed or fit.misfit.outlying < _HARMLESS) and (louder := fit.misfit.louder()) is not None:
         as_it_is = louder == 1 or np.any(weighted.jitter)
-        return fit if as_it_is else replace(fit, variance=fit.variance * np.float32(louder))
+        return fit if as_it_is else replace(fit, variance=fit.variance * np.float32(louder), louder=louder)
     if last is not None and weighted.shed:
         if np.all(np.abs(fit.misfit.difference - last.judged) <= _MISFIT_ALIKE * np.maximum(last.judged, sums.rounds)):
             return replace(fit, next_jitter=last.next_jitter, judged=last.judged)

@@ -5,20 +5,27 @@ predicted best of late is believed. A few more are now and then made from that o
 what lies between the grid's points. The models are in continuous time, so rounds may come at any intervals.
 """
 
+import itertools
+
 import numpy as np
 
 from testbed.kernels import kalman
-from testbed.kernels.kalman import COVARIANCE, DAMPING, PACE, SPRING_VAR, STATE, WALK_SHARE, WALK_VAR
+from testbed.kernels.kalman import COVARIANCE, DAMPING, INTEGRATED, PACE, SPRING_VAR, STATE, WALK_SHARE, WALK_VAR
 from testbed.model.arrays import Real
 from testbed.model.tracking import CRITICAL_DAMPING, Motion, spring_step
 
 _PACES_PER_PERIOD = 2.0 ** np.arange(-7.5, 1.1, 0.7)
 _DAMPINGS = (0.05, 0.3, CRITICAL_DAMPING, 3.0)
-_WALK_SHARES = (0.0, 0.15)
+# The walk's share of a step, and whether the spring is integrated. A slower one than this is lost in rounding.
+_KINDS, _SLOWEST_INTEGRATED = ((0.0, False), (0.03, False), (0.0, True)), 0.02
 _EXPLORERS, _EXPLORE_EVERY = 16, 64
 # Else the luckiest explorer would win each time, and the model would wander.
 _HANDICAP = 5.0
 _KEPT_INTERVALS = 16
+
+
+def _steps(models: Real, elapsed_s: float) -> Real:
+    return spring_step(models[PACE], models[DAMPING], models[INTEGRATED], elapsed_s)
 
 
 class Motions:
@@ -27,11 +34,15 @@ class Motions:
     def __init__(self, radios: int, period_s: float) -> None:
         self._period_s, self._time_s, self._calls = period_s, 0.0, 0
         self._rng = np.random.default_rng(0)
-        grid = [np.ravel(axis) for axis in np.meshgrid(_PACES_PER_PERIOD / period_s, _DAMPINGS, _WALK_SHARES)]
+        grid = [
+            (pace / period_s, damping, share, integrated)
+            for pace, damping, (share, integrated) in itertools.product(_PACES_PER_PERIOD, _DAMPINGS, _KINDS)
+            if not integrated or (pace > _SLOWEST_INTEGRATED and damping > _DAMPINGS[0])
+        ]
         # The first is a walk alone, which is what is believed before there is any evidence.
-        walks = np.tile([[1 / period_s], [3.0], [1.0]], _EXPLORERS + 1)
-        self._banks = np.zeros((radios, kalman.ROWS, len(grid[0]) + _EXPLORERS + 1))
-        self._banks[:, : WALK_SHARE + 1] = np.hstack([walks[:, :1], grid, walks[:, 1:]])
+        walk = (1 / period_s, 3.0, 1.0, False)
+        self._banks = np.zeros((radios, kalman.ROWS, 1 + len(grid) + _EXPLORERS))
+        self._banks[:, : INTEGRATED + 1] = np.transpose([walk, *grid, *[walk] * _EXPLORERS])
         self._normalise(self._banks.swapaxes(0, 1))
         self._statuses, self._best = np.zeros((radios, kalman.COLUMNS)), np.zeros((radios, kalman.ROWS))
         self._statuses[:, kalman.ROUNDS] = -1
@@ -39,11 +50,11 @@ class Motions:
 
     def _normalise(self, models: Real) -> None:
         """Gives each of [row, ...] a variance of 1 in the change of phase over a period."""
-        kept = spring_step(models[PACE], models[DAMPING], self._period_s)[0]
-        models[SPRING_VAR], models[WALK_VAR] = (
-            (1 - models[WALK_SHARE]) / (2 - 2 * kept),
-            models[WALK_SHARE] / self._period_s,
+        kept, _, _, of_x, of_v, own, _, _ = _steps(models, self._period_s)
+        models[SPRING_VAR] = (1 - models[WALK_SHARE]) / np.where(
+            models[INTEGRATED], of_x**2 + of_v**2 + own, 2 - 2 * kept
         )
+        models[WALK_VAR] = models[WALK_SHARE] / self._period_s
 
     def add(self, time_s: float, step_rad: Real, measured_var: Real) -> Real:
         """`step_rad` [radio] is each one's turn since the last call, modulo a cycle, or NaN to forget the radio.
@@ -59,7 +70,7 @@ class Motions:
                 self._explore(radio)
         if elapsed_s not in self._springs:
             self._springs = dict(list(self._springs.items())[1 - _KEPT_INTERVALS :])
-            springs = spring_step(self._banks[:, PACE], self._banks[:, DAMPING], elapsed_s)
+            springs = _steps(self._banks.swapaxes(0, 1), elapsed_s)
             self._springs[elapsed_s] = np.ascontiguousarray(springs.swapaxes(0, 1))
         times_s = (self._period_s, elapsed_s)
         kalman.follow(
@@ -78,7 +89,8 @@ class Motions:
         pace *= np.exp(reach[0] * np.clip(damping, 0.02, 0.4))
         damping, odds = np.clip(damping * np.exp(0.7 * reach[1]), 1e-3, 10), share / (1.001 - share)
         odds = np.maximum(odds, 0.01 * (reach[2] > 0.5)) * np.exp(reach[2])
-        explorers[PACE] = np.clip(pace, 1e-3 / self._period_s, 3 / self._period_s)
+        slowest = _SLOWEST_INTEGRATED if explorers[INTEGRATED, 0] else 1e-3
+        explorers[PACE] = np.clip(pace, slowest / self._period_s, 3 / self._period_s)
         explorers[DAMPING] = np.where(np.abs(damping - 1) < CRITICAL_DAMPING - 1, CRITICAL_DAMPING, damping)
         explorers[WALK_SHARE] = np.minimum(1.001 * odds / (1 + odds), 1)
         # x' is held as x' / pace.
@@ -89,7 +101,7 @@ class Motions:
         explorers[kalman.COST, 1:] += _HANDICAP
         status[kalman.BEST] = bank.shape[1] - _EXPLORERS
         for elapsed_s, springs in self._springs.items():
-            springs[radio, :, -_EXPLORERS:] = spring_step(explorers[PACE], explorers[DAMPING], elapsed_s)
+            springs[radio, :, -_EXPLORERS:] = _steps(explorers, elapsed_s)
 
     def motions(self) -> tuple[tuple[Motion | None, ...], int]:
         """Each radio's, and the fewest rounds that any was learned from."""
@@ -100,6 +112,7 @@ class Motions:
             else Motion(
                 pace_rad_s=best[PACE],
                 damping=best[DAMPING],
+                integrated=bool(best[INTEGRATED]),
                 spring_var=best[SPRING_VAR],
                 walk_var_s=best[WALK_VAR],
                 measured_var=status[kalman.MEASURED_VAR],

@@ -29,8 +29,8 @@ _LEAST_AGREEMENT = 0.5
 _SUSPECT = 2.0
 # Bias is admitted beyond this many deviations of the noise, and this error in the noise's stated level.
 _CHANCE, _MODEL_SLACK = 4.0, 0.1
-# While the links' precisions stay within this share, the last round's normal equations still serve.
-_SAME_LINKS = 0.15
+# While the links' precisions keep their shape to this share, and their level to this factor, the equations still serve.
+_SAME_LINKS, _SAME_ORDER = 0.2, 2.5
 
 
 @dataclass(frozen=True)
@@ -173,34 +173,41 @@ class Smoother:
     def __init__(self, frequency_hz: Real, linear: bool = False) -> None:
         self._frequency_hz, self._linear = frequency_hz, linear
         self._model: _Model | None = None
-        self._distinct, self._span = 0, 1.0
+        self._distinct, self._span, self._failures = 0, 1.0, 0
 
     def fit(self, fit: Fit, reference: int, turn: Complex | None = None) -> Smoothed | None:
         """None if the coefficients are not smooth. `turn` [antenna] is how far they have turned since the last call."""
         last, self._model = self._model, None
-        share = 1 / pooling_span(fit.misfit)
+        self._failures = 0 if turn is None else self._failures
+        share = 1 / pooling_span(fit.misfit) / fit.louder
         if last is not None and turn is not None and last.reference == reference:
             self._model = self._followed(last, fit, share, turn)
-        self._model = self._model or self._chosen(fit, share, reference)
+        # What was not smooth seldom becomes so, and choosing takes many rounds' time. So it is tried ever more rarely.
+        if self._model is None and self._failures & (self._failures - 1) == 0:
+            self._model = self._chosen(fit, share, reference)
+        self._failures = 0 if self._model else self._failures + 1
         return None if self._model is None else self._model.smoothed
 
     def _followed(self, last: _Model, fit: Fit, share: Real, turn: Complex) -> _Model | None:
-        f, pooled = last.smoothed.f * turn[:, None], last.pooled
+        f: Complex = last.smoothed.f * turn[:, None]
+        pooled = last.pooled
         for _ in range(_MOST_STEPS):
             gradient, precision = fit.weighted.slope(f, share)
-            if np.abs(precision - pooled.precision).sum() > _SAME_LINKS * precision.sum():
+            gain = float(precision.sum() / pooled.precision.sum())
+            unlike = np.abs(precision - gain * pooled.precision).sum() / precision.sum()
+            if not (1 / _SAME_ORDER < gain < _SAME_ORDER and unlike < _SAME_LINKS):
                 return None
-            whitened = pooled.whitened(gradient)
+            whitened = pooled.whitened(gradient / gain)
             f = _stepped(f, pooled.step(whitened))
             # What a step leaves is its own size times the equations' error, squared.
-            if np.sum(whitened**2) * _SAME_LINKS**2 < 100 * SETTLED * len(whitened):
-                model = self._judged(fit, f, pooled, last.smoothed.basis, last.reference)
-                return model if model is not None and model.bias_share <= 1.5 * last.bias_share else None
+            if gain * np.sum(whitened**2) * (unlike**2 + 1e-4) < 10 * SETTLED * len(whitened):
+                model = self._judged(fit, f, pooled, last.smoothed.basis, last.reference, gain)
+                return model if model and model.bias_share <= 1.5 * last.bias_share + _MODEL_SLACK else None
         return None
 
     def _chosen(self, fit: Fit, share: Real, reference: int) -> _Model | None:
         sums, frequency_hz = fit.weighted.sums, self._frequency_hz
-        free, span = sums.graph.antennas - 1, float(np.median(1 / share[sums.present]))
+        free, span = sums.graph.antennas - 1, float(np.median(pooling_span(fit.misfit)[sums.present]))
         self._distinct, self._span = len(np.unique(frequency_hz[sums.count.any(axis=0)])), span
         if self._distinct <= _LINEAR_TERMS:
             return None
@@ -232,13 +239,20 @@ class Smoother:
             return None
         return self._judged(fit, f, pooled, basis[:, :used], reference)
 
-    def _judged(self, fit: Fit, f: Complex, pooled: _Pooled, basis: Real, reference: int) -> _Model | None:
+    def _judged(
+        self, fit: Fit, f: Complex, pooled: _Pooled, basis: Real, reference: int, gain: float = 1
+    ) -> _Model | None:
         """What the subcarriers still ask for, each by itself, is noise if the model is right and bias if not."""
         if self._linear:
-            return _Model(Smoothed(f, pooled.variance, basis), pooled, reference, 0.0)
+            return _Model(Smoothed(f, pooled.variance / gain, basis), pooled, reference, 0.0)
         alone, samples = fit.weighted.descend(f, reference, 1), (len(f) - 1) * self._distinct
-        asked, noise_asks = alone.asked.sum() / samples, max(1 - basis.shape[1] * self._span / self._distinct, 0)
+        asked, noise_asks = (
+            alone.asked.sum() / samples / fit.louder,
+            max(1 - basis.shape[1] * self._span / self._distinct, 0),
+        )
         if asked > noise_asks + 1:
             return None
         bias_share = max(float(asked - noise_asks - _CHANCE * np.sqrt(self._span / samples) - _MODEL_SLACK), 0)
-        return _Model(Smoothed(f, pooled.variance + bias_share * alone.variance, basis), pooled, reference, bias_share)
+        return _Model(
+            Smoothed(f, pooled.variance / gain + bias_share * fit.variance, basis), pooled, reference, bias_share
+        )

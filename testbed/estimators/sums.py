@@ -38,7 +38,8 @@ class LinkSums:
     def from_links(cls, links: Links) -> Self:
         count, subcarriers = len(links.noise_span), links.h.shape[1]
         packed, totals = lanes(count, tiles_of(subcarriers), kernels.PLANES), np.empty((kernels.TOTALS, count))
-        turn = np.exp(1j * (links.turn_rad[1] - links.turn_rad[0]))
+        apart_rad = links.turn_rad[1] - links.turn_rad[0]
+        turn = np.exp(1j * apart_rad) if apart_rad.any() else np.ones(apart_rad.shape, dtype=np.complex128)
         inputs = (links.h, links.scale, links.noise, links.rows, links.noise_rows, turn)
         shared(lambda *part: kernels.add_rounds(*inputs, packed, totals, *part), count, turn.size * subcarriers)
         return cls(links.graph, subcarriers, packed, totals, np.ones(count, dtype=np.float32), links.noise_span)
@@ -48,7 +49,7 @@ class LinkSums:
         return len(self.scale) * self.subcarriers
 
     def plus(self, old: "LinkSums", fade: float, turn: Complex) -> Self:
-        """With `fade` times older sums of the same links, both as first added up, whose cross sums are first turned by `turn` [link]."""
+        """With `fade` times `old`, whose cross sums are first turned by `turn` [link]. Neither may be scaled."""
         packed, totals = lanes(*self.packed.shape[:-1]), np.empty_like(self.totals)
         inputs = (self.packed, old.packed, fade, turn)
         shared(lambda *part: kernels.merge(*inputs, packed, totals, *part), len(self.scale), self.work)
@@ -57,7 +58,7 @@ class LinkSums:
     def change_since(self, old: "LinkSums") -> Complex:
         """[link], the sum over the band of `cross` times the conjugate of the old."""
         change = np.empty(len(self.scale), dtype=np.complex128)
-        kernels.compare(self.packed, old.packed, change)
+        shared(lambda *links: kernels.compare(self.packed, old.packed, change, *links), len(change), self.work)
         return change
 
     def only(self, links: Mask) -> Self:

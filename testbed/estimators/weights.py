@@ -14,7 +14,7 @@ from testbed.model.arrays import Complex, Real
 
 @dataclass(frozen=True)
 class Descent:
-    """`f` and `variance`, that of log f, are [antenna, subcarrier]. The last step was to remove `asked` [subcarrier]."""
+    """`f` and `variance`, that of log f, are [antenna, subcarrier]. The last step gained `asked` [subcarrier]."""
 
     f: Complex
     variance: Floats

@@ -1,4 +1,4 @@
-"""The loops over links of `estimators.average`, in double precision. On short vectors numpy's calls cost more than they."""
+"""The loops over links of `estimators.average`, in double precision."""
 
 from typing import Any
 
@@ -45,7 +45,7 @@ def radio_turns(first: Any, second: Any, radio: Any, change: Any, matrix: Any, t
 
 @kernel
 def largest_level_change(first: Any, second: Any, before: Any, after: Any, levels: Any) -> float:
-    """The most that 1 plus an antenna's summed SNRs [link] has been multiplied or divided by. `levels` is [2, antenna]."""
+    """The most that 1 plus an antenna's summed SNRs [link] has grown or shrunk by. `levels` is [2, antenna]."""
     levels[:] = 1
     for link in range(len(first)):
         for end in (first[link], second[link]):

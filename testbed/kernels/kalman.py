@@ -8,7 +8,7 @@ from testbed.kernels.running import kernel, part
 
 # The rows of a radio's `bank` [row, model]. The covariance is its upper triangle, row by row. The spring's variance
 # and the walk's, in a second, are still to be multiplied by the scale. The cost is minus twice the log-likelihood.
-PACE, DAMPING, WALK_SHARE, SPRING_VAR, WALK_VAR, SCALE, COST, STATE, COVARIANCE, ROWS = 0, 1, 2, 3, 4, 5, 6, 7, 11, 21
+PACE, DAMPING, WALK_SHARE, INTEGRATED, SPRING_VAR, WALK_VAR, SCALE, COST, STATE, COVARIANCE, ROWS = *range(9), 12, 22
 # The columns of its `status`.
 PHASE, MEASURED_VAR, ROUNDS, BEST, JUMPS, KNOWS_RATE, SUDDEN, COLUMNS = range(8)
 
@@ -26,8 +26,9 @@ def _start(bank: Any, status: Any, period_s: float) -> None:
         for row in range(STATE, ROWS):
             bank[row, m] = 0
         spring_var = bank[SPRING_VAR, m] * bank[SCALE, m]
-        bank[STATE, m], bank[COVARIANCE, m] = status[PHASE], spring_var + status[MEASURED_VAR]
-        bank[COVARIANCE + 2, m], bank[COVARIANCE + 7, m], bank[COVARIANCE + 9, m] = -spring_var, spring_var, spring_var
+        seen_var = spring_var * (1 - bank[INTEGRATED, m])
+        bank[STATE, m], bank[COVARIANCE, m] = status[PHASE], seen_var + status[MEASURED_VAR]
+        bank[COVARIANCE + 2, m], bank[COVARIANCE + 7, m], bank[COVARIANCE + 9, m] = -seen_var, spring_var, spring_var
         bank[COVARIANCE + 4, m] = (_FIRST_RATE * np.pi / period_s) ** 2
     status[KNOWS_RATE] = 0
 
@@ -37,13 +38,17 @@ def _carry(bank: Any, spring: Any, t: float) -> None:
     s, p = STATE, COVARIANCE
     for m in range(bank.shape[1]):
         a, b, d, size = spring[0, m], spring[1, m], spring[2, m], bank[SPRING_VAR, m] * bank[SCALE, m]
-        x, v = bank[s + 2, m], bank[s + 3, m]
-        bank[s, m], bank[s + 2, m], bank[s + 3, m] = bank[s, m] + t * bank[s + 1, m], a * x + b * v, d * v - b * x
-        lr, rr, rx, rv = bank[p + 1, m], bank[p + 4, m], bank[p + 5, m], bank[p + 6, m]
-        lx, lv = bank[p + 2, m] + t * rx, bank[p + 3, m] + t * rv
-        xx, xv, vv = bank[p + 7, m] - size, bank[p + 8, m], bank[p + 9, m] - size
-        bank[p, m] += t * (2 * lr + t * rr + bank[WALK_VAR, m] * bank[SCALE, m])
-        bank[p + 1, m], bank[p + 2, m], bank[p + 3, m] = lr + t * rr, a * lx + b * lv, d * lv - b * lx
+        of_x, of_v, x, v = spring[3, m], spring[4, m], bank[s + 2, m], bank[s + 3, m]
+        bank[s, m] += t * bank[s + 1, m] + of_x * x + of_v * v
+        bank[s + 2, m], bank[s + 3, m] = a * x + b * v, d * v - b * x
+        rx, rv, xx, xv, vv = bank[p + 5, m], bank[p + 6, m], bank[p + 7, m], bank[p + 8, m], bank[p + 9, m]
+        # The new level's covariance with the old level, rate, x and v.
+        ll = bank[p, m] + t * bank[p + 1, m] + of_x * bank[p + 2, m] + of_v * bank[p + 3, m]
+        lr = bank[p + 1, m] + t * bank[p + 4, m] + of_x * rx + of_v * rv
+        lx, lv = bank[p + 2, m] + t * rx + of_x * xx + of_v * xv, bank[p + 3, m] + t * rv + of_x * xv + of_v * vv
+        bank[p, m] = ll + t * lr + of_x * lx + of_v * lv + size * spring[5, m] + t * bank[WALK_VAR, m] * bank[SCALE, m]
+        bank[p + 1, m], xx, vv = lr, xx - size, vv - size
+        bank[p + 2, m], bank[p + 3, m] = a * lx + b * lv + size * spring[6, m], d * lv - b * lx + size * spring[7, m]
         bank[p + 5, m], bank[p + 6, m] = a * rx + b * rv, d * rv - b * rx
         bank[p + 7, m] = a * a * xx + 2 * a * b * xv + b * b * vv + size
         bank[p + 8, m] = b * d * vv - a * b * xx + (a * d - b * b) * xv
@@ -54,9 +59,11 @@ def _carry(bank: Any, spring: Any, t: float) -> None:
 def _correct(bank: Any, phase_rad: float, measured_var: float, learning: float) -> None:
     s, p = STATE, COVARIANCE
     for m in range(bank.shape[1]):
-        level, rate = bank[p, m] + bank[p + 2, m], bank[p + 1, m] + bank[p + 5, m]
-        x, v = bank[p + 2, m] + bank[p + 7, m], bank[p + 3, m] + bank[p + 8, m]
-        variance, surprise = max(level + x, 0.0) + measured_var, phase_rad - bank[s, m] - bank[s + 2, m]
+        direct = 1 - bank[INTEGRATED, m]
+        level, rate = bank[p, m] + direct * bank[p + 2, m], bank[p + 1, m] + direct * bank[p + 5, m]
+        x, v = bank[p + 2, m] + direct * bank[p + 7, m], bank[p + 3, m] + direct * bank[p + 8, m]
+        variance = max(level + direct * x, 0.0) + measured_var
+        surprise = phase_rad - bank[s, m] - direct * bank[s + 2, m]
         over, seen, at = 1 / variance, (level, rate, x, v), p
         for n in range(4):
             bank[s + n, m] += seen[n] * surprise * over
@@ -66,7 +73,10 @@ def _correct(bank: Any, phase_rad: float, measured_var: float, learning: float) 
         if learning:
             squared = surprise * surprise * over
             bank[COST, m] = (1 - 1 / MEMORY_ROUNDS) * bank[COST, m] + np.log(variance) + squared
-            bank[SCALE, m] = max(bank[SCALE, m] * (1 + learning * (min(squared, 30.0) - 1)), 1e-16)
+            # The more of the surprise is the measurement's own noise, the less a change of scale moves it.
+            gain = 1 - measured_var * over
+            change = learning * (min(squared, 30.0) - 1) / max(gain * (1 + gain) / 2, 0.05)
+            bank[SCALE, m] = max(bank[SCALE, m] * (1 + max(change, -0.5)), 1e-16)
 
 
 @kernel
@@ -76,7 +86,7 @@ def follow(
     """Gives each radio its turn since the last round, modulo a cycle. One whose `ROUNDS` is negative begins here.
 
     Args:
-        springs: [radio, 3, model], from `spring_step`.
+        springs: [radio, 8, model], from `spring_step`.
         times_s: The period, and the time since the last round.
         step_rad: [radio], NaN for one that is not followed.
         best: [radio, row], filled with the best model's, its level counted from the measurement, and its variances
@@ -91,8 +101,9 @@ def follow(
             continue
         if status[ROUNDS] >= 0:
             _carry(bank, springs[radio], elapsed_s)
-            expected_rad = bank[STATE, m] + bank[STATE + 2, m]
-            variance = max(bank[COVARIANCE, m] + 2 * bank[COVARIANCE + 2, m] + bank[COVARIANCE + 7, m], 0.0)
+            direct = 1 - bank[INTEGRATED, m]
+            expected_rad = bank[STATE, m] + direct * bank[STATE + 2, m]
+            variance = max(bank[COVARIANCE, m] + direct * (2 * bank[COVARIANCE + 2, m] + bank[COVARIANCE + 7, m]), 0.0)
             surprise = (status[PHASE] + step_rad[radio] - expected_rad + np.pi) % (2 * np.pi) - np.pi
             deviation = np.sqrt(variance * (1 + _FLATTERY / (status[ROUNDS] + 1)) + noise)
             jumped = status[ROUNDS] >= _ROUNDS_TO_JUDGE and abs(surprise) > max(

@@ -1,8 +1,8 @@
 """Solves with a graph's Laplacian, for sixteen sets of weights at once, in time that follows its sparsity.
 
 Antennas are eliminated one by one, and the links of each are replaced by links between its neighbours. A pivot is
-the sum of the weights that are left, so nothing is ever subtracted, and single precision holds for weights of any range.
-The reference is held at 0.
+the sum of the weights that are left, so nothing is ever subtracted, and single precision holds for weights of any
+range. The reference is held at 0.
 """
 
 from typing import Any, NamedTuple, Self
@@ -129,7 +129,7 @@ def _twins(pattern: Pattern, column: int) -> bool:
     for n in range(1, _TWINS):
         if start[column + n + 1] - start[column + n] != count:
             return False
-    for at in range(first, first + (_TWINS - 1) * count):
+    for at in range(first, first + (_TWINS - 1) * count):  # noqa: SIM110 (numba compiles no generator)
         if pattern.other[at] != pattern.other[at + count]:
             return False
     return True

@@ -45,7 +45,7 @@ _SAME_SLOPES = 0.15
 
 @part
 def _terms(sums: Floats, link: int, tile: int, f_i: Any, f_j: Any, scale: float, jitter: float) -> Any:
-    """Difference, strength and pull in noise variances; the noise that jitter adds, and the most difference it allows."""
+    """Difference, strength and pull in noise variances; the noise with jitter, and the difference it allows."""
     forward_noise, backward_noise = load(sums, (link, tile, FORWARD_NOISE)), load(sums, (link, tile, BACKWARD_NOISE))
     u, v = f_i * load(sums, (link, tile, A)), f_j * load_complex(sums, (link, tile, B))
     size_j = power(f_j)
@@ -171,7 +171,7 @@ def measure(
 def slopes(
     sums: Floats, pattern: Pattern, weights: Floats, shed: bool, f: Any, gradient: Any, precision: Floats
 ) -> None:
-    """Adds each link's pull to its ends in `gradient` [antenna, subcarrier], and fills `precision` [link, subcarrier]."""
+    """Adds the links' pulls to `gradient` [antenna, subcarrier], and fills `precision` [link, subcarrier]."""
     for link in range(len(weights)):
         i, j = pattern.first[link], pattern.second[link]
         for tile in range(sums.shape[1]):

@@ -140,7 +140,8 @@ def fill_in(
 ) -> None:
     """From [antenna, node] at offset + step * node to [antenna, subcarrier], a run of `step` subcarriers at a time.
 
-    `weights` [run, 8] are those of the run's four nodes for f, and then for its deviation. `turns` is space [1, 10 step + 16].
+    `weights` [run, 8] are those of the run's four nodes for f, and then for its deviation.
+    `turns` is space [1, 10 step + 16].
     """
     nodes, reach = f.shape[1], 5 * step
     for antenna in range(len(f)):

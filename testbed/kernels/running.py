@@ -47,7 +47,7 @@ def lanes(*shape: int) -> Floats:
     """Unset memory [*shape, lane], with each run of lanes on one cache line."""
     size = math.prod(shape) * LANES
     memory = np.empty(size + LANES, dtype=np.float32)
-    first = -ctypes.addressof(ctypes.c_char.from_buffer(memory)) % _LINE_BYTES // memory.itemsize
+    first = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % _LINE_BYTES // memory.itemsize
     return memory[first : first + size].reshape(*shape, LANES)
 
 

@@ -47,14 +47,13 @@ def look_ahead(sums: Floats, link: int, tile: int) -> None:
 
 
 @kernel
-def find_measured(h: Any, measured: Any) -> float:
+def find_measured(h: Any, measured: Any, size: Any, first: int, stop: int) -> None:
     """Marks [round, i, j], i < j, where a subcarrier of h [round, rx, tx, subcarrier] has both directions.
 
-    Returns a rough size of the values.
+    It does so for a range of i, and adds the rough size of each link that it marks to `size` [i].
     """
-    size, count = 0.0, 0
     for round_ in range(h.shape[0]):
-        for i in range(h.shape[1]):
+        for i in range(first, stop):
             for j in range(i + 1, h.shape[1]):
                 there, back = h[round_, i, j], h[round_, j, i]
                 if not 0 < abs(there[0].real) < np.inf:
@@ -68,9 +67,8 @@ def find_measured(h: Any, measured: Any) -> float:
                     forward, backward = abs(there[k].real) + abs(there[k].imag), abs(back[k].real) + abs(back[k].imag)
                     if 0 < forward < np.inf and 0 < backward < np.inf:
                         measured[round_, i, j] = True
-                        size, count = size + forward + backward, count + 2
+                        size[i] += (forward + backward) / 2
                         break
-    return size / max(count, 1)
 
 
 @part
@@ -195,9 +193,9 @@ def merge(new: Floats, old: Floats, fade: float, turn: Any, sums: Floats, totals
 
 
 @kernel
-def compare(new: Floats, old: Floats, change: Any) -> None:
+def compare(new: Floats, old: Floats, change: Any, first: int, stop: int) -> None:
     """`change` [link] is the sum over the band of the new cross sum times the conjugate of the old."""
-    for link in range(len(change)):
+    for link in range(first, stop):
         found = spread(0j)
         for tile in range(new.shape[1]):
             size = load(new, (link, tile, A)) * load(old, (link, tile, A))

@@ -34,11 +34,9 @@ class Assembler:
         shape = (len(self._session.settings[radio].channels), self._session.schedule.captures[radio].count)
         if capture.restarts is None:
             return Packed(np.zeros(shape, dtype=np.int32), 1.0, (0.0,) * shape[0])
-        whole = len(arrays) == 1 and (arrays[0].shape, arrays[0].dtype, len(capture.peaks)) == (
-            shape,
-            np.int32,
-            shape[0],
-        )
+        whole = [(array.shape, array.dtype.str) for array in arrays] == [(shape, "<i4")] and len(
+            capture.peaks
+        ) == shape[0]
         return Packed(arrays[0], capture.scale, capture.peaks) if whole and 0 < capture.scale < 1e6 else "malformed"
 
     def _settle(self, index: int) -> Round:

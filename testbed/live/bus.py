@@ -17,6 +17,7 @@ Socket = zmq.Socket[bytes]
 
 LARGEST_MESSAGE_BYTES = 2**28
 _DTYPES = ("<c8", "<c16", "<f4", "<f8", "<i4")
+_LEAST_BORROWED_BYTES = 2**19
 _MORE, _LAST = int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.NOBLOCK)
 # Long enough for a last word to leave, short enough not to hold up an exit.
 _LINGER_MS = 500
@@ -88,6 +89,11 @@ class Message:
     arrays: Arrays = ()
 
 
+def _is_small(frame: bytes | memoryview) -> bool:
+    """Then copying it is quicker than the thread that pyzmq wakes to free what it has borrowed."""
+    return memoryview(frame).nbytes < _LEAST_BORROWED_BYTES
+
+
 class Outbox:
     """Numbers what it sends. `route` addresses one peer of a ROUTER socket."""
 
@@ -103,12 +109,11 @@ class Outbox:
         specs = tuple(ArraySpec(array.dtype.str, array.shape) for array in arrays)
         header = msgspec.json.encode(Header(VERSION, self._sender, self._number, body, specs))
         self._number += 1
-        *frames, last = *self._route, header, *(array.data for array in arrays)
+        frames: list[Any] = [*self._route, header, *(array.data for array in arrays)]
         try:
-            # Copied, which is quicker than the thread that pyzmq wakes to free what it has borrowed.
-            for frame in frames:
-                self._socket.send(frame, _MORE)
-            self._socket.send(last, _LAST)
+            for frame in frames[:-1]:
+                self._socket.send(frame, _MORE, _is_small(frame))
+            self._socket.send(frames[-1], _LAST, _is_small(frames[-1]))
         except zmq.Again:
             return
 

@@ -90,7 +90,7 @@ class Node:
         self._poller.register(socket, zmq.POLLIN)
 
     def poll(self, timeout_s: float | None = None) -> Message | None:
-        """The next message, the controller's first. None if none comes in time, after a watched socket's, or once `stopping`."""
+        """The next message, the controller's first. None if none comes in time, after `hear`, or if `stopping`."""
         timeout_ms = None if timeout_s is None else math.ceil(1000 * max(timeout_s, 0))
         while not self.stopping and (ready := dict(self._poller.poll(timeout_ms))):
             if self._lifeline in ready:
@@ -126,7 +126,7 @@ class Node:
 
 
 def main(role: str, serve: Callable[[Node], None], queued: int = 1000) -> None:
-    """Run as the controller's child: `python -m MODULE CONTROLLER [INBOX]`. The inbox holds `queued` from each sender."""
+    """Run as the controller's child: `python -m MODULE CONTROLLER [INBOX]`. The inbox holds `queued` messages."""
     with Node(role, sys.argv[1], child=True, inbox=sys.argv[2] if len(sys.argv) > 2 else None, queued=queued) as node:
         try:
             serve(node)

@@ -24,7 +24,7 @@ def open_order(lab: Lab, schedule: Schedule, radios: Sequence[int] | None = None
 
 
 def queued_captures(schedule: Schedule, rounds_ahead: int) -> int:
-    """How many may wait for a consumer: all that can be on order, and more if they are small, to ride out a slow disk."""
+    """How many may wait for a consumer: all that can be on order, and more if small, to ride out a slow disk."""
     radios = len(schedule.captures)
     round_bytes = 4 * sum(schedule.captures[radio].count for radio in schedule.antenna_radio)
     return radios * max(2 * rounds_ahead, min(_QUEUED_BYTES // round_bytes, _MOST_QUEUED_ROUNDS))

@@ -10,7 +10,7 @@ from typing import Self
 
 import numpy as np
 
-from testbed.kernels.running import Floats
+from testbed.kernels.running import Floats, shared
 from testbed.kernels.sums import find_measured
 from testbed.model.arrays import Complex, Index, Real
 from testbed.model.errors import InputError
@@ -54,19 +54,22 @@ class Links:
     def from_soundings(cls, soundings: Soundings) -> Self:
         h = np.require(soundings.h, np.complex64 if soundings.h.dtype == np.complex64 else np.complex128, ("C", "A"))
         measured = np.zeros(h.shape[:3], dtype=bool)
-        size = find_measured(h, measured)
-        graph = Graph.joining(measured.any(axis=0))
+        sizes = np.zeros(h.shape[1])
+        shared(lambda *rows: find_measured(h, measured, sizes, *rows), len(sizes), h.size // 5)
+        graph = Graph(len(sizes), *np.divmod(np.flatnonzero(measured.any(axis=0)), len(sizes)))
         if len(graph.first) == 0:
             raise InputError(
                 "No link is measured in both directions in one round, so there is nothing to compare. "
                 "Calibration needs h[round, a, b] and h[round, b, a]."
             )
+        size = float(sizes.sum() / np.count_nonzero(measured))
         rounds = np.flatnonzero(measured.any(axis=(1, 2)))[:, None]
         rx, tx = np.array([[[graph.first], [graph.second]], [[graph.second], [graph.first]]])
 
         def rows_in(shape: tuple[int, ...]) -> Index:
             """Of an array that broadcasts to h."""
-            return np.ravel_multi_index((rounds, rx, tx), shape[:3], mode="clip")
+            steps = (shape[1] * shape[2] * (shape[0] > 1), shape[2] * (shape[1] > 1), int(shape[2] > 1))
+            return rounds * steps[0] + (rx * steps[1] + tx * steps[2])
 
         noise = np.ones((1, 1, 1, 1))
         if soundings.noise_var is not None:

@@ -3,8 +3,11 @@
     phase(t) = level + rate t + x(t)
 
 `level` takes a random walk. x is a damped spring, x'' + 2 damping pace x' + pace^2 x = white noise, which covers
-a loop's resonance, a smooth wander and a rough one. The state is (level, rate, x, x' / pace).
+a loop's resonance, a smooth wander and a rough one. If `integrated`, pace x is a frequency that adds to `level`
+instead, for a wander that is smoother still. The state is (level, rate, x, x' / pace).
 """
+
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -18,22 +21,32 @@ _SETTLING_ROUNDS = 40
 _UNFOLDED = np.array([[0, 1, 2, 3], [1, 4, 5, 6], [2, 5, 7, 8], [3, 6, 8, 9]])
 
 
-def spring_step(pace_rad_s: Real | float, damping: Real | float, elapsed_s: float) -> Real:
-    """[3, ...]: a, b and d of the matrix [[a, b], [-b, d]] that carries (x, x' / pace) on. `damping` is not 1."""
-    split = np.sqrt(np.square(damping) - 1 + 0j)
-    slow, fast = (np.exp((sign * split - damping) * pace_rad_s * elapsed_s) for sign in (1, -1))
-    even, odd = ((slow + fast) / 2).real, ((slow - fast) / (2 * split)).real
-    return np.array([even + damping * odd, odd, even - damping * odd])
+def spring_step(pace_rad_s: Any, damping: Any, integrated: Any, elapsed_s: float) -> Real:
+    """[8, ...], what the time does to a spring of variance 1 whose `damping` is not 1.
+
+    a, b and d of the matrix [[a, b], [-b, d]] that carries (x, x' / pace) on; what `level` gains from each of those
+    two; and the covariance of what else it gains with itself and with each.
+    """
+    split, angle = np.sqrt(np.square(damping) - 1 + 0j), pace_rad_s * elapsed_s
+    slow, fast = (np.exp((sign * split - damping) * angle) for sign in (1, -1))
+    even, b = ((slow + fast) / 2).real, ((slow - fast) / (2 * split)).real
+    a, d = even + damping * b, even - damping * b
+    of_x, of_v = b + 2 * damping * (1 - a), 1 - a
+    own = 4 * damping * (angle - of_x) + 2 * of_v - of_x**2 - of_v**2
+    gains = (of_x, of_v, own, of_x - a * of_x - b * of_v, b * of_x - of_v - d * of_v)
+    return np.array([a, b, d, *(gain * integrated for gain in gains)])
 
 
 class Motion(msgspec.Struct, frozen=True, kw_only=True):
     """One radio. `state` counts `level` from the calibration's own phase, whose error has `measured_var`.
 
-    `covariance` is the upper triangle of the state's, row by row. `spring_var` is that of x, and `walk_var_s` what `level` gains in a second.
+    `covariance` is the upper triangle of the state's, row by row. `spring_var` is that of x, and
+    `walk_var_s` what `level` gains in a second.
     """
 
     pace_rad_s: float
     damping: float
+    integrated: bool = False
     spring_var: float
     walk_var_s: float
     measured_var: float
@@ -42,23 +55,28 @@ class Motion(msgspec.Struct, frozen=True, kw_only=True):
 
     def _carried(self, elapsed_s: float) -> tuple[Real, Real]:
         """The matrix that carries the state on, and the covariance that the time adds. Back is as forward, mirrored."""
-        a, b, d = spring_step(self.pace_rad_s, self.damping, abs(elapsed_s))
-        b *= np.sign(elapsed_s)
-        carry = np.array([[1, elapsed_s, 0, 0], [0, 1, 0, 0], [0, 0, a, b], [0, 0, -b, d]])
-        added = np.diag([self.walk_var_s * abs(elapsed_s), 0, 0, 0])
-        added[2:, 2:] = self.spring_var * (np.eye(2) - carry[2:, 2:] @ carry[2:, 2:].T)
-        return carry, added
+        a, b, d, of_x, of_v, *gained = spring_step(self.pace_rad_s, self.damping, self.integrated, abs(elapsed_s))
+        sign = np.sign(elapsed_s)
+        carry = np.array([[1, elapsed_s, sign * of_x, of_v], [0, 1, 0, 0], [0, 0, a, sign * b], [0, 0, -sign * b, d]])
+        added = np.zeros((4, 4))
+        added[2:, 2:] = np.eye(2) - carry[2:, 2:] @ carry[2:, 2:].T
+        added[0, [0, 2, 3]] = added[[0, 2, 3], 0] = gained
+        return carry, self.spring_var * added + np.diag([self.walk_var_s * abs(elapsed_s), 0, 0, 0])
+
+    @property
+    def _seen(self) -> Real:
+        return np.array([1.0, 0, not self.integrated, 0])
 
     def predicted(self, age_s: float) -> tuple[float, float]:
         """How far the phase has turned, and that figure's variance."""
         carry, added = self._carried(age_s)
-        phase = carry[0] + carry[2]
-        variance = phase @ np.array(self.covariance)[_UNFOLDED] @ phase + added[0, 0] + added[2, 2]
+        phase = self._seen @ carry
+        variance = phase @ np.array(self.covariance)[_UNFOLDED] @ phase + self._seen @ added @ self._seen
         return float(phase @ self.state), max(float(variance), 0)
 
     def _settled_var(self, period_s: float) -> float:
         """Of the prediction one period ahead, after many rounds at that period."""
-        (carry, added), phase = self._carried(period_s), np.array([1.0, 0, 1, 0])
+        (carry, added), phase = self._carried(period_s), self._seen
         covariance = np.diag([0, 0, self.spring_var, self.spring_var])
         for _ in range(_SETTLING_ROUNDS):
             seen = covariance @ phase

@@ -4,7 +4,7 @@ An offset v_j - v_i turns the link from j to i by exp(j 2 pi (v_j - v_i) t). Whe
 times, part of that passes for a coefficient and leaves no residual, so it is measured and taken out.
 """
 
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,8 +14,7 @@ from testbed.model.arrays import Complex, Real, beyond_chance, divide, power
 _IMAGE_BIAS = 0.06
 
 
-@dataclass(frozen=True)
-class Beat:
+class Beat(NamedTuple):
     """How far one radio's signal turns at another in one FFT length, and one over that angle's variance."""
 
     sender: int
@@ -46,13 +45,11 @@ def fit_offsets(beats: list[Beat], radios: int, fft_s: float) -> tuple[Real, Rea
 
     All zero unless the beats clearly show an offset, as correcting for noise would only add error.
     """
-    design = np.zeros((len(beats), radios))
-    for row, beat in enumerate(beats):
-        design[row, beat.sender] += 1
-        design[row, beat.listener] -= 1
-    weighted = design.T * np.array([beat.precision for beat in beats])
-    evidence = weighted @ np.array([beat.angle_rad for beat in beats])
-    covariance = np.linalg.pinv(weighted @ design, hermitian=True, rcond=1e-12)
+    sender, listener, angle_rad, precision = np.array(beats, dtype=float).reshape(-1, 4).T
+    between = np.bincount((sender * radios + listener).astype(int), precision, radios**2).reshape(radios, radios)
+    evidence = np.subtract(*(np.bincount(end.astype(int), precision * angle_rad, radios) for end in (sender, listener)))
+    normal = np.diag(between.sum(axis=0) + between.sum(axis=1)) - between - between.T
+    covariance = np.linalg.pinv(normal, hermitian=True, rcond=1e-12)
     angle_rad = covariance @ evidence
     if not beyond_chance(angle_rad @ evidence, radios):
         return np.zeros(radios), np.zeros(radios)

@@ -12,7 +12,7 @@ import numpy as np
 
 from testbed.kernels.lanes import LANES
 from testbed.kernels.pilots import fill_in
-from testbed.kernels.running import Floats, lanes
+from testbed.kernels.running import Floats, lanes, shared
 from testbed.model.arrays import Complex, Index, Real
 from testbed.model.schedule import Numerology
 
@@ -62,8 +62,11 @@ class Grid:
             return f, (np.abs(f) * relative_std).astype(np.float32)
         shape = (len(f), self.numerology.subcarriers)
         coefficient, std = np.empty(shape, dtype=np.complex64), np.empty(shape, dtype=np.float32)
-        turns = np.empty((1, 10 * self.step + LANES), dtype=np.complex64)
-        fill_in(
-            f, np.ascontiguousarray(relative_std), self.step, int(self.nodes[0]), self._weights, turns, coefficient, std
-        )
+        relative_std, offset = np.ascontiguousarray(relative_std), int(self.nodes[0])
+
+        def run(first: int, stop: int) -> None:
+            turns, part = np.empty((1, 10 * self.step + LANES), dtype=np.complex64), slice(first, stop)
+            fill_in(f[part], relative_std[part], self.step, offset, self._weights, turns, coefficient[part], std[part])
+
+        shared(run, len(f), std.size)
         return coefficient, std

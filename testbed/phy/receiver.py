@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from testbed.phy.separator import Channels, Separator
 from testbed.phy.timing import find_latency
 
 _FULL_SCALE = 0.99
+_BEATS_EVERY = 16
 
 
 @dataclass(frozen=True)
@@ -93,12 +94,16 @@ class _Rows:
 
 @dataclass(frozen=True)
 class _Tuned:
-    """One round of the cycle, with its windows found. `rows` and `after_start_s` are flat, and go together."""
+    """One round of the cycle, with its windows found. `rows` and `after_start_s` are flat, and go together.
+
+    `beats` are the newest of each reception.
+    """
 
     receptions: list[Reception]
     separator: Separator
     rows: Index
     after_start_s: Real
+    beats: list[list[Beat]] = field(default_factory=list)
 
 
 class Receiver:
@@ -121,7 +126,7 @@ class Receiver:
         self._tuned: dict[int, _Tuned] = {}
         self._peaks = np.zeros((schedule.cycle_rounds, self._graph.antennas))
         # Offsets cancel between two turns.
-        self._needs_beats = len(schedule.turns_of(0)) > 2
+        self._needs_beats, self._beat_turn = len(schedule.turns_of(0)) > 2, 0
 
     def forget_timing(self) -> None:
         self._tuned = {}
@@ -150,7 +155,7 @@ class Receiver:
         time_s = self._time_s[rows.of_direction].reshape(2, -1)
         sounded = np.isfinite(time_s[0])
         middle_s = float(time_s.sum() / time_s.size if sounded.all() else time_s[:, sounded].mean())
-        beats = [beat for one in tuned.receptions for beat in one.beats(captures)] if self._needs_beats else []
+        beats = self._beats(tuned, captures) if self._needs_beats else []
         observed: Links | Mixtures
         if rows.pilots is None:
             observed, offset_std_rad = self._links(channels, grid, np.where(sounded, time_s, middle_s), beats)
@@ -170,6 +175,13 @@ class Receiver:
             self._delay_s[rows.of_direction].reshape(2, -1),
             self._outside[rows.of_direction].reshape(2, -1),
         )
+
+    def _beats(self, tuned: _Tuned, captures: Sequence[Capture]) -> list[Beat]:
+        """They take two more FFTs each and seldom change, so after the first round the receptions take turns."""
+        self._beat_turn = (self._beat_turn + 1) % _BEATS_EVERY
+        share = slice(self._beat_turn, None, _BEATS_EVERY) if tuned.beats else slice(None)
+        tuned.beats[share] = [reception.beats(captures) for reception in tuned.receptions[share]]
+        return [beat for of_reception in tuned.beats for beat in of_reception]
 
     def _blank(self) -> tuple[Channels, Grid]:
         """New arrays each round, since the round before is still in use. A cycle starts from what it has heard."""

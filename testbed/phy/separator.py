@@ -5,6 +5,7 @@ It does what `delay_fit.Fit` does, with all that depends only on the windows wor
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import fft
@@ -77,7 +78,8 @@ class Separator:
         self._receptions, self._grid = receptions, grid
         self._pool, self._bins, self._unwind, self._targets = _Pool(), list[Index](), list[Complex](), list[Index]()
         self._samples = self._ports = 0
-        combs, counts, table, self._spectra = [], [], [], 0
+        combs: list[list[int]] = []
+        counts, table, self._spectra = [], [], 0
         for reception, to in zip(receptions, rows, strict=True):
             table.append(
                 (self._spectra, len(reception.channels), len(combs), len(reception.combs), reception.turn.combs)
@@ -88,7 +90,7 @@ class Separator:
                 combs.append(self._described(reception, index, to))
                 counts.append((comb.valid.sum(), filter_of(comb, window.width, window.noise_ratio).spare_samples))
         self._table, self._combs, self._counts = np.array(table, np.int32), np.array(combs, np.int32), np.array(counts)
-        self._lists = tuple(
+        self._lists: Any = tuple(
             np.concatenate(parts).astype(kind)
             for parts, kind in ((self._bins, np.int32), (self._unwind, np.complex64), (self._targets, np.int32))
         )

@@ -28,6 +28,7 @@ scheme: grouped                   # `testbed plan` compares the others; auto pic
 # groups: [[ru1, ru3], [ru2, ru4]]
 period_s: 10 ms                   # from one round to the next: a whole number of frames
 rounds: 20                        # 0 runs until Ctrl-C
+# full_every: 1                   # rounds in between only follow each radio's phase
 # frame: DDDSU                    # pilots begin in the special slot, S
 
 estimator: ml                     # or aml, tls, averaged-argos, argos

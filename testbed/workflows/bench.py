@@ -1,11 +1,12 @@
 """`testbed bench`. It measures and does not judge, since the targets depend on the machine."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 from testbed.live.crew import Interrupted
-from testbed.model.errors import TestbedError
+from testbed.model.errors import InputError, TestbedError
 from testbed.model.session import SMOOTHINGS
 from testbed.pipeline import choose
 from testbed.studies.bench import Row
@@ -48,6 +49,8 @@ def tracking(rounds: int) -> Measured:
 
 def pipeline(antennas: int, period_ms: float, rounds: int, smooth: str) -> Measured:
     smooth = choose("smoothing", smooth, SMOOTHINGS)
+    if math.isnan(period_ms):
+        raise InputError("--period-ms is not a number. Give one such as 2.5.")
     tell(f"Rendering captures, and then sending them for {rounds * period_ms / 1e3:.3g} s.")
     try:
         row = pipeline_row(antennas, period_ms / 1e3, rounds, smooth)

@@ -1,5 +1,6 @@
 """`testbed replay`."""
 
+import math
 from pathlib import Path
 
 import msgspec
@@ -65,4 +66,4 @@ def _stored_truth(folder: Path, calibration: Calibration) -> Complex | None:
     if not (folder / recording.TRUTH).exists():
         return None
     arrays = read_npz(folder / recording.TRUTH)
-    return arrays["coefficient"] if arrays.get("time_s") == calibration.time_s else None
+    return arrays["coefficient"] if abs(arrays.get("time_s", math.inf) - (calibration.time_s or 0)) < 1e-7 else None

@@ -88,3 +88,15 @@ def test_check_sees_through_schemes_that_hide_single_links(lab_path, scheme):
     lab_path.write_text(SMALL_LAB.replace("name: b,", "name: b, tx_gain_db: -100,") + f"scheme: {scheme}\n")
     checks = {check["name"]: check for check in command("check", lab_path, "--json").json["checks"]}
     assert (checks["link SNR"]["status"], "Not heard: b.0, b.1." in checks["link SNR"]["detail"]) == ("fail", True)
+
+
+def test_tracking_rounds_run_live_and_the_run_names_the_period_that_it_needs(lab_path, tmp_path):
+    lab_path.write_text(SMALL_LAB + "full_every: 4\nlimits: {phase_error_deg: 3}\n")
+    summary = command("run", lab_path, "--rounds", 99, "--out", tmp_path / "live", "--json").json
+    assert (summary["status"], summary["rounds"], summary["truth"]["phase_error_deg"] < 1) == ("pass", 99, True)
+    assert command("replay", tmp_path / "live", "--json").json["needed"] == summary["needed"]
+    planned = command("plan", lab_path, "--json").json["needed"]
+    assert (planned["phase_error_deg"], planned["period_s"]) == (
+        3,
+        pytest.approx(summary["needed"]["period_s"], rel=0.4),
+    )

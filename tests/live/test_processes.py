@@ -16,7 +16,8 @@ import zmq
 import testbed
 from testbed.live.bus import Outbox
 from testbed.live.crew import Crew
-from testbed.live.messages import Capture, Hello, Ready, Record, Recorded, Work
+from testbed.live.messages import Hello, Ready, Record, Recorded, Work, pack_capture
+from testbed.model.capture import Packed
 from testbed.store.recording import Recording
 from testbed.studies.labs import simulated_lab
 from testbed.studies.simulate import captured_rounds
@@ -132,7 +133,7 @@ def test_captures_lost_on_the_bus_cost_their_rounds_and_are_counted(tmp_path):
     sessions, rounds = zip(*captured_rounds(simulated_lab(2, 2, **NARROW), 5), strict=True)
     with Crew(["worker", "recorder"]) as crew, sockets() as new_socket:
         for role, order in (
-            ("worker", Work(sessions[0], crew.address("recorder"), crew.address("calibrations"))),
+            ("worker", Work(sessions[0], crew.address("recorder"), crew.address("calibrations"), newest_only=False)),
             ("recorder", Record(sessions[0], str(tmp_path), "")),
         ):
             crew.expect(role, Hello)
@@ -147,10 +148,10 @@ def test_captures_lost_on_the_bus_cost_their_rounds_and_are_counted(tmp_path):
                     if (round_.index, radio) == lost:
                         outbox._number += 1
                     else:
-                        outbox.send(Capture(round_.index, round_.start_sample, radio), (capture,))
+                        outbox.send(*pack_capture(round_.index, round_.start_sample, radio, Packed.of(capture), 0))
         faults = [crew.expect("recorder", Recorded).faults for _ in rounds]
         crew.stop()
-    assert faults == [(), ("ru1: lost on the bus",), (), ("ru2: lost on the bus",), ()]
+    assert faults == [(), ("ru1: lost on the bus",), (), ("not recorded in time",), ()]
     assert crew.messages_lost == 2
 
 

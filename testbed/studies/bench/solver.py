@@ -1,6 +1,7 @@
 """`testbed.estimate` from cold, against total least squares as a script would write it."""
 
-from collections.abc import Iterator
+import time
+from collections.abc import Callable, Iterator
 from importlib import import_module
 
 import numpy as np
@@ -18,7 +19,9 @@ from testbed.studies.efficiency import bound_of
 from testbed.studies.labs import simulated_lab
 from testbed.studies.simulate import direct_soundings
 
-_PASSES, _REPEATS = 3, 7
+_PASSES, _REPEATS, _REPEAT_FOR_MS = 5, 7, 200
+# Its idle threads hold the other cores for about this long.
+_BLAS_SPINS_S = 0.2
 _STAGES: list[Stage] = [
     ("find links", Links, "from_soundings"),
     ("pack", LinkSums, "from_links"),
@@ -30,9 +33,11 @@ _STAGES: list[Stage] = [
 
 def plain_tls(h: Complex) -> Complex:
     """f [antenna, subcarrier] from [rx, tx, subcarrier] with NaN where nothing was measured."""
-    y = np.nan_to_num(h).transpose(2, 0, 1) * (1 - np.eye(len(h)))
-    normal = -y.conj() * y.swapaxes(1, 2)
-    normal[:, range(len(h)), range(len(h))] = power(y).sum(axis=2)
+    y = h.transpose(2, 0, 1).copy()
+    y[np.isnan(y)] = y[:, range(len(h)), range(len(h))] = 0
+    normal = np.conj(-y)
+    normal *= y.swapaxes(1, 2)
+    normal[:, range(len(h)), range(len(h))] = np.einsum("kij,kij->ki", y.view(np.float64), y.view(np.float64))
     f = np.linalg.eigh(normal).eigenvectors[:, :, 0].T
     return f / f[0]
 
@@ -42,7 +47,7 @@ def _rows(name: str, lab: Lab, subcarriers: int) -> Iterator[Row]:
     h, frequency_hz, bound = soundings.h, soundings.frequency_hz, bound_of(lab, soundings, truth)
     matrices = np.nan_to_num(h[0]).transpose(2, 0, 1)
     matrices = matrices + matrices.conj().swapaxes(1, 2)
-    works = {
+    works: dict[str, Callable[[], object]] = {
         "numpy eigh alone": lambda: np.linalg.eigh(matrices),
         "numpy eigh TLS": lambda: plain_tls(h[0]),
         "ml": lambda: estimate(soundings).coefficient,
@@ -57,7 +62,9 @@ def _rows(name: str, lab: Lab, subcarriers: int) -> Iterator[Row]:
     times: dict[str, list[float]] = {label: [] for label in works}
     for _ in range(_PASSES):
         for label, work in works.items():
-            times[label] += [milliseconds(work) for _ in range(1 if label.startswith("numpy") else _REPEATS)]
+            times[label].append(first_ms := milliseconds(work))
+            times[label] += [milliseconds(work) for _ in range(min(int(_REPEAT_FOR_MS / first_ms), 50))]
+            time.sleep(_BLAS_SPINS_S * label.startswith("numpy"))
     one_read_ms = float(np.median([read_ms([h]) for _ in range(_REPEATS)]))
     for label, found in results.items():
         time_ms = float(np.median(times[label]))

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import linalg
 
 from testbed.assess.tracker import Estimate, Tracker
-from testbed.model.arrays import Real
+from testbed.model.arrays import Complex, Real
 from testbed.pipeline import Pipeline
 from testbed.studies.bench import Row
 from testbed.studies.labs import simulated_lab
@@ -51,6 +51,10 @@ DRIFTS = {
     "walks of phase and frequency": Drift([[0, 1], [0, 0]], [300, 2e7], [1, 0]),
     "a loop ringing at 35 Hz": Drift([[0, 220], [-220, -60]], [0, 2e4], [1, 0]),
     "50 Hz hum on a walk": Drift([[0, 314, 0], [-314, -1, 0], [0, 0, 0]], [0, 50, 1e3], [1, 0, 1]),
+    "fourth order, 6 ms": _lags(4, 6e-3, 1500),
+    "flicker": Drift(np.diag([-200, -20, -2]).tolist(), [8e3, 800, 80], [1, 1, 1]),
+    "quiet, measured to 1 degree": replace(_lags(2, 0.2, 400), noise_deg=1.0),
+    "8 Hz ringing, -11 Hz, losses": Drift([[0, 50], [-50, -10]], [0, 9e3], [1, 0], -360 * 11, kept_share=0.67),
 }
 
 
@@ -94,8 +98,8 @@ def tracking_row(name: str, rounds: int, seed: int = 0) -> Row:
     errors, stated_deg, alarms = np.full((3, rounds), np.nan), np.full(rounds, np.nan), 0
     errors[0] = _best_deg(drift, measured_deg) - wander_deg[_AHEAD:]
     errors[2] = measured_deg + steady_deg[:rounds] - (wander_deg + steady_deg)[_AHEAD:]
-    for index in np.flatnonzero(np.isfinite(measured_deg)):
-        f = np.exp(1j * np.radians([[0], [measured_deg[index] + steady_deg[index]]])) * np.ones(16)
+    for index in np.flatnonzero(np.isfinite(measured_deg)).tolist():
+        f: Complex = np.exp(1j * np.radians([[0], [measured_deg[index] + steady_deg[index]]])).repeat(16, axis=1)
         now = replace(first.calibration, coefficient=f, std=std, findings=(), time_s=index * _PERIOD_S)
         tracked = tracker.add(Estimate(now, variance))
         later = tracked.at((index + _AHEAD) * _PERIOD_S)

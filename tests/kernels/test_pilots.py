@@ -1,0 +1,69 @@
+"""The kernels of the receiver against their plain versions."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from testbed.model.capture import Packed
+from testbed.model.schedule import Numerology
+from testbed.phy.delay_fit import Fit
+from testbed.phy.grid import Grid
+from testbed.phy.reception import Reception
+from testbed.phy.separator import GAIN, Channels, Separator
+from testbed.studies.labs import simulated_lab
+from testbed.studies.simulate import captured_rounds
+from tests.support import gaussian
+
+ODD = {"sample_rate_hz": 21e6, "ofdm": {"fft_size": 250, "subcarriers": 201, "prefix_samples": 30}}
+
+
+@pytest.mark.parametrize("step", [1, 4])
+@pytest.mark.parametrize(
+    "keys", [{}, ODD, {"scheme": "round-robin"}, {"simulation": {"delay_spread_s": 400e-9}}], ids=str
+)
+def test_separation(keys, step):
+    radios = [{"name": f"r{n}", "driver": "sim", "antennas": count} for n, count in enumerate((3, 2, 1))]
+    ((session, round_),) = captured_rounds(simulated_lab(radios=radios, **keys), 1)
+    schedule, grid = session.schedule, Grid(session.schedule.numerology, step)
+    for turn in schedule.turns[:2]:
+        reception = Reception(schedule, turn, next(iter(schedule.listening_channels(turn))), 40, 0)
+        reception.acquire(round_.captures)
+        expected = reception.plain_channels(round_.captures)[..., grid.nodes]
+        rows = np.arange(expected[..., 0].size).reshape(expected.shape[:2])
+        found = Channels.empty(rows.size, grid, all_heard=True)
+        assert Separator([reception], [rows], grid).separate(round_.captures, found) == []
+        assert_allclose(found.h[rows] / GAIN, expected, atol=2e-5 * abs(expected).max())
+
+        strands = reception._strands(round_.captures)
+        fits = {c: Fit(reception.combs[c], strands[c], window) for c, window in reception.windows.items()}
+        typical = np.median([fit.residual / fit.spare_samples for fit in fits.values()], axis=0)
+        variance = {
+            c: fit.error_var((fit.residual + 16 * typical) / (fit.spare_samples + 16)) for c, fit in fits.items()
+        }
+        expected_var = np.stack([variance[port.comb] for port in turn.ports], axis=1)[..., grid.nodes]
+        assert_allclose(found.noise_var[rows] / GAIN**2, expected_var, rtol=2e-3)
+
+
+@given(st.sampled_from([1, 2, 3, 4, 6, 8, 12, 16]), st.integers(0, 40), st.floats(-0.39, 0.39))
+def test_filling_in_keeps_any_delay_that_the_grid_allows_and_a_ripple(step, more, cycles):
+    grid = Grid(Numerology(sample_rate_hz=1.0, fft_size=2048, subcarriers=48 * step + more, prefix_samples=1), step)
+    nodes = np.arange(grid.numerology.subcarriers) / step
+    f = np.exp(2j * np.pi * cycles * nodes) * np.array([[1], [2j], [np.nan]]) * (1 + 0.02 * np.exp(0.4j * nodes))
+    relative_std = np.array([[0], [0.01], [np.nan]]) * (1 + nodes / 100)
+    coefficient, std = grid.filled(f[:, grid.nodes], relative_std[:, grid.nodes])
+    assert_allclose(coefficient, f, rtol=4e-4)
+    assert_allclose(std, abs(f) * relative_std, rtol=0.01)
+
+
+@given(st.floats(-12, 3), st.integers(0, 99))
+def test_packing_keeps_a_converters_samples_and_rounds_others_far_under_their_peak(exponent, seed):
+    samples = (gaussian(np.random.default_rng(seed), 3, 50) * 10**exponent).astype(np.complex64)
+    packed = Packed.of(samples)
+    assert abs(packed[:] - samples).max() <= 10 ** (-87 / 20) * max(packed.peaks)
+    assert np.array_equal(Packed.of(packed[:])[:], packed[:])
+    assert packed.peaks == tuple(abs(packed[:].view(np.float32)).max(axis=1))
+    assert np.array_equal(packed[[0, 2], 5:9], packed[:][[0, 2], 5:9])
+    samples[1, 7] = np.nan
+    assert Packed.of(samples) is None
