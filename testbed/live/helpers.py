@@ -48,6 +48,8 @@ class _Helper:
     outbox: Outbox
     worker: int
     ready: bool = False
+    # In its first round it has to find the pilots.
+    grace: float = 10
     loan: Loan | None = None
 
 
@@ -87,7 +89,8 @@ class Helpers:
                     if isinstance(heard, Packed)
                 ]
                 helper.outbox.send(Share(tuple(body for body, _ in parts)), tuple(words for _, (words,) in parts))
-                helper.loan = Loan(route, helper.worker, round_.index, time.monotonic() + patience_s)
+                helper.loan = Loan(route, helper.worker, round_.index, time.monotonic() + patience_s * helper.grace)
+                helper.grace = 1
                 return helper.loan
         return None
 

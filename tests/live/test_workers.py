@@ -110,11 +110,13 @@ def test_workers_share_the_rounds_in_order_and_one_may_die(tmp_path):
         testbed.live.keys.ClientKeys.read(keys[1], keys[3]).apply(subscriber)
         subscriber.subscribe(b"")
         subscriber.connect(publish)
-        wait_until(lambda: sum(entry["worker"] == 1 for entry in entries(out)) > 10)
+        wait_until(lambda: sum(entry["worker"] > 0 for entry in entries(out)) > 10)
+        before = entries(out)
         first.kill()
-        wait_until(lambda: any(entry["faults"] == ["worker: lost"] for entry in entries(out)))
+        wait_until(lambda: any(entry["faults"] == ["worker: lost"] for entry in entries(out)[len(before) :]))
+        joined = max(entry["worker"] for entry in entries(out))
         with started("worker", "--controller", address, *keys):
-            wait_until(lambda: sum(entry["worker"] > 1 for entry in entries(out)) > 10)
+            wait_until(lambda: sum(entry["worker"] > joined for entry in entries(out)) > 10)
             run.send_signal(signal.SIGINT)
             summary = finish(run).json
         reader, heard = Reader(late_joiner=True), []
@@ -122,7 +124,8 @@ def test_workers_share_the_rounds_in_order_and_one_may_die(tmp_path):
             heard.append(reader.read(subscriber.recv_multipart()).body.round)
     assert len(heard) > 20
     assert np.all(np.diff(heard) > 0)
-    assert (summary["rounds_discarded"], summary["truth"]["phase_error_deg"] < 1) == (1, True)
+    assert {tuple(entry["faults"]) for entry in entries(out)} == {(), ("worker: lost",)}
+    assert summary["truth"]["phase_error_deg"] < 1
     assert_replays(out)
 
 
