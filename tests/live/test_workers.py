@@ -3,6 +3,7 @@
 import itertools
 import os
 import signal
+from contextlib import contextmanager
 
 import numpy as np
 import pytest
@@ -27,6 +28,15 @@ def assert_replays(folder):
     for round_ in whole:
         live, again = testbed.load_calibration(folder / "results" / f"{round_.index:09d}.npz"), pipeline.process(round_)
         assert (again.coefficient.tobytes(), again._tracking) == (live.coefficient.tobytes(), live._tracking)
+
+
+@contextmanager
+def stopped(pid):
+    os.kill(pid, signal.SIGSTOP)
+    try:
+        yield
+    finally:
+        os.kill(pid, signal.SIGCONT)
 
 
 class Bench:
@@ -57,9 +67,9 @@ class Bench:
 def test_a_worker_that_falls_behind_takes_the_newest_round_and_the_replay_skips_the_same(tmp_path, full_every):
     with Crew(["worker", "recorder"]) as crew:
         bench = Bench(crew, tmp_path, 9, full_every=full_every)
-        # The first round takes long, as the pilots have to be found, and the rest come meanwhile.
-        for round_ in bench.rounds[:8]:
-            bench.send(round_)
+        with stopped(crew.pid("worker")):
+            for round_ in bench.rounds[:8]:
+                bench.send(round_)
         bench.until("recorder", Recorded, 7)
         bench.send(bench.rounds[8])
         bench.until("recorder", Recorded, 8)
@@ -75,13 +85,10 @@ def test_a_worker_that_falls_behind_takes_the_newest_round_and_the_replay_skips_
 def test_a_recorder_that_stalls_holds_up_nothing_and_its_loss_is_told(tmp_path):
     with Crew(["worker", "recorder"]) as crew:
         bench = Bench(crew, tmp_path, 200)
-        os.kill(crew.pid("recorder"), signal.SIGSTOP)
-        try:
+        with stopped(crew.pid("recorder")):
             for round_ in bench.rounds[:150]:
                 bench.send(round_)
                 bench.until("worker", Settled, round_.index)
-        finally:
-            os.kill(crew.pid("recorder"), signal.SIGCONT)
         bench.until("recorder", Recorded, 5)
         for round_ in bench.rounds[150:]:
             bench.send(round_)
