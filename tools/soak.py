@@ -55,7 +55,9 @@ def soak(driver: str, folder: Path) -> None:
     for calibration in map(testbed.load_calibration, out.glob("results/*.npz")):
         truth = virtual.truth(calibration.frequency_hz, calibration.time_s or 0.0)
         errors_deg.append(np.abs(np.angle(calibration.coefficient * truth[0] / truth, deg=True))[1:].mean())
-    counts = ", ".join(f"{key} {summary[key]}" for key in ("rounds", "rounds_discarded", "rounds_skipped", "frames_skipped"))
+    counts = ", ".join(
+        f"{key} {summary[key]}" for key in ("rounds", "rounds_discarded", "rounds_skipped", "frames_skipped")
+    )
     print(f"{driver}: {counts}; error mean {np.mean(errors_deg):.2f}, worst round {np.max(errors_deg):.2f} degrees")
     print("  MB:", ", ".join(f"{name} {memory[0][name]:.1f} to {memory[1][name]:.1f}" for name in sorted(memory[0])))
     print("  rules broken:", dict(virtual.room.violations) or "none")

@@ -1,6 +1,7 @@
 """A real worker on the real bus, fed with captures that were rendered in advance."""
 
 import itertools
+import os
 import threading
 import time
 from collections.abc import Iterator, Sequence
@@ -71,6 +72,11 @@ def _memory_mb(pid: int) -> float:
     return int(Path(f"/proc/{pid}/statm").read_text().split()[1]) * 4096 / 2**20
 
 
+def _stolen_s() -> float:
+    """Of each core, the time for which a hypervisor has run others when this machine wanted it."""
+    return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1)
+
+
 class _Listener(threading.Thread):
     """Notes when each calibration has been received and unpacked."""
 
@@ -114,7 +120,7 @@ def _over_the_bus(session: Session, rendered: list[Round], period_s: float, coun
             deadline_s = _send(outbox, round_) + (60 if round_.index else 5)
             while np.isnan(listener.received_s[round_.index]) and time.perf_counter() < deadline_s:
                 time.sleep(1e-3)
-        memory_mb, started_s = [], time.perf_counter()
+        memory_mb, stolen_s, started_s = [], _stolen_s(), time.perf_counter()
         for index, round_ in enumerate(itertools.islice(rounds, count)):
             if crew.interrupted:
                 raise TestbedError("Interrupted before the end.")
@@ -122,6 +128,7 @@ def _over_the_bus(session: Session, rendered: list[Round], period_s: float, coun
             sent_s[index] = _send(outbox, round_)
             if index in (count // 10, count - 1):
                 memory_mb.append(_memory_mb(crew.pid("worker")))
+        stolen = (_stolen_s() - stolen_s) / (time.perf_counter() - started_s)
         while np.isnan(listener.received_s[-1]) and time.perf_counter() < sent_s[-1] + 5:
             time.sleep(0.01)
         listener.listening = False
@@ -134,6 +141,7 @@ def _over_the_bus(session: Session, rendered: list[Round], period_s: float, coun
         "latency_ms": {"p50": p50, "p99": p99},
         "rounds_dropped": int(np.isnan(latency_ms).sum()),
         "rounds_failed": listener.failed,
+        "stolen_percent": 100 * stolen,
         "worker_mb": {"at_a_tenth": memory_mb[0], "at_the_end": memory_mb[-1]},
     }, listener.newest
 
