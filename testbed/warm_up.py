@@ -6,6 +6,7 @@
 import msgspec
 import numpy as np
 
+from testbed.model.capture import Packed
 from testbed.model.schedule import Numerology, Port, Schedule, Span, Turn
 from testbed.model.session import DEFAULT_ESTIMATOR, LINK_ESTIMATORS, Method, Round, Session
 from testbed.phy.pilots import cars_burst
@@ -54,7 +55,7 @@ def warm_up(method: Method) -> None:
         noisy = tuple(
             (samples + 1e-3 * rng.standard_normal(len(samples)))[None].astype(np.complex64) for samples in heard
         )
-        pipeline.process(Round(index, index * schedule.period_samples, noisy))
+        pipeline.process(Round(index, index * schedule.period_samples, (Packed.of(noisy[0]) or noisy[0], noisy[1])))
 
 
 if __name__ == "__main__":

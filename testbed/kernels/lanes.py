@@ -199,6 +199,20 @@ def total(_: Any, x: Any) -> Any:
 
 
 @_typed
+def woven(_: Any, z: Any) -> Any:
+    """Complex lanes with their two halves woven together: lane 2 n is lane n, and lane 2 n + 1 is lane n + 8."""
+    places = [n // 2 + n % 2 * LANES // 2 for n in range(LANES)]
+    return _on_parts(_COMPLEX, (z,), lambda builder, z: [_shuffle(builder, x, x, places) for x in z])
+
+
+@_typed
+def swapped(_: Any, z: Any) -> Any:
+    """Complex lanes with their two halves exchanged."""
+    places = [n ^ LANES // 2 for n in range(LANES)]
+    return _on_parts(_COMPLEX, (z,), lambda builder, z: [_shuffle(builder, x, x, places) for x in z])
+
+
+@_typed
 def anywhere(_: Any, mask: Any) -> Any:
     bits = ir.IntType(LANES)
     return _on_parts(
@@ -236,6 +250,39 @@ def load(_: Any, array: Any, index: Any) -> Any:
 def load_complex(_: Any, array: Any, index: Any) -> Any:
     """Sixteen real parts and then sixteen imaginary ones."""
     return _loading(_COMPLEX, array, index)
+
+
+@_typed
+def load_words(_: Any, array: Any, index: Any) -> Any:
+    """Sixteen int32 from array[index] on, each a 16-bit real part and then a 16-bit imaginary one."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        vector = ir.VectorType(_INT, LANES)
+        words = builder.load(_address(context, builder, signature.args, values, vector), align=4)
+        half = ir.Constant(vector, [16] * LANES)
+        return _whole(
+            builder, [builder.sitofp(builder.ashr(x, half), _FLOATS) for x in (builder.shl(words, half), words)]
+        )
+
+    return (_COMPLEX(array, index), build) if array.dtype == types.int32 and array.layout == "C" else None
+
+
+@_typed
+def gather(_: Any, array: Any, row: Any, places: Any, index: Any) -> Any:
+    """From a row of complex64, the columns that the sixteen int32 from places[index] on name."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        source = _address(context, builder, signature.args[:2], values[:2], ir.DoubleType())
+        first = _address(context, builder, signature.args[2:], values[2:], _INT)
+        pairs = ir.Constant(ir.VectorType(ir.DoubleType(), LANES), None)
+        for n in range(LANES):
+            place = builder.load(builder.gep(first, [_INT(n)]))
+            pairs = builder.insert_element(pairs, builder.load(builder.gep(source, [place]), align=4), _INT(n))
+        found = builder.bitcast(pairs, ir.VectorType(ir.FloatType(), 2 * LANES))
+        return _whole(builder, [_shuffle(builder, found, found, list(range(n, 2 * LANES, 2))) for n in range(2)])
+
+    fits = (array.dtype, places.dtype, array.layout, places.layout) == (types.complex64, types.int32, "C", "C")
+    return (_COMPLEX(array, row, places, index), build) if fits else None
 
 
 @_typed
@@ -311,17 +358,17 @@ def store_row(_: Any, array: Any, index: Any, value: Any) -> Any:
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         parts = _parts(context, builder, value, values[2])
-        woven = _shuffle(builder, parts[0], parts[-1], [n + LANES * p for n in range(LANES) for p in range(len(parts))])
+        row = _shuffle(builder, parts[0], parts[-1], [n + LANES * p for n in range(LANES) for p in range(len(parts))])
         target, held = (
-            _address(context, builder, signature.args, values, woven.type),
-            cgutils.alloca_once(builder, woven.type),
+            _address(context, builder, signature.args, values, row.type),
+            cgutils.alloca_once(builder, row.type),
         )
 
         def partial(count: Any) -> None:
-            builder.store(woven, held)
+            builder.store(row, held)
             cgutils.raw_memcpy(builder, target, held, count, 4 * len(parts))
 
-        _inside_row(context, builder, signature, values, lambda: builder.store(woven, target, align=4), partial)
+        _inside_row(context, builder, signature, values, lambda: builder.store(row, target, align=4), partial)
 
     fits = array.dtype == (types.complex64 if _is_complex(value) else types.float32) and array.layout == "C"
     return (types.none(array, index, value), build) if fits else None

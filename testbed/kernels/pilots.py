@@ -2,13 +2,28 @@
 
 from typing import Any
 
-from testbed.kernels.lanes import LANES, load, load_complex, load_row, power, root, spread, store, store_row, total
+import numpy as np
+
+from testbed.kernels.lanes import (
+    LANES,
+    gather,
+    join,
+    load,
+    load_complex,
+    load_row,
+    power,
+    root,
+    spread,
+    store,
+    store_row,
+    total,
+)
 from testbed.kernels.running import Floats, Ints, kernel, part
 
 # A row of the table of combs. The first four are its sizes; then where its lists begin; then where its tables do.
-SHIFTS, STEPS, RANK, ORDER, SAMPLES, TARGETS, LEFT, ABSORBED, MIX, BASIS, RAMP, GAINS = range(12)
-# A row of the table of receptions.
-FIRST_SPECTRUM, LISTENERS, FIRST_COMB, COMBS, SUBCARRIER_STRIDE = range(5)
+SHIFTS, STEPS, RANK, ORDER, SAMPLES, DFT, TARGETS, LEFT, ABSORBED, MIX, BASIS, RAMP, GAINS = range(13)
+# Listeners are fitted this many at a time, so that a table is read once for all of them.
+TOGETHER = 4
 # A comb with few spare samples borrows this many from the other combs' view of the noise.
 BORROWED_SAMPLES = 16
 # The residual is a difference of two energies, which single precision gives no closer than this.
@@ -16,43 +31,49 @@ LEAST_RESIDUAL = 2e-6
 
 
 @part
+def _products(tables: Floats, first: int, count: int, rows: Any) -> Any:
+    """For each of four rows, the sum over n of rows[:, n] times the lanes of tables[first + n]."""
+    one = two = three = four = spread(0j)
+    for n in range(np.uint32(count)):
+        column = load(tables, (first + n,))
+        one += column * rows[0, n]
+        two += column * rows[1, n]
+        three += column * rows[2, n]
+        four += column * rows[3, n]
+    return one, two, three, four
+
+
+@kernel
 def _fit(
-    comb: Ints, spectrum: Any, bins: Ints, unwind: Any, tables: Floats, z: Any, space: Floats, weights: Any
-) -> Any:
-    """Adds each shift's weights [shift, order] to `weights`. Returns the samples' energy, and that of the fit."""
+    comb: Ints, spectra: Any, bins: Any, unwind: Any, tables: Floats, space: Any, weights: Any, found: Any
+) -> None:
+    """Fills `weights` [shift, listener, order], and `found` [2, listener] with the samples' energy and the fit's."""
     shifts, steps, rank = comb[SHIFTS], comb[STEPS], comb[RANK]
     rank_tiles, order_tiles = -(-rank // LANES), -(-comb[ORDER] // LANES)
-    energy = explained = spread(0.0)
+    z, captured = space
+    found[:], weights[:] = 0, 0
     for strand in range(shifts):
-        first = comb[SAMPLES] + strand * steps
-        of_bins, of_unwind = bins[first : first + steps], unwind[first : first + steps]
-        for step in range(steps):
-            z[0, step] = spectrum[of_bins[step]] * of_unwind[step]
-        z[0, steps : steps + LANES] = 0
-        for step in range(0, steps, LANES):
-            energy += power(load_row(z, (0, step), 1))
-        values = z[0]
+        first = comb[SAMPLES] + strand * -(-steps // LANES) * LANES
+        for listener in range(len(spectra)):
+            energy = spread(0.0)
+            for step in range(0, steps, LANES):
+                values = gather(spectra, (listener,), bins, (first + step,)) * load_row(unwind, (0, first + step), 1)
+                store_row(z, (listener, step), values)
+                energy += power(values)
+            found[0, listener] += total(energy)
         for tile in range(rank_tiles):
-            left = comb[LEFT] + (strand * rank_tiles + tile) * steps
-            # Steps come in fours, so that no sum waits for its own last step.
-            one = two = three = four = spread(0j)
-            for four_steps in range(steps // 4):
-                step = 4 * four_steps
-                one += load(tables, (left + step,)) * values[step]
-                two += load(tables, (left + step + 1,)) * values[step + 1]
-                three += load(tables, (left + step + 2,)) * values[step + 2]
-                four += load(tables, (left + step + 3,)) * values[step + 3]
-            captured = one + two + three + four
-            explained += power(captured) * load(tables, (comb[ABSORBED] + strand * rank_tiles + tile,))
-            store(space, (tile,), captured)
+            products = _products(tables, comb[LEFT] + (strand * rank_tiles + tile) * steps, steps, z)
+            absorbed = load(tables, (comb[ABSORBED] + strand * rank_tiles + tile,))
+            for listener in range(TOGETHER):
+                found[1, listener] += total(power(products[listener]) * absorbed)
+                store_row(captured, (listener, tile * LANES), products[listener])
         for tile in range(order_tiles):
-            mix, mixed = comb[MIX] + (strand * order_tiles + tile) * rank, spread(0j)
-            for n in range(rank):
-                mixed += load(tables, (mix + n,)) * complex(space[n >> 4, 0, n & 15], space[n >> 4, 1, n & 15])
+            products = _products(tables, comb[MIX] + (strand * order_tiles + tile) * rank, rank, captured)
             for shift in range(shifts):
-                turn = unwind[comb[SAMPLES] + shifts * steps + strand * shift % shifts]
-                store_row(weights, (shift, tile * LANES), load_row(weights, (shift, tile * LANES), 1) + mixed * turn)
-    return total(energy), total(explained)
+                turn, of_shift = unwind[0, comb[DFT] + strand * shift % shifts], weights[shift]
+                for listener in range(TOGETHER):
+                    at = (listener, tile * LANES)
+                    store_row(of_shift, at, products[listener] * turn + load_row(of_shift, at, 1))
 
 
 @part
@@ -64,74 +85,83 @@ def _median(values: Any, count: int) -> float:
     return (values[(count - 1) // 2] + values[count // 2]) / 2
 
 
-@part
+@kernel
 def _evaluate(
-    comb: Ints, weights: Any, tables: Floats, noise: float, signal: float, h: Any, noise_var: Floats, row: int
-) -> Any:
-    """One port's channel and its variance on the grid. Returns the sums of both."""
+    comb: Ints, weights: Any, tables: Floats, levels: Any, rows: Ints, h: Any, noise_var: Floats, sums: Floats
+) -> None:
+    """One port's channels into `rows` [listener] of h and its variance, and their sums into `sums` [listener, 2].
+
+    `levels` [2, listener] are the power of the noise and of the signal.
+    """
     tiles, order = -(-h.shape[1] // LANES), comb[ORDER]
-    energy = variances = spread(0.0)
+    for listener in range(TOGETHER):
+        store(sums, (listener,), spread(0j))
     for tile in range(tiles):
-        basis, one, two = comb[BASIS] + tile * order, spread(0j), spread(0j)
-        for two_terms in range(order // 2):
-            one += load(tables, (basis + 2 * two_terms,)) * weights[2 * two_terms]
-            two += load(tables, (basis + 2 * two_terms + 1,)) * weights[2 * two_terms + 1]
-        channel = (one + two) * load_complex(tables, (comb[RAMP] + 2 * tile,))
-        variance = load(tables, (comb[GAINS] + tile,)) * noise + load(tables, (comb[GAINS] + tiles + tile,)) * signal
-        store_row(h, (row, tile * LANES), channel)
-        store_row(noise_var, (row, tile * LANES), variance)
-        energy, variances = energy + power(channel), variances + variance
-    return total(energy), total(variances)
+        products = _products(tables, comb[BASIS] + tile * order, order, weights)
+        ramp = load_complex(tables, (comb[RAMP] + 2 * tile,))
+        of_noise, of_signal = load(tables, (comb[GAINS] + tile,)), load(tables, (comb[GAINS] + tiles + tile,))
+        for listener in range(TOGETHER):
+            if listener < len(rows):
+                channel = products[listener] * ramp
+                variance = of_noise * levels[0, listener] + of_signal * levels[1, listener]
+                store_row(h, (rows[listener], tile * LANES), channel)
+                store_row(noise_var, (rows[listener], tile * LANES), variance)
+                store(sums, (listener,), load_complex(sums, (listener,)) + join(power(channel), variance))
 
 
 @kernel
 def separate(
     spectra: Any,
-    receptions: Ints,
+    stride: int,
     combs: Ints,
     counts: Any,
-    lists: tuple[Ints, Any, Ints],
+    lists: Any,
     tables: Floats,
-    out: tuple[Any, Floats, Any, Any],
-    space: tuple[Any, Floats, Any, Any],
-    first: int,
-    stop: int,
+    space: Any,
+    out: Any,
+    residuals: Any,
 ) -> None:
-    """For a range of receptions.
+    """For one reception.
 
     Args:
-        spectra: [listener, FFT bin].
+        spectra: [listener, place].
+        stride: The subcarriers from one of a comb's to the next.
         counts: [comb, 2], its samples and those that the fit leaves spare.
-        lists: For each comb, each sample's bin; what it is multiplied by, followed by the DFT's turns; and for each
-            listener and shift, the row of the output, or -1.
-        out: h and its variance [row, grid]; the samples' SNR and the fit's gain [2, row]; the residual [comb].
+        lists: For each comb, each sample's place; as [1, sample], what it is multiplied by, and then the DFT's turns;
+            and for each shift and listener, the row of the output, or -1.
+        out: h and its variance [row, grid], and the samples' SNR and the fit's gain [2, row].
+        residuals: [comb], added to.
     """
     bins, unwind, targets = lists
-    h, noise_var, quality, residuals = out
-    z, captured, weights, figures = space
-    for at in range(first, stop):
-        reception = receptions[at]
-        for listener in range(reception[LISTENERS]):
-            spectrum = spectra[reception[FIRST_SPECTRUM] + listener]
-            for n in range(reception[COMBS]):
-                which = reception[FIRST_COMB] + n
-                weights[n] = 0
-                energy, explained = _fit(combs[which], spectrum, bins, unwind, tables, z, captured, weights[n])
-                residual = max(energy - explained, LEAST_RESIDUAL * energy)
-                figures[0, n], figures[1, n], figures[2, n] = energy, residual, residual / counts[which, 1]
-                residuals[which] += residual
-            typical = _median(figures[2], reception[COMBS])
-            for n in range(reception[COMBS]):
-                which = reception[FIRST_COMB] + n
-                comb = combs[which]
-                noise = (figures[1, n] + BORROWED_SAMPLES * typical) / (counts[which, 1] + BORROWED_SAMPLES)
-                signal, in_band = max(figures[0, n] / counts[which, 0] - noise, 0), noise * reception[SUBCARRIER_STRIDE]
-                for shift in range(comb[SHIFTS]):
-                    row = targets[comb[TARGETS] + listener * comb[SHIFTS] + shift]
-                    if row >= 0:
-                        energy, variance = _evaluate(comb, weights[n, shift], tables, noise, signal, h, noise_var, row)
-                        quality[0, row] = max(energy - variance, 0) / h.shape[1] / in_band if in_band else 0
-                        quality[1, row] = in_band * h.shape[1] / variance if variance else 0
+    h, noise_var, quality = out
+    strands, weights, found, spare, levels, sums = space
+    for first in range(0, len(spectra), TOGETHER):
+        some = spectra[first : first + TOGETHER]
+        for n, comb in enumerate(combs):
+            _fit(comb, some, bins, unwind, tables, strands, weights[n], found[n])
+        for listener in range(len(some)):
+            for n in range(len(combs)):
+                energy = found[n, 0, listener]
+                found[n, 1, listener] = residual = max(energy - found[n, 1, listener], LEAST_RESIDUAL * energy)
+                spare[n] = residual / counts[n, 1]
+                residuals[n] += residual
+            typical = _median(spare, len(combs))
+            for n in range(len(combs)):
+                noise = (found[n, 1, listener] + BORROWED_SAMPLES * typical) / (counts[n, 1] + BORROWED_SAMPLES)
+                levels[n, 0, listener] = noise
+                levels[n, 1, listener] = max(found[n, 0, listener] / counts[n, 0] - noise, 0)
+        for n, comb in enumerate(combs):
+            for shift in range(comb[SHIFTS]):
+                at = comb[TARGETS] + shift * len(spectra) + first
+                rows = targets[at : at + len(some)]
+                if rows[0] < 0:
+                    continue
+                _evaluate(comb, weights[n, shift], tables, levels[n], rows, h, noise_var, sums)
+                for listener, row in enumerate(rows):
+                    energy, variance = total(load(sums, (listener, 0))), total(load(sums, (listener, 1)))
+                    in_band = levels[n, 0, listener] * stride
+                    quality[0, row] = max(energy - variance, 0) / h.shape[1] / in_band if in_band else 0
+                    quality[1, row] = in_band * h.shape[1] / variance if variance else 0
 
 
 @kernel

@@ -18,7 +18,7 @@ Floats = NDArray[np.float32]
 Ints = NDArray[np.int32]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_MOST_THREADS = 4
+_MOST_THREADS, _PARTS_PER_THREAD = 4, 2
 # In values of a link on a subcarrier. Waking a thread takes about as long as a pass over a fifth of this.
 _WORK_PER_THREAD = 100_000
 _LINE_BYTES = 64
@@ -59,15 +59,23 @@ def _helpers(_process: int) -> tuple[int, ThreadPoolExecutor]:
 
 
 def shared(run: Callable[[int, int], object], count: int, work: int) -> None:
-    """Calls `run(first, stop)` on parts of range(count), on as many cores as `work` is worth."""
+    """Calls `run(first, stop)` on parts of range(count), on as many cores as `work` is worth.
+
+    Each thread takes the next part when it is free, so a core that is slow to wake holds nothing up.
+    """
     if work < 2 * _WORK_PER_THREAD:
         run(0, count)
         return
     cores, pool = _helpers(os.getpid())
-    parts = min(cores, count, work // _WORK_PER_THREAD)
-    edges = [count * n // parts for n in range(parts + 1)]
-    # The caller takes the last part, which is the largest, as the others start late.
-    others = [pool.submit(run, edges[n], edges[n + 1]) for n in range(parts - 1)]
-    run(edges[-2], edges[-1])
+    parts = min(count, work // _WORK_PER_THREAD, cores * _PARTS_PER_THREAD if cores > 1 else 1)
+    left = iter([(count * n // parts, count * (n + 1) // parts) for n in range(parts)])
+
+    def take_parts() -> None:
+        for first, stop in left:
+            run(first, stop)
+
+    others = [pool.submit(take_parts) for _ in range(min(cores, parts) - 1)]
+    take_parts()
     for other in others:
-        other.result()
+        if not other.cancel():
+            other.result()

@@ -1,5 +1,6 @@
 """Numbered messages over ZeroMQ sockets, with every missing or unreadable one counted."""
 
+import math
 import re
 import secrets
 from collections.abc import Sequence
@@ -11,6 +12,7 @@ import numpy as np
 import zmq
 
 from testbed.live.messages import VERSION, AnyBody, Arrays, ArraySpec, Header
+from testbed.live.shelf import Shelf
 from testbed.model.errors import InputError
 
 Socket = zmq.Socket[bytes]
@@ -80,7 +82,7 @@ def pushing(socket: Socket, inbox: str, most_queued: int) -> "Outbox":
     socket.setsockopt(zmq.LINGER, 0)
     socket.setsockopt(zmq.SNDHWM, most_queued)
     socket.connect(inbox)
-    return Outbox(socket)
+    return Outbox(socket, shelves=True)
 
 
 @dataclass(frozen=True)
@@ -95,27 +97,31 @@ def _is_small(frame: bytes | memoryview) -> bool:
 
 
 class Outbox:
-    """Numbers what it sends. `route` addresses one peer of a ROUTER socket."""
+    """Numbers what it sends. `route` addresses one peer of a ROUTER socket. It `shelves` only for one local reader."""
 
-    def __init__(self, socket: Socket, route: bytes | None = None) -> None:
+    def __init__(self, socket: Socket, route: bytes | None = None, shelves: bool = False) -> None:
         self._socket = socket
         self._route = [] if route is None else [route]
         self._sender = secrets.token_hex(8)
+        self._shelf = Shelf.new(self._sender) if shelves else None
         self._number = 0
 
     def send(self, body: AnyBody, arrays: Arrays = ()) -> None:
         """Never waits. With the queue full the message is dropped, and the gap in numbers tells the reader."""
-        arrays = tuple(np.ascontiguousarray(array) for array in arrays)
-        specs = tuple(ArraySpec(array.dtype.str, array.shape) for array in arrays)
-        header = msgspec.json.encode(Header(VERSION, self._sender, self._number, body, specs))
+        shelf = self._shelf
+        placed = [(array, shelf and shelf.put(array)) for array in map(np.ascontiguousarray, arrays)]
+        specs = tuple(ArraySpec(array.dtype.str, array.shape, block) for array, block in placed)
+        header = msgspec.json.encode(Header(VERSION, self._sender, self._number, body, specs, shelf and shelf.path))
         self._number += 1
-        frames: list[Any] = [*self._route, header, *(array.data for array in arrays)]
+        frames: list[Any] = [*self._route, header, *(array.data for array, block in placed if block is None)]
         try:
             for frame in frames[:-1]:
                 self._socket.send(frame, _MORE, _is_small(frame))
             self._socket.send(frames[-1], _LAST, _is_small(frames[-1]))
         except zmq.Again:
-            return
+            for array, block in placed:
+                if shelf is not None and block is not None:
+                    shelf.free(block, array.nbytes)
 
 
 class Reader:
@@ -129,22 +135,35 @@ class Reader:
         self.lost = self.rejected = 0
         self._late_joiner = late_joiner
         self._next: dict[str, int] = {}
+        self._shelves: dict[str, Shelf | None] = {}
         self._decoder = msgspec.json.Decoder(Header)
 
-    def read(self, frames: Sequence[Any]) -> Message | None:
+    def read(self, frames: Sequence[Any], local: bool = False) -> Message | None:
+        """Only a `local` message, from the run's private folder, may name a shelf."""
         try:
             header = self._decoder.decode(frames[0])
-            arrays = tuple(
-                np.frombuffer(frame, _DTYPES[_DTYPES.index(spec.dtype)]).reshape(spec.shape)
-                for spec, frame in zip(header.arrays, frames[1:], strict=True)
-            )
+            expected = self._next.get(header.sender, header.number if self._late_joiner else 0)
+            if header.version != VERSION or header.number < expected:
+                raise ValueError("not the next")
+            if local and header.shelf is not None and header.sender not in self._shelves:
+                self._shelves[header.sender] = Shelf.found(header.shelf, header.sender)
+            arrays = _arrays(header.arrays, frames[1:], self._shelves.get(header.sender) if local else None)
         except (msgspec.DecodeError, ValueError, IndexError):
-            self.rejected += 1
-            return None
-        expected = self._next.get(header.sender, header.number if self._late_joiner else 0)
-        if header.version != VERSION or header.number < expected:
             self.rejected += 1
             return None
         self.lost += header.number - expected
         self._next[header.sender] = header.number + 1
         return Message(header.body, arrays)
+
+
+def _arrays(specs: Sequence[ArraySpec], frames: Sequence[Any], shelf: Shelf | None) -> Arrays:
+    arrays, frames = [], list(frames)
+    for spec in specs:
+        dtype = _DTYPES[_DTYPES.index(spec.dtype)]
+        if spec.block is None:
+            arrays.append(np.frombuffer(frames.pop(0), dtype).reshape(spec.shape))
+        elif shelf is not None:
+            arrays.append(shelf.take(spec.block, dtype, math.prod(spec.shape)).reshape(spec.shape))
+    if frames or len(arrays) < len(specs):
+        raise ValueError("the arrays are not those that the header lists")
+    return tuple(arrays)

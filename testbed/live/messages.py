@@ -204,12 +204,15 @@ AnyBody = (
 )  # fmt: skip
 
 
-class ArraySpec(msgspec.Struct, frozen=True):
+class ArraySpec(msgspec.Struct, frozen=True, omit_defaults=True):
+    """With a `block` it lies there on the sender's `shelf`, and has no frame. That is never so for a subscriber."""
+
     dtype: str
     shape: tuple[int, ...]
+    block: int | None = None
 
 
-class Header(msgspec.Struct, frozen=True):
+class Header(msgspec.Struct, frozen=True, omit_defaults=True):
     """`number` counts up from 0 for each `sender`, which is a socket of one process, never reused."""
 
     version: int
@@ -217,6 +220,7 @@ class Header(msgspec.Struct, frozen=True):
     number: int
     body: AnyBody
     arrays: tuple[ArraySpec, ...]
+    shelf: str | None = None
 
 
 Arrays = tuple[NDArray[Any], ...]

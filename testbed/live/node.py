@@ -102,7 +102,7 @@ class Node:
                 return None
             else:
                 socket = next(socket for socket in self._sockets if socket in ready)
-                if (message := self.reader.read(receive(socket))) is not None:
+                if (message := self.reader.read(receive(socket), local=socket is not self._control)) is not None:
                     return message
         return None
 

@@ -42,17 +42,9 @@ class Packed:
         return cls(words, scale, tuple((np.rint(peaks / scale) * scale).tolist()))
 
     def __getitem__(self, key: Any) -> Samples:
-        copy_out(self, key, samples := np.empty(self.words[key].shape, dtype=np.complex64))
-        return samples
+        parts = np.ascontiguousarray(self.words[key]).view(np.int16).astype(np.float32)
+        parts *= np.float32(self.scale)
+        return parts.view(np.complex64)
 
 
 Capture = Samples | Packed
-
-
-def copy_out(capture: Capture, key: Any, into: Samples) -> None:
-    """into[:] = capture[key], with nothing in between."""
-    if isinstance(capture, Packed):
-        (parts := into.view(np.float32))[:] = capture.words[key].view(np.int16)
-        parts *= np.float32(capture.scale)
-    else:
-        into[:] = capture[key]

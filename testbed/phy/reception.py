@@ -6,14 +6,13 @@ import numpy as np
 
 from testbed.kernels.pilots import LEAST_RESIDUAL
 from testbed.model.arrays import Complex, Index, Real, power
-from testbed.model.capture import Capture, copy_out
+from testbed.model.capture import Capture
 from testbed.model.schedule import Schedule, Turn
 from testbed.phy.carrier_offset import Beat, measure_beat
 from testbed.phy.delay_fit import Comb, Fit, Window, filter_of, find_window
 from testbed.phy.ofdm import demodulate
 from testbed.phy.pilots import pilot_grid
 from testbed.phy.timing import resolve_spans, stretch
-from testbed_drivers.radio import Samples
 
 
 class Reception:
@@ -22,11 +21,8 @@ class Reception:
     def __init__(self, schedule: Schedule, turn: Turn, radio: int, latency_samples: int, padding_samples: int) -> None:
         self.turn, self.radio = turn, radio
         self._numerology = numerology = schedule.numerology
-        self.channels = schedule.listening_channels(turn)[radio]
-        self.listeners: Index = np.array(self.channels) + schedule.antennas_of(radio).start
-        # A slice where it can be, which copies nothing.
-        together = self.channels[-1] - self.channels[0] < len(self.channels)
-        self._rows = slice(self.channels[0], self.channels[-1] + 1) if together else self.channels
+        self.channels = np.array(schedule.listening_channels(turn)[radio], dtype=np.int32)
+        self.listeners: Index = self.channels.astype(int) + schedule.antennas_of(radio).start
         radios = [(port.comb, schedule.antenna_radio[port.antenna]) for port in turn.ports]
         self._senders = {comb: sender for comb, sender in radios if sender != radio}
         self._latency = latency_samples
@@ -47,8 +43,8 @@ class Reception:
             blocked[blocked < middle].max(initial=-1) + 1,
             blocked[blocked > middle].min(initial=capture.count),
         )
-        self._window_sample = self._place_fft()
-        self.middle_sample = capture.start + self._window_sample + numerology.fft_size / 2
+        self.window_sample = self._place_fft()
+        self.middle_sample = capture.start + self.window_sample + numerology.fft_size / 2
         self.windows: dict[int, Window] = {}
         self._usual_residual = np.zeros(0)
 
@@ -59,15 +55,9 @@ class Reception:
         moved = fixed + (0 if earliest / 2 <= self._latency <= latest / 2 else self._latency)
         return int(np.clip(self._start + moved, self._usable.start, self._usable.stop - size))
 
-    def copy_window(self, captures: Sequence[Capture], into: Samples) -> None:
-        """The FFT's samples [listener, sample], from each radio's [channel, sample]."""
-        copy_out(
-            captures[self.radio], np.s_[self._rows, self._window_sample : self._window_sample + into.shape[1]], into
-        )
-
     def unwinding(self, comb: int) -> Complex:
-        """[strand, step], what turns the plain FFT of `copy_window` into a comb's strands."""
-        early = self._window_sample - self._start - self._numerology.prefix(self.turn.symbol)
+        """[strand, step], what turns the plain FFT from `window_sample` on into a comb's strands."""
+        early = self.window_sample - self._start - self._numerology.prefix(self.turn.symbol)
         ramp = np.exp(-2j * np.pi * self._numerology.bins * early / self._numerology.fft_size)
         return self.combs[comb].strands(ramp[None], self._pilots[comb])[0]
 
@@ -77,7 +67,7 @@ class Reception:
         return self._usual_residual * (1.1 + 5 / np.sqrt(np.array(spare) * len(self.channels)))
 
     def _strands(self, captures: Sequence[Capture]) -> dict[int, Complex]:
-        spectrum = self._spectrum(captures, self._window_sample)
+        spectrum = self._spectrum(captures, self.window_sample)
         return {c: comb.strands(spectrum, self._pilots[c]) for c, comb in self.combs.items()}
 
     def plain_channels(self, captures: Sequence[Capture]) -> Complex:
@@ -86,12 +76,12 @@ class Reception:
         return np.stack([channels[port.comb][:, port.shift] for port in self.turn.ports], axis=1)
 
     def acquire(self, captures: Sequence[Capture]) -> None:
-        self._find_windows(captures[self.radio][self._rows], strands := self._strands(captures))
+        self._find_windows(captures[self.radio][self.channels], strands := self._strands(captures))
         residual = [Fit(self.combs[c], strands[c], window).residual.sum() for c, window in self.windows.items()]
         self._usual_residual = np.array(residual) + [LEAST_RESIDUAL * power(z).sum() for z in strands.values()]
 
     def _spectrum(self, captures: Sequence[Capture], window_sample: int) -> Complex:
-        samples = captures[self.radio][self._rows, window_sample : window_sample + self._numerology.fft_size]
+        samples = captures[self.radio][self.channels, window_sample : window_sample + self._numerology.fft_size]
         body_sample = self._start + self._numerology.prefix(self.turn.symbol)
         return demodulate(samples, self._numerology, 0, body_sample - window_sample)
 
@@ -122,7 +112,7 @@ class Reception:
 
     def is_outside(self, window: Window) -> bool:
         """Whether the FFT reaches past either end of the burst's strongest path."""
-        into_burst = self._window_sample - self._start - (window.peak if window.detected else self._latency)
+        into_burst = self.window_sample - self._start - (window.peak if window.detected else self._latency)
         return not 0 <= into_burst <= self.turn.burst.count - self._numerology.fft_size
 
     def beats(self, captures: Sequence[Capture]) -> list[Beat]:

@@ -5,10 +5,9 @@ It does what `delay_fit.Fit` does, with all that depends only on the windows wor
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cache
 
 import numpy as np
-from scipy import fft
 
 from testbed.kernels import pilots
 from testbed.kernels.lanes import LANES
@@ -18,6 +17,7 @@ from testbed.model.capture import Capture
 from testbed.phy.delay_fit import filter_of, model_of
 from testbed.phy.grid import Grid
 from testbed.phy.reception import Reception
+from testbed.phy.spectra import Spectra
 
 # Brings ordinary signals to about 1, as `Links` wants them.
 GAIN = 32.0
@@ -43,17 +43,11 @@ class Channels:
         return cls(make(shape, dtype=np.complex64), make(shape, dtype=np.float32), make((2, rows)))
 
 
-def _tiled(values: Real, rows: int | None = None) -> Real:
-    """[..., row, column] to [..., tile of columns, row, lane], padded with zeros to `rows` and to whole tiles."""
-    padded = np.zeros((*values.shape[:-2], rows or values.shape[-2], tiles_of(values.shape[-1]) * LANES))
-    padded[..., : values.shape[-2], : values.shape[-1]] = values
+def _tiled(values: Real) -> Real:
+    """[..., row, column] to [..., tile of columns, row, lane], padded with zeros to whole tiles."""
+    padded = np.zeros((*values.shape[:-1], tiles_of(values.shape[-1]) * LANES))
+    padded[..., : values.shape[-1]] = values
     return padded.reshape(*padded.shape[:-1], -1, LANES).swapaxes(-2, -3)
-
-
-def _transform(windows: Complex) -> None:
-    """In place, which scipy does when it can."""
-    if not np.may_share_memory(spectra := fft.fft(windows, overwrite_x=True), windows):
-        windows[:] = spectra
 
 
 class _Pool:
@@ -71,6 +65,24 @@ class _Pool:
         return self._starts[key]
 
 
+class _Bench:
+    """One thread's memory, for receptions of up to these sizes."""
+
+    def __init__(
+        self, fft_size: int, listeners: int, combs: int, shifts: int, steps: int, rank: int, order: int
+    ) -> None:
+        self.spectra, self.heard = Spectra(fft_size), np.empty((listeners, fft_size), dtype=np.complex64)
+        rows = [(pilots.TOGETHER, tiles_of(count) * LANES) for count in (steps, rank, order)]
+        self.space = (
+            tuple(np.zeros(shape, dtype=np.complex64) for shape in rows[:2]),
+            np.zeros((combs, shifts, *rows[2]), dtype=np.complex64),
+            np.zeros((combs, 2, pilots.TOGETHER)),
+            np.zeros(combs),
+            np.zeros((combs, 2, pilots.TOGETHER), dtype=np.float32),
+            lanes(pilots.TOGETHER, 2),
+        )
+
+
 class Separator:
     """`rows` has for each reception [listener, port], the row of `Channels` that it goes to."""
 
@@ -78,56 +90,59 @@ class Separator:
         self._receptions, self._grid = receptions, grid
         self._pool, self._bins, self._unwind, self._targets = _Pool(), list[Index](), list[Complex](), list[Index]()
         self._samples = self._ports = 0
-        combs: list[list[int]] = []
-        counts, table, self._spectra = [], [], 0
+        self._place = Spectra(grid.numerology.fft_size).place
+        combs, counts = [], []
         for reception, to in zip(receptions, rows, strict=True):
-            table.append(
-                (self._spectra, len(reception.channels), len(combs), len(reception.combs), reception.turn.combs)
-            )
-            self._spectra += len(reception.channels)
             for index, comb in reception.combs.items():
                 window = reception.windows[index]
                 combs.append(self._described(reception, index, to))
                 counts.append((comb.valid.sum(), filter_of(comb, window.width, window.noise_ratio).spare_samples))
-        self._table, self._combs, self._counts = np.array(table, np.int32), np.array(combs, np.int32), np.array(counts)
-        self._lists: Any = tuple(
-            np.concatenate(parts).astype(kind)
-            for parts, kind in ((self._bins, np.int32), (self._unwind, np.complex64), (self._targets, np.int32))
+        table, sizes = np.array(combs, np.int32), [len(one.combs) for one in receptions]
+        self._residual = np.zeros(len(combs))
+        self._own = list(
+            zip(
+                *(np.split(all_, np.cumsum(sizes)[:-1]) for all_ in (table, np.array(counts), self._residual)),
+                strict=True,
+            )
+        )
+        self._lists = (
+            np.concatenate(self._bins).astype(np.int32),
+            np.concatenate(self._unwind).astype(np.complex64)[None],
+            np.concatenate(self._targets).astype(np.int32),
         )
         self._tables = lanes(sum(map(len, self._pool.parts)))
         np.concatenate(self._pool.parts, out=self._tables, casting="same_kind")
         del self._pool, self._bins, self._unwind, self._targets
-        self._windows = np.empty((self._spectra, grid.numerology.fft_size), dtype=np.complex64)
         self._most_residual = np.concatenate([one.most_residual() * GAIN**2 for one in receptions])
-        self._reception_of_comb = np.repeat(np.arange(len(table)), self._table[:, pilots.COMBS])
-        self._largest = (
-            *self._combs[:, : pilots.SAMPLES].max(axis=0).tolist(),
-            int(self._table[:, pilots.COMBS].max()),
-        )
+        self._reception_of_comb = np.repeat(np.arange(len(receptions)), sizes)
+        listeners = [len(one.channels) for one in receptions]
+        self._work = _WORK_PER_SAMPLE * sum(listeners) * grid.numerology.fft_size
+        largest = (max(listeners), max(sizes), *table[:, : pilots.SAMPLES].max(axis=0).tolist())
+        self._bench_from = cache(lambda _first: _Bench(grid.numerology.fft_size, *largest))
 
     def _described(self, reception: Reception, index: int, rows: Index) -> list[int]:
         """A comb's row of the table. Its lists and tables are added to the others."""
         comb, window, nodes = reception.combs[index], reception.windows[index], self._grid.nodes
         model, filter_ = model_of(comb, window.width), filter_of(comb, window.width, window.noise_ratio)
-        shifts, steps, rank = model.left.shape
-        steps, order = -(-steps // 4) * 4, -(-model.basis.shape[1] // 2) * 2
-        bins, unwind = np.zeros((shifts, steps), dtype=int), np.zeros((shifts, steps), dtype=np.complex128)
-        bins[:, : comb.rows.shape[1]] = comb.numerology.bins[comb.rows] % comb.numerology.fft_size
-        unwind[:, : comb.rows.shape[1]] = reception.unwinding(index) * comb.advance(window.centre) * GAIN
+        (shifts, steps, rank), order = model.left.shape, model.basis.shape[1]
+        bins = np.zeros((shifts, tiles_of(steps) * LANES), dtype=int)
+        unwind = np.zeros(bins.shape, dtype=np.complex128)
+        bins[:, :steps] = self._place[comb.numerology.bins[comb.rows]]
+        unwind[:, :steps] = reception.unwinding(index) * comb.advance(window.centre) * GAIN
         dft = np.exp(-2j * np.pi * np.arange(shifts) / shifts) / shifts
-        targets = np.full((len(rows), shifts), -1)
+        targets = np.full((shifts, len(rows)), -1)
         for place, port in enumerate(reception.turn.ports):
             if port.comb == index:
-                targets[:, port.shift] = rows[:, place]
+                targets[port.shift] = rows[:, place]
         ramp = np.exp(-2j * np.pi * comb.numerology.bins[nodes] * window.centre / comb.numerology.fft_size)
 
         start, of_model, of_filter = self._pool.start, (comb, window.width), (comb, window.width, window.noise_ratio)
         described = [
-            *(shifts, steps, rank, order, self._samples, self._ports),
-            start(("left", of_model), lambda: _tiled(model.left, steps)),
+            *(shifts, steps, rank, order, self._samples, self._samples + bins.size, self._ports),
+            start(("left", of_model), lambda: _tiled(model.left)),
             start(("absorbed", of_filter), lambda: _tiled((filter_.kept * (2 - filter_.kept))[:, None])),
             start(("mix", of_filter), lambda: _tiled(model.right * filter_.inverse[..., None])),
-            start(("basis", window.width), lambda: _tiled(model.basis[nodes].T, order)),
+            start(("basis", window.width), lambda: _tiled(model.basis[nodes].T)),
             start(("ramp", window.centre), lambda: _tiled(np.stack([ramp.real, ramp.imag]))),
             start(
                 ("gains", of_filter), lambda: _tiled(np.stack([filter_.noise_gain, filter_.bias_gain])[:, None, nodes])
@@ -141,24 +156,18 @@ class Separator:
 
     def separate(self, captures: Sequence[Capture], into: Channels) -> list[Reception]:
         """Fills this round's rows. Returns the receptions whose windows no longer explain their samples."""
-        residual = np.zeros(len(self._combs))
-        shifts, steps, rank, order, combs = self._largest
-        out = (into.h, into.noise_var, into.quality, residual)
+        self._residual[:] = 0
+        out = (into.h, into.noise_var, into.quality)
 
         def run(first: int, stop: int) -> None:
-            begin = row = int(self._table[first, pilots.FIRST_SPECTRUM])
-            for reception in self._receptions[first:stop]:
-                reception.copy_window(captures, self._windows[row : (row := row + len(reception.channels))])
-            _transform(self._windows[begin:row])
-            space = (
-                np.empty((1, steps + LANES), dtype=np.complex64),
-                lanes(tiles_of(rank), 2),
-                np.empty((combs, shifts, tiles_of(order) * LANES), dtype=np.complex64),
-                np.empty((3, combs)),
-            )
-            tables = (self._table, self._combs, self._counts, self._lists, self._tables)
-            pilots.separate(self._windows, *tables, out, space, first, stop)
+            bench = self._bench_from(first)
+            for one, (combs, counts, residual) in zip(self._receptions[first:stop], self._own[first:stop], strict=True):
+                heard = bench.heard[: len(one.channels)]
+                bench.spectra.transform(captures[one.radio], one.channels, one.window_sample, heard)
+                pilots.separate(
+                    heard, one.turn.combs, combs, counts, self._lists, self._tables, bench.space, out, residual
+                )
 
-        shared(run, len(self._receptions), _WORK_PER_SAMPLE * self._windows.size)
-        moved = residual > self._most_residual
+        shared(run, len(self._receptions), self._work)
+        moved = self._residual > self._most_residual
         return [self._receptions[n] for n in np.unique(self._reception_of_comb[moved])] if moved.any() else []

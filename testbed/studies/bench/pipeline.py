@@ -28,9 +28,10 @@ from testbed.model.capture import Packed
 from testbed.model.errors import TestbedError
 from testbed.model.lab import Lab
 from testbed.model.session import Round, Session
-from testbed.phy import separator
 from testbed.phy.grid import Grid
 from testbed.phy.reception import Reception
+from testbed.phy.separator import Separator
+from testbed.phy.spectra import Spectra
 from testbed.pipeline import Pipeline
 from testbed.studies.bench import Row
 from testbed.studies.bench.solver import plain_tls
@@ -42,8 +43,8 @@ from testbed.studies.truth import mean_phase_error_deg, true_coefficient
 _RENDERED_BYTES = 2**26
 _SETTLING_ROUNDS = 24
 STAGES: list[Stage] = [
-    ("FFT", separator, "_transform"),
-    ("pilot separation", separator.Separator, "separate"),
+    ("FFT", Spectra, "transform"),
+    ("pilot separation", Separator, "separate"),
     ("frequency offsets", Reception, "beats"),
     ("sums", LinkSums, "from_links"),
     ("average", RunningSums, "add"),

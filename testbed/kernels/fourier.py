@@ -1,0 +1,86 @@
+"""The inner loops of `phy.spectra`: an FFT of N = 16 M samples, with M a power of two.
+
+Sample 16 a + l lies in lane l of run a. An FFT over the runs serves all the lanes at once, and after a turn by
+exp(-j 2 pi l k / N) each run takes a 16-point FFT across its own lanes. Nothing is sorted: bin k + M m ends in the run
+whose number is k with its bits reversed, and in the lane that is m with its bits reversed.
+"""
+
+from typing import Any
+
+from testbed.kernels.lanes import (
+    LANES,
+    imag,
+    join,
+    load,
+    load_complex,
+    load_row,
+    load_words,
+    real,
+    store,
+    store_row,
+    swapped,
+    woven,
+)
+from testbed.kernels.running import Floats, Ints, kernel, part
+
+# The first rows of `turns` are those of the stages across the lanes, and then their signs. The runs' follow.
+STAGES = 4
+
+
+@part
+def _over_runs(runs: Floats, roots: Any) -> None:
+    """In place, two halvings to a pass. `roots` [M] are exp(-j 2 pi n / M)."""
+    quarter = len(runs) // 4
+    while quarter:
+        step = len(runs) // (4 * quarter)
+        for block in range(0, len(runs), 4 * quarter):
+            for n in range(quarter):
+                at = block + n
+                a, b = load_complex(runs, (at,)), load_complex(runs, (at + quarter,))
+                c, d = load_complex(runs, (at + 2 * quarter,)), load_complex(runs, (at + 3 * quarter,))
+                odd = join(imag(b - d), real(d - b))
+                even, other, odd, last = a + c + (b + d), a + c - (b + d), a - c + odd, a - c - odd
+                if n:
+                    other, odd, last = other * roots[2 * n * step], odd * roots[n * step], last * roots[3 * n * step]
+                store(runs, (at,), even)
+                store(runs, (at + quarter,), other)
+                store(runs, (at + 2 * quarter,), odd)
+                store(runs, (at + 3 * quarter,), last)
+        if quarter == 2:
+            for at in range(0, len(runs), 2):
+                a, b = load_complex(runs, (at,)), load_complex(runs, (at + 1,))
+                store(runs, (at,), a + b)
+                store(runs, (at + 1,), a - b)
+        quarter //= 4
+
+
+@kernel
+def _transform(runs: Floats, roots: Any, turns: Floats, spectra: Any, row: int) -> None:
+    _over_runs(runs, roots)
+    sign = load(turns, (STAGES - 1,))
+    first, second, third = load_complex(turns, (0,)), load_complex(turns, (1,)), load_complex(turns, (2,))
+    for run in range(len(runs)):
+        z = load_complex(runs, (run,)) * load_complex(turns, (STAGES + run,))
+        z = woven((swapped(z) + z * sign) * first)
+        z = woven((swapped(z) + z * sign) * second)
+        z = woven((swapped(z) + z * sign) * third)
+        store_row(spectra, (row, run * LANES), woven(swapped(z) + z * sign))
+
+
+@kernel
+def of_words(
+    words: Ints, channels: Ints, first: int, scale: float, roots: Any, turns: Floats, runs: Floats, spectra: Any
+) -> None:
+    """Row n of `spectra` from words[channels[n], first : first + N] times `scale`. `runs` is space [M, part]."""
+    for row, channel in enumerate(channels):
+        for run in range(len(runs)):
+            store(runs, (run,), load_words(words, (channel, first + run * LANES)) * scale)
+        _transform(runs, roots, turns, spectra, row)
+
+
+@kernel
+def in_place(roots: Any, turns: Floats, runs: Floats, spectra: Any) -> None:
+    for row in range(len(spectra)):
+        for run in range(len(runs)):
+            store(runs, (run,), load_row(spectra, (row, run * LANES), 1))
+        _transform(runs, roots, turns, spectra, row)
