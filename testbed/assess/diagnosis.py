@@ -6,8 +6,8 @@ import numpy as np
 
 from testbed.assess.solution import Solution
 from testbed.estimators.rotation import Rotation
-from testbed.model.arrays import Mask, Real, decibels, divide
-from testbed.model.finding import FAILING_TIMES_LIMIT, Finding, Severity
+from testbed.model.arrays import Mask, Real, decibels, divide, mean_error_deg
+from testbed.model.finding import Finding, Severity, severity_over
 from testbed.model.graph import Graph
 from testbed.model.session import Limits
 from testbed.phy.receiver import Received
@@ -27,12 +27,12 @@ _NOT_RECIPROCAL = (
 def phase_error_deg(relative_std: Real) -> Real:
     """[antenna], the mean absolute phase error to expect from `relative_std` [antenna, subcarrier].
 
-    Half of a circular error's variance is in its phase, and E|x| = sqrt(2 / pi) sigma. 0 where unknown.
+    Half of a circular error's variance is in its phase. 0 where unknown.
     """
     if np.isnan(mean_std := relative_std.sum(axis=1) / relative_std.shape[1]).any():
         known = np.isfinite(relative_std)
         mean_std = divide(np.where(known, relative_std, 0).sum(axis=1), known.sum(axis=1))
-    return np.minimum(np.degrees(mean_std / np.sqrt(np.pi)), 90)
+    return np.minimum(mean_error_deg(mean_std**2 / 2), 90)
 
 
 class Diagnosis:
@@ -121,7 +121,7 @@ class Diagnosis:
         if (bad := error_deg > limit_deg).any():
             yield self._finding(
                 "inaccurate",
-                bool(error_deg.max() > FAILING_TIMES_LIMIT * limit_deg),
+                severity_over(limit_deg, error_deg.max()) == "fail",
                 bad,
                 f"The expected phase error is up to {error_deg.max():.1f} degrees; the limit is {limit_deg:g}. "
                 "Raise the transmit gain, average more rounds, or use the ml estimator with smooth: auto.",
@@ -138,7 +138,7 @@ class Diagnosis:
 
     def of_rotation(self, rotation: Rotation, sensitivity_s: Real) -> Iterator[Finding]:
         sensitivity_s = np.abs(sensitivity_s) * self._calibrated
-        error_deg = 360 * rotation.std_hz * sensitivity_s * np.sqrt(2 / np.pi)
+        error_deg = mean_error_deg((2 * np.pi * rotation.std_hz * sensitivity_s) ** 2)
         # When a round is quicker than the step between rounds, the slowest alias is the one to believe.
         if rotation.rival_hz is not None and (bad := sensitivity_s > rotation.step_s).any():
             doubt = f"or, fitting about as well, at {rotation.rival_hz:.4g} Hz, which gives other coefficients"

@@ -7,9 +7,9 @@ import numpy as np
 from testbed.assess.tracker import Estimate
 from testbed.estimators.average import Radios
 from testbed.estimators.sums import LinkSums
-from testbed.model.arrays import divide
+from testbed.model.arrays import divide, mean_error_deg
 from testbed.model.calibration import Calibration
-from testbed.model.finding import FAILING_TIMES_LIMIT, Finding
+from testbed.model.finding import Finding, severity_over
 from testbed.model.graph import Graph
 from testbed.model.links import Links
 from testbed.model.session import Round, Session
@@ -43,7 +43,7 @@ class ShortRounds:
         agreement = divide((change * turn[graph.first].conj() * turn[graph.second]).real, np.abs(left).sum(axis=1))
         broken = received.outside_window.any(axis=0) | (sums.two_way_snr > _CLEAR_SNR) & (agreement < _LEAST_AGREEMENT)
         restarted = [now != was["restarts"] for now, was in zip(round_.restarts, full.settings, strict=False)]
-        error_deg = np.degrees(np.sqrt(2 / np.pi * variance))
+        error_deg = mean_error_deg(variance)
         error_deg[radio[graph.total(broken * 1.0, broken * 1.0) > 0]] = error_deg[np.flatnonzero(restarted)] = np.inf
         error_deg = np.where(np.isnan(full.coefficient[:, 0]), 0, error_deg[radio])
         findings = full.findings
@@ -52,9 +52,8 @@ class ShortRounds:
                 "A tracking round could not follow these radios: their first antennas are faint, restarted, or no "
                 "longer fit the last full round. Check those antennas, or lower full_every."
             )
-            fails = error_deg.max() > FAILING_TIMES_LIMIT * limit_deg
             names = tuple(np.array(full.antenna)[bad].tolist())
-            findings += (Finding("tracking-lost", "fail" if fails else "warn", names, message),)
+            findings += (Finding("tracking-lost", severity_over(limit_deg, error_deg.max()), names, message),)
             self._receiver.forget_timing()
         coefficient = full.coefficient * turn[:, None].astype(np.complex64)
         std = np.sqrt(full.std**2 + np.abs(coefficient) ** 2 * (2 * variance[radio, None]).astype(np.float32))

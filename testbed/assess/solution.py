@@ -122,9 +122,8 @@ class Solver:
         sums, heard, reference = _screen(sums, method.reference, by_snr=has_noise)
         last, links = None, heard.tobytes()
         if turn is not None and self._last is not None and self._last[1] == links:
-            turn = (turn / turn[reference]).astype(np.complex64)
-            last = replace(self._last[0], f=self._last[0].f * turn[:, None])
-        fit = robust_fit(sums, reference, last)
+            last, turn = self._last[0], (turn / turn[reference]).astype(np.complex64)
+        fit = robust_fit(sums, reference, last, turn)
         self._last = fit, links
         best, variance, misfit, noise_span = fit.f, fit.variance.astype(np.float64), fit.misfit, sums.noise_span
         named = BY_NAME[method.estimator]
@@ -162,8 +161,8 @@ class Solver:
             relative_std=relative_std,
             reference=reference,
             heard=heard,
-            residual=misfit.residual(),
-            fit_residual=(fit.misfit if overall is None or heard.any() else overall).residual(),
+            residual=misfit.residual,
+            fit_residual=(fit.misfit if overall is None or heard.any() else overall).residual,
             excess=fit.misfit.excess(),
             measurements=measurements.max(axis=1),
             misfit=fit.misfit,

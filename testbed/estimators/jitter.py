@@ -17,12 +17,21 @@ _PASSES = 4
 _MEDIAN_OF_JITTER, _MEDIAN_OF_NOISE = 0.45, 0.69
 _BROKEN = 25.0
 _ALIKE = 0.4
+_LINKS_AT_ONCE = 256
 
 
-def _influence(graph: Graph, weight: Real, reference: int) -> Real:
-    """[antenna, link], how an error in a link moves log f in a fit with these weights [link]."""
-    covariance = graph.pattern.solve(weight, np.eye(graph.antennas, dtype=np.float32), reference)
-    return (covariance[:, graph.first] - covariance[:, graph.second]) * weight
+def _covariance(graph: Graph, weight: Real, reference: int) -> Real:
+    """[antenna, antenna]. Link l moves log f by (column first[l] - column second[l]) weight[l] times its error."""
+    return graph.pattern.solve(weight, np.eye(graph.antennas, dtype=np.float32), reference)
+
+
+def _squared_influence(graph: Graph, weight: Real, reference: int) -> Real:
+    """[antenna], summed over the links, a few at a time so that no [antenna, link] is held."""
+    covariance, total = _covariance(graph, weight, reference), np.zeros(graph.antennas)
+    for first in range(0, len(weight), _LINKS_AT_ONCE):
+        some = slice(first, first + _LINKS_AT_ONCE)
+        total += weight[some] ** 2 @ (covariance[graph.first[some]] - covariance[graph.second[some]]) ** 2
+    return total
 
 
 class BandJitter:
@@ -51,22 +60,23 @@ class BandJitter:
 
 
 def _variance(misfit: Misfit, noise_span: Real, reference: int) -> Real:
-    sums, graph, links = misfit.sums, misfit.sums.graph, np.arange(len(misfit.pull))
+    sums, graph = misfit.sums, misfit.sums.graph
+    i, j = graph.first, graph.second
     error, noise = divide(misfit.pull, misfit.precision), divide(sums.noise_span, misfit.precision)
     keep = usable = sums.two_way_snr > 0
     jitter = median(power(error[keep])) if keep.any() else 0.0
     for _ in range(_PASSES):
         # A fit of its own with even weights, since one that sheds links agrees too well with the rest.
-        influence = _influence(graph, divide(keep, noise + jitter), reference)
-        spare = 1 - (influence[graph.first, links] - influence[graph.second, links])
-        moved = influence @ error
-        squared = divide(power(error - (moved[graph.first] - moved[graph.second])), spare * (spare > 0.01))
+        covariance = _covariance(graph, weight := divide(keep, noise + jitter), reference)
+        spare = 1 - weight * (covariance[i, i] - covariance[i, j] - covariance[j, i] + covariance[j, j])
+        pull = graph.total(weight * error, -weight * error)
+        moved = covariance @ pull.real + 1j * (covariance @ pull.imag)
+        squared = divide(power(error - (moved[i] - moved[j])), spare * (spare > 0.01))
         if not (telling := keep & (spare > 0.01)).any():
             return np.zeros(graph.antennas)
-        beyond_chance = _MEDIAN_OF_NOISE * (1 + 4 / np.sqrt(spare[telling].sum()))
+        by_chance = _MEDIAN_OF_NOISE * (1 + 4 / np.sqrt(spare[telling].sum()))
         jitter = 0.0
-        if median(squared[telling] / noise[telling]) > beyond_chance:
+        if median(squared[telling] / noise[telling]) > by_chance:
             jitter = max(median(squared[telling] - _MEDIAN_OF_NOISE * noise[telling]) / _MEDIAN_OF_JITTER, 0)
         keep = usable & (squared < _BROKEN * (noise + jitter))
-    fitted_with = misfit.weight / noise_span
-    return jitter * np.sum(_influence(graph, fitted_with, reference) ** 2, axis=1)
+    return jitter * _squared_influence(graph, misfit.weight / noise_span, reference)

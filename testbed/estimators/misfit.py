@@ -57,6 +57,7 @@ class Misfit:
     weight: Real
     outlying: float
 
+    @cached_property
     def residual(self) -> Real:
         """[link]."""
         return divide(self.difference, self.strength)
@@ -148,15 +149,15 @@ class _Disagreement:
         """[link], the variance that the array's links show, or those of either end: jitter comes from radios."""
         graph, heard = self.misfit.sums.graph, self.heard
 
-        def beyond_chance(links: Real | float) -> Real:
+        def unexplained(links: Real | float) -> Real:
             beyond = divide(self.found - self.expected * (1 + 4 / np.sqrt(self.samples * links)), self.misfit.strength)
             # Jitter is in phase alone, so each sample has one degree of freedom, and a long tail.
             return beyond / _median_over_mean(self.samples / 2)
 
         degree = graph.total(heard * 1.0, heard * 1.0)
         fewest = np.maximum(np.minimum(degree[graph.first], degree[graph.second]), 1)
-        own = graph.median(beyond_chance(fewest), heard) * (degree >= _FEWEST_FOR_MEDIAN)
-        overall = max(median(beyond_chance(float(heard.sum()))[heard]), 0)
+        own = graph.median(unexplained(fewest), heard) * (degree >= _FEWEST_FOR_MEDIAN)
+        overall = max(median(unexplained(float(heard.sum()))[heard]), 0)
         own = np.where(own > overall * (1 + _CHANCE_OF_MEDIAN / np.sqrt(np.maximum(degree, 1))), own, overall)
         return np.maximum(own[graph.first], own[graph.second])
 

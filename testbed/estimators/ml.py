@@ -62,15 +62,15 @@ def _reweighted(fit: Fit) -> tuple[Real, float]:
     return jitter, float(change.mean()) + (not weighted.shed and fit.misfit.outlying >= _HARMLESS)
 
 
-def robust_fit(sums: LinkSums, reference: int, last: Fit | None = None) -> Fit:
-    """`last` is the round before, with its f turned to the present, and spares most of the work."""
+def robust_fit(sums: LinkSums, reference: int, last: Fit | None = None, turn: Complex | None = None) -> Fit:
+    """`last` is the round before, which spares most of the work, and `turn` [antenna] how far f has turned since."""
     # The average of ratios is a start that no single link can carry off, however loud it is.
-    start = averaged_argos(sums, reference, carries=1) if last is None else last.f
+    start = averaged_argos(sums, reference, carries=1) if last is None or turn is None else last.f * turn[:, None]
     weighted = Weighted(sums) if last is None else Weighted(sums, last.next_jitter, last.weighted.shed)
     fit = _fit(weighted, start, reference)
     if (weighted.shed or fit.misfit.outlying < _HARMLESS) and (louder := fit.misfit.louder()) is not None:
-        as_it_is = louder == 1 or np.any(weighted.jitter)
-        return fit if as_it_is else replace(fit, variance=fit.variance * np.float32(louder), louder=louder)
+        as_it_is = louder == 1 or np.count_nonzero(weighted.jitter)
+        return fit if as_it_is else Fit(fit.f, fit.variance * np.float32(louder), weighted, fit.misfit, louder)
     if last is not None and weighted.shed:
         if np.all(np.abs(fit.misfit.difference - last.judged) <= _MISFIT_ALIKE * np.maximum(last.judged, sums.rounds)):
             return replace(fit, next_jitter=last.next_jitter, judged=last.judged)

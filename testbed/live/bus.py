@@ -109,9 +109,11 @@ class Outbox:
     def send(self, body: AnyBody, arrays: Arrays = ()) -> None:
         """Never waits. With the queue full the message is dropped, and the gap in numbers tells the reader."""
         shelf = self._shelf
-        placed = [(array, shelf and shelf.put(array)) for array in map(np.ascontiguousarray, arrays)]
+        placed = [(array, shelf.put(array) if shelf else None) for array in map(np.ascontiguousarray, arrays)]
         specs = tuple(ArraySpec(array.dtype.str, array.shape, block) for array, block in placed)
-        header = msgspec.json.encode(Header(VERSION, self._sender, self._number, body, specs, shelf and shelf.path))
+        header = msgspec.json.encode(
+            Header(VERSION, self._sender, self._number, body, specs, shelf.path if shelf else None)
+        )
         self._number += 1
         frames: list[Any] = [*self._route, header, *(array.data for array, block in placed if block is None)]
         try:

@@ -70,16 +70,16 @@ def _play(
     """Real radios wait only for the worker. Simulated ones can wait for the recorder too, and so lose nothing."""
     settled, heard_s = 0, time.monotonic()
 
-    def news() -> Recorded | Settled | bool | None:
+    def news() -> Recorded | Settled | None:
         metronome.order_due_rounds()
-        overdue = 0 < job.rounds <= settled and time.monotonic() > heard_s + _RECORDER_SILENCE_S
-        return crew.take("worker", Settled) or crew.take("recorder", Recorded) or overdue or None
+        body = crew.take("worker", Settled) or crew.take("recorder", Recorded)
+        if body is None and 0 < job.rounds <= settled and time.monotonic() > heard_s + _RECORDER_SILENCE_S:
+            # The recorder's queue was full when the last rounds came, so it will never speak of them.
+            return Recorded(job.rounds - 1, (NOT_RECORDED,), None, None)
+        return body
 
     while not job.rounds or progress.tally.seen < job.rounds:
         body, heard_s = crew.wait(news, "the next round"), time.monotonic()
-        if isinstance(body, bool):
-            # The recorder's queue was full when the last rounds came, so it will never speak of them.
-            body = Recorded(job.rounds - 1, (NOT_RECORDED,), None, None)
         if isinstance(body, Recorded if job.lab.is_simulated else Settled):
             fleet.settle(body.round)
         if isinstance(body, Recorded):

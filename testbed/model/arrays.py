@@ -37,3 +37,8 @@ def beyond_chance(chi_square: float, freedoms: int) -> bool:
 def decibels(ratio: float | np.floating[Any]) -> float:
     """A power ratio in dB, no lower than double precision can tell apart from zero."""
     return 10 * math.log10(max(ratio, 1e-16))
+
+
+def mean_error_deg(phase_var: Any) -> Any:
+    """The mean absolute value of a Gaussian phase error, sqrt(2 / pi) sigma, from its variance in rad^2."""
+    return np.degrees(np.sqrt(2 / np.pi * phase_var))

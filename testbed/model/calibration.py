@@ -8,11 +8,11 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike
 
-from testbed.model.arrays import Complex, Real, power
+from testbed.model.arrays import Complex, Real, mean_error_deg, power
 from testbed.model.delay import strongest_delay_s
 from testbed.model.errors import InputError, TestbedError
 from testbed.model.files import PathLike, read_npz, write_npz
-from testbed.model.finding import FAILING_TIMES_LIMIT, Finding, Severity, Status, verdict
+from testbed.model.finding import Finding, Status, severity_over, verdict
 from testbed.model.soundings import as_numbers
 from testbed.model.tracking import Tracking
 
@@ -113,14 +113,14 @@ class Calibration:
         # A phase that is wholly unknown is off by sqrt(2), and no more.
         squared = np.maximum(self.std**2 - size * measured_var[:, None], 0)
         std = np.sqrt(squared - 2 * size * np.expm1(-variance[:, None] / 2)).astype(self.std.dtype)
-        error_deg = np.degrees(np.sqrt(2 / np.pi * (variance + np.mean(squared / size, axis=1) / 2)))
+        error_deg = mean_error_deg(variance + np.mean(squared / size, axis=1) / 2)
         findings = self.findings
         if (bad := error_deg > tracking.limit_deg).any():
             message = (
                 f"{(float(moment) - since_s) * 1e3:.4g} ms after its round, the expected phase error is up to "
                 f"{min(np.nanmax(error_deg), 90):.1f} degrees; the limit is {tracking.limit_deg:g}. Use a newer one."
             )
-            severity: Severity = "fail" if np.nanmax(error_deg) > FAILING_TIMES_LIMIT * tracking.limit_deg else "warn"
+            severity = severity_over(tracking.limit_deg, np.nanmax(error_deg))
             findings += (Finding("stale", severity, tuple(np.array(self.antenna)[bad].tolist()), message),)
         coefficient = self.coefficient * np.exp(1j * turn_rad[:, None]).astype(self.coefficient.dtype)
         return replace(self, coefficient=coefficient, std=std, findings=findings, time_s=float(moment), _tracking=None)

@@ -7,8 +7,7 @@ import msgspec
 
 Status = Literal["pass", "warn", "fail"]
 Severity = Literal["warn", "fail"]
-# An expected error over its limit warns, and this many times over fails.
-FAILING_TIMES_LIMIT = 3.0
+_FAILING_TIMES_LIMIT = 3.0
 
 
 class Finding(msgspec.Struct, frozen=True):
@@ -24,3 +23,8 @@ def verdict(findings: Iterable[Finding]) -> Status:
     """The worst severity, or `pass` when there is none."""
     severities = {finding.severity for finding in findings}
     return "fail" if "fail" in severities else "warn" if severities else "pass"
+
+
+def severity_over(limit: float, worst: float) -> Severity:
+    """For an error that is over its limit."""
+    return "fail" if worst > _FAILING_TIMES_LIMIT * limit else "warn"

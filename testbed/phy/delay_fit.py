@@ -219,7 +219,6 @@ class Fit:
         columns = (strands * self._advance).transpose(1, 2, 0)
         self._captured = _project(self._model.left, columns)
         self._fitted = self._model.left @ (self._captured * self._filter.kept[..., None])
-        self._power = power(columns).sum(axis=(0, 1)) / comb.valid.sum()
         self.unexplained = columns - self._fitted
         self.residual = power(self.unexplained).sum(axis=(0, 1))
         self.spare_samples = self._filter.spare_samples
@@ -228,7 +227,7 @@ class Fit:
     def spectrum(self, pilot: Complex) -> Complex:
         """The comb's part of the received symbol without its noise, as [antenna, subcarrier]."""
         comb = self._comb
-        spectrum = np.zeros((len(self._power), len(pilot)), dtype=np.complex128)
+        spectrum = np.zeros((len(self.residual), len(pilot)), dtype=np.complex128)
         fitted = self._fitted.transpose(2, 0, 1) / self._advance
         spectrum[:, comb.rows[comb.valid]] = fitted[:, comb.valid]
         return spectrum * pilot
@@ -240,8 +239,3 @@ class Fit:
         by_shift = np.fft.fft(weights, axis=0) / self._comb.shifts
         delay = np.exp(-2j * np.pi * numerology.bins * self._window.centre / numerology.fft_size)
         return _project(self._model.basis.T[None], by_shift).transpose(2, 0, 1) * delay
-
-    def error_var(self, noise_var: Real) -> Real:
-        """Variance of `channels` as [antenna, subcarrier], given that of `strands` [antenna]."""
-        signal = np.maximum(self._power - noise_var, 0)
-        return np.outer(noise_var, self._filter.noise_gain) + np.outer(signal, self._filter.bias_gain)

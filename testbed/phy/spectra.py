@@ -1,13 +1,11 @@
 """The FFTs of a steady round, straight from the words that crossed the bus, with their bins in any order."""
 
-from typing import Any
-
 import numpy as np
 from scipy import fft
 
 from testbed.kernels import fourier
 from testbed.kernels.lanes import LANES
-from testbed.kernels.running import Ints, lanes
+from testbed.kernels.running import Floats, Ints, lanes
 from testbed.model.arrays import Index
 from testbed.model.capture import Capture, Packed
 from testbed_drivers.radio import Samples
@@ -25,7 +23,7 @@ class Spectra:
 
     def __init__(self, size: int) -> None:
         self.place: Index = np.arange(size)
-        self._tables: tuple[Any, ...] = ()
+        self._tables: tuple[Samples, Floats, Floats] | None = None
         if size < 4 * LANES or size & (size - 1):
             return
         runs, lane = _reversed_bits(size // LANES), np.arange(LANES)
@@ -40,7 +38,7 @@ class Spectra:
 
     def transform(self, capture: Capture, channels: Ints, first: int, into: Samples) -> None:
         """Fills `into` [channel, place] from the samples of `channels` that begin at `first`."""
-        if not self._tables:
+        if self._tables is None:
             into[:] = fft.fft(capture[channels, first : first + into.shape[1]])
         elif isinstance(capture, Packed):
             if not 0 <= first <= capture.words.shape[1] - into.shape[1]:

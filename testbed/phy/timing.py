@@ -40,7 +40,6 @@ def find_latency(schedule: Schedule, turns: Sequence[Turn], captures: Sequence[C
     """
     reach = turns[0].burst.stop - min(capture.start for capture in schedule.captures)
     lags = np.arange(-reach, reach + 1)
-    whole = [capture[:] for capture in captures]
     profile, looks = np.zeros(len(lags)), 0
     for turn in turns:
         size = fft.next_fast_len(turn.burst.count + 2 * reach)
@@ -50,7 +49,8 @@ def find_latency(schedule: Schedule, turns: Sequence[Turn], captures: Sequence[C
         looks += len(pilots) * len(turn.listeners)
         for radio, channels in schedule.listening_channels(turn).items():
             first = turn.burst.start - reach - schedule.captures[radio].start
-            for heard in fft.fft(stretch(whole[radio], first, size)[channels]):
+            near = captures[radio][channels, max(first, 0) : max(first + size, 0)]
+            for heard in fft.fft(stretch(near, min(first, 0), size)):
                 profile += power(fft.ifft(heard * matched)[:, : len(lags)]).sum(axis=0)
     # With no pilot standing out, the noise's own peak would pass for a latency too large to use.
     return int(lags[profile.argmax()]) if profile.max() > 2 * noise_peak(looks) * np.median(profile) else 0

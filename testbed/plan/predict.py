@@ -11,7 +11,7 @@ import numpy as np
 from testbed.estimators.bound import log_variance
 from testbed.estimators.drift import sensitivity_s
 from testbed.estimators.mixtures import equations
-from testbed.model.arrays import Complex, Real, divide
+from testbed.model.arrays import Complex, Real, divide, mean_error_deg
 from testbed.model.graph import Graph
 from testbed.model.mixtures import Mixtures, Pilots, turns_by_group
 from testbed.model.schedule import Schedule
@@ -57,7 +57,7 @@ def predict(schedule: Schedule, site: Site, reference: int) -> Prediction:
     drift_var = np.minimum(drift_s2 / site.drift_time_s**2 / 2, 1) * site.drift_rad**2
 
     def mean_deg(phase_var: Real) -> Real:
-        return np.minimum(np.degrees(np.sqrt(2 / np.pi * phase_var)), _RANDOM_DEG).mean(axis=1)
+        return np.minimum(mean_error_deg(phase_var), _RANDOM_DEG).mean(axis=1)
 
     return Prediction(mean_deg(log_var / 2), mean_deg(log_var / 2 + drift_var))
 

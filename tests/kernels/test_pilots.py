@@ -8,10 +8,11 @@ from numpy.testing import assert_allclose
 
 from testbed.model.capture import Packed
 from testbed.model.schedule import Numerology
-from testbed.phy.delay_fit import Fit
+from testbed.phy.delay_fit import Fit, filter_of
 from testbed.phy.grid import Grid
 from testbed.phy.reception import Reception
 from testbed.phy.separator import GAIN, Channels, Separator
+from testbed.phy.spectra import Spectra
 from testbed.studies.labs import simulated_lab
 from testbed.studies.simulate import captured_rounds
 from tests.support import gaussian
@@ -19,12 +20,25 @@ from tests.support import gaussian
 ODD = {"sample_rate_hz": 21e6, "ofdm": {"fft_size": 250, "subcarriers": 201, "prefix_samples": 30}}
 
 
+@pytest.mark.parametrize("size", [16, 64, 128, 250, 256, 512, 4096, 8192])
+def test_the_fft_is_numpys_and_gives_the_same_bits_from_words_as_from_samples(size):
+    packed = Packed.of(gaussian(np.random.default_rng(size), 4, size + 9).astype(np.complex64))
+    spectra, channels = Spectra(size), np.array([0, 2, 3], dtype=np.int32)
+    of_words, of_samples = np.empty((2, 3, size), dtype=np.complex64)
+    spectra.transform(packed, channels, 5, of_words)
+    spectra.transform(packed[:], channels, 5, of_samples)
+    assert_allclose(of_words[:, spectra.place], np.fft.fft(packed[:][channels, 5 : 5 + size]), atol=1e-6 * size**0.5)
+    assert np.array_equal(of_words, of_samples)
+    with pytest.raises((IndexError, ValueError)):
+        spectra.transform(packed, channels, 10, of_words)
+
+
 @pytest.mark.parametrize("step", [1, 4])
 @pytest.mark.parametrize(
     "keys", [{}, ODD, {"scheme": "round-robin"}, {"simulation": {"delay_spread_s": 400e-9}}], ids=str
 )
 def test_separation(keys, step):
-    radios = [{"name": f"r{n}", "driver": "sim", "antennas": count} for n, count in enumerate((3, 2, 1))]
+    radios = [{"name": f"r{n}", "driver": "sim", "antennas": count} for n, count in enumerate((6, 2, 1))]
     ((session, round_),) = captured_rounds(simulated_lab(radios=radios, **keys), 1)
     schedule, grid = session.schedule, Grid(session.schedule.numerology, step)
     for turn in schedule.turns[:2]:
@@ -39,9 +53,13 @@ def test_separation(keys, step):
         strands = reception._strands(round_.captures)
         fits = {c: Fit(reception.combs[c], strands[c], window) for c, window in reception.windows.items()}
         typical = np.median([fit.residual / fit.spare_samples for fit in fits.values()], axis=0)
-        variance = {
-            c: fit.error_var((fit.residual + 16 * typical) / (fit.spare_samples + 16)) for c, fit in fits.items()
-        }
+        variance = {}
+        for c, fit in fits.items():
+            comb, window = reception.combs[c], reception.windows[c]
+            gains = filter_of(comb, window.width, window.noise_ratio)
+            noise = (fit.residual + 16 * typical) / (fit.spare_samples + 16)
+            signal = np.maximum((abs(strands[c]) ** 2).sum(axis=(1, 2)) / comb.valid.sum() - noise, 0)
+            variance[c] = np.outer(noise, gains.noise_gain) + np.outer(signal, gains.bias_gain)
         expected_var = np.stack([variance[port.comb] for port in turn.ports], axis=1)[..., grid.nodes]
         assert_allclose(found.noise_var[rows] / GAIN**2, expected_var, rtol=2e-3)
 

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import testbed
-from testbed.live.bus import Outbox, Reader, checked_address
+from testbed.live.bus import Outbox, Reader, checked_address, pushing
 from testbed.live.messages import Capture, Play, pack_calibration
 from tests.support import sockets, synthetic, wait_until
 
@@ -39,6 +39,35 @@ def test_a_message_is_a_json_header_and_raw_arrays(pipe):
     message = Reader().read(frames)
     assert message.body == Capture(7, 100, 1)
     assert np.array_equal(message.arrays[0], samples)
+
+
+def test_local_arrays_cross_by_shared_memory_that_is_never_overwritten_while_held(new_socket, tmp_path):
+    receiver, reader = new_socket(zmq.PULL), Reader()
+    receiver.bind(f"ipc://{tmp_path}/pipe")
+    receiver.rcvtimeo = 30_000
+    outbox = pushing(new_socket(zmq.PUSH), f"ipc://{tmp_path}/pipe", 10)
+
+    def crossed(value):
+        outbox.send(Play(value, 0), (np.full((2, 2**20), value, dtype=np.int32), np.arange(3.0)))
+        frames = receiver.recv_multipart()
+        large, small = reader.read(frames, local=True).arrays
+        assert small.tolist() == [0, 1, 2]
+        return len(frames) == 2, large[1]
+
+    shelved, held = zip(*map(crossed, range(7)), strict=True)
+    # The first goes before the reader has found the shelf, and four fill it.
+    assert shelved == (False, True, True, True, True, False, False)
+    assert [np.unique(array).tolist() for array in held] == [[value] for value in range(7)]
+    del held
+    assert all(crossed(value)[0] for value in range(7, 20))
+
+    outbox.send(Play(20, 0), (np.zeros(2**16),))
+    frames = receiver.recv_multipart()
+    assert Reader(late_joiner=True).read(frames) is None
+    other = tmp_path / "other"
+    other.write_bytes(b"mine")
+    header = json.loads(frames[0]) | {"shelf": str(other), "sender": "another"}
+    assert (reader.read([json.dumps(header).encode()], local=True), other.read_bytes()) == (None, b"mine")
 
 
 def test_gaps_repeats_and_other_versions_are_counted(pipe):
