@@ -1,6 +1,6 @@
 """Runs four virtual two-channel radios through a vendor's library, and follows each process's memory.
 
-Usage: make soak
+Usage: make soak; or python tools/soak.py sim, for 100,000 rounds of 16 simulated antennas, which takes 10 GB of disk.
 """
 
 import json
@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import psutil
@@ -30,27 +31,39 @@ def _lab(driver: str) -> str:
     return yaml.safe_dump({"carrier_hz": 2.45e9, "sample_rate_hz": _RATE_HZ, "ofdm": ofdm, "radios": radios})
 
 
-def _memory_mb(controller: psutil.Process) -> dict[str, float]:
-    named = {child.cmdline()[3].rpartition(".")[2]: child for child in controller.children()}
-    return {name: process.memory_info().rss / 2**20 for name, process in {"controller": controller, **named}.items()}
+def follow(lab: Path, out: Path, counts: tuple[int, int]) -> tuple[dict[str, Any], str]:
+    """Runs a lab. Returns its JSON, and each process's resident memory after each of the two counts of rounds."""
+    line = [sys.executable, "-m", "testbed", "run", str(lab), "--rounds=0", f"--out={out}", "--json"]
+    memory = []
+    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as run:
+        controller = psutil.Process(run.pid)
+        for rounds in counts:
+            while len(list(out.glob("results/*.npz"))) < rounds and run.poll() is None:
+                time.sleep(rounds / 5000)
+            named = {child.cmdline()[3].rpartition(".")[2]: child for child in controller.children()}
+            memory.append(
+                {name: one.memory_info().rss / 2**20 for name, one in {"controller": controller, **named}.items()}
+            )
+        run.terminate()
+        summary = json.loads(run.communicate()[0])
+    return summary, ", ".join(f"{name} {memory[0][name]:.1f} to {memory[1][name]:.1f}" for name in sorted(memory[0]))
+
+
+def simulated(folder: Path) -> None:
+    radios = [{"name": f"r{n}", "driver": "sim", "antennas": 4} for n in range(4)]
+    ofdm = {"fft_size": 128, "subcarriers": 96, "prefix_samples": 16}
+    lab = {"carrier_hz": 2.45e9, "sample_rate_hz": _RATE_HZ, "ofdm": ofdm, "radios": radios, "period_s": 2.5e-3}
+    (folder / "lab.yaml").write_text(yaml.safe_dump(lab))
+    summary, memory = follow(folder / "lab.yaml", folder / "out", (10_000, 100_000))
+    print(f"{summary['rounds']} rounds, {summary['status']}, {summary['findings']}\n  MB: {memory}")
 
 
 def soak(driver: str, folder: Path) -> None:
     os.environ["VIRTUAL_SOAPY_SOCKET"] = str(folder / "socket")
     (folder / "lab.yaml").write_text(_lab(driver))
     out = folder / "out"
-    line = [sys.executable, "-m", "testbed", "run", str(folder / "lab.yaml"), "--rounds=0", f"--out={out}", "--json"]
-    with (
-        VirtualLab(folder / "socket", ["b210"] * 4, _RATE_HZ) as virtual,
-        subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as run,
-    ):
-        memory = []
-        for rounds in (_EARLY_ROUND, _ROUNDS):
-            while len(list(out.glob("results/*.npz"))) < rounds and run.poll() is None:
-                time.sleep(0.5)
-            memory.append(_memory_mb(psutil.Process(run.pid)))
-        run.terminate()
-        summary = json.loads(run.communicate()[0])
+    with VirtualLab(folder / "socket", ["b210"] * 4, _RATE_HZ) as virtual:
+        summary, memory = follow(folder / "lab.yaml", out, (_EARLY_ROUND, _ROUNDS))
     errors_deg = []
     for calibration in map(testbed.load_calibration, out.glob("results/*.npz")):
         truth = virtual.truth(calibration.frequency_hz, calibration.time_s or 0.0)
@@ -59,13 +72,17 @@ def soak(driver: str, folder: Path) -> None:
         f"{key} {summary[key]}" for key in ("rounds", "rounds_discarded", "rounds_skipped", "frames_skipped")
     )
     print(f"{driver}: {counts}; error mean {np.mean(errors_deg):.2f}, worst round {np.max(errors_deg):.2f} degrees")
-    print("  MB:", ", ".join(f"{name} {memory[0][name]:.1f} to {memory[1][name]:.1f}" for name in sorted(memory[0])))
+    print("  MB:", memory)
     print("  rules broken:", dict(virtual.room.violations) or "none")
 
 
 if __name__ == "__main__":
-    if [name for _, name in socket.if_nameindex()] != ["lo"]:
-        sys.exit(__doc__)
-    for name in ("uhd", "soapy"):
+    if sys.argv[1:] == ["sim"]:
         with tempfile.TemporaryDirectory() as temporary:
-            soak(name, Path(temporary))
+            simulated(Path(temporary))
+    elif [name for _, name in socket.if_nameindex()] != ["lo"]:
+        sys.exit(__doc__)
+    else:
+        for name in ("uhd", "soapy"):
+            with tempfile.TemporaryDirectory() as temporary:
+                soak(name, Path(temporary))
