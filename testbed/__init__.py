@@ -7,6 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from testbed.beams.precoders import precode
     from testbed.live.subscriber import Subscriber
     from testbed.model.calibration import Calibration, load_calibration
     from testbed.model.errors import InputError, TestbedError
@@ -25,6 +26,7 @@ __all__ = [
     "estimate",
     "load_calibration",
     "load_soundings",
+    "precode",
 ]
 
 # Imported on first use, so that an agent, or `testbed --help`, loads no estimator.
@@ -38,6 +40,7 @@ _HOMES = {
     "estimate": "pipeline",
     "load_calibration": "model.calibration",
     "load_soundings": "store.soundings_file",
+    "precode": "beams.precoders",
 }
 
 

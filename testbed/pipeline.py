@@ -9,28 +9,25 @@ import msgspec
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from testbed.assess.capture_faults import Examiner, Fault
 from testbed.assess.diagnosis import Diagnosis
+from testbed.assess.isolation import Isolator
 from testbed.assess.series import Series, series_for
 from testbed.assess.short_round import ShortRounds
-from testbed.assess.solution import Solution, Solver
+from testbed.assess.solution import Solution
 from testbed.assess.tracker import Estimate, Tracker
 from testbed.estimators.rotation import fit_rotation, phase_sensitivity_s
 from testbed.estimators.sums import LinkSums
 from testbed.model.arrays import decibels
 from testbed.model.calibration import Calibration
-from testbed.model.errors import InputError, choices_hint
-from testbed.model.links import Links
+from testbed.model.errors import InputError, choices_hint, choose
+from testbed.model.links import LinkHealth, Links
 from testbed.model.session import DEFAULT_ESTIMATOR, ESTIMATORS, SMOOTHINGS, Method, Round, Session, why_unfit
 from testbed.model.soundings import Soundings
 from testbed.phy.grid import Grid
 from testbed.phy.receiver import Receiver
 
-
-def choose(kind: str, name: str, choices: tuple[str, ...]) -> str:
-    """One of `choices`, from a name in any letter case."""
-    if (chosen := str(name).strip().lower().replace("_", "-")) not in choices:
-        raise InputError(f"There is no {kind} {name!r}. {choices_hint(chosen, choices)}")
-    return chosen
+_FAST_RAD = np.radians(30)
 
 
 def estimate(
@@ -66,9 +63,9 @@ def estimate(
     rotation = fit_rotation(links)
     sums = LinkSums.from_links(links.derotated(rotation.frequency_hz))
     method = Method(estimator=estimator, smooth=smooth, reference=reference)
-    solution = Solver(method, soundings.frequency_hz).solve(sums, links.noise_known)
+    solution = Isolator(method, soundings.frequency_hz).solve(sums, links.noise_known)
     diagnosis = Diagnosis(solution, links.graph, names, method.limits)
-    findings = [*diagnosis.of_fit(links.noise_known), *diagnosis.of_reference(reference)]
+    findings = [*diagnosis.of_soundings(links), *diagnosis.of_reference(reference)]
     if rotation.std_hz or rotation.rival_hz is not None:
         sensitivity_s = phase_sensitivity_s(links, solution.reference)
         findings += diagnosis.of_rotation(rotation, sensitivity_s)
@@ -79,6 +76,7 @@ def estimate(
         std=np.abs(solution.coefficient) * solution.relative_std,
         frequency_hz=soundings.frequency_hz,
         antenna=names,
+        radio=soundings.radio,
         estimator=estimator,
         smooth=smooth,
         findings=tuple(findings),
@@ -95,6 +93,8 @@ class Calibrator:
     def __init__(self, session: Session) -> None:
         self._session, self._one_thread = session, _one_blas_thread()
         self._frequency_hz = session.schedule.numerology.frequency_hz
+        self._radio = tuple(session.settings[radio].name for radio in session.schedule.antenna_radio)
+        self._examiner = Examiner(session)
         self._start_afresh((0,) * len(session.settings))
 
     def _start_afresh(self, restarts: tuple[int | None, ...]) -> None:
@@ -102,7 +102,9 @@ class Calibrator:
         session, self._restarts = self._session, restarts
         self._receiver = Receiver(session.schedule, [settings.burst_padding_samples for settings in session.settings])
         self._series: tuple[Grid, Series] | None = None
-        self._offline = np.array([restarts[radio] is None for radio in session.schedule.antenna_radio])
+        away = np.array([restarts[radio] is None for radio in session.schedule.antenna_radio])
+        message = "The agent of these antennas is away, and their earlier coefficients are void. Start it again."
+        self._offline = [Fault("offline", away, message)] if away.any() else []
         self._settings = tuple(
             msgspec.json.decode(msgspec.json.encode(settings)) | {"restarts": count}
             for settings, count in zip(session.settings, restarts, strict=True)
@@ -125,19 +127,24 @@ class Calibrator:
         grid = received.grid
         if self._series is None or self._series[0] is not grid:
             self._series = grid, series_for(session.schedule, method, grid.frequency_hz)
-        solved = self._series[1].add(received.observed)
+        observed, examined = received.observed, self._examiner.examine(received)
+        examined.faults[:0] = self._offline
+        if isinstance(observed, Links) and (spoiled := [fault.antennas for fault in examined.faults if fault.spoils]):
+            left_out = np.any(spoiled, axis=0)
+            observed = observed.without(left_out) if 2 * left_out.sum() < len(left_out) else observed
+        solved = self._series[1].add(observed)
+        # An offset that has set in since they were measured turns a radio fast, and one that is known may have gone.
+        if solved.turned_rad > _FAST_RAD or received.offsets_hz is not None:
+            self._receiver.doubt_offsets()
         solution = solved.solution
         if (offset_rad := received.offset_std_rad) is not None:
             against_reference = np.hypot(offset_rad, offset_rad[solution.reference])
             against_reference[solution.reference] = 0
             solution = solution.less_certain(against_reference)
 
-        diagnosis = Diagnosis(solution, solved.graph, session.antenna, method.limits, self._offline)
-        findings = [
-            *diagnosis.of_captures(received),
-            *diagnosis.of_fit(noise_known=True),
-            *diagnosis.of_reference(method.reference),
-        ]
+        links = observed if isinstance(observed, Links) else None
+        diagnosis = Diagnosis(solution, solved.graph, session.antenna, method.limits)
+        findings = [*diagnosis.of_round(received, links, examined), *diagnosis.of_reference(method.reference)]
         if not solved.drift_known:
             findings += diagnosis.of_unknown_drift()
         coefficient, std = grid.filled(solution.coefficient, solution.relative_std)
@@ -148,6 +155,7 @@ class Calibrator:
             std=std,
             frequency_hz=self._frequency_hz,
             antenna=session.antenna,
+            radio=self._radio,
             estimator=method.estimator,
             smooth=method.smooth,
             findings=tuple(findings),
@@ -160,7 +168,8 @@ class Calibrator:
         )
         if calibration.status == "fail":
             self._receiver.forget_timing()
-        return Estimate(calibration, solved.phase_var)
+        health = LinkHealth(received.graph, received.snr, solution.fit_residual * solution.heard if links else None)
+        return Estimate(calibration, solved.phase_var, health)
 
 
 class Pipeline:
@@ -208,5 +217,6 @@ def _calibration(solution: Solution, **fields: Any) -> Calibration:
     return Calibration(
         reference=solution.reference,
         residual_db=decibels(residual.sum() / len(residual)) if len(residual) else None,
+        held_out_db=None if solution.held_out is None else decibels(solution.held_out),
         **fields,
     )

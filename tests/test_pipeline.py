@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from testbed.assess.diagnosis import phase_error_deg
+from testbed.assess.solution import phase_error_deg
 from testbed.estimators.smooth import Smoother
 from testbed.model.session import LINK_ESTIMATORS
 from testbed.pipeline import Pipeline

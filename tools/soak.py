@@ -40,6 +40,8 @@ def follow(lab: Path, out: Path, counts: tuple[int, int]) -> tuple[dict[str, Any
         for rounds in counts:
             while len(list(out.glob("results/*.npz"))) < rounds and run.poll() is None:
                 time.sleep(rounds / 5000)
+            if run.poll() is not None:
+                sys.exit(f"The run ended early: {run.communicate()[0].decode()}")
             named = {child.cmdline()[3].rpartition(".")[2]: child for child in controller.children()}
             memory.append(
                 {name: one.memory_info().rss / 2**20 for name, one in {"controller": controller, **named}.items()}

@@ -43,3 +43,4 @@ Metres = Annotated[float, _in_units("0.04 or 4 cm", {"m": 0, "cm": -2, "mm": -3,
 ANY_CASE = BeforeValidator(
     lambda value: re.sub(r"[ _]", "-", value.strip().lower()) if isinstance(value, str) else value
 )
+ONE_OR_MANY = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [value])

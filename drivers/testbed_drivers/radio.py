@@ -41,7 +41,7 @@ class StreamError(Exception):
 class RadioRequest(msgspec.Struct, frozen=True, kw_only=True):
     """What the lab file asks of one radio. `position_m` has an (x, y, z) for each channel.
 
-    `hardware` holds the keys of `hardware.config.Hardware`.
+    `hardware` holds the keys of `hardware.config.Hardware`, and `antennas` the channels' names. Users come last.
     """
 
     name: str
@@ -54,6 +54,8 @@ class RadioRequest(msgspec.Struct, frozen=True, kw_only=True):
     tx_gain_db: float
     rx_gain_db: float
     hardware: dict[str, Any] = {}
+    antennas: tuple[str, ...] = ()
+    is_user: bool = False
 
 
 class RadioSettings(msgspec.Struct, frozen=True, kw_only=True):

@@ -1,61 +1,89 @@
 """Findings: the reasons not to trust a calibration. `docs/findings.md` lists them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from testbed.assess.solution import Solution
+from testbed.assess.capture_faults import Examined, Fault
+from testbed.assess.link_faults import DISTURBED, GROSS, NOT_RECIPROCAL, Evidence, causes, swapped_cables
+from testbed.assess.solution import Solution, phase_error_deg
 from testbed.estimators.rotation import Rotation
-from testbed.model.arrays import Mask, Real, decibels, divide, mean_error_deg
+from testbed.model.arrays import Mask, Real, decibels, mean_error_deg
 from testbed.model.finding import Finding, Severity, severity_over
 from testbed.model.graph import Graph
+from testbed.model.links import Links
 from testbed.model.session import Limits
 from testbed.phy.receiver import Received
 
-_FAILING_EXCESS_DB = -6.0
+# Under this, a link is not told from noise or from the leakage of other pilots.
+_LEAST_SNR = 0.3
 # Without a stated noise level, noise and non-reciprocity look alike, and only their sum can be judged.
 _DOUBTFUL_RESIDUAL_DB = -10.0
 _FAILING_RESIDUAL_DB = -3.0
-_FAINT_DB = -3.0
-
-_NOT_RECIPROCAL = (
-    "Check that the radios share a frequency reference, that nothing retunes or moves between the two "
-    "directions, and that each antenna's transmitter and receiver are on the same port."
-)
-
-
-def phase_error_deg(relative_std: Real) -> Real:
-    """[antenna], the mean absolute phase error to expect from `relative_std` [antenna, subcarrier].
-
-    Half of a circular error's variance is in its phase. 0 where unknown.
-    """
-    if np.isnan(mean_std := relative_std.sum(axis=1) / relative_std.shape[1]).any():
-        known = np.isfinite(relative_std)
-        mean_std = divide(np.where(known, relative_std, 0).sum(axis=1), known.sum(axis=1))
-    return np.minimum(mean_error_deg(mean_std**2 / 2), 90)
 
 
 class Diagnosis:
-    def __init__(
-        self, solution: Solution, graph: Graph, names: Sequence[str], limits: Limits, offline: Mask | None = None
-    ) -> None:
+    def __init__(self, solution: Solution, graph: Graph, names: Sequence[str], limits: Limits) -> None:
         self._solution, self._graph, self._names, self._limits = solution, graph, names, limits
         self._calibrated = solution.measurements > 0
-        self._offline = np.zeros_like(self._calibrated) if offline is None else offline
+        self._too_few = bool(2 * np.count_nonzero(self._calibrated) <= len(names))
 
     def _finding(self, code: str, fails: bool, antennas: Mask, message: str) -> Finding:
         severity: Severity = "fail" if fails else "warn"
         return Finding(code, severity, tuple(self._names[a] for a in np.flatnonzero(antennas).tolist()), message)
 
-    def of_fit(self, noise_known: bool) -> Iterator[Finding]:
-        solution = self._solution
-        if not noise_known:
+    def _of_fault(self, fault: Fault) -> Finding:
+        left_out = fault.antennas & ~self._calibrated
+        fails = (self._too_few and left_out.any()) or (fault.spoils and not left_out.any())
+        outcome = " They have no coefficient." if left_out.any() and left_out.sum() == fault.antennas.sum() else ""
+        return self._finding(fault.code, bool(fails), fault.antennas, fault.message + outcome)
+
+    def of_soundings(self, links: Links) -> Iterator[Finding]:
+        solution, nobody = self._solution, np.zeros_like(self._calibrated)
+
+        def evidence() -> Evidence:
+            least_snr = _LEAST_SNR + 5 / np.sqrt(links.rounds * links.h.shape[1])
+            return Evidence(self._graph, solution.snr, least_snr, links, np.zeros_like(solution.heard), nobody)
+
+        if not links.noise_known:
             yield from self._unexplained_residual()
-        if noise_known or solution.heard.any():
-            yield from self._unheard()
+        if (links.noise_known or solution.heard.any()) and not self._calibrated.all():
+            yield from map(self._of_fault, causes(solution, evidence(), ~self._calibrated, self._names))
+        yield from self._of_fit(evidence, nobody)
+
+    def of_round(self, received: Received, links: Links | None, examined: Examined) -> Iterator[Finding]:
+        """`links` are those that were solved, if the scheme gives any."""
+        graph, swamped, blamed = received.graph, examined.swamped, np.zeros_like(self._calibrated)
+
+        def evidence() -> Evidence:
+            found = (np.isfinite(received.delay_s) & (received.snr * received.fit_gain > 1)).any(axis=0)
+            return Evidence(graph, received.snr, _LEAST_SNR, links, found & (links is not None), swamped)
+
+        for fault in examined.faults:
+            blamed |= fault.antennas
+            yield self._of_fault(fault)
+        if not self._calibrated.all() and (lost := ~(self._calibrated | blamed)).any():
+            yield from map(self._of_fault, causes(self._solution, evidence(), lost, self._names))
+        if received.snr.min() < (least := 10 ** (self._limits.snr_db / 10)):
+            strong = np.minimum(*received.snr) >= least
+            faint = self._calibrated & ~blamed & (graph.total(strong, strong) == 0)
+            if (spilled := faint & (evidence().best()[1] >= least) & swamped).any():
+                yield self._finding("disturbed", False, spilled, DISTURBED)
+            if (faint := faint & ~spilled).any():
+                yield self._finding(
+                    "low-snr",
+                    False,
+                    faint,
+                    f"No link of these antennas reaches {self._limits.snr_db:g} dB both ways. Faint paths can be missed, "
+                    "and the error bars do not hold that. Check their antenna and its cable, or raise the transmit gain.",
+                )
+        yield from self._of_fit(evidence, blamed | swamped)
+
+    def _of_fit(self, evidence: Callable[[], Evidence], explained: Mask) -> Iterator[Finding]:
+        solution = self._solution
         if not solution.heard.any():
             return
-        yield from self._not_reciprocal()
+        yield from self._not_reciprocal(evidence, explained)
         yield from self._inaccurate()
         unchecked = (solution.measurements < 1.5) | np.isnan(solution.relative_std[solution.reference]).all()
         if (lone := self._calibrated & unchecked).any():
@@ -65,27 +93,6 @@ class Diagnosis:
                 lone,
                 "These antennas rest on so few measurements that they would fit whether right or not. "
                 "Measure more links, or more rounds of a changing channel. With simultaneous pilots, add groups.",
-            )
-
-    def _unheard(self) -> Iterator[Finding]:
-        if self._calibrated.all():
-            return
-        lost = ~self._calibrated
-        too_many = bool(2 * lost.sum() >= len(lost))
-        if self._offline.any():
-            yield self._finding(
-                "offline",
-                too_many,
-                self._offline,
-                "The agent of these antennas is away, and their earlier coefficients are void. Start it again.",
-            )
-        if (unheard := lost & ~self._offline).any():
-            yield self._finding(
-                "unheard",
-                too_many,
-                unheard,
-                f"{unheard.sum()} of {len(lost)} antennas have no link to the rest that is above the noise in "
-                "both directions, so they have no coefficient. Check their cables, or raise the gains.",
             )
 
     def _unexplained_residual(self) -> Iterator[Finding]:
@@ -98,23 +105,31 @@ class Diagnosis:
                 residual_db > _FAILING_RESIDUAL_DB or not solution.heard.any(),
                 np.ones_like(self._calibrated),
                 f"The best coefficients leave a residual of {residual_db:.1f} dB: the links are noisy or not "
-                f"reciprocal, and noise_var would tell which. {_NOT_RECIPROCAL}",
+                f"reciprocal, and noise_var would tell which. {NOT_RECIPROCAL}",
             )
 
-    def _not_reciprocal(self) -> Iterator[Finding]:
+    def _not_reciprocal(self, evidence: Callable[[], Evidence], explained: Mask) -> Iterator[Finding]:
         solution, graph = self._solution, self._graph
         if solution.excess.max() <= 10 ** (self._limits.non_reciprocity_db / 10):
             return
         # One bad antenna spoils one link of each neighbour, so the median points at it alone.
         excess_db = 10 * np.log10(np.maximum(graph.median(solution.excess, solution.heard), 1e-16))
-        if (bad := excess_db > self._limits.non_reciprocity_db).any():
-            yield self._finding(
-                "not-reciprocal",
-                bool(excess_db.max() > _FAILING_EXCESS_DB),
-                bad,
-                f"The two directions of these antennas' links differ by up to {excess_db.max():.1f} dB beyond "
-                f"their noise; the limit is {self._limits.non_reciprocity_db:g} dB. {_NOT_RECIPROCAL}",
-            )
+        if not (bad := excess_db > self._limits.non_reciprocity_db).any():
+            return
+        fails = bool(excess_db.max() > decibels(GROSS))
+        if fails and (swapped := swapped_cables(evidence(), bad, self._names)):
+            yield self._finding(swapped.code, True, swapped.antennas, swapped.message)
+        if explained[excess_db.argmax()]:
+            yield self._finding("disturbed", fails, bad, DISTURBED)
+            return
+        yield self._finding(
+            "not-reciprocal",
+            fails,
+            bad,
+            "Held out of the fit, the two directions of these antennas' links differ by up to "
+            f"{excess_db.max():.1f} dB beyond their noise; the limit is {self._limits.non_reciprocity_db:g} dB. "
+            f"{NOT_RECIPROCAL}",
+        )
 
     def _inaccurate(self) -> Iterator[Finding]:
         error_deg, limit_deg = phase_error_deg(self._solution.relative_std), self._limits.phase_error_deg
@@ -133,7 +148,7 @@ class Diagnosis:
                 "reference-changed",
                 False,
                 np.arange(len(self._names)) == wanted,
-                f"The reference antenna could not be calibrated, so {self._names[used]} took its place.",
+                f"The reference antenna is faulty or faint, so {self._names[used]} took its place.",
             )
 
     def of_rotation(self, rotation: Rotation, sensitivity_s: Real) -> Iterator[Finding]:
@@ -153,34 +168,6 @@ class Diagnosis:
             f"All links turn at {rotation.frequency_hz:.4g} Hz, {doubt}, because the antennas sent so far apart "
             "in time. Sound the two directions of each link closer together.",
         )
-
-    def of_captures(self, received: Received) -> Iterator[Finding]:
-        graph, clipped, outside_window = received.graph, received.clipped, np.logical_or(*received.outside_window)
-        strong = np.minimum(*received.snr) >= 10 ** (_FAINT_DB / 10)
-        if (faint := self._calibrated & (graph.total(strong, strong) == 0)).any():
-            yield self._finding(
-                "low-snr",
-                False,
-                faint,
-                f"No link of these antennas reaches {_FAINT_DB:g} dB both ways. Paths this faint can be missed, "
-                "and the error bars do not hold that. Raise the transmit gain.",
-            )
-        if clipped.any():
-            yield self._finding(
-                "clipping",
-                False,
-                clipped,
-                "These receivers reached full scale. Lower rx_gain_db or tx_gain_db.",
-            )
-        if outside_window.any():
-            cut = graph.total(outside_window, outside_window)
-            yield self._finding(
-                "timing",
-                True,
-                cut > cut.max() / 2,
-                "Pilots of these antennas arrive outside the receive window. Check that the radios share a "
-                "time source, or raise guard_symbols or the length of a symbol.",
-            )
 
     def of_unknown_drift(self) -> Iterator[Finding]:
         yield self._finding(

@@ -1,11 +1,13 @@
 """Solves each round of a run, with what the rounds before it add."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import msgspec
 import numpy as np
 
+from testbed.assess.isolation import Isolator
 from testbed.assess.mixed import solve_mixtures
 from testbed.assess.solution import Solution, Solver
 from testbed.estimators.average import Radios, RunningSums
@@ -24,7 +26,10 @@ _ROTATION_EVERY = 16
 
 @dataclass(frozen=True)
 class Solved:
-    """`rounds` went into it. `phase_var` [radio] is the variance of each radio's phase in the newest."""
+    """`rounds` went into it. `phase_var` [radio] is the variance of each radio's phase in the newest.
+
+    `turned_rad` is the most that any radio turned since the round before.
+    """
 
     solution: Solution
     graph: Graph
@@ -32,6 +37,7 @@ class Solved:
     phase_var: Real
     rotation_hz: float = 0.0
     drift_known: bool = True
+    turned_rad: float = 0.0
 
 
 class Series(Protocol):
@@ -44,9 +50,10 @@ def series_for(schedule: Schedule, method: Method, frequency_hz: Real) -> Series
 
 
 class _OfLinks:
-    def __init__(self, method: Method, frequency_hz: Real, radio: Index, rotates: bool = True) -> None:
-        self._method, self._radio, self._rotates = method, radio, rotates
-        self._solver = Solver(method, frequency_hz)
+    def __init__(self, method: Method, frequency_hz: Real, radio: Index, measured: bool = True) -> None:
+        """Links that were not `measured`, but made up from coefficients, show no rotation and no fault."""
+        self._method, self._radio, self._rotates = method, radio, measured
+        self._solver = (Isolator if measured else Solver)(method, frequency_hz)
         self._rotation_hz = 0.0
         self._before: tuple[Links, Radios, RunningSums] | None = None
 
@@ -77,14 +84,17 @@ class _OfLinks:
         # In a room that holds still, another round of the same link shows no fault that the first did not.
         if graph.antennas > 2 and (degree := graph.total(solution.heard, solution.heard)).min() < 2:
             solution = replace(solution, measurements=np.minimum(solution.measurements, np.maximum(degree, 1)))
-        return Solved(solution, graph, average.rounds, phase_var, self._rotation_hz)
+        turned_rad = (
+            0.0 if turn is None else math.acos(max(min((turn * turn[reference].conjugate()).real.min(), 1), -1))
+        )
+        return Solved(solution, graph, average.rounds, phase_var, self._rotation_hz, turned_rad=turned_rad)
 
 
 class _OfCycle:
     """Each link's newest visit. An older one would add its drift, which is seldom less than the noise it saves."""
 
     def __init__(self, method: Method, frequency_hz: Real, radio: Index) -> None:
-        self._solver, self._radio = Solver(method, frequency_hz), radio
+        self._solver, self._radio = Isolator(method, frequency_hz), radio
         self._wander: Wander | None = None
 
     def add(self, links: Links) -> Solved:
@@ -109,7 +119,7 @@ class _OfMixtures:
         mixed = solve_mixtures(mixtures, self._method)
         if mixed.anchor != self._anchor:
             self._anchor = mixed.anchor
-            self._best, self._named = (_OfLinks(*self._of_links, rotates=False) for _ in range(2))
+            self._best, self._named = (_OfLinks(*self._of_links, measured=False) for _ in range(2))
         solved = self._best.add(mixed.as_links(mixed.best))
         best = solved.solution
         coefficient = best.coefficient
@@ -126,6 +136,7 @@ class _OfMixtures:
             relative_std=np.sqrt(variance),
             residual=mixed.residual * links,
             fit_residual=mixed.residual * links,
+            held_out=None,
             excess=mixed.excess * links,
             measurements=np.where(np.isfinite(coefficient).any(axis=1), 2.0 if mixed.is_verified else 1.0, 0),
         )

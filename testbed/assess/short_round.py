@@ -1,13 +1,14 @@
 """A tracking round: one antenna of each radio is sounded, and turns the last full calibration to its radio's phase."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from testbed.assess.tracker import Estimate
 from testbed.estimators.average import Radios
 from testbed.estimators.sums import LinkSums
-from testbed.model.arrays import divide, mean_error_deg
+from testbed.model.arrays import Complex, Mask, Real, divide, mean_error_deg
 from testbed.model.calibration import Calibration
 from testbed.model.finding import Finding, severity_over
 from testbed.model.graph import Graph
@@ -18,6 +19,28 @@ from testbed.phy.receiver import Receiver
 # A link agrees if this much of its signal adds up in phase: about 15 degrees, over the band or at once.
 _LEAST_AGREEMENT = 0.965
 _CLEAR_SNR = 10.0
+
+
+class Turns(NamedTuple):
+    """`turn` [antenna] is each one's radio's phasor, `variance` [radio] its phase's, and `broken` [link] do not fit."""
+
+    turn: Complex
+    variance: Real
+    broken: Mask
+
+
+def radio_turns(links: Links, f: Complex, radios: Radios, reference: int) -> Turns:
+    """How far the radios have turned from `f` [antenna, subcarrier], which is 0 where unknown."""
+    graph, radio = links.graph, radios.radio
+    sums = LinkSums.from_links(links)
+    sums = sums.only((sums.two_way_snr > 1) & f[graph.first].any(axis=1) & f[graph.second].any(axis=1))
+    left = sums.cross * f[graph.first].conj() * f[graph.second]
+    change = left.sum(axis=1)
+    turn = radios.turns(change * np.abs(change))[radio]
+    turn = np.where(radio == radio[reference], 1, turn / turn[reference])
+    agreement = divide((change * turn[graph.first].conj() * turn[graph.second]).real, np.abs(left).sum(axis=1))
+    broken = (sums.two_way_snr > _CLEAR_SNR) & (agreement < _LEAST_AGREEMENT)
+    return Turns(turn, radios.phase_variance(sums, reference), broken)
 
 
 class ShortRounds:
@@ -32,16 +55,8 @@ class ShortRounds:
             raise TypeError("a tracking round sounds links")
         graph, radio = links.graph, self._radios.radio
         f = np.nan_to_num(full.coefficient[:, received.grid.nodes])
-        sums = LinkSums.from_links(links)
-        sums = sums.only((sums.two_way_snr > 1) & f[graph.first].any(axis=1) & f[graph.second].any(axis=1))
-        left = sums.cross * f[graph.first].conj() * f[graph.second]
-        change = left.sum(axis=1)
-        turn = self._radios.turns(change * np.abs(change))[radio]
-        turn = np.where(radio == radio[full.reference], 1, turn / turn[full.reference])
-        variance = self._radios.phase_variance(sums, full.reference)
-
-        agreement = divide((change * turn[graph.first].conj() * turn[graph.second]).real, np.abs(left).sum(axis=1))
-        broken = received.outside_window.any(axis=0) | (sums.two_way_snr > _CLEAR_SNR) & (agreement < _LEAST_AGREEMENT)
+        turn, variance, broken = radio_turns(links, f, self._radios, full.reference)
+        broken = broken | received.outside_window.any(axis=0)
         restarted = [now != was["restarts"] for now, was in zip(round_.restarts, full.settings, strict=False)]
         error_deg = mean_error_deg(variance)
         error_deg[radio[graph.total(broken * 1.0, broken * 1.0) > 0]] = error_deg[np.flatnonzero(restarted)] = np.inf

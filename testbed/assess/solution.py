@@ -17,7 +17,7 @@ from testbed.estimators.ml import Fit, ml, robust_fit
 from testbed.estimators.smooth import Smoother, pooling_span
 from testbed.estimators.sums import LinkSums
 from testbed.estimators.weights import Weighted
-from testbed.model.arrays import Complex, Mask, Real, power
+from testbed.model.arrays import Complex, Mask, Real, divide, mean_error_deg, power
 from testbed.model.graph import alike_subcarriers
 from testbed.model.session import Method
 
@@ -36,9 +36,13 @@ class Solution:
             and nothing is left over to estimate it from.
         heard: [link], clearly above the noise in both directions, and connected to the reference.
         residual, fit_residual: [link], of `coefficient` and of the judging fit.
-        excess: [link], the part of `fit_residual` that noise does not explain.
+        held_out: The mean of `fit_residual` with each link in turn held out of the fit; None if none can be.
+        excess: [link], the part of its held-out residual that noise does not explain.
         measurements: [antenna], the most two-way measurements that it has on any subcarrier.
         misfit: That of the judging fit.
+        snr: [direction, link], also of the links that were not used; 0 if the noise is unknown.
+        astray, faint: [antenna], the excess for which it was left out, or 0; and whether it was for its error.
+            None if no antenna was.
     """
 
     coefficient: Complex
@@ -47,15 +51,30 @@ class Solution:
     heard: Mask
     residual: Real
     fit_residual: Real
+    held_out: float | None
     excess: Real
     measurements: Real
     misfit: Misfit
+    snr: Real
+    astray: Real | None = None
+    faint: Mask | None = None
 
     def less_certain(self, std_rad: Real) -> "Solution":
         """With a further error [antenna] in phase alone, which counts as a circular one of that phase."""
         if not std_rad.any():
             return self
         return replace(self, relative_std=np.sqrt(self.relative_std**2 + 2 * std_rad[:, None] ** 2))
+
+
+def phase_error_deg(relative_std: Real) -> Real:
+    """[antenna], the mean absolute phase error to expect from `relative_std` [antenna, subcarrier].
+
+    Half of a circular error's variance is in its phase. 0 where unknown.
+    """
+    if np.isnan(mean_std := relative_std.sum(axis=1) / relative_std.shape[1]).any():
+        known = np.isfinite(relative_std)
+        mean_std = divide(np.where(known, relative_std, 0).sum(axis=1), known.sum(axis=1))
+    return np.minimum(mean_error_deg(mean_std**2 / 2), 90)
 
 
 def _screen(sums: LinkSums, reference: int, by_snr: bool, least_snr: float = 0) -> tuple[LinkSums, Mask, int]:
@@ -110,17 +129,21 @@ class Solver:
         self._method = method
         self._smoother, self._linear = Smoother(frequency_hz), Smoother(frequency_hz, linear=True)
         self._jitter = BandJitter()
-        self._last: tuple[Fit, bytes] | None = None
+        self._last: tuple[Fit, tuple[bytes, int]] | None = None
 
-    def solve(self, sums: LinkSums, noise_known: bool = True, turn: Complex | None = None) -> Solution:
+    def solve(
+        self, sums: LinkSums, noise_known: bool = True, turn: Complex | None = None, reference: int | None = None
+    ) -> Solution:
         """`turn` [antenna] is given if, but for that, the coefficients are those of the last call."""
         method, has_noise, overall = self._method, noise_known, None
+        reference = method.reference if reference is None else reference
         if not noise_known:
-            scaled, overall = _with_estimated_noise(sums, method.reference)
+            scaled, overall = _with_estimated_noise(sums, reference)
             sums, has_noise = scaled or sums, scaled is not None
 
-        sums, heard, reference = _screen(sums, method.reference, by_snr=has_noise)
-        last, links = None, heard.tobytes()
+        snr = sums.snr if has_noise else np.zeros(sums.snr.shape)
+        sums, heard, reference = _screen(sums, reference, by_snr=has_noise)
+        last, links = None, (heard.tobytes(), reference)
         if turn is not None and self._last is not None and self._last[1] == links:
             last, turn = self._last[0], (turn / turn[reference]).astype(np.complex64)
         fit = robust_fit(sums, reference, last, turn)
@@ -156,6 +179,8 @@ class Solver:
         if not (has_noise and measurements.all()):
             coefficient = np.where(measurements > 0, coefficient, np.nan)
             relative_std = np.where((measurements > 0) & has_noise, relative_std, np.nan)
+        growth, spared = fit.misfit.held_out(reference)
+        held_out = (fit.misfit.residual * growth)[spared & heard]
         return Solution(
             coefficient=coefficient,
             relative_std=relative_std,
@@ -163,7 +188,9 @@ class Solver:
             heard=heard,
             residual=misfit.residual,
             fit_residual=(fit.misfit if overall is None or heard.any() else overall).residual,
-            excess=fit.misfit.excess(),
+            held_out=float(held_out.sum()) / len(held_out) if len(held_out) else None,
+            excess=fit.misfit.excess() * growth,
             measurements=measurements.max(axis=1),
             misfit=fit.misfit,
+            snr=snr,
         )

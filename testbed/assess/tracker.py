@@ -8,6 +8,7 @@ from testbed.estimators.motion import Motions
 from testbed.model.arrays import Complex, Real
 from testbed.model.calibration import Calibration
 from testbed.model.finding import Finding
+from testbed.model.links import LinkHealth
 from testbed.model.session import Session
 from testbed.model.tracking import Tracking
 
@@ -22,6 +23,7 @@ class Estimate:
 
     calibration: Calibration
     phase_var: Real
+    links: LinkHealth | None = None
 
 
 class Tracker:

@@ -27,6 +27,18 @@ Estimator = Annotated[
     str | None,
     typer.Option(help="ml, em, aml, tls, ls, weighted-ls, linear-array, averaged-argos, argos or avalanche."),
 ]
+CalibrationFile = Annotated[Path, typer.Argument(help="A calibration file.")]
+Precoder = Annotated[str, typer.Option(help="mrt, zf, rzf or mmse, local-rzf or clustered-rzf.")]
+Snr = Annotated[
+    float, typer.Option(min=-200, max=200, help="For RZF: a user's SNR from one antenna at the total power.")
+]
+Clusters = Annotated[
+    list[str] | None,
+    typer.Option(help="For clustered-rzf: a count, or once for each cluster, its radios like ru1,ru2."),
+]
+Overrule = Annotated[
+    bool, typer.Option("--force", help="Overwrite an existing output, and use a calibration that would be refused.")
+]
 Key = Annotated[Path | None, typer.Option(help="This host's .key_secret file.")]
 ControllerKey = Annotated[Path | None, typer.Option(help="The controller's .key file.")]
 
@@ -48,10 +60,10 @@ def _finish(outcome: Outcome, as_json: bool) -> NoReturn:
 
 @app.command()
 def demo(out: Folder = None, force: Force = False, as_json: Json = False) -> None:
-    """Calibrate a simulated array of 16 antennas. Needs no file."""
-    from testbed.workflows import live_run
+    """Calibrate a simulated array of 16 antennas, and steer beams with it. Needs no file."""
+    from testbed.workflows import demo as workflow
 
-    _finish(live_run.demo(out, force), as_json)
+    _finish(workflow.demo(out, force), as_json)
 
 
 @app.command()
@@ -200,6 +212,63 @@ def estimate(
     from testbed.workflows import files
 
     _finish(files.estimate(soundings, estimator, smooth, reference, out, force), as_json)
+
+
+@app.command()
+def apply(
+    calibration: CalibrationFile,
+    uplink: Annotated[Path, typer.Argument(help="An .npz or .mat with uplink and frequency_hz.")],
+    out: Annotated[Path, typer.Option(help="The .npz file to write.")],
+    precoder: Precoder = "zf",
+    snr_db: Snr = 20.0,
+    cluster: Clusters = None,
+    max_age_s: Annotated[float, typer.Option(min=0, help="An older calibration is refused.")] = 600.0,
+    force: Overrule = False,
+    as_json: Json = False,
+) -> None:
+    """Turn uplink channels into downlink channels and precoders."""
+    from testbed.workflows import apply as workflow
+
+    steering = workflow.Steering(precoder, snr_db, cluster or ())
+    _finish(workflow.apply(calibration, uplink, steering, max_age_s, out, force), as_json)
+
+
+@app.command()
+def verify(
+    lab: Annotated[Path, typer.Argument(help="The lab file, with users.")],
+    calibration: CalibrationFile,
+    precoder: Precoder = "zf",
+    snr_db: Snr = 20.0,
+    cluster: Clusters = None,
+    trials: Annotated[int, typer.Option(min=1, max=1000, help="Each sounds the users, and then sends to them.")] = 4,
+    out: Annotated[Path | None, typer.Option(help="An .npz for the result. Default: beside a calibration.npz.")] = None,
+    force: Overrule = False,
+    as_json: Json = False,
+) -> None:
+    """Steer beams at the lab's users, and measure what they receive. It transmits."""
+    from testbed.store.lab_file import read_lab
+    from testbed.workflows import verify as workflow
+    from testbed.workflows.apply import Steering
+
+    steering = Steering(precoder, snr_db, cluster or ())
+    _finish(workflow.verify(read_lab(lab), calibration, steering, trials, out, force), as_json)
+
+
+@app.command()
+def export(
+    calibration: CalibrationFile,
+    kind: Annotated[str, typer.Option("--format", help="mat or csv.")],
+    convention: Annotated[
+        str, typer.Option(help="t/r, which multiplies the uplink, or r/t, which divides it.")
+    ] = "t/r",
+    out: Annotated[Path | None, typer.Option(help="The file to write. Default: beside the calibration.")] = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Write a calibration for MATLAB or a spreadsheet."""
+    from testbed.workflows import apply as workflow
+
+    _finish(workflow.export(calibration, kind, convention, out, force), as_json)
 
 
 bench = typer.Typer(help="Measure speed, beside a plain peer and with accuracy.", rich_markup_mode=None)

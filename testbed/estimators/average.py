@@ -11,7 +11,7 @@ from testbed.model.graph import Graph
 
 # Merging two consistent sets of rounds adds one noise variance of misfit. This many times that is a change.
 _CHANGED = 4.0
-_LEVEL_CHANGED = 8.0
+_LEVEL_CHANGED, _GONE = 8.0, 30.0
 _CLEAR_SNR = 3.0
 _LEAST_FRESH = 0.85
 
@@ -65,8 +65,12 @@ class RunningSums:
         """The average with `new` in it. `turn` [antenna] is then how far each one's radio has turned."""
         old, self._sums, self.turn = self._sums, new, None
         fade, ends, space = 0.0, (new.graph.first, new.graph.second), np.empty((2, new.graph.antennas))
-        # An antenna that has gone must not live on in the average.
-        if old and averaging.largest_level_change(*ends, old.two_way_snr, new.two_way_snr, space) <= _LEVEL_CHANGED:
+        # An antenna that has gone must not live on in the average, nor the links that joined two parts of the array.
+        if (
+            old
+            and averaging.largest_level_change(*ends, old.two_way_snr, new.two_way_snr, space) <= _LEVEL_CHANGED
+            and not _parted(old, new)
+        ):
             self.turn = turn = self._radios.turns(new.change_since(old))[self._radios.radio]
             fade = min(1.0, (self._depth - 1) / self._weight)
             merged = new.plus(old, fade, turn[ends[0]] * turn[ends[1]].conj())
@@ -90,6 +94,13 @@ class RunningSums:
     def not_averaged(self) -> float:
         """The share of the newest round's error in each radio's phase that the sums do not show."""
         return max(1 - self._variance_scale() / self._weight, 0)
+
+
+def _parted(old: LinkSums, new: LinkSums) -> bool:
+    if not (gone := old.two_way_snr > _GONE * (new.two_way_snr + 0.1)).any():
+        return False
+    clear = old.two_way_snr > _CLEAR_SNR
+    return not np.array_equal(old.graph.components(clear), old.graph.components(clear & ~gone))
 
 
 def _lasting_share(added: float, samples: float) -> float:

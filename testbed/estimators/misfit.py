@@ -20,6 +20,8 @@ from testbed.model.arrays import Complex, Mask, Real, divide, median
 # A noise level from fewer spare measurements than this is too often far below the truth.
 _FEWEST_SPARE = 2.5
 _PRIOR_SAMPLES = 4
+# A link that outweighs all other paths by more is held out only in part: its share varies too much across the band.
+_LEAST_SPARE = 0.25
 # A receiver states its noise no better than this.
 _MOST_LOUDER = 1.5
 # Of fewer links than this, one that is broken can move the median.
@@ -61,6 +63,16 @@ class Misfit:
     def residual(self) -> Real:
         """[link]."""
         return divide(self.difference, self.strength)
+
+    def held_out(self, reference: int) -> tuple[Real, Mask]:
+        """[link]: how many times its misfit grows when the fit is made without it, and whether the rest can stand in.
+
+        A fit that absorbs a share h of a link's error leaves 1 - h of it, so no fit has to be made again. The scatter
+        between the link's rounds is the same either way.
+        """
+        spare = 1 - self.sums.graph.pattern.leverage(self.weight, reference)
+        lasting = 1 - np.minimum(self.sums.scatter / (self.difference + 1e-30), 1)
+        return 1 + lasting * (np.maximum(spare, _LEAST_SPARE) ** -2 - 1), spare > _LEAST_SPARE / 2
 
     def louder(self) -> float | None:
         """How many times its stated variance the links' ratios show, if no more than that is wrong with any.

@@ -67,6 +67,12 @@ class Pattern(NamedTuple):
         )
         return variance.astype(np.float64)
 
+    def leverage(self, precision: NDArray[Any], reference: int) -> Floats:
+        """[link], the share of its own error that a fit with these weights [link] absorbs."""
+        weights, space = precision.astype(np.float32), lanes(2, len(self.other) + len(self.order))
+        _leverages(self, weights, reference, np.empty((len(self.order), 1), dtype=np.float32), space[0], space[1])
+        return weights
+
     def solve(self, precision: NDArray[Any], pull: NDArray[Any], reference: int) -> NDArray[np.float64]:
         """[antenna, column], for one set of weights [link] and real right sides [antenna, column]."""
         sides = np.ascontiguousarray(pull, dtype=np.float32).copy()
@@ -251,6 +257,21 @@ def _variances(
             )
         factor(pattern, reference, shares)
         invert(pattern, shares, inverted, variance, tile)
+
+
+@kernel
+def _leverages(
+    pattern: Pattern, weights: Floats, reference: int, own: Floats, shares: Floats, inverted: Floats
+) -> None:
+    """In place: each weight times the variance of the difference between its link's ends."""
+    clear(pattern, shares)
+    for link in range(len(weights)):
+        store(shares, (pattern.slot[pattern.first[link], pattern.second[link]],), spread(weights[link]))
+    factor(pattern, reference, shares)
+    invert(pattern, shares, inverted, own, 0)
+    for link in range(len(weights)):
+        i, j = pattern.first[link], pattern.second[link]
+        weights[link] *= own[i, 0] + own[j, 0] - 2 * inverted[pattern.slot[i, j], 0]
 
 
 @kernel

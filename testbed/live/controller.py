@@ -50,7 +50,7 @@ def run(job: Job, report: Callable[[Progress], None], say: Callable[[str], None]
     progress = Progress()
 
     def count(recorded: Recorded) -> None:
-        progress.tally.add(recorded.round, recorded.faults, recorded.verdict, recorded.residual_db)
+        progress.tally.add(recorded.round, recorded.faults, recorded.verdict, recorded.residual_db, recorded.findings)
         report(progress)
 
     with Crew([*local_roles(job.lab), *_CONSUMERS], job.gateway) as crew:

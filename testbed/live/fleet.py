@@ -29,7 +29,7 @@ from testbed.live.messages import (
 )
 from testbed.live.orders import open_order, program_of, session_of
 from testbed.model.lab import Lab
-from testbed.model.schedule import Schedule
+from testbed.model.schedule import Payload, Schedule
 from testbed.model.session import Session
 from testbed_drivers.radio import RadioError, RadioFacts, RadioSettings
 
@@ -71,6 +71,7 @@ class Fleet:
             self._agents.setdefault(name, _Agent(name, [])).radios.append(index)
         self._strangers: set[str] = set()
         self._inboxes: tuple[str, ...] | None = None
+        self._payload: Payload | None = None
         self._pinged_s = 0.0
         self.settings: dict[int, RadioSettings] = {}
         self.facts: dict[int, RadioFacts] = {}
@@ -112,9 +113,9 @@ class Fleet:
             self._say(f"Waiting for {', '.join(waited)}")
         self._wait_until("started")
 
-    def load(self, schedule: Schedule, inboxes: tuple[str, ...] = ()) -> None:
+    def load(self, schedule: Schedule, inboxes: tuple[str, ...] = (), payload: Payload | None = None) -> None:
         """With no round unsettled. The local agent sends its captures straight to any `inboxes`."""
-        self._schedule, self._inboxes = schedule, inboxes
+        self._schedule, self._inboxes, self._payload = schedule, inboxes, payload
         for agent in self._agents.values():
             if agent.state == "playing":
                 agent.enter("started")
@@ -245,7 +246,9 @@ class Fleet:
                 inboxes = self._inboxes if agent.name == LOCAL_AGENT else ()
                 self._crew.send(
                     agent.name,
-                    *program_of(self._schedule, agent.radios, agent.restarts, inboxes, self._lab.rounds_ahead),
+                    *program_of(
+                        self._schedule, agent.radios, agent.restarts, inboxes, self._lab.rounds_ahead, self._payload
+                    ),
                 )
                 agent.enter("loading")
             if pinging and agent.state != "away":

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from testbed.live.keys import ServerKeys
 from testbed.model.calibration import Calibration, Meta
 from testbed.model.capture import Packed
-from testbed.model.finding import Status
+from testbed.model.finding import Finding, Status
 from testbed.model.schedule import Span
 from testbed.model.session import Session
 from testbed_drivers.radio import Check, RadioFacts, RadioRequest, RadioSettings
@@ -184,6 +184,7 @@ class Recorded(Body, frozen=True):
     faults: tuple[str, ...]
     verdict: Status | None
     residual_db: float | None
+    findings: tuple[Finding, ...] = ()
 
 
 class Stopped(Body, frozen=True):

@@ -7,8 +7,9 @@ import msgspec
 import numpy as np
 
 from testbed.live.messages import Arrays, Burst, Open, Program
+from testbed.model.arrays import Complex
 from testbed.model.lab import Lab
-from testbed.model.schedule import Schedule
+from testbed.model.schedule import Payload, Schedule
 from testbed.model.session import Session
 from testbed.phy.pilots import cars_burst
 from testbed_drivers.radio import PILOT_RMS, RadioError, RadioSettings
@@ -36,18 +37,28 @@ def program_of(
     restarts: int = 0,
     inboxes: tuple[str, ...] = (),
     rounds_ahead: int = 1,
+    payload: Payload | None = None,
 ) -> tuple[Program, Arrays]:
     radios = range(len(schedule.captures)) if radios is None else radios
     bursts = []
     numbers: dict[bytes, int] = {}
-    between = [(turn, place) for turn in schedule.tracking_turns for place in range(1, schedule.full_every)]
-    for turn, place in [(turn, turn.round_in_cycle) for turn in schedule.turns] + between:
-        for port in turn.ports:
-            if (radio := schedule.antenna_radio[port.antenna]) in radios:
-                pilot = cars_burst(schedule.numerology, turn, port.comb, port.shift) * np.exp(1j * port.phase_rad)
-                number = numbers.setdefault((PILOT_RMS * pilot).astype(np.complex64).tobytes(), len(numbers))
-                channel = port.antenna - schedule.antennas_of(radio).start
-                bursts.append(Burst(radio, channel, turn.burst.start, number, place))
+
+    def send(antenna: int, start_sample: int, waveform: Complex, place: int) -> None:
+        radio = schedule.antenna_radio[antenna]
+        number = numbers.setdefault(waveform.astype(np.complex64).tobytes(), len(numbers))
+        bursts.append(Burst(radio, antenna - schedule.antennas_of(radio).start, start_sample, number, place))
+
+    if payload is not None:
+        for antenna, waveform in enumerate(payload.waveforms):
+            if schedule.antenna_radio[antenna] in radios:
+                send(antenna, payload.start_sample, waveform, 0)
+    else:
+        between = [(turn, place) for turn in schedule.tracking_turns for place in range(1, schedule.full_every)]
+        for turn, place in [(turn, turn.round_in_cycle) for turn in schedule.turns] + between:
+            for port in turn.ports:
+                if schedule.antenna_radio[port.antenna] in radios:
+                    pilot = cars_burst(schedule.numerology, turn, port.comb, port.shift) * np.exp(1j * port.phase_rad)
+                    send(port.antenna, turn.burst.start, PILOT_RMS * pilot, place)
     captures = tuple(schedule.captures[radio] for radio in radios)
     program = Program(
         tuple(radios),

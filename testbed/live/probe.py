@@ -11,7 +11,7 @@ from testbed.live.fleet import Fleet, local_roles
 from testbed.live.metronome import Metronome
 from testbed.model.errors import TestbedError
 from testbed.model.lab import Lab
-from testbed.model.schedule import Schedule
+from testbed.model.schedule import Payload, Schedule
 from testbed.model.session import Round, Session
 
 T = TypeVar("T")
@@ -22,11 +22,11 @@ class Probe:
         self._crew, self.fleet, self._lab = crew, fleet, lab
         self._next_sample = 0
 
-    def play(self, schedule: Schedule, count: int) -> tuple[Session, list[Round]]:
+    def play(self, schedule: Schedule, count: int, payload: Payload | None = None) -> tuple[Session, list[Round]]:
         fleet, session, rounds = self.fleet, self.fleet.session(schedule), list[Round]()
         assembler = Assembler(session)
         fleet.on_capture = lambda capture, arrays: rounds.extend(assembler.add(capture, arrays))
-        fleet.load(session.schedule)
+        fleet.load(session.schedule, payload=payload)
         metronome = Metronome(fleet, self._lab, session.schedule, count, self._next_sample)
 
         def finished() -> bool | None:

@@ -11,6 +11,7 @@ from testbed.live.bus import Message
 from testbed.live.messages import Capture, Discarded, Published, Ready, Record, Recorded, unpack_calibration
 from testbed.live.node import Node, main
 from testbed.model.errors import InputError
+from testbed.model.finding import Finding
 from testbed.model.session import Round
 from testbed.model.tally import NOT_RECORDED
 from testbed.store.recording import RecordingWriter
@@ -45,13 +46,15 @@ def _record(node: Node, assembler: Assembler, writer: RecordingWriter) -> None:
                 continue
             round_ = rounds.popleft()
             arrays = outcomes.popleft().arrays if outcome.round == round_.index else None
+            findings: tuple[Finding, ...] = ()
             if arrays is None or (isinstance(outcome, Published) and round_.faults):
                 entry = writer.append(replace(round_, faults=(NOT_RECORDED,)), None)
             elif isinstance(outcome, Published):
                 entry = writer.append(round_, unpack_calibration(outcome, arrays), outcome.worker)
+                findings = outcome.meta.findings
             else:
                 entry = writer.append(replace(round_, faults=outcome.faults), None)
-            node.controller.send(Recorded(entry.round, entry.faults, entry.verdict, entry.residual_db))
+            node.controller.send(Recorded(entry.round, entry.faults, entry.verdict, entry.residual_db, findings))
 
 
 if __name__ == "__main__":

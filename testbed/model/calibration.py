@@ -1,5 +1,6 @@
 """The result: each antenna's coefficient, how good it is, and its file."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
@@ -13,8 +14,10 @@ from testbed.model.delay import strongest_delay_s
 from testbed.model.errors import InputError, TestbedError
 from testbed.model.files import PathLike, read_npz, write_npz
 from testbed.model.finding import Finding, Status, severity_over, verdict
-from testbed.model.soundings import as_numbers
+from testbed.model.interpolation import on_frequencies
+from testbed.model.soundings import all_finite, as_numbers, as_shaped, one_number
 from testbed.model.tracking import Tracking
+from testbed.model.validity import DEFAULT_MAX_AGE_S, OF_USE, SETTINGS, changes, too_old
 
 FORMAT_VERSION = 1
 CONVENTION = "t/r"
@@ -38,6 +41,8 @@ class Meta(msgspec.Struct, frozen=True, kw_only=True):
     settings: tuple[dict[str, Any], ...]
     smooth: str = "none"
     tracking: Tracking | None = None
+    held_out_db: float | None = None
+    radio: tuple[str, ...] | None = None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -54,6 +59,8 @@ class Calibration:
         findings: What went wrong. They decide `status`.
         rounds: How many rounds went into it.
         residual_db: How far the calibrated links are from reciprocal; None if no link was usable.
+        held_out_db: The same with each link in turn held out of the fit; None if none can be.
+        radio: The name of each antenna's radio, if known.
         frequency_offset_hz: The rotation common to all links that was removed.
         time_s: The moment it describes, on the clock of the radios or the soundings.
         epoch_unix_s: The wall time at which the radios' clock read zero.
@@ -69,6 +76,8 @@ class Calibration:
     findings: tuple[Finding, ...]
     rounds: int
     residual_db: float | None
+    held_out_db: float | None = None
+    radio: tuple[str, ...] | None = field(default=None, repr=False)
     smooth: str = "none"
     frequency_offset_hz: float = 0.0
     time_s: float | None = None
@@ -142,28 +151,97 @@ class Calibration:
             )
         return self._tracking, self.time_s
 
-    def apply(self, uplink: ArrayLike, *, force: bool = False) -> Complex:
+    def apply(
+        self,
+        uplink: ArrayLike,
+        frequency_hz: ArrayLike | None = None,
+        *,
+        time_s: float | None = None,
+        settings: Mapping[str, ArrayLike] | None = None,
+        max_age_s: float = DEFAULT_MAX_AGE_S,
+        force: bool = False,
+    ) -> Complex:
         """Downlink channels, each right up to one factor per user and subcarrier.
 
+        Raises TestbedError if it failed, or if `time_s` or `settings` show that it no longer holds.
+
         Args:
-            uplink: [antenna, user, subcarrier] or [antenna, subcarrier], on `frequency_hz`.
-            force: Apply it even though its status is `fail`.
+            uplink: [antenna, user, subcarrier] or [antenna, subcarrier].
+            frequency_hz: [subcarrier], those of `uplink` if they are not its own. They must lie inside its band.
+            time_s: The moment of use, on the radios' clock. Where the drift is known, it goes through `at`.
+            settings: The radios' present `carrier_hz`, `sample_rate_hz`, `tx_gain_db`, `rx_gain_db`, `restarts` or
+                `epoch_unix_s`: any of them, each one number, or one for each radio or antenna.
+            max_age_s: The furthest that `time_s` may be from its own.
+            force: Apply it anyway.
 
         Returns:
-            The same shape. An antenna with no coefficient gets 0, so a precoder leaves it silent.
+            The same shape. An antenna that has no coefficient, or failed, gets 0, so a precoder leaves it silent.
         """
-        channels = as_numbers("uplink", uplink, "iufc")
-        antennas, subcarriers = self.coefficient.shape
-        if channels.ndim not in (2, 3) or (channels.shape[0], channels.shape[-1]) != (antennas, subcarriers):
+        channels, checked = as_numbers("uplink", uplink, "iufc"), self._for_use(time_s, settings or {}, max_age_s)
+        antennas, subcarriers = (
+            len(self.antenna),
+            len(self.frequency_hz) if frequency_hz is None else np.size(frequency_hz),
+        )
+        if (
+            channels.ndim not in (2, 3)
+            or (channels.shape[0], channels.shape[-1]) != (antennas, subcarriers)
+            or not channels.size
+        ):
             raise InputError(
                 f"uplink has shape {channels.shape}. "
                 f"It must be [antenna, user, subcarrier], here ({antennas}, users, {subcarriers})."
             )
-        if self.status == "fail" and not force:
-            reasons = " ".join(finding.message for finding in self.findings if finding.severity == "fail")
-            raise TestbedError(f"This calibration failed. {reasons} Pass force=True to apply it anyway.")
-        coefficient = self.coefficient if channels.ndim == 2 else self.coefficient[:, None]
+        coefficient = checked.coefficient
+        if frequency_hz is not None and not np.array_equal(frequency_hz, self.frequency_hz):
+            wanted_hz = all_finite(
+                "frequency_hz", as_shaped("frequency_hz", frequency_hz, (subcarriers,), "[subcarrier]")
+            )
+            coefficient = on_frequencies(coefficient, self.frequency_hz, wanted_hz)
+        if not force:
+            checked._refuse_failure("force=True")
+        blamed = {
+            name for one in self.findings if one.severity == "fail" and one.code not in OF_USE for name in one.antennas
+        }
+        if 0 < 2 * len(blamed) < antennas:
+            coefficient = np.where(np.isin(self.antenna, list(blamed))[:, None], np.nan, coefficient)
+        coefficient = coefficient if channels.ndim == 2 else coefficient[:, None]
         return np.where(np.isnan(coefficient), 0, channels * coefficient)
+
+    def _refuse_failure(self, flag: str) -> None:
+        if reasons := " ".join(finding.message for finding in self.findings if finding.severity == "fail"):
+            verb = (
+                "failed"
+                if any(one.severity == "fail" and one.code not in OF_USE for one in self.findings)
+                else "no longer holds"
+            )
+            raise TestbedError(f"This calibration {verb}. {reasons} Pass {flag} to apply it anyway.")
+
+    def _settings_by_antenna(self) -> dict[str, Real]:
+        """Those that it knows, as [antenna]. An offline radio's `restarts` is NaN."""
+        own = {key: getattr(self, key) for key in ("carrier_hz", "epoch_unix_s") if getattr(self, key) is not None}
+        known = {key: np.full(len(self.antenna), value) for key, value in own.items()}
+        by_antenna = [radio for radio in self.settings for _ in radio.get("channels", ())]
+        for key in SETTINGS if len(by_antenna) == len(self.antenna) else ():
+            if all(key in radio for radio in by_antenna):
+                known[key] = np.array([radio[key] for radio in by_antenna], dtype=float)
+        return known
+
+    def _for_use(
+        self,
+        time_s: float | None,
+        settings: Mapping[str, ArrayLike],
+        max_age_s: float = DEFAULT_MAX_AGE_S,
+        predict: bool = True,
+    ) -> "Calibration":
+        """With a finding for each reason that it no longer holds."""
+        found = [*changes(self._settings_by_antenna(), settings, self.antenna, self.radio)] if settings else []
+        moved = self
+        if time_s is not None and self.time_s is not None:
+            found += too_old(
+                one_number("time_s", time_s) - self.time_s, one_number("max_age_s", max_age_s), self.antenna
+            )
+            moved = self.at(time_s) if predict and self._tracking is not None and not found else self
+        return replace(moved, findings=(*moved.findings, *found)) if found else moved
 
     def save(self, path: PathLike) -> None:
         """Write a calibration `.npz`, replacing any file at `path`."""
@@ -188,6 +266,8 @@ class Calibration:
             raise ValueError("its convention or its reference antenna is unknown")
         if meta.verdict != verdict(meta.findings):
             raise ValueError("its verdict does not follow from its findings")
+        if meta.radio is not None and len(meta.radio) != len(antenna):
+            raise ValueError("its radios do not fit its antennas")
         if meta.tracking is not None and not meta.tracking.fits(len(antenna)):
             raise ValueError("its tracking does not fit its antennas")
         fields = {name: getattr(meta, name) for name in _META_FIELDS}

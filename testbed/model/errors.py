@@ -27,3 +27,10 @@ def choices_hint(word: str, choices: Iterable[str]) -> str:
     choices = list(choices)
     close = difflib.get_close_matches(word.lower(), choices, n=1)
     return f"Did you mean {close[0]!r}?" if close else f"Use one of: {', '.join(choices)}."
+
+
+def choose(kind: str, name: str, choices: tuple[str, ...]) -> str:
+    """One of `choices`, from a name in any letter case."""
+    if (chosen := str(name).strip().lower().replace("_", "-")) not in choices:
+        raise InputError(f"There is no {kind} {name!r}. {choices_hint(chosen, choices)}")
+    return chosen

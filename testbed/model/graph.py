@@ -75,11 +75,14 @@ class Graph:
         return number
 
     def median(self, values: Real, among: Mask) -> Real:
-        """[antenna], the median of `values` [link] over its links in `among` [link]; 0 if it has none."""
+        return self.quantile(values, among, 0.5)
+
+    def quantile(self, values: Real, among: Mask, share: float) -> Real:
+        """[antenna], of `values` [link] over its links in `among` [link]; 0 if it has none."""
         ends, values = np.append(self.first[among], self.second[among]), np.tile(values[among], 2)
         ordered, degree = np.append(values[np.lexsort((values, ends))], 0), np.bincount(ends, minlength=self.antennas)
-        start = np.cumsum(degree) - degree
-        return np.where(degree > 0, ordered[start + (degree - 1) // 2] + ordered[start + degree // 2], 0) / 2
+        place = np.cumsum(degree) - degree + share * np.maximum(degree - 1, 0)
+        return np.where(degree > 0, ordered[np.floor(place).astype(int)] + ordered[np.ceil(place).astype(int)], 0) / 2
 
     def components(self, present: Mask | None = None) -> Index:
         """A label [antenna] shared by the antennas that the links in `present` [link] connect: their lowest index."""

@@ -16,10 +16,10 @@ from pydantic import (
 
 from testbed.model.errors import LabError, choices_hint
 from testbed.model.session import DEFAULT_ESTIMATOR, ESTIMATORS, SMOOTHINGS, Limits, Method
-from testbed_drivers.fields import ANY_CASE, Decibels, Degrees, Hertz, Metres, Rate, Seconds, Section
+from testbed_drivers.fields import ANY_CASE, ONE_OR_MANY, Decibels, Degrees, Hertz, Metres, Rate, Seconds, Section
 from testbed_drivers.hardware.config import Hardware
 from testbed_drivers.radio import RadioRequest, driver_names
-from testbed_drivers.sim.config import Simulation
+from testbed_drivers.sim.config import FAULT_SIZES, Simulation
 from testbed_drivers.sim.propagation import SPEED_OF_LIGHT_M_S
 
 MOST_ANTENNAS = 1024
@@ -59,10 +59,6 @@ def _count_to_list(value: Any) -> Any:
     if not (str(value).isdecimal() and 1 <= int(value) <= MOST_ANTENNAS):
         raise ValueError(f"{value!r} is not a count. Give one from 1 to {MOST_ANTENNAS}, or a list.")
     return [{}] * int(value)
-
-
-def _one_or_many(value: Any) -> Any:
-    return value if isinstance(value, list | tuple) else [value]
 
 
 def _groups(value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
@@ -110,6 +106,10 @@ class Radio(Hardware):
         return tuple(n if antenna.channel is None else antenna.channel for n, antenna in enumerate(self.antennas))
 
 
+class User(Radio):
+    """Each of its antennas is a user of `testbed verify`. It takes no part in calibrating."""
+
+
 class Ofdm(Section):
     """Either the first two keys, for NR, or the last three, for a free numerology."""
 
@@ -123,6 +123,9 @@ class Ofdm(Section):
 class LabLimits(Section):
     phase_error_deg: Degrees = Field(Limits().phase_error_deg, gt=0, le=30)
     non_reciprocity_db: Decibels = Field(Limits().non_reciprocity_db, ge=-100, le=-6)
+    snr_db: Decibels = Field(Limits().snr_db, ge=-10, le=60)
+    frequency_offset_hz: Hertz = Field(Limits().frequency_offset_hz, gt=0, le=1e6)
+    efficiency_loss_percent: float = Field(Limits().efficiency_loss_percent, gt=0, le=30)
 
 
 class Network(Section):
@@ -142,12 +145,13 @@ class Lab(Section):
     max_tx_gain_db: Gain | None = None
     max_rx_gain_db: Gain | None = None
     radios: tuple[Radio, ...] = Field(min_length=1)
+    users: tuple[User, ...] = ()
     ofdm: Ofdm
 
     scheme: Annotated[str, ANY_CASE, AfterValidator(lambda word: _one_of(word, tuple(SCHEME_KEYS)))] = "grouped"
     groups: Annotated[tuple[tuple[Name, ...], ...] | Annotated[int, Field(ge=2)], WrapValidator(_groups)] | None = None
     grouping: Annotated[Literal["interleaved", "adjacent", "genetic", "best"], ANY_CASE] | None = None
-    pilots: Annotated[tuple[Annotated[int, Field(ge=1)], ...], BeforeValidator(_one_or_many)] | None = None
+    pilots: Annotated[tuple[Annotated[int, Field(ge=1)], ...], ONE_OR_MANY] | None = None
     neighbour_db: Decibels | None = Field(None, ge=0, le=100)
     reuse_db: Decibels | None = Field(None, ge=0, le=200)
     cluster_antennas: int | None = Field(None, ge=2)
@@ -192,26 +196,19 @@ class Lab(Section):
         """The same array under another scheme, with none of this one's keys."""
         return self.model_copy(update=dict.fromkeys(_OPTIONS) | {"scheme": scheme} | keys)
 
+    def with_users(self) -> "Lab":
+        """With the users as its last radios."""
+        return self.model_copy(update={"radios": self.radios + self.users, "users": ()})
+
     def gain_db(self, radio: Radio, key: str) -> float | None:
         """One of the four gain keys: the radio's own, or else the lab's."""
         return getattr(self if getattr(radio, key) is None else radio, key)
 
     def check(self) -> None:
         """Raise LabError where keys that are each valid contradict one another."""
-        if (index := _first_repeat([radio.name for radio in self.radios])) is not None:
-            raise LabError(("radios", index, "name"), "Two radios have this name. Give each its own.")
-        for index, radio in enumerate(self.radios):
-            if _first_repeat(radio.channels) is not None:
-                raise LabError(("radios", index, "antennas"), "Two antennas are on one channel. Give each its own.")
-            if radio.driver == "sim" and self.simulation.channel == "distributed" and not radio.is_placed:
-                raise LabError(("radios", index), "The distributed channel needs positions. Add position_m: [x, y, z].")
-            self._check_radio(index, radio)
+        self.with_users()._check_radios()
+        self._check_faults()
         names = self.antenna_names
-        if (index := _first_repeat(names)) is not None:
-            raise LabError(
-                ("radios", self.antenna_radio[index], "antennas"),
-                f"Two antennas are named {names[index]!r}. Give each its own name.",
-            )
         if not 2 <= len(names) <= MOST_ANTENNAS:
             raise LabError(
                 ("radios",),
@@ -230,9 +227,54 @@ class Lab(Section):
         if self.grouping is not None and isinstance(self.groups, tuple):
             raise LabError(("grouping",), "The groups are listed by name. Remove this key, or make groups a count.")
 
+    def _key_of(self, radio: int) -> tuple[str, int]:
+        array = sum(not isinstance(own, User) for own in self.radios)
+        return ("radios", radio) if radio < array else ("users", radio - array)
+
+    def _check_radios(self) -> None:
+        if (index := _first_repeat([radio.name for radio in self.radios])) is not None:
+            raise LabError((*self._key_of(index), "name"), "Two radios have this name. Give each its own.")
+        for index, radio in enumerate(self.radios):
+            if _first_repeat(radio.channels) is not None:
+                raise LabError(
+                    (*self._key_of(index), "antennas"), "Two antennas are on one channel. Give each its own."
+                )
+            if radio.driver == "sim" and self.simulation.channel == "distributed" and not radio.is_placed:
+                raise LabError(
+                    self._key_of(index), "The distributed channel needs positions. Add position_m: [x, y, z]."
+                )
+            self._check_radio(index, radio)
+        names = self.antenna_names
+        if (index := _first_repeat(names)) is not None:
+            raise LabError(
+                (*self._key_of(self.antenna_radio[index]), "antennas"),
+                f"Two antennas are named {names[index]!r}. Give each its own name.",
+            )
+
+    def _check_faults(self) -> None:
+        whole = self.with_users()
+        known = dict.fromkeys(whole.antenna_names, 1) | {radio.name: len(radio.antennas) for radio in whole.radios}
+        for index, fault in enumerate(self.simulation.faults):
+            where = ("simulation", "faults", index)
+            if fault.kind not in FAULT_SIZES:
+                raise LabError(
+                    (*where, "kind"), f"{fault.kind!r} is not known. {choices_hint(fault.kind, FAULT_SIZES)}"
+                )
+            for name in fault.at:
+                if name not in known:
+                    raise LabError(
+                        (*where, "at"), f"No radio or antenna is named {name!r}. {choices_hint(name, known)}"
+                    )
+            for key in sorted(fault.model_fields_set - {"kind", "at", "from_s", *FAULT_SIZES[fault.kind]}):
+                raise LabError((*where, key), f"A {fault.kind} fault has no {key}. Remove it.")
+            if fault.kind == "swapped-cables" and sum(known[name] for name in set(fault.at)) != 2:
+                raise LabError((*where, "at"), "Two cables are swapped. Name two antennas, like [ru1.0, ru1.1].")
+            if fault.kind == "phase-jump" and not fault.from_s:
+                raise LabError(where, "A jump needs a moment. Add from_s, such as 100 ms.")
+
     def _check_radio(self, index: int, radio: Radio) -> None:
         def refuse(key: str, message: str) -> NoReturn:
-            raise LabError(("radios", index, key), message)
+            raise LabError((*self._key_of(index), key), message)
 
         for key in ("tx_gain_db", "rx_gain_db"):
             gain_db, most_db = self.gain_db(radio, key), self.gain_db(radio, f"max_{key}")
@@ -276,7 +318,7 @@ class Lab(Section):
         return tuple(places)
 
     def requests(self, bandwidth_hz: float) -> tuple[RadioRequest, ...]:
-        places = iter(self.position_m)
+        places, names = iter(self.position_m), iter(self.antenna_names)
         return tuple(
             RadioRequest(
                 name=radio.name,
@@ -289,6 +331,8 @@ class Lab(Section):
                 tx_gain_db=self.gain_db(radio, "tx_gain_db") or 0.0,
                 rx_gain_db=self.gain_db(radio, "rx_gain_db") or 0.0,
                 hardware=radio.model_dump(include=set(Hardware.model_fields)),
+                antennas=tuple(next(names) for _ in radio.antennas),
+                is_user=isinstance(radio, User),
             )
             for radio in self.radios
         )

@@ -12,10 +12,12 @@ import numpy as np
 
 from testbed.kernels.running import Floats, shared
 from testbed.kernels.sums import find_measured
-from testbed.model.arrays import Complex, Index, Real
+from testbed.model.arrays import Complex, Index, Mask, Real
 from testbed.model.errors import InputError
 from testbed.model.graph import Graph
 from testbed.model.soundings import Soundings
+
+_FAINTEST_SNR = 0.01
 
 
 @dataclass(frozen=True)
@@ -119,9 +121,34 @@ class Links:
         # A lone round measures every link, and the mean that allows for gaps is ten times slower.
         return self.time_s.sum(axis=(0, 1)) / 2 if self.rounds == 1 else np.nanmean(self.time_s, axis=(0, 1))
 
+    def without(self, antennas: Mask) -> Self:
+        """As if the links of `antennas` [antenna] had not been measured."""
+        h = self.h.copy()
+        h[self.rows[:, :, antennas[self.graph.first] | antennas[self.graph.second]]] = 0
+        return replace(self, h=h)
+
     def derotated(self, frequency_offset_hz: float) -> Self:
         """Without a rotation exp(j 2 pi f t) that is common to all links."""
         if self.time_s is None or frequency_offset_hz == 0:
             return self
         elapsed_s = np.nan_to_num(self.time_s - np.nanmin(self.time_s))
         return replace(self, turn_rad=self.turn_rad - 2 * np.pi * frequency_offset_hz * elapsed_s)
+
+
+@dataclass(frozen=True)
+class LinkHealth:
+    """A round's `snr` [direction, link], and its `residual` [link], which is 0 for a link that was not used."""
+
+    graph: Graph
+    snr: Real
+    residual: Real | None
+
+    def matrices_db(self) -> Real:
+        """[2, rx, tx], both in dB; NaN where there is none."""
+        graph, matrices = self.graph, np.full((2, self.graph.antennas, self.graph.antennas), np.nan)
+        snr_db = 10 * np.log10(np.maximum(self.snr, _FAINTEST_SNR))
+        matrices[0, graph.first, graph.second], matrices[0, graph.second, graph.first] = snr_db
+        if self.residual is not None:
+            residual_db = 10 * np.log10(np.where(self.residual > 0, self.residual, np.nan))
+            matrices[1, graph.first, graph.second] = matrices[1, graph.second, graph.first] = residual_db
+        return matrices

@@ -1,11 +1,13 @@
 """Who sends which pilot at which sample, and who listens. Samples count from the start of the frame."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
 from testbed.model.arrays import Index, Mask, Real
+from testbed_drivers.radio import Samples
 
 SYMBOLS_PER_SLOT = 14
 
@@ -55,6 +57,13 @@ class Span(msgspec.Struct, frozen=True):
     @property
     def stop(self) -> int:
         return self.start + self.count
+
+
+class Payload(NamedTuple):
+    """`waveforms` [antenna, sample], which the first antennas send from `start_sample` on, in place of pilots."""
+
+    start_sample: int
+    waveforms: Samples
 
 
 class Port(msgspec.Struct, frozen=True):
@@ -114,6 +123,10 @@ class Schedule(msgspec.Struct, frozen=True, kw_only=True, dict=True):
     def tracking(self) -> "Schedule":
         """That of a tracking round."""
         return msgspec.structs.replace(self, turns=self.tracking_turns, simultaneous=False, full_every=1)
+
+    def listening(self, captures: tuple[Span, ...]) -> "Schedule":
+        """With these captures, and no longer than they are."""
+        return msgspec.structs.replace(self, captures=captures, period_samples=max(span.stop for span in captures))
 
     @cached_property
     def turns_sent_by(self) -> list[list[Turn]]:

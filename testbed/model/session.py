@@ -39,10 +39,13 @@ def why_unfit(estimator: str, schedule: Schedule | None) -> str | None:
 
 
 class Limits(msgspec.Struct, frozen=True):
-    """The most that still passes."""
+    """The worst that still passes."""
 
     phase_error_deg: float = 5.0
     non_reciprocity_db: float = -20.0
+    snr_db: float = -3.0
+    frequency_offset_hz: float = 50.0
+    efficiency_loss_percent: float = 10.0
 
 
 class Method(msgspec.Struct, frozen=True, kw_only=True):

@@ -25,26 +25,30 @@ def as_numbers(name: str, values: ArrayLike, kinds: str = "iuf") -> NDArray[Any]
     return array
 
 
-def _shaped(name: str, values: ArrayLike, shape: tuple[int, ...], axes: str) -> NDArray[np.float64]:
+def as_shaped(name: str, values: ArrayLike, shape: tuple[int, ...], axes: str) -> NDArray[np.float64]:
     array = as_numbers(name, values).astype(np.float64)
     # MATLAB has no vectors or scalars, so axes of length one do not count.
     if array.squeeze().shape != tuple(length for length in shape if length != 1):
-        raise InputError(f"{name} has shape {array.shape}. To match h it must be {axes}, here {shape}.")
+        raise InputError(f"{name} has shape {array.shape}. It must be {axes}, here {shape}.")
     return array.reshape(shape)
 
 
-def _finite(name: str, array: NDArray[np.float64]) -> NDArray[np.float64]:
+def all_finite(name: str, array: NDArray[np.float64]) -> NDArray[np.float64]:
     if not np.isfinite(array).all():
         raise InputError(f"{name} holds NaN or infinity. Give a finite value for every entry.")
     return array
 
 
-def _names(name: str, values: ArrayLike | Sequence[str], count: int) -> tuple[str, ...]:
+def one_number(name: str, value: ArrayLike) -> float:
+    return float(all_finite(name, as_shaped(name, value, (), "one number")))
+
+
+def as_names(name: str, values: ArrayLike | Sequence[str], count: int) -> tuple[str, ...]:
     names = tuple(
         value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in np.ravel(values)
     )
     if len(names) != count:
-        raise InputError(f"{name} has {len(names)} names, but h has {count} antennas. Give one for each.")
+        raise InputError(f"{name} has {len(names)} names, but there are {count} antennas. Give one for each.")
     return names
 
 
@@ -83,28 +87,24 @@ class Soundings:
             )
         rounds, antennas, _, subcarriers = shape
         self.h = channels if channels.dtype.kind == "c" else channels.astype(np.complex128)
-        self.frequency_hz = _finite(
-            "frequency_hz", _shaped("frequency_hz", frequency_hz, (subcarriers,), "[subcarrier]")
+        self.frequency_hz = all_finite(
+            "frequency_hz", as_shaped("frequency_hz", frequency_hz, (subcarriers,), "[subcarrier]")
         )
-        self.antenna = _names("antenna", range(antennas) if antenna is None else antenna, antennas)
+        self.antenna = as_names("antenna", range(antennas) if antenna is None else antenna, antennas)
         if len(set(self.antenna)) < antennas:
             raise InputError("antenna holds a name twice. Give each antenna its own.")
-        self.radio = None if radio is None else _names("radio", radio, antennas)
+        self.radio = None if radio is None else as_names("radio", radio, antennas)
         self.position_m = (
-            None if position_m is None else _shaped("position_m", position_m, (antennas, 3), "[antenna, 3]")
+            None if position_m is None else as_shaped("position_m", position_m, (antennas, 3), "[antenna, 3]")
         )
-        self.carrier_hz = (
-            None
-            if carrier_hz is None
-            else float(_finite("carrier_hz", _shaped("carrier_hz", carrier_hz, (), "one number")))
-        )
+        self.carrier_hz = None if carrier_hz is None else one_number("carrier_hz", carrier_hz)
         self.noise_var = None if noise_var is None else self._checked_noise(noise_var)
         self.time_s = None
         if time_s is not None:
             per_round = as_numbers("time_s", time_s).size == rounds
-            self.time_s = _shaped("time_s", time_s, shape[: 1 if per_round else 3], "[round] or [round, rx, tx]")
+            self.time_s = as_shaped("time_s", time_s, shape[: 1 if per_round else 3], "[round] or [round, rx, tx]")
             when = self.time_s.reshape(rounds, -1, 1 if per_round else antennas)
-            _finite("time_s", np.broadcast_to(when, shape[:3])[self._measured().any(axis=3)])
+            all_finite("time_s", np.broadcast_to(when, shape[:3])[self._measured().any(axis=3)])
 
     def _measured(self) -> NDArray[np.bool_]:
         return np.isfinite(self.h) & (self.h != 0) & ~np.eye(len(self.antenna), dtype=bool)[:, :, None]

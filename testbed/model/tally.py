@@ -3,15 +3,26 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from testbed.model.finding import Finding, Status
+from testbed.model.finding import FAULTS, Finding, Status
 
 # The faults of a round that a newer one overtook at the worker, and of one that the recorder had no room for.
 SKIPPED, NOT_RECORDED = "skipped", "not recorded in time"
+_UNLOCKED = ": reference unlocked"
 
 
 def counted(faults: Counter[str]) -> str:
     """Each cause with its count, the commonest first."""
     return ", ".join(f"{cause} ({count})" for cause, count in faults.most_common())
+
+
+@dataclass
+class _Passing:
+    """A kind of fault over a run: its newest finding, in which round, how often, and on which antennas at all."""
+
+    finding: Finding
+    round: int = 0
+    rounds: int = 0
+    antennas: dict[str, None] = field(default_factory=dict)
 
 
 @dataclass
@@ -29,12 +40,21 @@ class Tally:
     faults: Counter[str] = field(default_factory=Counter)
     last_verdict: Status | None = None
     last_residual_db: float | None = None
+    last_findings: tuple[Finding, ...] = ()
+    _passing: dict[str, _Passing] = field(default_factory=dict)
 
     @property
     def discarded(self) -> int:
         return self.seen - self.used - self.gathering - self.skipped
 
-    def add(self, index: int, faults: tuple[str, ...], verdict: Status | None, residual_db: float | None) -> None:
+    def add(
+        self,
+        index: int,
+        faults: tuple[str, ...],
+        verdict: Status | None,
+        residual_db: float | None,
+        findings: tuple[Finding, ...] = (),
+    ) -> None:
         if index > self.seen:
             self.faults[NOT_RECORDED] += index - self.seen
         self.seen = max(self.seen, index + 1)
@@ -45,9 +65,29 @@ class Tally:
             self.used += 1
             self.failed += verdict == "fail"
             self.last_verdict, self.last_residual_db = verdict, residual_db
+            self.last_findings = findings
+        for finding in findings:
+            if finding.code in FAULTS:
+                passing = self._passing.setdefault(finding.code, _Passing(finding))
+                passing.finding, passing.round, passing.rounds = finding, index, passing.rounds + 1
+                passing.antennas.update(dict.fromkeys(finding.antennas))
 
     def findings(self) -> list[Finding]:
-        found = []
+        """Of the run. They include the faults that came and went, and so are not in the last calibration."""
+        lasting = {finding.code for finding in self.last_findings}
+        found = [
+            Finding(
+                code,
+                "warn",
+                tuple(one.antennas),
+                f"In {one.rounds} of {self.used} rounds, last in round {one.round}: {one.finding.message}",
+            )
+            for code, one in self._passing.items()
+            if code not in lasting
+        ]
+        if radios := [fault.removesuffix(_UNLOCKED) for fault in self.faults if fault.endswith(_UNLOCKED)]:
+            message = f"The sensor of {', '.join(radios)} lost the reference. Check the 10 MHz cable and its level."
+            found.append(Finding("unlocked-reference", "warn", (), message))
         if self.discarded:
             message = (
                 f"{self.discarded} of {self.seen} rounds were discarded: {counted(self.faults)}. "

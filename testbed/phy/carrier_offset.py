@@ -40,10 +40,10 @@ def spread_hz(beats: list[Beat], fft_s: float) -> float:
     return float(np.sqrt((evidence - len(beats)) / sum(beat.precision for beat in beats)) / (2 * np.pi * fft_s))
 
 
-def fit_offsets(beats: list[Beat], radios: int, fft_s: float) -> tuple[Real, Real]:
-    """Each radio's offset from the mean and its standard deviation, both [radio] in Hz.
+def fit_offsets(beats: list[Beat], radios: int, fft_s: float) -> Real | None:
+    """[2, radio] in Hz: each one's offset from the mean, and its standard deviation; both 0 with no beat.
 
-    All zero unless the beats clearly show an offset, as correcting for noise would only add error.
+    None unless the beats clearly show an offset, as correcting for noise would only add error.
     """
     sender, listener, angle_rad, precision = np.array(beats, dtype=float).reshape(-1, 4).T
     between = np.bincount((sender * radios + listener).astype(int), precision, radios**2).reshape(radios, radios)
@@ -52,7 +52,6 @@ def fit_offsets(beats: list[Beat], radios: int, fft_s: float) -> tuple[Real, Rea
     covariance = np.linalg.pinv(normal, hermitian=True, rcond=1e-12)
     angle_rad = covariance @ evidence
     if not beyond_chance(angle_rad @ evidence, radios):
-        return np.zeros(radios), np.zeros(radios)
-    return angle_rad / (2 * np.pi * fft_s), np.hypot(np.sqrt(np.abs(np.diag(covariance))), _IMAGE_BIAS * angle_rad) / (
-        2 * np.pi * fft_s
-    )
+        return None
+    std_rad = np.hypot(np.sqrt(np.abs(np.diag(covariance))), _IMAGE_BIAS * angle_rad)
+    return np.array([angle_rad, std_rad]) * (np.diag(normal) > 0) / (2 * np.pi * fft_s)

@@ -19,7 +19,7 @@ from testbed.phy.reception import Reception
 from testbed.phy.separator import Channels, Separator
 from testbed.phy.timing import find_latency
 
-_FULL_SCALE = 0.99
+FULL_SCALE = 0.99
 _BEATS_EVERY = 16
 
 
@@ -36,6 +36,8 @@ class Received:
         snr, fit_gain: [direction, link], as in `Channels`.
         delay_s: The same shape, of the strongest path; NaN if unheard.
         outside_window: The same shape, pilots that the FFT cut.
+        powers: [3, antenna], as in `Reception`. It is the same object until windows are found again.
+        offsets_hz: [2, radio], each one's frequency offset and its deviation, 0 if unknown; None if none shows.
     """
 
     observed: Links | Mixtures
@@ -49,6 +51,8 @@ class Received:
     fit_gain: Real
     delay_s: Real
     outside_window: Mask
+    powers: Real
+    offsets_hz: Real | None
 
     @property
     def reaches_all(self) -> bool:
@@ -57,7 +61,7 @@ class Received:
 
     @property
     def clipped(self) -> Mask:
-        return self.peak >= _FULL_SCALE
+        return self.peak >= FULL_SCALE
 
     def matrix(self, values: Real) -> Real:
         """[rx, tx] from [direction, link], NaN where nothing was sounded."""
@@ -109,15 +113,15 @@ class _Tuned:
 class Receiver:
     """Finds the pilots' timing in the first round that it is given, and follows it from there.
 
-    `padding_samples` is what each radio sends after a burst.
+    `padding_samples` is what each radio sends after a burst. With `every_subcarrier` it uses no coarser grid.
     """
 
-    def __init__(self, schedule: Schedule, padding_samples: Sequence[int]) -> None:
+    def __init__(self, schedule: Schedule, padding_samples: Sequence[int], every_subcarrier: bool = False) -> None:
         self._schedule, self._padding = schedule, padding_samples
         self._graph = Graph.joining(schedule.two_way())
         self._rows = _Rows(schedule, self._graph)
         self._radio = np.array(schedule.antenna_radio)
-        self._grid: Grid | None = None
+        self._grid = Grid(schedule.numerology) if every_subcarrier else None
         self._held: Channels | None = None
         # For each row, as it was last heard.
         self._time_s, self._centre, self._width, self._delay_s = np.full((4, self._rows.count), np.nan)
@@ -125,11 +129,20 @@ class Receiver:
         # By the round's place in the cycle.
         self._tuned: dict[int, _Tuned] = {}
         self._peaks = np.zeros((schedule.cycle_rounds, self._graph.antennas))
-        # Offsets cancel between two turns.
+        self._powers_by_place = np.zeros((schedule.cycle_rounds, 3, self._graph.antennas))
+        self._powers = self._powers_by_place[0]
+        self._turns_heard = np.bincount(np.concatenate([turn.listeners for turn in schedule.turns]))
+        # Offsets cancel between two turns, so there they are measured only to be reported.
         self._needs_beats, self._beat_turn = len(schedule.turns_of(0)) > 2, 0
+        self._offsets_hz: Real | None = None
+        self._doubted, self._since_beats = False, 0
 
     def forget_timing(self) -> None:
         self._tuned = {}
+
+    def doubt_offsets(self) -> None:
+        """Has the frequency offsets measured again soon."""
+        self._doubted = True
 
     def receive(self, captures: Sequence[Capture], peak: Real, start_sample: int, round_index: int = 0) -> Received:
         """`captures` has [channel, sample] for each radio, from the frame that begins at `start_sample`."""
@@ -155,12 +168,16 @@ class Receiver:
         time_s = self._time_s[rows.of_direction].reshape(2, -1)
         sounded = np.isfinite(time_s[0])
         middle_s = float(time_s.sum() / time_s.size if sounded.all() else time_s[:, sounded].mean())
-        beats = self._beats(tuned, captures) if self._needs_beats else []
+        beats = self._beats(tuned, captures)
+        if beats is not None and rows.pilots is None:
+            self._offsets_hz = fit_offsets(beats, len(self._padding), grid.numerology.fft_s)
         observed: Links | Mixtures
         if rows.pilots is None:
-            observed, offset_std_rad = self._links(channels, grid, np.where(sounded, time_s, middle_s), beats)
+            observed, offset_std_rad = self._links(channels, grid, np.where(sounded, time_s, middle_s))
         else:
-            observed, offset_std_rad = self._mixtures(channels, grid, rows.pilots, beats)
+            observed, offset_std_rad = self._mixtures(
+                channels, grid, rows.pilots, beats if self._needs_beats and beats else []
+            )
         snr, fit_gain = channels.quality.take(rows.of_direction, axis=1).reshape(2, 2, -1)
         return Received(
             observed,
@@ -174,12 +191,23 @@ class Receiver:
             fit_gain,
             self._delay_s[rows.of_direction].reshape(2, -1),
             self._outside[rows.of_direction].reshape(2, -1),
+            self._powers,
+            self._offsets_hz,
         )
 
-    def _beats(self, tuned: _Tuned, captures: Sequence[Capture]) -> list[Beat]:
-        """They take two more FFTs each and seldom change, so after the first round the receptions take turns."""
-        self._beat_turn = (self._beat_turn + 1) % _BEATS_EVERY
-        share = slice(self._beat_turn, None, _BEATS_EVERY) if tuned.beats else slice(None)
+    def _beats(self, tuned: _Tuned, captures: Sequence[Capture]) -> list[Beat] | None:
+        """They take two more FFTs each and seldom change, so after the first round the receptions take turns.
+
+        None where they are not needed in every round, and are not due.
+        """
+        self._beat_turn, self._since_beats = (self._beat_turn + 1) % _BEATS_EVERY, self._since_beats + 1
+        share = slice(None)
+        if tuned.beats and self._doubted and self._since_beats >= 0:
+            self._since_beats, self._doubted = -_BEATS_EVERY, False
+        elif tuned.beats and self._needs_beats:
+            share = slice(self._beat_turn, None, _BEATS_EVERY)
+        elif tuned.beats:
+            return None
         tuned.beats[share] = [reception.beats(captures) for reception in tuned.receptions[share]]
         return [beat for of_reception in tuned.beats for beat in of_reception]
 
@@ -198,7 +226,10 @@ class Receiver:
         rows = [self._rows.of(reception.listeners, reception.turn) for reception in receptions]
         for reception in lost:
             reception.acquire(captures)
+        powers = self._powers_by_place[receptions[0].turn.round_in_cycle]
+        powers[:] = 0
         for reception, to in zip(receptions, rows, strict=True):
+            powers[:, reception.listeners] += reception.powers / self._turns_heard[reception.listeners]
             for port, row in zip(reception.turn.ports, to.T, strict=True):
                 window = reception.windows[port.comb]
                 self._centre[row], self._width[row] = (window.centre, window.width) if window.detected else (np.nan, 0)
@@ -207,6 +238,7 @@ class Receiver:
                 self._noise_span[row] = filter_of(
                     reception.combs[port.comb], window.width, window.noise_ratio
                 ).noise_span
+        self._powers = self._powers_by_place.sum(axis=0)
         # A change of grid starts the average again, so it is made only when the old one is too coarse.
         grid = self._coarsest_grid()
         self._grid = grid if self._grid is None or grid.step < self._grid.step else self._grid
@@ -227,11 +259,11 @@ class Receiver:
         delay = graph.pattern.solve(weight, graph.total(weight * apart, -weight * apart)[:, None], 0)
         return Grid.for_delays(numerology, width, float(np.ptp(delay)) + 2 * width)
 
-    def _links(self, channels: Channels, grid: Grid, time_s: Real, beats: list[Beat]) -> tuple[Links, Real | None]:
+    def _links(self, channels: Channels, grid: Grid, time_s: Real) -> tuple[Links, Real | None]:
         graph, radio, rows = self._graph, self._radio, self._rows.of_direction.reshape(2, 1, -1)
         turn_rad, std_rad = np.zeros(rows.shape), None
-        if beats:
-            offset_hz, offset_std_hz = fit_offsets(beats, len(self._padding), grid.numerology.fft_s)
+        if self._needs_beats and self._offsets_hz is not None:
+            offset_hz, offset_std_hz = self._offsets_hz
             beat_hz, since_s = offset_hz[radio[graph.second]] - offset_hz[radio[graph.first]], time_s - time_s.mean()
             turn_rad[:, 0] = -2 * np.pi * since_s * [beat_hz, -beat_hz]
             sent_s = graph.total(since_s[1], since_s[0]) / np.maximum(graph.total(*np.ones(time_s.shape)), 1)

@@ -10,13 +10,19 @@ from testbed.model.capture import Capture
 from testbed.model.schedule import Schedule, Turn
 from testbed.phy.carrier_offset import Beat, measure_beat
 from testbed.phy.delay_fit import Comb, Fit, Window, filter_of, find_window
+from testbed.phy.interference import noise_and_interference
 from testbed.phy.ofdm import demodulate
 from testbed.phy.pilots import pilot_grid
 from testbed.phy.timing import resolve_spans, stretch
 
+_SWAMPED = 0.5
+
 
 class Reception:
-    """`windows` are found by `acquire`, and kept until they stop explaining the samples."""
+    """`windows` are found by `acquire`, and kept until they stop explaining the samples.
+
+    So are `usual_residual` [comb], and `powers` [3, listener]: of noise, of interference, and of all that is heard.
+    """
 
     def __init__(self, schedule: Schedule, turn: Turn, radio: int, latency_samples: int, padding_samples: int) -> None:
         self.turn, self.radio = turn, radio
@@ -46,7 +52,7 @@ class Reception:
         self.window_sample = self._place_fft()
         self.middle_sample = capture.start + self.window_sample + numerology.fft_size / 2
         self.windows: dict[int, Window] = {}
-        self._usual_residual = np.zeros(0)
+        self.usual_residual, self.powers = np.zeros(0), np.zeros((3, len(self.channels)))
 
     def _place_fft(self) -> int:
         """The fixed receive window, moved along with the pilots if their latency uses up half its margin."""
@@ -64,7 +70,7 @@ class Reception:
     def most_residual(self) -> Real:
         """[comb], over all the listeners. More means that the paths have moved."""
         spare = [filter_of(self.combs[c], w.width, w.noise_ratio).spare_samples for c, w in self.windows.items()]
-        return self._usual_residual * (1.1 + 5 / np.sqrt(np.array(spare) * len(self.channels)))
+        return self.usual_residual * (1.1 + 5 / np.sqrt(np.array(spare) * len(self.channels)))
 
     def _strands(self, captures: Sequence[Capture]) -> dict[int, Complex]:
         spectrum = self._spectrum(captures, self.window_sample)
@@ -77,8 +83,15 @@ class Reception:
 
     def acquire(self, captures: Sequence[Capture]) -> None:
         self._find_windows(captures[self.radio][self.channels], strands := self._strands(captures))
-        residual = [Fit(self.combs[c], strands[c], window).residual.sum() for c, window in self.windows.items()]
-        self._usual_residual = np.array(residual) + [LEAST_RESIDUAL * power(z).sum() for z in strands.values()]
+        fits = {c: Fit(self.combs[c], strands[c], window) for c, window in self.windows.items()}
+        self.usual_residual = np.array(
+            [fits[c].residual.sum() + LEAST_RESIDUAL * power(strands[c]).sum() for c in fits]
+        )
+        left = np.concatenate([fit.unexplained[self.combs[c].valid] for c, fit in fits.items()]).T
+        spare = sum(fit.spare_samples for fit in fits.values()) / left.shape[1]
+        heard = sum(power(z).sum(axis=(1, 2)) for z in strands.values()) / left.shape[1]
+        # A comb's pilot is the stronger the fewer subcarriers it has, and was divided out.
+        self.powers = np.vstack([noise_and_interference(left) / spare, heard]) * self.turn.combs
 
     def _spectrum(self, captures: Sequence[Capture], window_sample: int) -> Complex:
         samples = captures[self.radio][self.channels, window_sample : window_sample + self._numerology.fft_size]
@@ -117,7 +130,10 @@ class Reception:
 
     def beats(self, captures: Sequence[Capture]) -> list[Beat]:
         """From an FFT near each end of the burst, on the comb of each other radio."""
-        beats, size = [], self._numerology.fft_size
+        beats, size = list[Beat](), self._numerology.fft_size
+        # A steady tone beats as cleanly as a pilot, and at its own frequency.
+        if self.powers[1].sum() > _SWAMPED * self.powers[2].sum():
+            return beats
         for c, window in self.windows.items():
             arrival, settling = self._start + window.centre, self._numerology.prefix_samples + window.width / 2
             early = max(round(arrival + settling), self._usable.start)

@@ -23,6 +23,8 @@ from testbed.phy.spectra import Spectra
 GAIN = 32.0
 # A sample's FFT and fit take about as long as this many values of a link on a subcarrier.
 _WORK_PER_SAMPLE = 2
+# Windows that were found under this many times more interference are found again.
+_QUIETER = 8.0
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,7 @@ class Separator:
         np.concatenate(self._pool.parts, out=self._tables, casting="same_kind")
         del self._pool, self._bins, self._unwind, self._targets
         self._most_residual = np.concatenate([one.most_residual() * GAIN**2 for one in receptions])
+        self._least_residual = np.concatenate([one.usual_residual * GAIN**2 / _QUIETER for one in receptions])
         self._reception_of_comb = np.repeat(np.arange(len(receptions)), sizes)
         listeners = [len(one.channels) for one in receptions]
         self._work = _WORK_PER_SAMPLE * sum(listeners) * grid.numerology.fft_size
@@ -169,5 +172,5 @@ class Separator:
                 )
 
         shared(run, len(self._receptions), self._work)
-        moved = self._residual > self._most_residual
+        moved = (self._residual > self._most_residual) | (self._residual < self._least_residual)
         return [self._receptions[n] for n in np.unique(self._reception_of_comb[moved])] if moved.any() else []

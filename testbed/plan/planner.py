@@ -5,18 +5,22 @@ from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 
+import numpy as np
+
 from testbed.model.errors import LabError
 from testbed.model.lab import SCHEME_KEYS, Lab
 from testbed.model.measured_links import MeasuredLinks
 from testbed.model.schedule import Schedule
 from testbed.model.session import why_unfit
-from testbed.plan import frame
+from testbed.plan import frame, grouping
 from testbed.plan.numerology import numerology_of
 from testbed.plan.predict import Prediction, predict
 from testbed.plan.site import Site, site_of
 
 # Errors this close count as equal, and then the shorter schedule wins.
 _AS_GOOD = 1.01
+# More than the least, since the users' channels bound the ideal.
+_PILOTS_PER_PORT_WITH_USERS = 24
 
 
 @dataclass(frozen=True)
@@ -45,12 +49,32 @@ def plan_all_links(lab: Lab) -> Schedule:
     return frame.schedule_of(lab, _site(lab, None), stretch=True)
 
 
+def plan_with_users(lab: Lab) -> Schedule:
+    """The array in groups, and then its users, on the radios of `lab.with_users()`."""
+    site, most = _site(lab, None), numerology_of(lab).subcarriers // _PILOTS_PER_PORT_WITH_USERS
+    count = min(max(-(-len(site.radio) // max(most, 1)), min(len(lab.radios), 2)), len(site.radio))
+    whole = lab.with_users()
+    of_array, of_users = np.split(np.array(whole.antenna_names), [len(site.radio)])
+    group = grouping.split(lab.with_scheme("grouped"), site, count) if count > 1 else 0 * site.radio
+    groups = [of_array[group == own] for own in np.unique(group)] + np.array_split(
+        of_users, -(-len(of_users) // max(most, 1))
+    )
+    whole = whole.with_scheme(
+        "grouped",
+        groups=tuple(tuple(names.tolist()) for names in groups),
+        full_every=1,
+        guard_symbols=max(lab.guard_symbols or 0, 1),
+    )
+    schedule = frame.schedule_of(whole, _site(whole, None), stretch=True)
+    return schedule.listening(schedule.captures)
+
+
 def compare(lab: Lab, measured: MeasuredLinks | None = None) -> tuple[Site, Option, list[Option]]:
     """The lab's own schedule, and every other scheme that can run on its array, at whatever period it needs."""
     site = _site(lab, measured)
     own = _best(lab, site) if lab.scheme == "auto" else _option(lab, site, plan(lab, measured))
     labs = [lab.with_scheme(name) for name in SCHEME_KEYS if name not in ("auto", "simultaneous")]
-    labs[1:1] = [lab.with_scheme("grouped", grouping=grouping) for grouping in ("genetic", "best")]
+    labs[1:1] = [lab.with_scheme("grouped", grouping=way) for way in ("genetic", "best")]
     options = [own]
     for other in labs:
         with suppress(LabError):

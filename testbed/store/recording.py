@@ -21,7 +21,7 @@ from testbed.model.finding import Status
 from testbed.model.session import Round, Session
 
 FORMAT_VERSION = 1
-CALIBRATION, PLOT, TRUTH = "calibration.npz", "calibration.png", "truth.npz"
+CALIBRATION, PLOT, TRUTH, REPORT = "calibration.npz", "calibration.png", "truth.npz", "report.html"
 _MANIFEST, _LAB, _INDEX, _IQ, _RESULTS = "recording.json", "lab.yaml", "rounds.jsonl", "iq", "results"
 _SAMPLE = np.dtype("<c8")
 
@@ -57,6 +57,24 @@ def is_recording(folder: Path) -> bool:
     return (folder / _MANIFEST).is_file()
 
 
+def verifications(folder: Path) -> list[Path]:
+    """What `testbed verify` left beside the folder's calibration, oldest first."""
+    return sorted(folder.glob("verification-[0-9][0-9][0-9][0-9].npz"))
+
+
+def next_verification(calibration: Path) -> Path | None:
+    """None unless that file is an output folder's result."""
+    if calibration.name != CALIBRATION:
+        return None
+    last = max((int(path.stem[-4:]) for path in verifications(calibration.parent)), default=0)
+    return calibration.with_name(f"verification-{last + 1:04d}.npz")
+
+
+def clear_results(folder: Path) -> None:
+    for path in (*(folder / name for name in (CALIBRATION, PLOT, TRUTH, REPORT)), *verifications(folder)):
+        path.unlink(missing_ok=True)
+
+
 def _iq_path(folder: Path, radio: int, suffix: str = "data") -> Path:
     # Numbered, not named: a radio's name is the user's text and must not steer a path.
     return folder / _IQ / f"radio-{radio:03d}.sigmf-{suffix}"
@@ -86,8 +104,7 @@ class RecordingWriter:
         if is_recording(folder):
             for name in (_IQ, _RESULTS):
                 shutil.rmtree(folder / name, ignore_errors=True)
-        for name in (CALIBRATION, PLOT, TRUTH):
-            (folder / name).unlink(missing_ok=True)
+        clear_results(folder)
         with replacing(folder / _LAB) as file:
             file.write(lab_text.encode())
         with replacing(folder / _MANIFEST) as file:

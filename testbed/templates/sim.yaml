@@ -24,6 +24,10 @@ radios:                           # the antennas of one radio share its clock an
   - {name: ru3, driver: sim, antennas: 4}
   - {name: ru4, driver: sim, antennas: 4}
 
+users:                            # only `testbed verify` opens these; each antenna is a user
+  - {name: ue1, driver: sim, antennas: 2}
+  - {name: ue2, driver: sim, antennas: 2}
+
 scheme: grouped                   # `testbed plan` compares the others; auto picks one
 # groups: [[ru1, ru3], [ru2, ru4]]
 period_s: 10 ms                   # from one round to the next: a whole number of frames
@@ -48,3 +52,5 @@ simulation:
   # frequency_offset_hz: 0        # the most that an oscillator is off
   # skew_s: 50 ns                 # the most that a radio's clock is off
   # late_probability: 0           # of a radio missing a round
+  # faults:                       # to see what the findings say
+  #   - {kind: swapped-cables, at: [ru2.0, ru2.1]}

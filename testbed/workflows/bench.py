@@ -6,9 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from testbed.live.crew import Interrupted
-from testbed.model.errors import InputError, TestbedError
+from testbed.model.errors import InputError, TestbedError, choose
 from testbed.model.session import SMOOTHINGS
-from testbed.pipeline import choose
 from testbed.studies.bench import Row
 from testbed.studies.bench.pipeline import pipeline_row
 from testbed.studies.bench.scale import scale_rows

@@ -9,7 +9,7 @@ import numpy as np
 
 from testbed import pipeline
 from testbed.live.keys import key_paths, write_keys
-from testbed.model.errors import InputError
+from testbed.model.errors import InputError, choose
 from testbed.model.files import replacing
 from testbed.model.finding import Finding, Status, verdict
 from testbed.model.session import DEFAULT_ESTIMATOR
@@ -69,7 +69,7 @@ def keys(stem: Path, force: bool) -> Written:
 def import_recording(kind: str, path: Path, waveform: Path | None, out: Path, force: bool) -> Written:
     from testbed.store.shout import import_shout  # h5py and scipy.optimize take a while to load.
 
-    pipeline.choose("format", kind, ("shout",))
+    choose("format", kind, ("shout",))
     check_output(out, force, path, waveform)
     soundings, findings = import_shout(path, waveform)
     soundings.save(out)

@@ -1,4 +1,4 @@
-"""`testbed run` and `testbed demo`."""
+"""`testbed run`."""
 
 import math
 from datetime import datetime
@@ -12,17 +12,13 @@ from testbed.model.finding import Finding
 from testbed.model.lab import Lab
 from testbed.plan.planner import plan
 from testbed.store import recording
-from testbed.store.lab_file import LabFile, parse_lab, template
+from testbed.store.lab_file import LabFile
 from testbed.store.links_file import measured_links
 from testbed.studies.truth import true_coefficient
 from testbed.views.plot import save_plot
 from testbed.views.progress import RoundProgress, tell
 from testbed.workflows.network import gateway_of, publish_address
 from testbed.workflows.summary import Summary
-
-
-def demo(out: Path | None, force: bool) -> Summary:
-    return run(parse_lab(template("sim"), Path("demo.yaml")), None, out, None, force)
 
 
 def run(lab_file: LabFile, rounds: int | None, out: Path | None, publish: str | None, force: bool) -> Summary:

@@ -7,11 +7,11 @@ import msgspec
 
 from testbed.model.arrays import Complex
 from testbed.model.calibration import Calibration
-from testbed.model.errors import InputError
+from testbed.model.errors import InputError, choose
 from testbed.model.files import read_npz
 from testbed.model.session import ESTIMATORS, why_unfit
 from testbed.model.tally import Tally
-from testbed.pipeline import Pipeline, choose
+from testbed.pipeline import Pipeline
 from testbed.store import recording
 from testbed.views.plot import save_plot
 from testbed.views.progress import RoundProgress
@@ -39,7 +39,7 @@ def replay(folder: Path, estimator: str | None, out: Path | None, force: bool) -
                 tally.add(round_.index, round_.faults, None, None)
             else:
                 calibration = newest
-                tally.add(round_.index, (), calibration.status, calibration.residual_db)
+                tally.add(round_.index, (), calibration.status, calibration.residual_db, calibration.findings)
             display.update(tally)
 
     truth = plot = None
@@ -48,6 +48,7 @@ def replay(folder: Path, estimator: str | None, out: Path | None, force: bool) -
     else:
         truth = _stored_truth(folder, calibration)
         if out is not None:
+            recording.clear_results(out)
             calibration.save(out / recording.CALIBRATION)
             save_plot(calibration, truth, plot := out / recording.PLOT)
     return Summary(

@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from testbed.assess.diagnosis import phase_error_deg
+from testbed.assess.solution import phase_error_deg
 from testbed.model.arrays import Complex
 from testbed.model.calibration import Calibration
 from testbed.model.finding import Finding, Status, verdict
@@ -43,6 +43,7 @@ class Summary:
             **self.counts,
             "estimator": calibration and calibration.estimator,
             "residual_db": calibration and calibration.residual_db,
+            "held_out_db": calibration and calibration.held_out_db,
             "frequency_offset_hz": calibration.frequency_offset_hz if calibration else 0.0,
             "delay_ns": calibration and np.ma.masked_invalid(calibration.delay_ns).tolist(),
             "findings": msgspec.to_builtins(self.findings),

@@ -44,7 +44,7 @@ class Air:
         self._rate_hz = sample_rate_hz
         self._pad = _FILTER_TAIL_SAMPLES + int(world.reach_s * sample_rate_hz)
         level = 10 ** (world.config.link_level_dbfs / 20)
-        self._link_gain = level / PILOT_RMS
+        self._level, self._link_gain = level, level / PILOT_RMS
         self._noise_power = level**2 * world.noise_to_signal / occupied_fraction
         self._up = Mixers(world.config, len(world.radio), world.rng("up"))
         self._down = Mixers(world.config, len(world.radio), world.rng("down"))
@@ -68,7 +68,7 @@ class Air:
 
     def _carrier(self, radio: int, start_sample: int, count: int) -> NDArray[np.complex128]:
         time_s = (start_sample + np.arange(count)) / self._rate_hz
-        return np.exp(1j * self._world.oscillators[radio].phase_rad(time_s))
+        return np.exp(1j * self._world.phase_rad(radio, time_s))
 
     def transmit(self, antenna: int, start_sample: int, samples: Samples) -> None:
         """Put a burst [sample] on the air."""
@@ -80,7 +80,10 @@ class Air:
         padded[self._pad : self._pad + count] = mixed * carrier
         spectrum = np.fft.fft(padded) * self._responses(len(padded)).transmit[antenna]
         with self._lock:
-            self._bursts.append(_Burst(antenna, start_sample, count, spectrum))
+            self._bursts.append(_Burst(antenna, start_sample + self._late(antenna, start_sample), count, spectrum))
+
+    def _late(self, antenna: int, sample: int) -> int:
+        return round(self._world.faults.damage(sample / self._rate_hz).late_s[antenna] * self._rate_hz)
 
     def receive(self, radio: int, start_sample: int, count: int) -> Samples:
         """What a radio's converters put out, as [channel, sample]."""
@@ -88,14 +91,18 @@ class Air:
         with self._lock:
             # Sorted, so that sums round the same way whichever thread queued first.
             bursts = sorted(self._bursts, key=lambda burst: (burst.start_sample, burst.antenna))
-        heard = self._arrivals(antennas, bursts, start_sample, count)
+        amplified = self._world.faults.damage(start_sample / self._rate_hz).amplified[antennas, None]
+        true_sample = start_sample + self._late(antennas[0], start_sample)
+        heard = self._arrivals(antennas, bursts, true_sample, count)
+        for gain, signal in self._world.faults.interference(start_sample, count, self._world.rng):
+            heard += self._level * np.outer((gain * self._world.rx_gain)[antennas], signal)
         heard *= self._carrier(radio, start_sample, count).conj()
         for burst in bursts:
             if burst.antenna in antennas:
-                first = burst.start_sample - start_sample
+                first = burst.start_sample - true_sample
                 heard[burst.antenna - antennas[0], max(first, 0) : max(first + burst.count, 0)] = 0
         noise = complex_noise(self._world.rng("noise", radio, start_sample), heard.shape, self._noise_power)
-        mixed = self._down.apply(antennas, heard + self._world.rx_gain[antennas, None] * noise)
+        mixed = self._down.apply(antennas, amplified * (heard + self._world.rx_gain[antennas, None] * noise))
         return convert(mixed, self._world.config.converter_bits).astype(np.complex64)
 
     def _arrivals(
@@ -112,7 +119,7 @@ class Air:
                 continue
             responses = self._responses(size)
             senders = np.array([burst.antenna for burst in group])
-            air = self._world.propagation.response(
+            air = self._world.links(
                 antennas, senders, responses.frequency_hz, responses.paths, sent_sample / self._rate_hz
             )
             spectrum = np.einsum("rsf,sf->rf", air, np.array([burst.spectrum for burst in group]))

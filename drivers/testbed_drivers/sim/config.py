@@ -4,7 +4,38 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from testbed_drivers.fields import ANY_CASE, Decibels, Degrees, Hertz, Seconds, Section
+from testbed_drivers.fields import ANY_CASE, ONE_OR_MANY, Decibels, Degrees, Hertz, Seconds, Section
+
+# Each kind of fault, with the keys that it takes and their defaults.
+FAULT_SIZES: dict[str, dict[str, float]] = {
+    "dead-transmitter": {},
+    "dead-receiver": {},
+    "swapped-cables": {},
+    "clipping": {"level_db": 30},
+    "low-snr": {"level_db": -32},
+    "interference": {"level_db": 0, "offset_hz": 1e6, "bandwidth_hz": 500e3},
+    "timing": {"late_s": 30e-6},
+    "unlocked-reference": {"offset_hz": 1e3},
+    "phase-jump": {"phase_deg": 120},
+    "disconnected": {},
+    "not-reciprocal": {"level_db": 0},
+}
+
+
+class Fault(Section):
+    """`at` names antennas or radios."""
+
+    kind: Annotated[str, ANY_CASE]
+    at: Annotated[tuple[str, ...], ONE_OR_MANY, Field(min_length=1)]
+    from_s: Seconds = Field(0.0, ge=0, le=1e6)
+    level_db: Decibels | None = Field(None, ge=-100, le=100)
+    offset_hz: Hertz | None = Field(None, ge=-1e9, le=1e9)
+    bandwidth_hz: Hertz | None = Field(None, ge=0, le=1e10)
+    late_s: Seconds | None = Field(None, ge=-1e-3, le=1e-3)
+    phase_deg: Degrees | None = Field(None, ge=-360, le=360)
+
+    def size(self, key: str) -> float:
+        return FAULT_SIZES[self.kind][key] if getattr(self, key) is None else getattr(self, key)
 
 
 class Simulation(Section):
@@ -32,6 +63,7 @@ class Simulation(Section):
     dc_offset_dbfs: Decibels | None = Field(-50.0, le=0)
     image_rejection_db: Decibels | None = Field(45.0, ge=6)
     late_probability: float = Field(0.0, ge=0, le=1)
+    faults: tuple[Fault, ...] = ()
 
 
 # Leaves a world that is linear and holds still: chains, skew, multipath and noise.

@@ -6,7 +6,8 @@
 `planar`: a coupling of random phase that falls with distance, over weak multipath (Vieira et al., 2017).
 `distributed`: Rayleigh paths under a path loss, after the time of flight (Cao et al.).
 
-The strongest link between two radios has an expected power gain of 1, and no link has more.
+The strongest link between two radios has an expected power gain of 1, and no link has more. So has the strongest
+between the array and its users, whose links are `multipath` unless `distributed`.
 """
 
 import numpy as np
@@ -57,12 +58,17 @@ class Propagation:
         config: Simulation,
         position_m: NDArray[np.float64],
         radio: NDArray[np.intp],
+        is_user: NDArray[np.bool_],
         carrier_hz: float,
         rng: np.random.Generator,
     ) -> None:
         shape = (len(radio), len(radio), _PATHS)
         distance_m = np.linalg.norm(position_m[:, None] - position_m[None], axis=-1)
-        steady, scattered = expected_gains(config.channel, distance_m, radio, carrier_hz)
+        array, steady, scattered = np.ix_(~is_user, ~is_user), np.zeros(shape[:2]), np.zeros(shape[:2])
+        if is_user.any():
+            far = "distributed" if config.channel == "distributed" else "multipath"
+            scattered = expected_gains(far, distance_m, is_user.astype(np.intp), carrier_hz)[1]
+        steady[array], scattered[array] = expected_gains(config.channel, distance_m[array], radio[~is_user], carrier_hz)
         self.power_gain = steady + scattered
 
         # An exponential profile, sampled off any grid and stretched to the spread that was asked for.

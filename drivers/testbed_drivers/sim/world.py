@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from testbed_drivers.radio import RadioRequest
 from testbed_drivers.sim.chains import Chains
 from testbed_drivers.sim.config import Simulation
+from testbed_drivers.sim.faults import Faults
 from testbed_drivers.sim.oscillator import Oscillator
 from testbed_drivers.sim.propagation import Propagation
 
@@ -34,13 +35,49 @@ class World:
         self.tx_gain, self.rx_gain = np.ones((2, len(self.radio)), dtype=np.complex128)
         for index, request in enumerate(requests):
             self.set_gains(index, 10 ** (request.tx_gain_db / 20), 10 ** (request.rx_gain_db / 20))
-        self._transmit = Chains(config, len(self.radio), self.rng("transmit"))
-        self._receive = Chains(config, len(self.radio), self.rng("receive"))
+        is_user = np.array([request.is_user for request in requests])[self.radio]
+        # The users' chains are drawn apart, so that the array is the same with them and without.
+        self._transmit, self._receive = (
+            [Chains(config, int(np.sum(~is_user)), self.rng(way)), Chains(config, int(is_user.sum()), self.rng(way, 1))]
+            for way in ("transmit", "receive")
+        )
         self._skew_s = (config.skew_s * self.rng("skew").uniform(-1, 1, len(requests)))[self.radio]
         self.oscillators = [Oscillator(config, self.rng("oscillator", n)) for n in range(len(requests))]
         position_m = np.array([place for request in requests for place in request.position_m])
-        self.propagation = Propagation(config, position_m, self.radio, requests[0].carrier_hz, self.rng("propagation"))
-        self.reach_s = config.latency_s + 2 * (config.skew_s + self._transmit.reach_s) + self.propagation.reach_s
+        site = (config, position_m, self.radio, is_user, requests[0].carrier_hz)
+        self.propagation = Propagation(*site, self.rng("propagation"))
+        self.reach_s = config.latency_s + 2 * (config.skew_s + self._transmit[0].reach_s) + self.propagation.reach_s
+        self.faults = Faults(config.faults, requests, self.radio)
+        self._other_paths = None
+        if any(fault.kind == "not-reciprocal" for fault in config.faults):
+            self._other_paths = Propagation(*site, self.rng("astray"))
+
+    def phase_rad(self, radio: int, time_s: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Of a radio's oscillator, at each of the times [time]."""
+        return self.oscillators[radio].phase_rad(time_s) + self.faults.phase_rad(radio, time_s)
+
+    def links(
+        self,
+        receivers: NDArray[np.intp],
+        senders: NDArray[np.intp],
+        frequency_hz: NDArray[np.float64],
+        paths: NDArray[np.complex128],
+        time_s: float,
+    ) -> NDArray[np.complex128]:
+        """`Propagation.response`, with what the faults do between the chains."""
+        if not self.config.faults:
+            return self.propagation.response(receivers, senders, frequency_hz, paths, time_s)
+        damage = self.faults.damage(time_s)
+        ends = damage.cable[receivers]
+        response = self.propagation.response(ends, senders, frequency_hz, paths, time_s)
+        if self._other_paths is not None:
+            share = damage.astray[receivers, None, None]
+            other = self._other_paths.response(ends, senders, frequency_hz, paths, time_s)
+            response = np.sqrt(1 - share) * response + np.sqrt(share) * other
+        gain = np.outer(damage.heard[receivers], damage.sent[senders]) * (
+            damage.part[ends, None] == damage.part[senders]
+        )
+        return response * gain[:, :, None]
 
     def set_gains(self, radio: int, transmit: complex, receive: complex) -> None:
         """A radio's amplitude gains; their phases are those of its synthesisers."""
@@ -59,18 +96,19 @@ class World:
         """
         late = np.exp(-2j * np.pi * np.outer(self._skew_s, frequency_hz))
         latency = np.exp(-1j * np.pi * self.config.latency_s * frequency_hz)
-        return (
-            self.tx_gain[:, None] * self._transmit.response(frequency_hz) * latency * late,
-            self.rx_gain[:, None] * self._receive.response(frequency_hz) * latency / late,
+        transmit, receive = (
+            np.vstack([chains.response(frequency_hz) for chains in way]) for way in (self._transmit, self._receive)
         )
+        return self.tx_gain[:, None] * transmit * latency * late, self.rx_gain[:, None] * receive * latency / late
 
     def _chains_at(
         self, frequency_hz: NDArray[np.float64], time_s: float
     ) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
         transmit, receive = self.chain_responses(frequency_hz)
-        phase_rad = np.array([oscillator.phase_rad(np.array([time_s])) for oscillator in self.oscillators])
-        turn = np.exp(1j * phase_rad[self.radio])
-        return transmit * turn, receive / turn
+        phase_rad = np.array([self.phase_rad(radio, np.array([time_s])) for radio in range(len(self.oscillators))])
+        damage = self.faults.damage(time_s)
+        turn = np.exp(1j * phase_rad[self.radio] - 2j * np.pi * np.outer(damage.late_s, frequency_hz))
+        return transmit * turn, receive * damage.amplified[:, None] / turn
 
     def coefficient(self, frequency_hz: NDArray[np.float64], time_s: float) -> NDArray[np.complex128]:
         """The true t / r as [antenna, frequency]."""
@@ -84,7 +122,7 @@ class World:
         transmit, receive = self._chains_at(frequency_hz, time_s)
         everyone = np.arange(len(self.radio))
         paths = self.propagation.path_responses(frequency_hz)
-        air = self.propagation.response(everyone, everyone, frequency_hz, paths, time_s)
-        gain = self.rx_gain[:, None, None]
+        air = self.links(everyone, everyone, frequency_hz, paths, time_s)
+        gain = (self.rx_gain * self.faults.damage(time_s).amplified)[:, None, None]
         noise = gain * complex_noise(rng, air.shape, self.noise_to_signal)
         return receive[:, None] * air * transmit[None] + noise, np.abs(gain) ** 2 * self.noise_to_signal

@@ -1,0 +1,101 @@
+"""What the lab file's `simulation.faults` do to the world. `docs/simulator.md` describes each."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from testbed_drivers.radio import RadioRequest
+from testbed_drivers.sim.config import Fault
+
+Real = NDArray[np.float64]
+
+
+def antennas_named(names: Sequence[str], requests: Sequence[RadioRequest]) -> NDArray[np.intp]:
+    """A radio's name stands for all its antennas. Names of radios that are not open are passed over."""
+    owners = [(request.name, antenna) for request in requests for antenna in request.antennas]
+    return np.flatnonzero([radio in names or antenna in names for radio, antenna in owners])
+
+
+@dataclass
+class Damage:
+    """At one moment. Each is [antenna].
+
+    Attributes:
+        sent, heard: Amplitude gains between the antenna and its two chains.
+        amplified: That of the receive chain, which raises its noise too.
+        cable: The antenna that its receiver is connected to.
+        astray: The share of its received power that comes by paths which its transmitter does not take.
+        part: Links join only antennas of the same part.
+        late_s: How far its radio's clock is behind.
+    """
+
+    sent: Real
+    heard: Real
+    amplified: Real
+    cable: NDArray[np.intp]
+    astray: Real
+    part: NDArray[np.intp]
+    late_s: Real
+
+
+class Faults:
+    def __init__(self, faults: Sequence[Fault], requests: Sequence[RadioRequest], radio: NDArray[np.intp]) -> None:
+        self._radio, self._rate_hz = radio, requests[0].sample_rate_hz
+        self._placed = [(fault, antennas_named(fault.at, requests)) for fault in faults]
+
+    def damage(self, time_s: float) -> Damage:
+        count = len(self._radio)
+        ones = np.ones((3, count))
+        damage = Damage(ones[0], ones[1], ones[2], np.arange(count), 0 * ones[0], 0 * self._radio, 0 * ones[0])
+        for number, (fault, at) in enumerate(self._placed, 1):
+            match fault.kind if time_s >= fault.from_s and len(at) else None:
+                case "dead-transmitter":
+                    damage.sent[at] = 0
+                case "dead-receiver":
+                    damage.heard[at] = 0
+                case "swapped-cables":
+                    damage.cable[at] = damage.cable[at[::-1]]
+                case "clipping":
+                    damage.amplified[at] *= 10 ** (fault.size("level_db") / 20)
+                case "low-snr":
+                    damage.sent[at] *= 10 ** (fault.size("level_db") / 20)
+                    damage.heard[at] *= 10 ** (fault.size("level_db") / 20)
+                case "not-reciprocal":
+                    damage.astray[at] = min(10 ** (fault.size("level_db") / 10), 1)
+                case "disconnected":
+                    damage.part[at] = number
+                case "timing":
+                    whole_s = round(fault.size("late_s") * self._rate_hz) / self._rate_hz
+                    damage.late_s[np.isin(self._radio, self._radio[at])] += whole_s
+        return damage
+
+    def phase_rad(self, radio: int, time_s: Real) -> Real:
+        """What they add to a radio's oscillator at each of the times [time]."""
+        phase_rad = np.zeros(len(time_s))
+        for fault, at in self._placed:
+            if fault.kind == "phase-jump" and radio in self._radio[at]:
+                # The oscillator's phase is in t / r twice.
+                phase_rad += np.radians(fault.size("phase_deg")) / 2 * (time_s >= fault.from_s)
+            elif fault.kind == "unlocked-reference" and radio in self._radio[at]:
+                phase_rad += 2 * np.pi * fault.size("offset_hz") * np.maximum(time_s - fault.from_s, 0)
+        return phase_rad
+
+    def interference(
+        self, start_sample: int, count: int, rng: Callable[..., np.random.Generator]
+    ) -> list[tuple[NDArray[np.complex128], NDArray[np.complex128]]]:
+        """For each other transmitter, its gain [antenna] against the strongest link's, and its signal [sample]."""
+        sources = []
+        for number, (fault, at) in enumerate(self._placed):
+            if fault.kind == "interference" and start_sample >= fault.from_s * self._rate_hz:
+                gain = np.zeros(len(self._radio), dtype=np.complex128)
+                gain[at] = 10 ** (fault.size("level_db") / 20) * np.exp(
+                    2j * np.pi * rng("from", number).random(len(at))
+                )
+                inside = np.abs(np.fft.fftfreq(count, 1 / self._rate_hz)) <= fault.size("bandwidth_hz") / 2
+                phasors = np.exp(2j * np.pi * rng("interference", number, start_sample).random(count))
+                signal = np.fft.ifft(phasors * inside) * count / np.sqrt(inside.sum())
+                cycles = fault.size("offset_hz") / self._rate_hz * np.arange(count)
+                sources.append((gain, signal * np.exp(2j * np.pi * cycles)))
+        return sources

@@ -1,0 +1,93 @@
+"""Leaves out the few antennas that would spoil a calibration, so that the rest still get one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from testbed.assess.solution import Solution, Solver, phase_error_deg
+from testbed.estimators.sums import LinkSums
+from testbed.model.arrays import Complex, Mask, Real, median
+from testbed.model.finding import severity_over
+from testbed.model.session import Method
+
+_MOST_PASSES, _MOST_HEARINGS = 4, 8
+_CLEAR_SNR = 3.0
+# An antenna at fault spoils nearly all its links, and a healthy one only those to such antennas.
+_QUANTILE, _FEWEST_LINKS = 0.3, 3
+# In power: the margin by which an antenna is singled out, and by which leaving it out must help.
+_STANDS_OUT, _CURED = 4.0, 10.0
+
+
+class Isolator:
+    """A solver for each pass, since each starts from its own last result."""
+
+    def __init__(self, method: Method, frequency_hz: Real) -> None:
+        self._method, self._frequency_hz = method, frequency_hz
+        self._limit = 10 ** (method.limits.non_reciprocity_db / 10)
+        self._solvers = [Solver(method, frequency_hz)]
+
+    def solve(self, sums: LinkSums, noise_known: bool = True, turn: Complex | None = None) -> Solution:
+        """As `Solver.solve`. If leaving out fewer than half the antennas does not help, none is left out."""
+        whole = solution = self._solvers[0].solve(sums, noise_known, turn)
+        graph, reference, solved = sums.graph, self._method.reference, 1
+        astray, faint = np.zeros(graph.antennas), np.zeros(graph.antennas, dtype=bool)
+
+        def without(antennas: Mask) -> Solution:
+            nonlocal solved
+            if (solved := solved + 1) > len(self._solvers):
+                self._solvers.append(Solver(self._method, self._frequency_hz))
+            rest = sums.only(~(antennas[graph.first] | antennas[graph.second]))
+            return self._solvers[solved - 1].solve(rest, noise_known, turn, reference)
+
+        for _ in range(_MOST_PASSES):
+            if (level := self._astray(solution)) is not None:
+                astray += level
+            elif (error_deg := phase_error_deg(solution.relative_std)).max() <= self._method.limits.phase_error_deg:
+                break
+            elif not (sound := self._sound(solution))[solution.reference] and sound.any():
+                reference = int(sound.argmax())
+            elif (failing := ~sound & self._failing(error_deg)).any():
+                faint |= failing
+            else:
+                break
+            if np.count_nonzero((astray == 0) & ~faint) < _FEWEST_LINKS:
+                break
+            solution = without((astray > 0) | faint)
+
+        allowed = max(self._limit, astray.max() / _CURED)
+        if solution is not whole and (not astray.any() or _worst(solution) <= allowed):
+            # A fit that some antennas spoil may blame a neighbour with them, so each gets a hearing among the healthy.
+            suspects = np.flatnonzero(astray)
+            for antenna in suspects[np.argsort(astray[suspects])] if 1 < len(suspects) <= _MOST_HEARINGS else ():
+                trial = without(((astray > 0) | faint) & (np.arange(graph.antennas) != antenna))
+                if trial.measurements[antenna] > 1.5 and _worst(trial) <= max(self._limit, 2 * _worst(solution)):
+                    solution, astray[antenna] = trial, 0
+            if 2 * np.count_nonzero(solution.measurements) > graph.antennas:
+                whole = replace(solution, snr=whole.snr, astray=astray, faint=faint)
+        del self._solvers[solved:]
+        return whole
+
+    def _astray(self, solution: Solution) -> Real | None:
+        """[antenna], how far from reciprocal the worst antennas are, and 0 for the others; None if none is."""
+        if solution.excess.max() <= self._limit:
+            return None
+        graph, heard = solution.misfit.sums.graph, solution.heard
+        level = graph.quantile(solution.excess, heard, _QUANTILE) * (graph.total(heard, heard) >= _FEWEST_LINKS)
+        return level * (level > max(self._limit, level.max() / _STANDS_OUT)) if level.max() > self._limit else None
+
+    def _sound(self, solution: Solution) -> Mask:
+        """[antenna], those whose links are worth not far less than is typical, and which are not in a part aside."""
+        calibrated, sums, weight = solution.measurements > 0, solution.misfit.sums, solution.misfit.weight
+        worth = sums.graph.total(weight, weight)
+        part = sums.graph.components(sums.two_way_snr > _CLEAR_SNR)
+        size = np.bincount(part)[part]
+        aside = (size < size.max()) & (2 * size.max() > np.count_nonzero(calibrated))
+        return calibrated & (worth * _STANDS_OUT >= median(worth[calibrated])) & ~aside
+
+    def _failing(self, error_deg: Real) -> Mask:
+        return np.array([severity_over(self._method.limits.phase_error_deg, error) == "fail" for error in error_deg])
+
+
+def _worst(solution: Solution) -> float:
+    """The excess of the worst antenna's typical link."""
+    return float(solution.misfit.sums.graph.median(solution.excess, solution.heard).max())

@@ -1,0 +1,166 @@
+"""A trial of beamforming over the air, from captures to figures. It knows no more than a real array would.
+
+In one round the users and the array sound each other, and the array's radios do too. In the next the array sends QAM
+symbols, precoded in each of the `CASES` by turns, symbol by symbol, so that all meet the same drift.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+
+from testbed.assess.short_round import radio_turns
+from testbed.beams.link_metrics import Reception, Streams, received
+from testbed.estimators.average import Radios
+from testbed.model.arrays import Complex, Mask, Real, decibels, median, power
+from testbed.model.calibration import Calibration
+from testbed.model.capture import peaks_of
+from testbed.model.errors import TestbedError
+from testbed.model.finding import Finding, severity_over
+from testbed.model.links import Links
+from testbed.model.schedule import Payload, Span
+from testbed.model.session import Round, Session
+from testbed.model.verification import CASES, Beams, Figures, Verification
+from testbed.phy.ofdm import demodulate, modulate
+from testbed.phy.receiver import FULL_SCALE, Receiver
+from testbed.phy.separator import GAIN
+from testbed_drivers.radio import PILOT_RMS
+
+_LARGEST_PEAK = 0.9
+# Most paths come after the strongest, so the FFT begins this far into its prefix.
+_INTO_PREFIX = 0.75
+_IDLE_SAMPLES = 256
+_LEAST_SNR = 1.0
+_KEPT_POINTS = 600
+# Unless the measured downlink steers this much better than the uplink, the trial cannot judge a calibration.
+_TELLING = 1.2
+
+
+@dataclass(frozen=True)
+class Measured:
+    """`receptions` go by case. `alone` [user] is the power that one average antenna would give a stream."""
+
+    receptions: list[Reception]
+    alone: Real
+    clipped: Mask
+
+
+class Trial:
+    """`session` has the users as its last radios, and `round_` is a round of it. `steer` is a precoder."""
+
+    def __init__(
+        self, session: Session, round_: Round, calibration: Calibration, steer: Callable[[Complex], Complex], seed: int
+    ) -> None:
+        schedule, antennas = session.schedule, len(calibration.antenna)
+        self._numerology = numerology = schedule.numerology
+        self._first_user_radio = schedule.antenna_radio[antennas]
+        padding = [settings.burst_padding_samples for settings in session.settings]
+        heard = Receiver(schedule, padding, every_subcarrier=True).receive(round_.captures, round_.peaks, 0)
+        if not isinstance(links := heard.observed, Links):
+            raise TypeError("a trial sounds links")
+        graph, users = links.graph, len(session.antenna) - antennas
+        to_users = graph.second >= antennas
+        uplink, downlink = links.channel[:, 0, to_users].reshape(2, antennas, users, -1) / GAIN
+        snr = heard.snr[:, to_users].reshape(2, antennas, users).sum(axis=1).min(axis=0)
+        found = np.isfinite(heard.delay_s[1, to_users]).reshape(antennas, users).any(axis=0)
+        if (faint := (snr < _LEAST_SNR) | ~found).any() or heard.outside_window[:, to_users].mean() > 0.5:
+            names = ", ".join(np.array(session.antenna[antennas:])[faint | ~faint.any()])
+            raise TestbedError(
+                f"The array and its users {names} do not hear each other both ways, or not on time. "
+                "Check the users' antennas, gains and PPS."
+            )
+        self.clipped = heard.clipped
+
+        stored = calibration.apply(np.ones((antennas, numerology.subcarriers)), numerology.frequency_hz, force=True)
+        everyone = np.vstack([stored, np.zeros((users, numerology.subcarriers))])
+        turn = radio_turns(links, everyone, Radios(graph, np.array(schedule.antenna_radio)), calibration.reference).turn
+        # Every case has the same antennas.
+        used = (stored != 0)[:, None]
+        by_case = (
+            uplink * used,
+            uplink * stored[:, None],
+            uplink * (stored * turn[:antennas, None])[:, None],
+            downlink * used,
+        )
+
+        self._has_symbols = numerology.bins != 0  # Mixers leak at the carrier.
+        self._streams = Streams.drawn(int(self._has_symbols.sum()), users, np.random.default_rng(seed))
+        weights = np.array([steer(channels) for channels in by_case])[..., self._has_symbols]
+        self._symbols = len(CASES) * self._streams.symbols.shape[2]
+        grid = np.zeros((self._symbols, numerology.subcarriers), dtype=np.complex128)
+        waveforms = np.empty((antennas, numerology.symbol_start(self._symbols)), dtype=np.complex64)
+        # The whole array sends as much power as one antenna's pilot.
+        amplitude = PILOT_RMS * numerology.fft_size / np.sqrt(users * self._has_symbols.sum())
+        for antenna, waveform in enumerate(waveforms):
+            sent = np.einsum("cvk,kvs->sck", weights[:, antenna], self._streams.symbols)
+            grid[:, self._has_symbols] = amplitude * sent.reshape(self._symbols, -1)
+            waveform[:] = modulate(grid, numerology)
+        waveforms *= (backoff := min(_LARGEST_PEAK / float(peaks_of(waveforms).max()), 1))
+        self._alone = power(downlink[used.any(axis=(1, 2))]).mean(axis=(0, 2)) * (amplitude * backoff / PILOT_RMS) ** 2
+
+        delays_s = heard.delay_s[1, to_users].reshape(antennas, users).T
+        self._delay = [round(median(own[np.isfinite(own)]) * numerology.sample_rate_hz) for own in delays_s]
+        self._margin = margin = max(map(abs, self._delay)) + numerology.fft_size + _IDLE_SAMPLES
+        self.payload = Payload(margin, waveforms)
+        # Every radio has to listen in a round, so the array's do for a moment before they send.
+        self.captures = tuple(
+            Span(0, _IDLE_SAMPLES if radio < self._first_user_radio else waveforms.shape[1] + 2 * margin)
+            for radio in range(len(session.settings))
+        )
+
+    def measure(self, round_: Round) -> Measured:
+        """From the round that sent `payload`."""
+        numerology = self._numerology
+        samples = np.vstack([capture[:] for capture in round_.captures[self._first_user_radio :]])
+        heard = np.empty((numerology.subcarriers, len(samples), self._symbols), dtype=np.complex128)
+        for (user, delay), symbol in product(enumerate(self._delay), range(self._symbols)):
+            body = self._margin + delay + numerology.symbol_start(symbol) + numerology.prefix(symbol)
+            window = body - round((1 - _INTO_PREFIX) * numerology.prefix_samples)
+            heard[:, user, symbol] = demodulate(samples[user], numerology, window, body)
+        clipped = self.clipped.copy()
+        clipped[-len(samples) :] |= peaks_of(samples) >= FULL_SCALE
+        by_case = [heard[self._has_symbols, :, case :: len(CASES)] for case in range(len(CASES))]
+        return Measured([received(one, self._streams) for one in by_case], self._alone, clipped)
+
+
+def _beams(receptions: Sequence[Reception], alone: Real) -> Beams:
+    signal, leak = (np.array([getattr(one, name) for one in receptions]) for name in ("signal", "leak"))
+    return Beams(
+        beamforming_gain_db=decibels(np.mean(signal / alone)),
+        null_depth_db=-decibels(np.mean(leak / signal)) if signal.shape[1] > 1 else None,
+        evm_percent=100 * float(np.sqrt(np.mean([one.error for one in receptions]))),
+        bit_errors=int(sum(one.bit_errors.sum() for one in receptions)),
+        bits=sum(one.bits * len(one.bit_errors) for one in receptions),
+        spectral_efficiency_bps_hz=float(np.mean([one.efficiency.sum() for one in receptions])),
+    )
+
+
+def judged(trials: Sequence[Measured], session: Session, precoder: str, findings: Sequence[Finding]) -> Verification:
+    """`findings` are those that the calibration brings with it."""
+    alone, users = np.array([trial.alone for trial in trials]), len(trials[0].alone)
+    cases = {case: _beams([trial.receptions[n] for trial in trials], alone) for n, case in enumerate(CASES)}
+    plain, calibrated, ideal = (
+        cases[case].spectral_efficiency_bps_hz for case in ("uncalibrated", "calibrated", "ideal")
+    )
+    found, limit = list(findings), session.method.limits.efficiency_loss_percent
+    if (loss := 100 * (1 - calibrated / ideal)) > limit:
+        message = (
+            f"The calibrated beams carry {calibrated:.1f} bit/s/Hz, {loss:.0f}% less than by the measured downlink; "
+            f"the limit is {limit:g}%. Calibrate again, and check that no cable was moved since."
+        )
+        found.append(Finding("beams-poor", severity_over(limit, loss), (), message))
+    elif ideal < _TELLING * plain:
+        message = (
+            f"Even the measured downlink gives only {ideal:.1f} bit/s/Hz, against {plain:.1f} uncalibrated, so this "
+            "says little of the calibration. Keep the users and the room still, lock the oscillators, or add users."
+        )
+        found.append(Finding("inconclusive", "warn", (), message))
+    if (clipped := np.any([trial.clipped for trial in trials], axis=0)).any():
+        names = tuple(np.array(session.antenna)[clipped].tolist())
+        found.append(Finding("clipping", "warn", names, "These receivers reached full scale. Lower their rx_gain_db."))
+    figures = Figures(
+        precoder=precoder, users=session.antenna[-users:], trials=len(trials), findings=tuple(found), cases=cases
+    )
+    points = np.array([one.points for one in trials[-1].receptions], dtype=np.complex64)
+    return Verification(figures, points[:, :, :: -(-points.shape[2] // _KEPT_POINTS)])

@@ -1,0 +1,1 @@
+"""Precoders, and what users receive through them."""

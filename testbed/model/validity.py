@@ -1,0 +1,56 @@
+"""Whether the radios are still as they were when they were calibrated."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from testbed.model.arrays import Real
+from testbed.model.errors import InputError, choices_hint
+from testbed.model.finding import Finding
+from testbed.model.soundings import as_numbers
+
+DEFAULT_MAX_AGE_S = 600.0
+# The findings that concern the use of a calibration, and not how well it was made.
+OF_USE = ("stale", "settings-changed", "radio-restarted")
+# How far each may differ and still be the same setting. A synthesiser misses its carrier by some hertz.
+SETTINGS = {
+    "carrier_hz": 1e3,
+    "sample_rate_hz": 1.0,
+    "tx_gain_db": 0.05,
+    "rx_gain_db": 0.05,
+    "restarts": 0.0,
+    "epoch_unix_s": 0.1,
+}
+
+
+def changes(
+    then: Mapping[str, Real], now: Mapping[str, ArrayLike], names: Sequence[str], radio: Sequence[str] | None
+) -> Iterator[Finding]:
+    """`then` has [antenna] for the settings that are known, and `now` a value for all, each radio or each antenna."""
+    radios = list(dict.fromkeys(radio or ()))
+    for key, given in now.items():
+        if key not in SETTINGS:
+            raise InputError(f"There is no setting {key!r}. {choices_hint(str(key), SETTINGS)}")
+        values = as_numbers(key, given).astype(np.float64).ravel()
+        if len(values) not in (1, len(names), len(radios) or 1) or not np.isfinite(values).all():
+            raise InputError(
+                f"{key} has {len(values)} values, or NaN. Give one number, or one a radio, or one an antenna."
+            )
+        if radio is not None and len(values) not in (1, len(names)):
+            values = values[list(map(radios.index, radio))]
+        if key not in then or not (changed := np.abs(values - then[key]) > SETTINGS[key]).any():
+            continue
+        first = int(changed.argmax())
+        evidence = f"{key} was {then[key][first]:.12g} and is {values[first % len(values)]:.12g}"
+        if key in ("restarts", "epoch_unix_s"):
+            code, message = "radio-restarted", f"It is from before these radios were last opened: {evidence}."
+        else:
+            code, message = "settings-changed", f"It was made at another setting: {evidence}."
+        yield Finding(code, "fail", tuple(np.array(names)[changed].tolist()), f"{message} Calibrate again.")
+
+
+def too_old(age_s: float, max_age_s: float, names: Sequence[str]) -> Iterator[Finding]:
+    if abs(age_s) > max_age_s:
+        message = f"It is {abs(age_s):.4g} s from the moment of use, and the limit is {max_age_s:g} s. Calibrate again."
+        yield Finding("stale", "fail", tuple(names), message)

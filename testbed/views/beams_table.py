@@ -1,0 +1,53 @@
+"""What `testbed verify` measured, as a table."""
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from testbed.model.finding import verdict
+from testbed.model.verification import Figures
+from testbed.views import terminal
+
+HEADINGS = ("steered by", "beam gain dB", "null depth dB", "EVM %", "bit errors", "bit/s/Hz")
+LABELS = {
+    "uncalibrated": "uplink, uncalibrated",
+    "as_stored": "calibration as stored",
+    "calibrated": "calibrated, fresh phases",
+    "ideal": "measured downlink (ideal)",
+}
+
+
+def rows(figures: Figures) -> list[list[str]]:
+    return [
+        [
+            LABELS.get(case, case),
+            terminal.number(beams.beamforming_gain_db, 1),
+            "-" if beams.null_depth_db is None else terminal.number(beams.null_depth_db, 1),
+            terminal.number(beams.evm_percent, 1),
+            f"{beams.bit_errors / beams.bits:.2%}" if beams.bit_errors > beams.bits / 1000 else f"{beams.bit_errors}",
+            terminal.number(beams.spectral_efficiency_bps_hz, 1),
+        ]
+        for case, beams in figures.cases.items()
+    ]
+
+
+def headline(figures: Figures) -> str:
+    plain, calibrated, ideal = (
+        figures.cases[case].spectral_efficiency_bps_hz for case in ("uncalibrated", "calibrated", "ideal")
+    )
+    return (
+        f"{figures.precoder} to {len(figures.users)} user{'s' * (len(figures.users) > 1)}: calibrated beams carry "
+        f"{calibrated / ideal:.0%} of the ideal, and uncalibrated ones {plain / ideal:.0%}"
+    )
+
+
+def show(figures: Figures) -> None:
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for heading in HEADINGS:
+        table.add_column("\n".join(heading.rsplit(" ", 1)), justify="left" if heading == HEADINGS[0] else "right")
+    for row in rows(figures):
+        table.add_row(*row)
+    Console().print(table)
+    terminal.show_findings(figures.findings)
+    status = verdict(figures.findings)
+    terminal.say(f"  {headline(figures)}", status.upper(), f"bold {terminal.COLOURS[status]}")

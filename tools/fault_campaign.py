@@ -1,0 +1,51 @@
+"""Runs random simulated arrays, healthy and with one to three faults, and scores the findings.
+
+A run is named correctly only if its findings blame just the antennas at fault, each for its own fault.
+
+Usage: python tools/fault_campaign.py [FAULTY_RUNS [HEALTHY_RUNS [FIRST_SEED]]]
+"""
+
+import sys
+from concurrent.futures import ProcessPoolExecutor
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from testbed.studies.faults import Outcome, outcome, random_lab
+
+
+def _run(seed: int, faults: int) -> Outcome:
+    return outcome(random_lab(seed, faults))
+
+
+def main(faulty: int = 500, healthy: int = 300, first: int = 0) -> None:
+    counts = [(1, 1, 2, 3)[n % 4] for n in range(faulty)] + [0] * healthy
+    with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
+        outcomes = list(pool.map(_run, range(first, first + len(counts)), counts))
+    for one in outcomes:
+        if one.named != one.caused:
+            print(
+                f"seed {one.seed}: missed {sorted(one.caused - one.named)}, also named {sorted(one.named - one.caused)}"
+            )
+    kinds = [{code for code, _ in one.caused} for one in outcomes]
+    for label, chosen in (
+        *((kind, [kind in own for own in kinds]) for kind in sorted(set().union(*kinds))),
+        *((f"{count} at once", [len(own) == count for own in kinds]) for count in (1, 2, 3)),
+        ("all faulty", list(map(bool, kinds))),
+    ):
+        right = [one.named == one.caused for one, is_one in zip(outcomes, chosen, strict=True) if is_one]
+        print(f"{label}: {sum(right)} of {len(right)} runs named correctly")
+    alarms = [bool(one.findings) for one in outcomes if not one.caused]
+    print(f"healthy: {sum(alarms)} of {len(alarms)} runs had any finding")
+    errors_deg = [one.healthy_deg for one in outcomes if one.caused and one.healthy_deg is not None]
+    print(
+        f"faulty: all healthy antennas were calibrated in {len(errors_deg)} runs; the worst's error had a median of "
+        f"{np.median(errors_deg):.2f} degrees, and was at most {max(errors_deg):.1f}"
+    )
+    print(
+        f"the largest true error in a round that passed was {max(one.worst_pass for one in outcomes):.2f} x the limit"
+    )
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:4]))
