@@ -6,11 +6,15 @@ VENDOR ?= .venv-vendor
 PLUGIN := $(VENDOR)/soapy/libvirtual.so
 PACKAGES := python3-venv python3-uhd python3-soapysdr uhd-soapysdr libsoapysdr-dev g++ iproute2
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
+APT = $(SUDO) apt-get update --quiet && $(SUDO) apt-get install --yes --no-install-recommends $(1)
 
-.PHONY: demo test test-vendor soak
+.PHONY: demo install-all test test-vendor soak
 
 demo: $(VENV)/.installed
 	$(BIN)/testbed demo
+
+install-all: $(VENV)/.installed-dev $(PLUGIN)
+	command -v chromium >/dev/null || ($(call APT,chromium))
 
 test: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -41,8 +45,7 @@ soak: $(PLUGIN)
 	$(ISOLATED) $(VENDOR)/bin/python tools/soak.py
 
 $(VENDOR)/.installed: pyproject.toml
-	dpkg --status $(PACKAGES) >/dev/null 2>&1 || \
-		($(SUDO) apt-get update --quiet && $(SUDO) apt-get install --yes --no-install-recommends $(PACKAGES))
+	dpkg --status $(PACKAGES) >/dev/null 2>&1 || ($(call APT,$(PACKAGES)))
 	/usr/bin/python3 -m venv --system-site-packages $(VENDOR)
 	$(VENDOR)/bin/pip install --quiet --editable '.[test]' "numpy==1.26.4"
 	touch $@

@@ -6,7 +6,7 @@ import shlex
 import pytest
 
 from testbed.model.lab import Antenna, Lab, LabLimits, Network, Ofdm, Radio
-from testbed_drivers.sim.config import Simulation
+from testbed_drivers.sim.config import Fault, Simulation
 from tests.support import ROOT, command
 
 
@@ -30,9 +30,9 @@ def test_the_python_example_runs(tmp_path, monkeypatch):
     assert names["downlink"].shape == (4, 2, 12)
 
 
-@pytest.mark.parametrize("section", [Lab, Radio, Antenna, Ofdm, LabLimits, Network, Simulation])
+@pytest.mark.parametrize("section", [Lab, Radio, Antenna, Ofdm, LabLimits, Network, Simulation, Fault])
 def test_every_key_is_documented(section):
-    text = (ROOT / "docs" / ("simulator.md" if section is Simulation else "lab-file.md")).read_text()
+    text = (ROOT / "docs" / ("simulator.md" if section in (Simulation, Fault) else "lab-file.md")).read_text()
     assert [key for key in section.model_fields if not re.search(rf"[`.{{ ]{key}[`.,}}]", text)] == []
 
 

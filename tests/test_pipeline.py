@@ -68,7 +68,9 @@ def test_rounds_accumulate_under_drift_while_the_channel_moves():
 
 @both_schemes
 def test_frequency_offsets_do_not_pass_for_coefficients(scheme):
-    calibration, error_deg = last(simulated_lab(scheme=scheme, simulation={"frequency_offset_hz": 200}))
+    calibration, error_deg = last(
+        simulated_lab(scheme=scheme, simulation={"frequency_offset_hz": 200}, limits={"frequency_offset_hz": 500})
+    )
     assert calibration.status == "pass"
     assert error_deg < 0.5
 
@@ -111,7 +113,7 @@ def test_a_receiver_that_goes_silent_loses_its_coefficient_at_once_and_gets_it_b
             captures[2][1] = 0
             round_ = replace(round_, captures=tuple(captures))
         calibration = pipeline.process(round_)
-        assert codes(calibration.findings) == ({"unheard": ("ru3.1",)} if silent else {})
+        assert codes(calibration.findings) == ({"dead-receiver": ("ru3.1",)} if silent else {})
         assert np.isnan(calibration.coefficient[9]).all() == silent
         assert mean_phase_error_deg(calibration, true_coefficient(lab, calibration)) < 1
 

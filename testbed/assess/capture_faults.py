@@ -50,13 +50,15 @@ class Examiner:
         """Each antenna is blamed for the first cause alone, since each cause also looks like the later ones."""
         timing, unlocked = self._timing(received), self._unlocked(received)
         found, swamped = [timing, unlocked, self._clipping(received)], self._nobody
-        if timing or unlocked:
-            unexplained = received.powers[:2].sum(axis=0)
-            swamped = unexplained > _NOISIER * self._quietest(unexplained, 0)
-        # Pilots that are out of their place interfere with all the others.
-        if not timing and (received.powers is not self._healthy or received.offsets_hz is not None):
+        if timing:
+            # Pilots that are out of their place fall on all the others.
+            swamped = ~swamped
+            found.append(self._louder(received.powers, ~timing.antennas))
+        elif received.powers is not self._healthy or received.offsets_hz is not None:
             found.append(self._interfered(received.powers, received.offsets_hz))
             self._healthy = received.powers if found[-1] is None and received.offsets_hz is None else None
+            if unlocked:
+                swamped = (unexplained := received.powers[:2].sum(axis=0)) > _NOISIER * self._quietest(unexplained, 0)
         faults: list[Fault] = []
         for fault in filter(None, found):
             faults += _beside(faults, fault)
@@ -132,12 +134,24 @@ class Examiner:
         extra = interference + noise - floor
         if not (hit := (extra > floor) & (extra > (self._least_share + spilled) * heard)).any():
             return None
-        over_db = decibels(median(divide(extra, floor)[hit]))
-        message = (
-            f"Beside the pilots these receivers hear something {over_db:.0f} dB over their noise. "
-            "Look for another transmitter in the band, move the carrier, or raise tx_gain_db."
-        )
-        return Fault("interference", hit, message)
+        return _interference(hit, divide(extra, floor))
+
+    def _louder(self, powers: Real, among: Mask) -> Fault | None:
+        """Interference that stands out even from another radio's."""
+        unexplained = powers[:2].sum(axis=0)
+        if not among.any():
+            return None
+        usual = self._quietest(np.where(among, unexplained, np.median(unexplained[among])), 0.7)
+        hit = (unexplained > _NOISIER * usual) & (unexplained > _LEAST_SHARE_IN_REUSE * powers[2])
+        return _interference(hit, divide(unexplained, usual)) if hit.any() else None
+
+
+def _interference(hit: Mask, over_noise: Real) -> Fault:
+    message = (
+        f"Beside the pilots these receivers hear something {decibels(median(over_noise[hit])):.0f} dB over their "
+        "noise. Look for another transmitter in the band, move the carrier, or raise tx_gain_db."
+    )
+    return Fault("interference", hit, message)
 
 
 def _beside(earlier: list[Fault], fault: Fault) -> list[Fault]:

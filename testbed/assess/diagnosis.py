@@ -56,7 +56,7 @@ class Diagnosis:
         graph, swamped, blamed = received.graph, examined.swamped, np.zeros_like(self._calibrated)
 
         def evidence() -> Evidence:
-            found = (np.isfinite(received.delay_s) & (received.snr * received.fit_gain > 1)).any(axis=0)
+            found = np.logical_or(*(np.isfinite(received.delay_s) & (received.snr * received.fit_gain > 1)))
             return Evidence(graph, received.snr, _LEAST_SNR, links, found & (links is not None), swamped)
 
         for fault in examined.faults:
@@ -67,15 +67,15 @@ class Diagnosis:
         if received.snr.min() < (least := 10 ** (self._limits.snr_db / 10)):
             strong = np.minimum(*received.snr) >= least
             faint = self._calibrated & ~blamed & (graph.total(strong, strong) == 0)
-            if (spilled := faint & (evidence().best()[1] >= least) & swamped).any():
+            if (spilled := faint & swamped & ~evidence().weak()).any():
                 yield self._finding("disturbed", False, spilled, DISTURBED)
             if (faint := faint & ~spilled).any():
                 yield self._finding(
                     "low-snr",
                     False,
                     faint,
-                    f"No link of these antennas reaches {self._limits.snr_db:g} dB both ways. Faint paths can be missed, "
-                    "and the error bars do not hold that. Check their antenna and its cable, or raise the transmit gain.",
+                    f"No link of these antennas reaches {self._limits.snr_db:g} dB both ways. Paths this faint can "
+                    "be missed, which the error bars do not hold. Check their antenna and cable, or raise tx_gain_db.",
                 )
         yield from self._of_fit(evidence, blamed | swamped)
 
@@ -117,11 +117,11 @@ class Diagnosis:
         if not (bad := excess_db > self._limits.non_reciprocity_db).any():
             return
         fails = bool(excess_db.max() > decibels(GROSS))
-        if fails and (swapped := swapped_cables(evidence(), bad, self._names)):
-            yield self._finding(swapped.code, True, swapped.antennas, swapped.message)
         if explained[excess_db.argmax()]:
             yield self._finding("disturbed", fails, bad, DISTURBED)
             return
+        if fails and (swapped := swapped_cables(evidence(), bad, self._names)):
+            yield self._finding(swapped.code, True, swapped.antennas, swapped.message)
         yield self._finding(
             "not-reciprocal",
             fails,

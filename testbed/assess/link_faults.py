@@ -8,14 +8,14 @@ import numpy as np
 
 from testbed.assess.capture_faults import Fault
 from testbed.assess.solution import Solution
-from testbed.model.arrays import Mask, Real, decibels, divide, power
+from testbed.model.arrays import Mask, Real, decibels, divide, median, power
 from testbed.model.graph import Graph
 from testbed.model.links import Links
 
 # A direction is dead if the other is this far over the least SNR that shows, and it shows nothing itself. Or if it is
 # so much weaker that it may be no more than the other pilots' leakage.
 _ONE_WAY, _LEAKAGE = 10.0, 2000.0
-_CLEAR_SNR = 1.0
+_CLEAR_SNR, _WEAK = 1.0, 8.0
 _MOST_SUSPECTS, _SAMPLED_SUBCARRIERS, _SAMPLED_ROUNDS = 16, 48, 8
 _AGREES = 0.8
 
@@ -54,6 +54,11 @@ class Evidence:
         np.maximum.at(heard, ends[::-1], self.snr)
         return hears, heard
 
+    def weak(self) -> Mask:
+        """[antenna], those that both hear and are heard far worse than is typical."""
+        hears, heard = self.best()
+        return (hears * _WEAK < median(hears)) & (heard * _WEAK < median(heard))
+
 
 def causes(solution: Solution, evidence: Evidence, lost: Mask, names: Sequence[str]) -> Iterator[Fault]:
     """One for each of the `lost` [antenna]."""
@@ -64,20 +69,13 @@ def causes(solution: Solution, evidence: Evidence, lost: Mask, names: Sequence[s
             lost[antennas] = False
             yield Fault(code, antennas, message)
 
-    hears, heard = evidence.best()
+    (hears, heard), least, swamped = evidence.best(), evidence.least_snr, evidence.swamped
     for code, works, fails, sign in (
         ("dead-transmitter", hears, heard, "hear the others at {} but are not heard. Check their transmit cable"),
-        (
-            "dead-receiver",
-            heard * ~evidence.swamped,
-            hears,
-            "are heard at {} but hear nothing. Check their receive cable",
-        ),
+        ("dead-receiver", heard, hears, "are heard at {} but hear nothing. Check their receive cable"),
     ):
-        dead = (
-            lost & (works > _ONE_WAY * evidence.least_snr) & (fails < np.maximum(evidence.least_snr, works / _LEAKAGE))
-        )
-        if dead.any():
+        silent = (fails < np.minimum(least, works / _ONE_WAY)) | ((fails < works / _LEAKAGE) & ~swamped.any())
+        if (dead := lost & silent & (works > max(min(_ONE_WAY * least, median(works) / 3), least))).any():
             level = f"{decibels(works[dead].min()):.0f} dB"
             yield from blame(code, dead, f"These antennas {sign.format(level)}, port, amplifier and gain.")
 
@@ -91,19 +89,21 @@ def causes(solution: Solution, evidence: Evidence, lost: Mask, names: Sequence[s
     )
     yield from blame("disconnected", apart & (solution.measurements > 0).any(), message)
 
+    weak = evidence.weak()
     if solution.astray is not None and (astray := lost & (solution.astray > 0)).any():
         if (swapped := swapped_cables(evidence, astray, names)) is not None:
             yield from blame(swapped.code, swapped.antennas, swapped.message)
         level_db = decibels((solution.astray * lost).max())
-        yield from blame("disturbed", astray & evidence.swamped & (solution.astray < GROSS), DISTURBED)
         message = f"Held out of the fit, the two directions of these antennas' links differ by {level_db:.1f} dB."
-        yield from blame("not-reciprocal", astray, f"{message} {NOT_RECIPROCAL}")
-    yield from blame("disturbed", evidence.swamped & (heard > _ONE_WAY), DISTURBED)
+        certain = ~swamped | ((solution.astray > GROSS) & ~weak & (hears > _ONE_WAY))
+        yield from blame("not-reciprocal", astray & certain, f"{message} {NOT_RECIPROCAL}")
+    yield from blame("disturbed", swamped & ~weak, DISTURBED)
     faint = (graph.total(evidence.found, evidence.found) > 0) | (solution.faint is not None and solution.faint)
     if (faint & lost).any():
+        best_db = decibels(np.minimum(hears, heard)[faint & lost].max() + 0.01)
         message = (
-            f"The links of these antennas reach only {decibels(np.minimum(hears, heard)[faint & lost].max() + 0.01):.0f} "
-            "dB both ways, too faint to calibrate by. Check their antenna and its cable, or raise the gains."
+            f"The links of these antennas reach only {best_db:.0f} dB both ways, too faint to calibrate by. "
+            "Check their antenna and its cable, or raise the gains."
         )
         yield from blame("low-snr", faint, message)
     message = (
@@ -131,6 +131,8 @@ def swapped_cables(evidence: Evidence, suspects: Mask, names: Sequence[str]) -> 
     pairs = []
     for a, b in combinations(trips, 2):
         ratio = trips[a] * trips[b].conj()
+        if np.count_nonzero(ratio[~suspects].any(axis=(1, 2))) > 1:
+            ratio = ratio[~suspects]
         ratio = divide(ratio, np.abs(ratio) ** 0.75)
         # The mean cosine between the phases that two different third antennas give.
         alone = power(ratio).sum()

@@ -30,7 +30,7 @@ class Tracker:
     def __init__(self, session: Session) -> None:
         self._session, schedule = session, session.schedule
         self._radio = np.array(schedule.antenna_radio)
-        self._period_s = schedule.period_samples / schedule.numerology.sample_rate_hz
+        self._period_s = schedule.period_s
         self._stride = max(schedule.numerology.subcarriers // _SAMPLED_SUBCARRIERS, 1)
         self._first_antennas = np.unique(self._radio, return_index=True)[1]
         self._last: tuple[Calibration, Complex, Motions] | None = None

@@ -271,6 +271,37 @@ def export(
     _finish(workflow.export(calibration, kind, convention, out, force), as_json)
 
 
+@app.command()
+def report(
+    folder: Annotated[Path, typer.Argument(help="A folder that run, demo or replay wrote, or a calibration file.")],
+    estimator: Annotated[
+        list[str] | None, typer.Option(help="One to set beside the run's own; may be repeated.")
+    ] = None,
+    out: Annotated[Path | None, typer.Option(help="The page to write. Default: report.html in the folder.")] = None,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Write one HTML page with the verdict, the findings and the pictures."""
+    from testbed.workflows import report as workflow
+
+    _finish(workflow.report(folder, estimator or (), out, force), as_json)
+
+
+@app.command()
+def watch(
+    folder: Annotated[Path | None, typer.Argument(help="The --out of the run to follow. Default: any run.")] = None,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="On 127.0.0.1; 0 takes any that is free.")] = 5006,
+    as_json: Json = False,
+) -> None:
+    """Serve a live page of this host's runs, one after another, until Ctrl-C."""
+    from testbed.workflows import watch as workflow
+
+    def announce(url: str) -> None:
+        print(json.dumps({"status": "pass", "url": url}) if as_json else f"Open {url}; Ctrl-C ends it.", flush=True)
+
+    workflow.watch(folder, port, announce)
+
+
 bench = typer.Typer(help="Measure speed, beside a plain peer and with accuracy.", rich_markup_mode=None)
 app.add_typer(bench, name="bench")
 

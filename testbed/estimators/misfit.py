@@ -108,7 +108,7 @@ class Misfit:
         if expected.sum() < _FEWEST_SPARE:
             return None
         # The median shrugs off a broken link.
-        median_over_mean = _median_over_mean(self._samples(self.sums.rounds[telling]))
+        median_over_mean = _median_over_mean(self._samples(self.sums.rounds)[telling])
         factor = median(self.difference[telling] / expected[telling] / median_over_mean)
         return max(float(factor), LEAST_NOISE * float(divide(self.strength, self.sums.rounds).max()))
 

@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from testbed.live.crew import Crew, Gateway, Interrupted
+from testbed.live.crew import WATCH, Crew, Gateway, Interrupted
 from testbed.live.fleet import Fleet, local_roles
 from testbed.live.messages import Arrays, Capture, Hello, Ready, Record, Recorded, Settled, Work
 from testbed.live.metronome import Metronome
@@ -95,12 +95,17 @@ def _set_up(crew: Crew, fleet: Fleet, job: Job, progress: Progress) -> Session:
 
     crew.expect("worker", Hello)
     publish = job.publish or crew.address("calibrations")
-    crew.send(
-        "worker",
-        Work(
-            session, crew.address("recorder"), publish, job.gateway.keys, job.gateway.workers, not job.lab.is_simulated
-        ),
+    work = Work(
+        session,
+        crew.address("recorder"),
+        publish,
+        job.gateway.keys,
+        job.gateway.workers,
+        newest_only=not job.lab.is_simulated,
+        glimpses=crew.address(WATCH),
+        folder=str(job.folder.resolve()),
     )
+    crew.send("worker", work)
     progress.publish = crew.expect("worker", Ready).publish
     # The recorder comes last: it replaces an older recording, which a failed start must not cost.
     crew.expect("recorder", Hello)

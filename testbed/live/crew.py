@@ -21,6 +21,8 @@ from testbed.model.errors import InputError, TestbedError
 T = TypeVar("T")
 
 LOCAL_AGENT = "agent"
+# The socket in a run's private folder that `testbed watch` looks for.
+WATCH = "watch"
 PATIENCE_S = 300.0
 # In the order in which they stop, each with the time it gets. The recorder has files to finish.
 _GRACE_S = {LOCAL_AGENT: 5.0, "worker": 2.0, "recorder": 60.0}

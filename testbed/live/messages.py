@@ -102,7 +102,8 @@ class Program(Body, frozen=True):
 class Work(Body, frozen=True):
     """To the worker, and from it to its helpers, who connect at `helpers`.
 
-    With `newest_only` a round that is overtaken before its turn is skipped.
+    With `newest_only` a round that is overtaken before its turn is skipped. `glimpses` is the address at which
+    it tells of the run that records to `folder`.
     """
 
     session: Session
@@ -111,6 +112,8 @@ class Work(Body, frozen=True):
     keys: ServerKeys | None = None
     helpers: str | None = None
     newest_only: bool = True
+    glimpses: str | None = None
+    folder: str = ""
 
 
 class Share(Body, frozen=True):
@@ -170,6 +173,25 @@ class Published(Body, frozen=True, tag="calibration"):
     worker: int = 0
 
 
+class Glimpse(Body, frozen=True):
+    """From the worker to any watcher. The counts are of the whole run, and `findings` its own.
+
+    `latency_ms` is the median and the worst since the last glimpse. Arrays: those of `newest`, and then any of the
+    links' ends, SNRs and residuals. With no glimpse for `patience_s`, something is wrong.
+    """
+
+    folder: str
+    seen: int
+    used: int
+    discarded: int
+    skipped: int
+    findings: tuple[Finding, ...]
+    latency_ms: tuple[float, float] | None
+    newest: Published | None
+    ended: bool
+    patience_s: float
+
+
 class Discarded(Body, frozen=True):
     """From the worker to the recorder, for a round that gave no calibration. With no faults, it is kept."""
 
@@ -201,7 +223,7 @@ class Failed(Body, frozen=True):
 
 AnyBody = (
     Hello | Open | Opened | Start | SetGains | Started | Ping | Pong | Close | Program | Work | Record | Ready | Play
-    | Capture | Published | Discarded | Recorded | Stopped | Failed | Share | Settled
+    | Capture | Published | Discarded | Recorded | Stopped | Failed | Share | Settled | Glimpse
 )  # fmt: skip
 
 

@@ -2,7 +2,7 @@
 
 import os
 from collections import deque
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -60,4 +60,7 @@ def _record(node: Node, assembler: Assembler, writer: RecordingWriter) -> None:
 if __name__ == "__main__":
     # It takes the processor only when the worker and the agent do not want it.
     os.nice(_NICENESS)
+    # Most Linux systems share the processor between sessions first, and this process has a session of its own.
+    with suppress(OSError):
+        Path("/proc/self/autogroup").write_text(str(_NICENESS))
     main("recorder", serve, _QUEUED)

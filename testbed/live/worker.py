@@ -3,13 +3,14 @@
 import time
 from collections import deque
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import zmq
 
 from testbed.assess.tracker import Estimate
 from testbed.live.assembler import Assembler
 from testbed.live.bus import Outbox, bind
+from testbed.live.glimpses import Glimpses
 from testbed.live.helpers import Helpers, Loan
 from testbed.live.keys import guarding
 from testbed.live.messages import Capture, Discarded, Ready, Settled, Work, pack_calibration
@@ -34,6 +35,7 @@ class _Task:
     waiting: bool
     estimate: Estimate | None = None
     loan: Loan | None = None
+    came_s: float = field(default_factory=time.monotonic)
 
 
 class _Worker:
@@ -43,6 +45,9 @@ class _Worker:
         self._assembler, self._pipeline = Assembler(work.session), Pipeline(work.session)
         self._tasks: deque[_Task] = deque()
         self._slowest_s = 0.0
+        self._glimpses = work.glimpses and Glimpses(
+            node.context.socket(zmq.PUB), work.glimpses, work.folder, work.session.schedule.period_s
+        )
 
     def serve(self) -> None:
         while not self._node.stopping:
@@ -56,6 +61,8 @@ class _Worker:
                 self._begin(waiting)
             while self._tasks and self._is_ready(self._tasks[0]):
                 self._finish(self._tasks.popleft())
+        if self._glimpses:
+            self._glimpses.tell(ended=True)
 
     def _take(self, round_: Round) -> None:
         """A tracking round needs the full one before it, and so does not put that out of date."""
@@ -86,7 +93,7 @@ class _Worker:
 
     def _finish(self, task: _Task) -> None:
         round_, worker = task.round, 0 if task.loan is None else task.loan.worker
-        if round_.faults or (calibration := self._pipeline.finish(round_, task.estimate)) is None:
+        if (calibration := None if round_.faults else self._pipeline.finish(round_, task.estimate)) is None:
             if self._recorder is not None:
                 self._recorder.send(Discarded(round_.index, round_.faults))
         else:
@@ -96,6 +103,9 @@ class _Worker:
                 self._recorder.send(body, arrays)
         if self._recorder is not None:
             self._node.controller.send(Settled(round_.index))
+        if self._glimpses:
+            links = None if task.estimate is None else task.estimate.links
+            self._glimpses.note(round_.index, round_.faults, calibration, links, task.came_s)
 
 
 def serve(node: Node) -> None:

@@ -248,6 +248,12 @@ class Calibration:
         arrays = {name: getattr(self, name) for name in _ARRAYS}
         write_npz(Path(path), {**arrays, "meta": msgspec.json.encode(self._meta()).decode()})
 
+    def _thinned(self, about: int) -> Self:
+        """On about that many of its subcarriers, to be drawn."""
+        some = np.s_[..., :: max(len(self.frequency_hz) // about, 1)]
+        arrays = {name: getattr(self, name)[some].copy() for name in ("coefficient", "std", "frequency_hz")}
+        return replace(self, **arrays, _tracking=None)
+
     def _meta(self) -> Meta:
         fields = {name: getattr(self, name) for name in _META_FIELDS}
         return Meta(

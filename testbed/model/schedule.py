@@ -145,6 +145,10 @@ class Schedule(msgspec.Struct, frozen=True, kw_only=True, dict=True):
     def air_time_s(self) -> float:
         return self.on_air.count / self.numerology.sample_rate_hz
 
+    @property
+    def period_s(self) -> float:
+        return self.period_samples / self.numerology.sample_rate_hz
+
     def turns_of(self, round_index: int) -> list[Turn]:
         place = round_index % self.cycle_rounds
         return [turn for turn in self.turns if turn.round_in_cycle == place]

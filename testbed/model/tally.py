@@ -42,6 +42,7 @@ class Tally:
     last_residual_db: float | None = None
     last_findings: tuple[Finding, ...] = ()
     _passing: dict[str, _Passing] = field(default_factory=dict)
+    _new: set[str] = field(default_factory=set)
 
     @property
     def discarded(self) -> int:
@@ -66,11 +67,18 @@ class Tally:
             self.failed += verdict == "fail"
             self.last_verdict, self.last_residual_db = verdict, residual_db
             self.last_findings = findings
-        for finding in findings:
-            if finding.code in FAULTS:
-                passing = self._passing.setdefault(finding.code, _Passing(finding))
-                passing.finding, passing.round, passing.rounds = finding, index, passing.rounds + 1
-                passing.antennas.update(dict.fromkeys(finding.antennas))
+            self._note_faults(index, [finding for finding in findings if finding.code in FAULTS])
+
+    def _note_faults(self, index: int, faults: list[Finding]) -> None:
+        # A fault that sets in during a round spoils a part of it, and may pass for another until the next round.
+        codes = {finding.code for finding in faults}
+        new, self._new = self._new, codes - self._passing.keys()
+        for code in new - codes - {"phase-jump"} if self._new else ():
+            del self._passing[code]
+        for finding in faults:
+            passing = self._passing.setdefault(finding.code, _Passing(finding))
+            passing.finding, passing.round, passing.rounds = finding, index, passing.rounds + 1
+            passing.antennas.update(dict.fromkeys(finding.antennas))
 
     def findings(self) -> list[Finding]:
         """Of the run. They include the faults that came and went, and so are not in the last calibration."""

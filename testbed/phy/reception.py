@@ -15,7 +15,9 @@ from testbed.phy.ofdm import demodulate
 from testbed.phy.pilots import pilot_grid
 from testbed.phy.timing import resolve_spans, stretch
 
-_SWAMPED = 0.5
+_SWAMPED = 0.25
+# Noise alone gives an angle too, with a precision of about 1.
+_CLEAR_BEAT = 16.0
 
 
 class Reception:
@@ -142,5 +144,6 @@ class Reception:
                 rows = self.combs[c].rows[self.combs[c].valid]
                 angle_rad, precision = measure_beat(*(self._spectrum(captures, at)[:, rows] for at in (early, late)))
                 share = (late - early) / size
-                beats.append(Beat(self._senders[c], self.radio, angle_rad / share, precision * share**2))
+                if precision > _CLEAR_BEAT:
+                    beats.append(Beat(self._senders[c], self.radio, angle_rad / share, precision * share**2))
         return beats

@@ -5,6 +5,7 @@ A round counts as recorded once its line is in `rounds.jsonl`, which is written 
 
 import shutil
 import zlib
+from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack
 from datetime import UTC, datetime
@@ -14,7 +15,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from testbed.model.calibration import Calibration, check_version
+from testbed.model.calibration import Calibration, check_version, load_calibration
 from testbed.model.errors import InputError
 from testbed.model.files import read_bytes, replacing
 from testbed.model.finding import Status
@@ -80,6 +81,10 @@ def _iq_path(folder: Path, radio: int, suffix: str = "data") -> Path:
     return folder / _IQ / f"radio-{radio:03d}.sigmf-{suffix}"
 
 
+def _result_path(folder: Path, index: int) -> Path:
+    return folder / _RESULTS / f"{index:09d}.npz"
+
+
 def _entries(folder: Path) -> Iterator[Entry]:
     decoder = msgspec.json.Decoder(Entry)
     with (folder / _INDEX).open("rb") as index:
@@ -125,7 +130,7 @@ class RecordingWriter:
             file.flush()
             checksums.append(zlib.crc32(interleaved))
         if calibration is not None:
-            calibration.save(self._folder / _RESULTS / f"{round_.index:09d}.npz")
+            calibration.save(_result_path(self._folder, round_.index))
             self._last = calibration
         entry = Entry(
             round=round_.index,
@@ -199,11 +204,21 @@ class Recording:
             raise InputError(f"{folder / _MANIFEST} cannot be read: {error}. Restore it from a copy.") from error
 
     def __len__(self) -> int:
-        return sum(1 for _ in _entries(self.folder))
+        return sum(1 for _ in self.entries())
 
-    def rounds(self) -> Iterator[Round]:
-        """Every round in order. One that the live run discarded, or whose IQ is damaged, has faults."""
-        for entry in _entries(self.folder):
+    def entries(self) -> Iterator[Entry]:
+        return _entries(self.folder)
+
+    def result(self, index: int) -> Calibration:
+        """What was published for a round that has a verdict."""
+        return load_calibration(_result_path(self.folder, index))
+
+    def rounds(self, last: int | None = None) -> Iterator[Round]:
+        """Every round in order. One that the live run discarded, or whose IQ is damaged, has faults.
+
+        With `last`, only that many of the last that were whole.
+        """
+        for entry in self.entries() if last is None else deque((one for one in self.entries() if not one.faults), last):
             captures, faults = [], list(entry.faults)
             if entry.record is not None and not faults:
                 for radio, settings in enumerate(self.session.settings):

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from testbed.beams.precoders import precode
+from testbed.model.arrays import decibels, power
 from testbed.model.session import LINK_ESTIMATORS
 from testbed.model.soundings import Soundings
 from testbed.pipeline import estimate
@@ -48,3 +50,13 @@ def held_out_residual_db(soundings: Soundings, estimator: str, fitted: list[int]
     back = g.transpose(0, 2, 1, 3)
     residual = np.nanmean(2 * abs(g - back) ** 2 / (abs(g) ** 2 + abs(back) ** 2))
     return float(10 * np.log10(residual)), calibration.frequency_offset_hz
+
+
+def applied_sir_db(seed: int, scheme: str = "round-robin") -> float:
+    """The worst of 4 users' signal over interference under ZF, from one round of 16 antennas at 30 dB, unsmoothed."""
+    lab = simulated_lab(scheme=scheme, simulation={"snr_db": 30, "seed": seed})
+    soundings, truth = direct_soundings(lab, np.linspace(-49e6, 49e6, 272))
+    uplink = np.random.default_rng(seed).standard_normal((16, 4, 272, 2)).view(np.complex128)[..., 0]
+    weights = precode(estimate(soundings).apply(uplink), "zf")
+    gains = power(np.einsum("auk,avk->uvk", uplink * truth[:, None], weights)).mean(axis=2)
+    return decibels(np.min(np.diag(gains) / (gains.sum(axis=1) - np.diag(gains))))

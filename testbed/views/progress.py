@@ -41,13 +41,12 @@ class RoundProgress:
 
     def begin(self, session: Session, *notes: str) -> None:
         schedule = session.schedule
-        rate_hz = schedule.numerology.sample_rate_hz
         drivers = ", ".join(dict.fromkeys(settings.driver for settings in session.settings))
         heading = (
             f"{len(session.antenna)} antennas on {len(session.settings)} radios ({drivers}), "
             f"{schedule.numerology.subcarriers} subcarriers, {schedule.scheme}: "
             f"{schedule.air_time_s * 1e6:.1f} us on the air every "
-            f"{schedule.period_samples / rate_hz * 1e3:.4g} ms"
+            f"{schedule.period_s * 1e3:.4g} ms"
         )
         for line in (heading, *notes):
             tell(line)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from rich.console import Console
@@ -55,6 +56,11 @@ def show_slot(schedule: Schedule, names: Sequence[str]) -> None:
 
 
 def save_slot(schedule: Schedule, names: Sequence[str], title: str, path: Path) -> None:
+    with replacing(path) as file:
+        slot_figure(schedule, names, title).savefig(file, format="png")
+
+
+def slot_figure(schedule: Schedule, names: Sequence[str], title: str) -> Any:
     from matplotlib.colors import ListedColormap
     from matplotlib.figure import Figure
     from matplotlib.patches import Patch
@@ -75,5 +81,4 @@ def save_slot(schedule: Schedule, names: Sequence[str], title: str, path: Path) 
     axes.set_title(title, loc="left")
     handles = [Patch(color=colours[_SENDS], label="sends"), Patch(color=colours[_LISTENS], label="listens")]
     figure.legend(handles=handles, loc="outside lower right", ncols=2, frameon=False)
-    with replacing(path) as file:
-        figure.savefig(file, format="png")
+    return figure

@@ -35,21 +35,28 @@ def _gain_and_phase(coefficient: Complex, frequency_hz: Real, delay_ns: float) -
     return float(np.mean(20 * np.log10(np.abs(at_carrier)))), float(np.angle(at_carrier.sum(), deg=True))
 
 
+def antenna_figures(calibration: Calibration) -> Real:
+    """[antenna, 3]: gain in dB, phase in degrees and delay in ns."""
+    each = zip(calibration.coefficient, calibration.delay_ns, strict=True)
+    return np.array([(*_gain_and_phase(own, calibration.frequency_hz, delay_ns), delay_ns) for own, delay_ns in each])
+
+
 def show_antennas(calibration: Calibration, expected_deg: Real, true_deg: Real | None) -> None:
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     table.add_column("antenna", overflow="fold")
     headings = ["gain\ndB", "phase\ndeg", "delay\nns", "expected\nerror deg", "true\nerror deg"]
     for heading in headings[: 4 if true_deg is None else 5]:
         table.add_column(heading, justify="right")
-    for antenna, (name, delay_ns) in enumerate(zip(calibration.antenna, calibration.delay_ns, strict=True)):
-        gain_db, phase_deg = _gain_and_phase(calibration.coefficient[antenna], calibration.frequency_hz, delay_ns)
+    for antenna, (gain_db, phase_deg, delay_ns) in enumerate(antenna_figures(calibration)):
         has_std = np.isfinite(calibration.std[antenna]).any()
         errors = [
             expected_deg[antenna] if has_std else np.nan,
             *([] if true_deg is None else [true_deg[antenna]]),
         ]
         table.add_row(
-            Text(printable(name) + (" (reference)" if antenna == calibration.reference else "")),
+            Text(
+                printable(calibration.antenna[antenna]) + (" (reference)" if antenna == calibration.reference else "")
+            ),
             number(gain_db, 2),
             number(phase_deg, 1),
             number(delay_ns, 1),
@@ -72,6 +79,8 @@ def show_verdict(summary: dict[str, Any]) -> None:
     facts = [f"{summary['rounds']} round{'s' * (summary['rounds'] != 1)}"]
     if summary["residual_db"] is not None:
         facts += [summary["estimator"], f"residual {summary['residual_db']:.1f} dB"]
+    if summary["held_out_db"] is not None:
+        facts.append(f"held out {summary['held_out_db']:.1f} dB")
     if summary.get("frames_skipped"):
         facts.append(f"{summary['frames_skipped']} frames skipped to keep up")
     if summary.get("rounds_skipped"):

@@ -26,7 +26,7 @@ def _figures(option: Option) -> dict[str, Any]:
         "turns": len({turn.symbol for turn in schedule.turns}),
         "cycle_rounds": schedule.cycle_rounds,
         "air_time_s": schedule.air_time_s,
-        "period_s": schedule.period_samples / schedule.numerology.sample_rate_hz,
+        "period_s": schedule.period_s,
         "phase_error_deg": prediction.mean_error_deg,
         "worst_phase_error_deg": float(prediction.error_deg.max()),
         "noise_phase_error_deg": prediction.mean_noise_deg,

@@ -9,7 +9,7 @@ from testbed.model.arrays import Complex
 from testbed.model.calibration import Calibration
 from testbed.model.errors import InputError, choose
 from testbed.model.files import read_npz
-from testbed.model.session import ESTIMATORS, why_unfit
+from testbed.model.session import ESTIMATORS, Session, why_unfit
 from testbed.model.tally import Tally
 from testbed.pipeline import Pipeline
 from testbed.store import recording
@@ -18,14 +18,16 @@ from testbed.views.progress import RoundProgress
 from testbed.workflows.summary import Summary
 
 
+def with_estimator(session: Session, estimator: str) -> Session:
+    method = msgspec.structs.replace(session.method, estimator=choose("estimator", estimator, ESTIMATORS))
+    if reason := why_unfit(method.estimator, session.schedule):
+        raise InputError(reason)
+    return msgspec.structs.replace(session, method=method)
+
+
 def replay(folder: Path, estimator: str | None, out: Path | None, force: bool) -> Summary:
     stored = recording.Recording(folder)
-    session = stored.session
-    if estimator is not None:
-        method = msgspec.structs.replace(session.method, estimator=choose("estimator", estimator, ESTIMATORS))
-        if reason := why_unfit(method.estimator, session.schedule):
-            raise InputError(reason)
-        session = msgspec.structs.replace(session, method=method)
+    session = stored.session if estimator is None else with_estimator(stored.session, estimator)
     if out is not None:
         if recording.is_recording(out):
             raise InputError(f"{out} is a recording, and a replay would replace its result. Choose another --out.")
@@ -46,7 +48,7 @@ def replay(folder: Path, estimator: str | None, out: Path | None, force: bool) -
     if calibration is None:
         out = None
     else:
-        truth = _stored_truth(folder, calibration)
+        truth = stored_truth(folder, calibration)
         if out is not None:
             recording.clear_results(out)
             calibration.save(out / recording.CALIBRATION)
@@ -62,7 +64,7 @@ def replay(folder: Path, estimator: str | None, out: Path | None, force: bool) -
     )
 
 
-def _stored_truth(folder: Path, calibration: Calibration) -> Complex | None:
+def stored_truth(folder: Path, calibration: Calibration) -> Complex | None:
     """A simulated run's truth, if it is for the same round as `calibration`."""
     if not (folder / recording.TRUTH).exists():
         return None

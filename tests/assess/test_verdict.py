@@ -33,7 +33,7 @@ def test_a_dead_antenna_is_named_and_the_rest_calibrated(noise_var, side, dead):
     h, truth = synthetic(8, 64, snr_db=30)
     (h if side == "receiver" else h.transpose(0, 2, 1, 3))[:, dead] = 0.03 * gaussian(np.random.default_rng(1), 8, 64)
     calibration = estimate(h, noise_var)
-    assert codes(calibration.findings)["unheard"] == (str(dead),)
+    assert codes(calibration.findings)[f"dead-{side}"] == (str(dead),)
     assert ("reference-changed" in codes(calibration.findings)) == (dead == 0)
     assert calibration.status == "warn"
     assert np.isnan(calibration.coefficient[dead]).all()
@@ -41,18 +41,52 @@ def test_a_dead_antenna_is_named_and_the_rest_calibrated(noise_var, side, dead):
     assert phase_error_deg(calibration.coefficient[healthy], (truth / truth[calibration.reference])[healthy]) < 2
 
 
-def test_swapped_receive_cables_fail_and_are_named():
-    h, _ = synthetic(10, 64, snr_db=30)
-    h[:, [2, 7]] = h[:, [7, 2]]
+@with_and_without_noise
+@pytest.mark.parametrize("pair", [[2, 7], [0, 3]])
+def test_swapped_receive_cables_are_named_and_the_rest_calibrated(pair, noise_var):
+    h, truth = synthetic(10, 64, snr_db=30)
+    h[:, pair] = h[:, pair[::-1]]
+    calibration, healthy = estimate(h, noise_var), ~np.isin(np.arange(10), pair)
+    assert (calibration.status, codes(calibration.findings)["swapped-cables"]) == ("warn", tuple(map(str, pair)))
+    assert np.isnan(calibration.coefficient[pair]).all()
+    assert phase_error_deg(calibration.coefficient[healthy], (truth / truth[calibration.reference])[healthy]) < 2
+
+
+def test_swapped_cables_in_an_array_too_small_to_do_without_them_fail():
+    h, _ = synthetic(4, 64, snr_db=30)
+    h[:, [0, 1]] = h[:, [1, 0]]
     calibration = estimate(h, 1e-3)
-    assert calibration.status == "fail"
-    assert codes(calibration.findings)["not-reciprocal"] == ("2", "7")
+    assert (calibration.status, {"0", "1"} <= set(codes(calibration.findings)["swapped-cables"])) == ("fail", True)
+
+
+@pytest.mark.parametrize(("antennas", "within_db"), [(4, 2), (8, 0.7)])
+def test_the_held_out_residual_is_that_of_fits_made_without_each_link(antennas, within_db):
+    flat = np.exp(2j * np.pi * np.random.default_rng(0).random((antennas, antennas, 200)))
+    h = (flat * flat.swapaxes(0, 1) + 0.03 * gaussian(np.random.default_rng(1), *flat.shape))[None]
+    residuals = []
+    for i, j in zip(*np.triu_indices(antennas, 1), strict=True):
+        rest = h.copy()
+        rest[0, i, j] = np.nan
+        f = estimate(rest, 9e-4, "ml").coefficient
+        there, back = f[i] * h[0, i, j], f[j] * h[0, j, i]
+        residuals.append(2 * np.sum(abs(there - back) ** 2) / np.sum(abs(there) ** 2 + abs(back) ** 2))
+    calibration = estimate(h, 9e-4, "ml")
+    assert calibration.held_out_db == pytest.approx(10 * np.log10(np.mean(residuals)), abs=0.3)
+    assert calibration.held_out_db > calibration.residual_db + within_db
+
+
+def test_a_fault_that_the_fit_absorbs_shows_once_its_links_are_held_out():
+    h = np.ones((1, 3, 3, 64)) + 1e-3 * gaussian(np.random.default_rng(0), 1, 3, 3, 64)
+    h[0, 0, 1] *= np.exp(0.2j)
+    calibration = estimate(h, 1e-6, "ml")
+    assert calibration.residual_db < -20 < calibration.held_out_db
+    assert "not-reciprocal" in codes(calibration.findings)
 
 
 def test_an_array_in_two_halves_fails():
     half = np.arange(8) < 4
     calibration = estimate(synthetic(8, 64, snr_db=30, link_gain=half[:, None] == half)[0], 1e-3)
-    assert (calibration.status, codes(calibration.findings)["unheard"]) == ("fail", ("4", "5", "6", "7"))
+    assert (calibration.status, codes(calibration.findings)["disconnected"]) == ("fail", ("4", "5", "6", "7"))
 
 
 @pytest.mark.parametrize(("snr_db", "status"), [(20, "pass"), (10, "warn"), (0, "fail"), (-30, "fail")])

@@ -13,11 +13,18 @@ def test_demo(tmp_path):
     assert all(name in result.stdout for name in (*calibration.antenna, "PASS"))
     assert (folder / "calibration.png").read_bytes().startswith(b"\x89PNG")
     assert "20/20" in result.stderr
+    assert "calibrated beams carry" in result.stdout.splitlines()[-2]
 
     summary = command("demo", "--json", "--out", tmp_path / "second run").json
     assert (summary["status"], summary["rounds"], summary["findings"]) == ("pass", 20, [])
     assert summary["truth"]["phase_error_deg"] <= 1
-    assert summary["residual_db"] < -30
+    assert summary["residual_db"] < summary["held_out_db"] < -30
+    plain, calibrated, ideal = (summary["verify"][case] for case in ("uncalibrated", "calibrated", "ideal"))
+    efficiency = [beams["spectral_efficiency_bps_hz"] for beams in (plain, calibrated, ideal)]
+    assert efficiency[1] > max(5 * efficiency[0], 0.95 * efficiency[2])
+    # Zero forcing leaves 16 - 4 + 1 antennas' worth.
+    assert calibrated["beamforming_gain_db"] == pytest.approx(10 * np.log10(13), abs=0.7)
+    assert (calibrated["bit_errors"], plain["bit_errors"] > plain["bits"] / 5) == (0, True)
     assert abs(summary["frequency_offset_hz"]) < 0.1
     again = testbed.load_calibration(tmp_path / "second run" / "calibration.npz")
     assert np.array_equal(again.coefficient, calibration.coefficient)
@@ -91,6 +98,7 @@ def test_estimate(tmp_path):
         ("import soundr . --out s.npz", "shout"),
         ("estimate lab.yaml --out c.npz", "not a whole .npz"),
         ("estimate lab.yaml", "--out"),
+        ("report .", "no recording or calibration"),
         ("calibrate", "No such command"),
     ],
 )

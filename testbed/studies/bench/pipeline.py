@@ -112,7 +112,7 @@ def _over_the_bus(session: Session, rendered: list[Round], period_s: float, coun
     rounds, sent_s = repeated(session, rendered), np.empty(count)
     with Crew(["worker"]) as crew:
         crew.expect("worker", Hello)
-        crew.send("worker", Work(session, None, crew.address("calibrations")))
+        crew.send("worker", Work(session, None, crew.address("calibrations"), glimpses=crew.address("unwatched")))
         listener = _Listener(crew.expect("worker", Ready).publish or "", _SETTLING_ROUNDS + count)
         listener.start()
         outbox = crew.push_to("worker", 16 * len(session.settings))

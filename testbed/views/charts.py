@@ -1,0 +1,135 @@
+"""The report's pictures. Past a few antennas, lines give way to maps with a row for each."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from testbed.model.arrays import Real
+from testbed.model.verification import Verification
+from testbed.views.beams_table import LABELS
+from testbed.views.curves import MOST_LINES, Curves, short, ticks
+
+_FREQUENCY = "offset from the carrier (MHz)"
+_MOST_NUMBERED = 8
+
+
+def _panels(count: int, height: float) -> tuple[Figure, list[Any]]:
+    figure = Figure(figsize=(11, height), dpi=110, layout="constrained")
+    panels = list(figure.subplots(1, count, squeeze=False)[0])
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+    return figure, panels
+
+
+def _name(axis: Any, names: Sequence[str], **style: Any) -> None:
+    axis.set_ticks(ticks(names), [short(names[row]) for row in ticks(names)], parse_math=False, fontsize=8, **style)
+
+
+def _legend(figure: Figure, axes: Any, names: Sequence[str]) -> None:
+    legend = figure.legend(axes.lines, ["x"] * len(names), loc="outside right upper", frameon=False, fontsize=8)
+    # Set afterwards, since a label that begins with an underscore would be dropped, and dollars read as TeX.
+    for label, name in zip(legend.get_texts(), names, strict=True):
+        label.set(text=short(name), parse_math=False)
+
+
+def _map(axes: Any, values: Real, names: Sequence[str], title: str, colours: str, x: Real | None = None) -> None:
+    """`values` is [name, column]; grey where NaN. The columns lie at `x`, or are the names again."""
+    known = values[np.isfinite(values)]
+    low, high = np.percentile(known, [0.5, 99.5]) if len(known) else (0, 1)
+    low, high = (-max(-low, high), max(-low, high)) if colours == "RdBu_r" else (low, high)
+    style = {"cmap": colormaps[colours].with_extremes(bad="0.85"), "vmin": low, "vmax": max(high, low + 1e-6)}
+    if x is None:
+        image = axes.imshow(values, interpolation="nearest", **style)
+        _name(axes.xaxis, names, rotation=90)
+    else:
+        image = axes.pcolormesh(x, np.arange(len(names)), values, shading="nearest", **style)
+        axes.invert_yaxis()
+    _name(axes.yaxis, names)
+    axes.set_title(title, loc="left")
+    axes.figure.colorbar(image, ax=axes, shrink=0.85)
+
+
+def link_matrix(values_db: Real, names: Sequence[str], title: str, colours: str) -> Figure:
+    figure = Figure(figsize=(6.4, 5.2), dpi=110, layout="constrained")
+    _map(axes := figure.subplots(), values_db, names, title, colours)
+    axes.set(xlabel="sent by", ylabel="heard at")
+    for rx, tx in zip(*np.nonzero(np.isfinite(values_db) & (len(names) <= _MOST_NUMBERED)), strict=True):
+        box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1.5}
+        axes.text(tx, rx, f"{values_db[rx, tx]:.0f}", ha="center", va="center", fontsize=9, bbox=box)
+    return figure
+
+
+def band_lines(curves: Curves, names: Sequence[str]) -> Figure:
+    figure, panels = _panels(2, 3.6)
+    for axes, values, sigma, title in (
+        (panels[0], curves.gain_db, curves.sigma_db, "Gain (dB)"),
+        (panels[1], curves.phase_deg, curves.sigma_deg, "Phase, less its delay and mean (degrees)"),
+    ):
+        for own, bar in zip(values[curves.shown], 2 * sigma[curves.shown], strict=True):
+            if len(own) < 16:
+                axes.errorbar(curves.megahertz, own, bar, fmt="none", color="0.5")
+            (line,) = axes.plot(curves.megahertz, own, linewidth=1.1, marker="o" if len(own) < 16 else "")
+            axes.fill_between(curves.megahertz, own - bar, own + bar, color=line.get_color(), alpha=0.15, linewidth=0)
+        axes.set_title(title, loc="left")
+        axes.set_xlabel(_FREQUENCY)
+        axes.grid(alpha=0.25)
+    _legend(figure, panels[0], [names[antenna] for antenna in curves.shown])
+    return figure
+
+
+def band_maps(curves: Curves, names: Sequence[str]) -> Figure:
+    figure, panels = _panels(3, 4.2)
+    _map(panels[0], curves.gain_db, names, "Gain (dB)", "RdBu_r", curves.megahertz)
+    _map(panels[1], curves.phase_deg, names, "Phase, less delay (degrees)", "RdBu_r", curves.megahertz)
+    _map(panels[2], curves.sigma_deg, names, "Phase error, 1 sigma", "viridis", curves.megahertz)
+    for axes in panels:
+        axes.set_xlabel(_FREQUENCY)
+    return figure
+
+
+def drift(time_s: Real, phases_deg: Mapping[str, Sequence[float]]) -> Figure:
+    figure, (axes,) = _panels(1, 3.4)
+    values, title = np.array(list(phases_deg.values())), "Each radio's phase, against the last round (degrees)"
+    if len(values) > MOST_LINES:
+        _map(axes, values, list(phases_deg), title, "RdBu_r", time_s)
+    else:
+        axes.plot(time_s, values.T, linewidth=1, marker=".", markersize=3)
+        axes.set_title(title, loc="left")
+        axes.grid(alpha=0.25)
+        _legend(figure, axes, list(phases_deg))
+    axes.set_xlabel("time on the radios' clock (s)")
+    return figure
+
+
+def residual_over_time(time_s: Real, residual_db: Real, held_out_db: Real) -> Figure:
+    figure, (axes,) = _panels(1, 2.6)
+    axes.plot(time_s, np.transpose([held_out_db, residual_db]), linewidth=1, marker=".", markersize=3)
+    axes.set_title("Mean residual (dB)", loc="left")
+    axes.set_xlabel("time on the radios' clock (s)")
+    axes.grid(alpha=0.25)
+    _legend(figure, axes, ["held out", "in the fit"])
+    return figure
+
+
+def errors_by_estimator(errors_deg: Mapping[str, Real], names: Sequence[str]) -> Figure:
+    figure, (axes,) = _panels(1, 3.2)
+    axes.plot(np.transpose(list(errors_deg.values())), linestyle="", marker="o", markersize=4, fillstyle="none")
+    axes.set_title("Expected phase error of each antenna (degrees)", loc="left")
+    axes.set_ylim(bottom=0)
+    axes.grid(alpha=0.25)
+    _name(axes.xaxis, names)
+    _legend(figure, axes, list(errors_deg))
+    return figure
+
+
+def constellations(verification: Verification) -> Figure:
+    figure, panels = _panels(len(verification.points), 3.1)
+    for axes, case, points in zip(panels, verification.figures.cases, verification.points, strict=True):
+        for own in points:
+            axes.plot(own.real, own.imag, linestyle="", marker=".", markersize=1.5)
+        axes.set(xlim=(-1.6, 1.6), ylim=(-1.6, 1.6), aspect="equal", xticks=[-1, 0, 1], yticks=[-1, 0, 1])
+        axes.set_title(LABELS.get(case, case), loc="left", fontsize=10, parse_math=False)
+    return figure

@@ -1,0 +1,68 @@
+"""What the report and the live page both draw of a calibration."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from testbed.assess.solution import phase_error_deg
+from testbed.model.arrays import Index, Real, power
+from testbed.model.calibration import Calibration
+
+MOST_LINES = 8
+_DB_PER_NEPER = 20 / np.log(10)
+
+
+@dataclass(frozen=True)
+class Curves:
+    """Each is [antenna, subcarrier]. `phase_deg` is less the antenna's delay and mean, which would hide all else.
+
+    `shown` are the antennas that get a line: all, or those with the largest `error_deg` [antenna].
+    """
+
+    megahertz: Real
+    gain_db: Real
+    phase_deg: Real
+    sigma_db: Real
+    sigma_deg: Real
+    error_deg: Real
+    shown: Index
+
+    @classmethod
+    def of(cls, calibration: Calibration) -> Self:
+        order = np.argsort(calibration.frequency_hz)
+        frequency_hz, f = calibration.frequency_hz[order], calibration.coefficient[:, order].astype(np.complex128)
+        flat = f * np.exp(2e-9j * np.pi * np.outer(np.nan_to_num(calibration.delay_ns), frequency_hz))
+        relative_std = calibration.std[:, order] / np.abs(f)
+        error_deg = np.where(np.isfinite(relative_std).any(axis=1), phase_error_deg(relative_std), np.nan)
+        worst = np.argsort(-np.nan_to_num(error_deg), kind="stable")
+        return cls(
+            frequency_hz / 1e6,
+            10 * np.log10(power(f)),
+            np.angle(flat * np.nansum(flat, axis=1, keepdims=True).conj(), deg=True),
+            # A circular error has half its variance in each.
+            relative_std / np.sqrt(2) * _DB_PER_NEPER,
+            np.degrees(relative_std / np.sqrt(2)),
+            error_deg,
+            np.sort(worst[np.isfinite(f[worst]).any(axis=1)][:MOST_LINES]),
+        )
+
+
+def radio_phases_deg(calibration: Calibration, since: Calibration) -> dict[str, float]:
+    """How far each radio has turned, against that of the reference of `since`; NaN for one with no coefficient."""
+    radios = np.array(since.radio or since.antenna)
+    turned = np.nansum(calibration.coefficient * since.coefficient.conj(), axis=1)
+    by_radio = {name: turned[radios == name].sum() for name in dict.fromkeys(radios.tolist())}
+    anchor = by_radio[radios[since.reference]].conjugate()
+    return {name: float(np.angle(own * anchor, deg=True)) if own * anchor else np.nan for name, own in by_radio.items()}
+
+
+def ticks(names: Sequence[str], most: int = 16) -> range:
+    """The rows that get a label."""
+    return range(0, len(names), -(-len(names) // most))
+
+
+def short(name: str, most: int = 18) -> str:
+    name = "".join(c if c.isprintable() else "?" for c in name)
+    return name if len(name) <= most else f"{name[: most // 2 - 1]}..{name[1 - most // 2 :]}"

@@ -1,0 +1,193 @@
+"""The page of `testbed watch`, for one browser. It needs bokeh."""
+
+import time
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from bokeh import models, palettes
+from bokeh.document import Document
+from bokeh.layouts import column, row
+from bokeh.models.annotations import ColorBar
+from bokeh.models.widgets import Div
+from bokeh.plotting import figure
+
+from testbed.live.glimpses import Sight
+from testbed.model.arrays import Real
+from testbed.model.calibration import Calibration
+from testbed.model.finding import verdict
+from testbed.views import markup
+from testbed.views.curves import Curves, radio_phases_deg, short, ticks
+
+_KEPT_POINTS = 480
+# A pixel for each of 256 rows, and the labels.
+_TALL = 420
+_COLOURS = palettes.Category10[10]
+_FREQUENCY, _TIME = "offset from the carrier (MHz)", "seconds watched"
+
+
+@dataclass
+class Story:
+    """What has been seen of the present run. `points` have a time, the median and worst latency, and two counts."""
+
+    sight: Sight | None = None
+    heard_s: float = 0.0
+    began_s: float = 0.0
+    first: Calibration | None = None
+    points: deque[tuple[float, ...]] = field(default_factory=lambda: deque(maxlen=_KEPT_POINTS))
+    phases_deg: deque[tuple[float, dict[str, float]]] = field(default_factory=lambda: deque(maxlen=_KEPT_POINTS))
+
+    def add(self, sight: Sight) -> None:
+        self.heard_s = time.monotonic()
+        if self.sight is None or self.sight.run != sight.run:
+            self.began_s, self.first = self.heard_s, None
+            self.points.clear()
+            self.phases_deg.clear()
+        self.sight, glimpse, since_s = sight, sight.glimpse, self.heard_s - self.began_s
+        self.points.append((since_s, *(glimpse.latency_ms or (np.nan, np.nan)), glimpse.discarded, glimpse.skipped))
+        if sight.calibration is not None and sight.calibration.status != "fail":
+            self.first = self.first or sight.calibration
+            self.phases_deg.append((since_s, radio_phases_deg(sight.calibration, self.first)))
+
+    def headline(self) -> str:
+        if self.sight is None:
+            return markup.verdict("waiting", ["Start `testbed run` on this host, as the same user."])
+        glimpse, calibration, quiet_s = self.sight.glimpse, self.sight.calibration, time.monotonic() - self.heard_s
+        findings = [*(calibration.findings if calibration else ()), *glimpse.findings]
+        status: str = verdict(findings) if calibration or glimpse.ended else "waiting"
+        facts = [
+            f"{glimpse.used} of {glimpse.seen} rounds used",
+            f"{glimpse.discarded} lost",
+            f"{glimpse.skipped} skipped",
+        ]
+        facts += [f"latency {glimpse.latency_ms[0]:.1f} ms"] if glimpse.latency_ms else []
+        facts += markup.facts_of(calibration) if calibration else []
+        # An old verdict must not pass for the present one.
+        if glimpse.ended or quiet_s > glimpse.patience_s:
+            facts.insert(0, f"the last verdict, {quiet_s:.0f} s ago, was {status}")
+            status = "ended" if glimpse.ended else "silent"
+        return f"<p>{markup.text(glimpse.folder)}</p>{markup.verdict(status, facts)}{markup.findings(findings)}"
+
+
+def _plot(title: str, x_label: str, height: int = 280) -> Any:
+    plot: Any = figure(height=height, sizing_mode="stretch_width", tools="", toolbar_location=None)
+    plot.title.text, plot.xaxis.axis_label = title, x_label
+    return plot
+
+
+def _named(axis: Any, names: Sequence[str]) -> None:
+    """Through a formatter, since bokeh would read dollars in a label as TeX."""
+    if axis.formatter.args["names"] != (labels := list(map(short, names))):
+        axis.formatter.args, axis.ticker = {"names": labels}, list(ticks(names, 12))
+
+
+def _by_name(axis: Any) -> Any:
+    axis.formatter = models.CustomJSTickFormatter(
+        args={"names": []}, code="return (names[tick] ?? '').replaceAll('$', '$\\u200b')"
+    )
+    return axis
+
+
+class _Matrix:
+    def __init__(self, title: str, palette: Sequence[str]) -> None:
+        self.plot, self._source = _plot(title, "sent by", _TALL), models.ColumnDataSource({"image": [], "size": []})
+        self._colours = models.LinearColorMapper(palette=palette, low=0, high=1, nan_color="#d9d9d9")
+        self.plot.image("image", -0.5, -0.5, "size", "size", source=self._source, color_mapper=self._colours)
+        self.plot.add_layout(ColorBar(color_mapper=self._colours, width=10), "right")
+        self.plot.x_range.range_padding = self.plot.y_range.range_padding = 0
+        self.plot.y_range.flipped, self.plot.yaxis.axis_label = True, "heard at"
+        self.plot.xaxis.major_label_orientation = "vertical"
+        self._axes = _by_name(self.plot.xaxis[0]), _by_name(self.plot.yaxis[0])
+
+    def show(self, values_db: Real, names: Sequence[str]) -> None:
+        self._source.data = {"image": [values_db.astype(np.float32)], "size": [len(names)]}
+        if len(known := values_db[np.isfinite(values_db)]):
+            self._colours.update(low=5 * np.floor(known.min() / 5), high=5 * np.floor(known.max() / 5) + 5)
+        for axis in self._axes:
+            _named(axis, names)
+
+
+class _Lines:
+    """A line to a name, with a band about it if it has error bars. The first few are in the legend."""
+
+    def __init__(self, title: str, x_label: str, from_zero: bool = False) -> None:
+        self.plot = _plot(title, x_label)
+        self._lines = models.ColumnDataSource({"x": [], "y": [], "colour": []})
+        self._bands = models.ColumnDataSource({"x": [], "y": [], "colour": []})
+        self.plot.patches("x", "y", fill_color="colour", fill_alpha=0.12, line_color=None, source=self._bands)
+        self.plot.multi_line("x", "y", color="colour", line_width=1.5, source=self._lines)
+        if from_zero:
+            self.plot.y_range.update(start=0, min_interval=1)
+        self._legend = Div(disable_math=True, sizing_mode="stretch_width", margin=(0, 0, 8, 50))
+        self.panel = column(self.plot, self._legend, sizing_mode="stretch_width")
+
+    def show(self, x: Real, lines: Real, names: Sequence[str], bars: Real | None = None) -> None:
+        colours = [_COLOURS[n % len(_COLOURS)] for n in range(len(lines))]
+        self._lines.data = {"x": [x] * len(lines), "y": list(lines), "colour": colours}
+        if bars is not None:
+            outlines = np.hstack([lines + bars, (lines - bars)[:, ::-1]])
+            self._bands.data = {"x": [np.append(x, x[::-1])] * len(lines), "y": list(outlines), "colour": colours}
+        keys = (
+            f'<span style="color:{c}">&#9632;</span>&nbsp;{markup.text(short(n))}'
+            for c, n in zip(colours, names, strict=True)
+        )
+        self._legend.text = " ".join(keys) if len(names) <= len(_COLOURS) else f"{len(names)} radios"
+
+
+class Page:
+    def __init__(self, document: Document, story: Story) -> None:
+        self._story = story
+        self._drawn: Sight | None = None
+        self._head = Div(
+            disable_math=True, sizing_mode="stretch_width", stylesheets=[markup.STYLE + ".bk-clearfix { width: 100%; }"]
+        )
+        self._snr, self._residual = (
+            _Matrix("Link SNR (dB)", palettes.Viridis256),
+            _Matrix("Residual (dB)", palettes.Magma256),
+        )
+        self._errors, self._bars = (
+            _plot("Expected phase error (degrees)", ""),
+            models.ColumnDataSource({"x": [], "top": []}),
+        )
+        self._errors.vbar(x="x", top="top", width=0.8, line_color=None, source=self._bars)
+        self._errors.y_range.start, self._errors.xaxis.major_label_orientation = 0, "vertical"
+        _by_name(self._errors.xaxis[0])
+        self._gain = _Lines("Gain of the least certain antennas, 2 sigma (dB)", _FREQUENCY)
+        self._phase = _Lines("Their phase, less delay and mean (degrees)", _FREQUENCY)
+        self._drift = _Lines("Drift of each radio (degrees)", _TIME)
+        self._latency = _Lines("Latency, last capture to published (ms)", _TIME, from_zero=True)
+        self._lost = _Lines("Rounds not used, in all", _TIME, from_zero=True)
+        rows = (
+            (self._snr.plot, self._residual.plot),
+            (self._gain.panel, self._phase.panel, self._errors),
+            (self._drift.panel, self._latency.panel, self._lost.panel),
+        )
+        document.title = "testbed watch"
+        document.add_root(
+            column(self._head, *(row(*one, sizing_mode="stretch_width") for one in rows), sizing_mode="stretch_width")
+        )
+
+    def draw(self) -> None:
+        story = self._story
+        self._head.text = story.headline()
+        if (sight := story.sight) is None or sight is self._drawn:
+            return
+        self._drawn, points = sight, np.array(story.points).T
+        self._latency.show(points[0], points[1:3], ("median", "worst"))
+        self._lost.show(points[0], points[3:], ("lost", "skipped"))
+        if story.phases_deg:
+            times_s, each = zip(*story.phases_deg, strict=True)
+            self._drift.show(np.array(times_s), np.array([list(one.values()) for one in each]).T, list(each[0]))
+        if (calibration := sight.calibration) is None:
+            return
+        curves, names = Curves.of(calibration), calibration.antenna
+        shown = [names[antenna] for antenna in curves.shown]
+        self._gain.show(curves.megahertz, curves.gain_db[curves.shown], shown, 2 * curves.sigma_db[curves.shown])
+        self._phase.show(curves.megahertz, curves.phase_deg[curves.shown], shown, 2 * curves.sigma_deg[curves.shown])
+        self._bars.data = {"x": np.arange(len(names)), "top": curves.error_deg}
+        _named(self._errors.xaxis[0], names)
+        if sight.links is not None:
+            for matrix, values_db in zip((self._snr, self._residual), sight.links.matrices_db(), strict=True):
+                matrix.show(values_db, names)

@@ -1,0 +1,150 @@
+"""The report: one page that needs no other file, no network and no script."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from testbed.model.calibration import Calibration
+from testbed.model.finding import Finding, verdict
+from testbed.model.links import LinkHealth
+from testbed.model.schedule import Schedule
+from testbed.model.verification import Verification
+from testbed.views import beams_table, charts, markup, terminal
+from testbed.views.curves import MOST_LINES, Curves, radio_phases_deg
+from testbed.views.slot import slot_figure
+
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_PAGE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1f2328; max-width: 1100px; margin: 1.5rem auto; padding: 0 1rem; }
+h1 { font-size: 1.3rem; overflow-wrap: anywhere; } h2 { font-size: 1.1rem; margin: 1.8rem 0 .2rem; }
+img { max-width: 100%; display: block; } p { margin: .3rem 0; color: #59636e; } summary { cursor: pointer; }
+"""
+
+
+@dataclass(frozen=True)
+class Contents:
+    """`findings` are all there are. `history` is some of the rounds' results; `others` each estimator's last."""
+
+    title: str
+    calibration: Calibration | None
+    findings: Sequence[Finding]
+    facts: Sequence[str]
+    links: LinkHealth | None = None
+    history: Sequence[Calibration] = ()
+    schedule: Schedule | None = None
+    verification: Verification | None = None
+    others: Mapping[str, Calibration] = field(default_factory=dict)
+    true_deg: Mapping[str, float | None] = field(default_factory=dict)
+
+
+def _picture(figure: Figure, description: str) -> str:
+    with io.BytesIO() as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")  # The tables have the names in full.
+        figure.savefig(file, format="png")
+        return f'<img alt="{description}" src="data:image/png;base64,{base64.b64encode(file.getvalue()).decode()}">'
+
+
+def _section(title: str, note: str, *parts: str) -> str:
+    return f"<h2>{title}</h2><p>{markup.text(note)}</p>{''.join(parts)}"
+
+
+def _db(value: float | None) -> str:
+    return terminal.number(np.nan if value is None else value, 1)
+
+
+def _band(calibration: Calibration) -> str:
+    curves, names = Curves.of(calibration), calibration.antenna
+    note = f"t / r over that of {names[calibration.reference]}. The bars reach two standard deviations."
+    parts = [_picture(charts.band_lines(curves, names), "Gain and phase over frequency, with error bars")]
+    if len(names) > MOST_LINES:
+        note += f" The lines are the {len(curves.shown)} least certain antennas, and the maps have them all."
+        parts.append(_picture(charts.band_maps(curves, names), "Gain, phase and error of every antenna"))
+    figures = np.column_stack([terminal.antenna_figures(calibration), curves.error_deg])
+    rows = ([name, *(terminal.number(value, 2) for value in row)] for name, row in zip(names, figures, strict=True))
+    table = markup.table(("antenna", "gain dB", "phase deg", "delay ns", "expected error deg"), rows)
+    opened = " open" * (len(names) <= MOST_LINES)
+    return _section(
+        "Gain and phase", note, *parts, f"<details{opened}><summary>Each antenna</summary>{table}</details>"
+    )
+
+
+def _estimators(contents: Contents, names: Sequence[str]) -> str:
+    errors_deg = {name: Curves.of(one).error_deg for name, one in contents.others.items()}
+    headings = [
+        "estimator",
+        "verdict",
+        "residual dB",
+        "expected error deg",
+        *["true error deg"] * bool(contents.true_deg),
+    ]
+    rows = []
+    for name, one in contents.others.items():
+        known = np.delete(errors_deg[name], one.reference)
+        known = known[np.isfinite(known)]
+        degrees = [known.mean() if len(known) else np.nan, contents.true_deg.get(name) or np.nan]
+        rows.append(
+            [name, one.status, _db(one.residual_db), *(terminal.number(x, 2) for x in degrees)][: len(headings)]
+        )
+    picture = _picture(charts.errors_by_estimator(errors_deg, names), "Expected error by estimator")
+    return _section("Estimators", "Each on the recording's last rounds.", markup.table(headings, rows), picture)
+
+
+def _sections(contents: Contents, calibration: Calibration) -> Iterator[str]:
+    names, history = calibration.antenna, contents.history
+    snr_db, residual_db = (None, None) if contents.links is None else contents.links.matrices_db()
+    if snr_db is not None:
+        picture = _picture(charts.link_matrix(snr_db, names, "SNR (dB)", "viridis"), "Link SNR matrix")
+        note = "In the last full round. A dark row is a deaf receiver, and a dark column a mute transmitter."
+        yield _section("Link SNR", note, picture)
+    yield _band(calibration)
+
+    residuals, time_s = [], np.array([one.time_s for one in history], dtype=float)
+    if len(history) > 1:
+        each = [radio_phases_deg(one, history[-1]) for one in history]
+        phases_deg = {radio: [one[radio] for one in each] for radio in each[0]}
+        picture = _picture(charts.drift(time_s, phases_deg), "Drift over time")
+        yield _section("Drift", f"From {len(history)} of the rounds, against the reference's radio.", picture)
+        levels = np.array([(one.residual_db, one.held_out_db) for one in history], dtype=float).T
+        residuals.append(_picture(charts.residual_over_time(time_s, *levels), "Residual over time"))
+    if residual_db is not None and np.isfinite(residual_db).any():
+        residuals.append(
+            _picture(charts.link_matrix(residual_db, names, "Residual (dB)", "magma"), "Residual of each link")
+        )
+    if residuals:
+        yield _section("Residuals", "How far the two directions of the calibrated links still differ.", *residuals)
+
+    if (schedule := contents.schedule) is not None:
+        period_ms = schedule.period_s * 1e3
+        note = f"{schedule.scheme}: {schedule.air_time_s * 1e6:.0f} us on the air every {period_ms:.4g} ms."
+        yield _section("Schedule", note, _picture(slot_figure(schedule, names, ""), "Who sends and who listens"))
+    if (verification := contents.verification) is not None:
+        table = markup.table(beams_table.HEADINGS, beams_table.rows(verification.figures))
+        picture = _picture(charts.constellations(verification), "Constellations")
+        yield _section("Beams", f"{beams_table.headline(verification.figures)}. A colour to a user.", table, picture)
+    if contents.others:
+        yield _estimators(contents, names)
+
+
+def page(contents: Contents) -> str:
+    calibration, facts = contents.calibration, list(contents.facts)
+    if calibration is not None:
+        facts += markup.facts_of(calibration)
+        if calibration.epoch_unix_s is not None and calibration.time_s is not None:
+            facts.append(
+                f"{datetime.fromtimestamp(calibration.epoch_unix_s + calibration.time_s, UTC):%Y-%m-%d %H:%M} UTC"
+            )
+    return (
+        '<!doctype html><html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f"<title>{markup.text(contents.title)}</title><style>{_PAGE}{markup.STYLE}</style></head><body>"
+        f"<h1>{markup.text(contents.title)}</h1>{markup.verdict(verdict(contents.findings), facts)}"
+        f"{markup.findings(contents.findings)}{''.join(_sections(contents, calibration)) if calibration else ''}"
+        "</body></html>"
+    )

@@ -1,0 +1,101 @@
+"""`testbed report`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from testbed.assess.tracker import Estimate
+from testbed.model.calibration import Calibration, load_calibration
+from testbed.model.errors import InputError
+from testbed.model.files import replacing
+from testbed.model.session import Session
+from testbed.model.tally import Tally
+from testbed.model.verification import Verification
+from testbed.pipeline import Calibrator
+from testbed.store import recording
+from testbed.studies.truth import mean_phase_error_deg
+from testbed.views.report import Contents, page
+from testbed.workflows.files import Written, check_output
+from testbed.workflows.replay import stored_truth, with_estimator
+
+_MOST_POINTS, _MOST_READ_FOR_FINDINGS = 400, 2000
+_KEPT_SUBCARRIERS = 48
+# The average has then all but forgotten the rounds before.
+_DEPTHS = 4
+
+
+def _tally(stored: recording.Recording, entries: Sequence[recording.Entry]) -> Tally:
+    tally, doubtful = Tally(), [entry.round for entry in entries if entry.verdict in ("warn", "fail")]
+    read = set(doubtful[::-1][:: 1 + len(doubtful) // _MOST_READ_FOR_FINDINGS])
+    for entry in entries:
+        findings = stored.result(entry.round).findings if entry.round in read else ()
+        tally.add(entry.round, entry.faults, entry.verdict, entry.residual_db, findings)
+    return tally
+
+
+def _last_estimate(stored: recording.Recording, session: Session) -> Estimate | None:
+    schedule, calibrator, last = session.schedule, Calibrator(session), None
+    for round_ in stored.rounds(
+        last=_DEPTHS * max(session.method.average_rounds, schedule.cycle_rounds) * schedule.full_every
+    ):
+        if not (round_.faults or schedule.is_tracking(round_.index)):
+            last = calibrator.process(round_) or last
+    return last
+
+
+def _of_recording(folder: Path, estimators: Sequence[str]) -> Contents:
+    stored = recording.Recording(folder)
+    sessions = [with_estimator(stored.session, name) for name in estimators]
+    entries = list(stored.entries())
+    tally, used = _tally(stored, entries), [entry.round for entry in entries if entry.verdict]
+    facts = [f"{tally.used} of {tally.seen} rounds used"]
+    if not used:
+        return Contents("", None, tally.findings(), facts)
+    calibration, own = stored.result(used[-1]), _last_estimate(stored, stored.session)
+    some = np.unique(np.linspace(0, len(used) - 1, _MOST_POINTS).round().astype(int))
+    others: dict[str, Calibration] = {}
+    for session in [stored.session, *sessions] if sessions else ():
+        if (
+            estimate := own if session.method == stored.session.method else _last_estimate(stored, session)
+        ) is not None:
+            others[session.method.estimator] = estimate.calibration
+    truths = {name: stored_truth(folder, one) for name, one in others.items()}
+    return Contents(
+        "",
+        calibration,
+        [*calibration.findings, *tally.findings()],
+        facts,
+        links=own.links if own else None,
+        history=[stored.result(used[index])._thinned(_KEPT_SUBCARRIERS) for index in some],
+        schedule=stored.session.schedule,
+        others=others,
+        true_deg={
+            name: mean_phase_error_deg(others[name], truth) for name, truth in truths.items() if truth is not None
+        },
+    )
+
+
+def report(path: Path, estimators: Sequence[str], out: Path | None, force: bool) -> Written:
+    file = path / recording.CALIBRATION if path.is_dir() else path
+    if not (recording.is_recording(path) or file.is_file()):
+        raise InputError(
+            f"There is no recording or calibration at {path}. Give a folder that run, demo or replay wrote."
+        )
+    check_output(out := out or (path / recording.REPORT if path.is_dir() else path.with_suffix(".html")), force, file)
+    if recording.is_recording(path):
+        contents = _of_recording(path, [name for names in estimators for name in names.split(",")])
+    elif estimators:
+        raise InputError(f"{path} holds no IQ to give to other estimators. Give a recording, or leave out --estimator.")
+    else:
+        calibration = load_calibration(file)
+        contents = Contents("", calibration, calibration.findings, [f"from {calibration.rounds} rounds"])
+    if file.name == recording.CALIBRATION and (beams := recording.verifications(file.parent)):
+        verification = Verification.load(beams[-1])
+        findings = list(dict.fromkeys([*contents.findings, *verification.figures.findings]))
+        contents = replace(contents, verification=verification, findings=findings)
+    html = page(replace(contents, title=f"Calibration report: {path.resolve().name}"))
+    with replacing(out) as written:
+        written.write(html.encode())
+    return Written(out, {}, list(contents.findings), "Open it in a browser; it needs no other file.")
