@@ -16,7 +16,7 @@ def blocks(page, language):
 
 def test_the_readme_examples_run(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    for line in blocks("README.md", "sh")[1].splitlines()[:4]:
+    for line in blocks("README.md", "sh")[1].splitlines()[:5]:
         assert command(*shlex.split(line, comments=True)[1:]).returncode == 0
     (example,) = blocks("README.md", "python")
     exec(example, {})

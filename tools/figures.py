@@ -1,7 +1,7 @@
 """Measures the figures of `docs/figures.md`.
 
 Usage: python tools/figures.py NAME, where NAME is demo, estimators, bound, smoothing, waveform, schemes, planner,
-replay, or x310 FOLDER.
+beams, replay, or x310 FOLDER.
 """
 
 import json
@@ -19,10 +19,11 @@ from typing import Any
 import numpy as np
 
 from testbed.model.session import LINK_ESTIMATORS
+from testbed.model.verification import CASES
 from testbed.pipeline import estimate
 from testbed.store.shout import import_shout
 from testbed.studies import efficiency, planning
-from testbed.studies.accuracy import held_out_residual_db, two_group_errors_deg, waveform_error_deg
+from testbed.studies.accuracy import applied_sir_db, held_out_residual_db, two_group_errors_deg, waveform_error_deg
 
 
 def _command(*arguments: object) -> tuple[dict[str, Any], float, float]:
@@ -81,6 +82,19 @@ def waveform() -> None:
             print(f"{scheme}, {antennas} antennas:", ", ".join(errors), flush=True)
 
 
+def beams() -> None:
+    for scheme in ("round-robin", "grouped"):
+        sir_db = [applied_sir_db(seed, scheme) for seed in range(100)]
+        print(f"{scheme}: the worst user's SIR: median {np.median(sir_db):.1f} dB, least {min(sir_db):.1f}")
+    with tempfile.TemporaryDirectory() as folder:
+        lab, out = Path(folder, "lab.yaml"), Path(folder, "out")
+        _command("init", lab)
+        _command("run", lab, "--out", out)
+        result, _, _ = _command("verify", lab, out / "calibration.npz", "--trials", 20)
+    for case in CASES:
+        print(f"{case}:", ", ".join(f"{name} {value:.4g}" for name, value in result[case].items()))
+
+
 def schemes() -> None:
     for name, (air_us, achieved_deg, predicted_deg) in planning.scheme_errors_deg(arrays=12):
         print(f"{name}: {air_us:.0f} us, {achieved_deg:.2f} degrees, predicted {predicted_deg:.2f}", flush=True)
@@ -121,7 +135,18 @@ def x310(folder: str) -> None:
 
 
 if __name__ == "__main__":
-    figures: list[Callable[..., None]] = [demo, estimators, bound, smoothing, waveform, schemes, planner, replay, x310]
+    figures: list[Callable[..., None]] = [
+        demo,
+        estimators,
+        bound,
+        smoothing,
+        waveform,
+        schemes,
+        planner,
+        beams,
+        replay,
+        x310,
+    ]
     chosen = [figure for figure in figures if [figure.__name__] == sys.argv[1:2]]
     if not chosen:
         sys.exit(__doc__)

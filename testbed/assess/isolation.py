@@ -12,6 +12,8 @@ from testbed.model.session import Method
 
 _MOST_PASSES, _MOST_HEARINGS = 4, 8
 _CLEAR_SNR = 3.0
+# Under this excess an antenna still adds to a beam, and its error bars say how much.
+_HOPELESS = 10**-0.9
 # An antenna at fault spoils nearly all its links, and a healthy one only those to such antennas.
 _QUANTILE, _FEWEST_LINKS = 0.3, 3
 # In power: the margin by which an antenna is singled out, and by which leaving it out must help.
@@ -54,7 +56,7 @@ class Isolator:
                 break
             solution = without((astray > 0) | faint)
 
-        allowed = max(self._limit, astray.max() / _CURED)
+        allowed = max(_HOPELESS, astray.max() / _CURED)
         if solution is not whole and (not astray.any() or _worst(solution) <= allowed):
             # A fit that some antennas spoil may blame a neighbour with them, so each gets a hearing among the healthy.
             suspects = np.flatnonzero(astray)
@@ -69,11 +71,11 @@ class Isolator:
 
     def _astray(self, solution: Solution) -> Real | None:
         """[antenna], how far from reciprocal the worst antennas are, and 0 for the others; None if none is."""
-        if solution.excess.max() <= self._limit:
+        if solution.excess.max() <= _HOPELESS:
             return None
         graph, heard = solution.misfit.sums.graph, solution.heard
         level = graph.quantile(solution.excess, heard, _QUANTILE) * (graph.total(heard, heard) >= _FEWEST_LINKS)
-        return level * (level > max(self._limit, level.max() / _STANDS_OUT)) if level.max() > self._limit else None
+        return level * (level > max(_HOPELESS, level.max() / _STANDS_OUT)) if level.max() > _HOPELESS else None
 
     def _sound(self, solution: Solution) -> Mask:
         """[antenna], those whose links are worth not far less than is typical, and which are not in a part aside."""

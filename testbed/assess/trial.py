@@ -34,7 +34,7 @@ _IDLE_SAMPLES = 256
 _LEAST_SNR = 1.0
 _KEPT_POINTS = 600
 # Unless the measured downlink steers this much better than the uplink, the trial cannot judge a calibration.
-_TELLING = 1.2
+_TELLING, _TELLING_DB = 1.2, 2.0
 
 
 @dataclass(frozen=True)
@@ -150,7 +150,10 @@ def judged(trials: Sequence[Measured], session: Session, precoder: str, findings
             f"the limit is {limit:g}%. Calibrate again, and check that no cable was moved since."
         )
         found.append(Finding("beams-poor", severity_over(limit, loss), (), message))
-    elif ideal < _TELLING * plain:
+    elif (
+        ideal < _TELLING * plain
+        and cases["ideal"].beamforming_gain_db < cases["uncalibrated"].beamforming_gain_db + _TELLING_DB
+    ):
         message = (
             f"Even the measured downlink gives only {ideal:.1f} bit/s/Hz, against {plain:.1f} uncalibrated, so this "
             "says little of the calibration. Keep the users and the room still, lock the oscillators, or add users."

@@ -69,7 +69,8 @@ class Glimpses:
         counts = (tally.seen, tally.used, tally.discarded, tally.skipped)
         findings = tuple(one for one in tally.findings() if ended or one.code != "no-rounds")
         self._outbox.send(
-            Glimpse(self._folder, *counts, findings, latency_ms, published, ended, self._patience_s), arrays
+            Glimpse(self._folder, *counts, findings, latency_ms, published, ended, time.monotonic(), self._patience_s),
+            arrays,
         )
 
 

@@ -177,7 +177,8 @@ class Glimpse(Body, frozen=True):
     """From the worker to any watcher. The counts are of the whole run, and `findings` its own.
 
     `latency_ms` is the median and the worst since the last glimpse. Arrays: those of `newest`, and then any of the
-    links' ends, SNRs and residuals. With no glimpse for `patience_s`, something is wrong.
+    links' ends, SNRs and residuals. `sent_s` is on this host's monotonic clock, and with no glimpse for
+    `patience_s` after it, something is wrong.
     """
 
     folder: str
@@ -189,6 +190,7 @@ class Glimpse(Body, frozen=True):
     latency_ms: tuple[float, float] | None
     newest: Published | None
     ended: bool
+    sent_s: float
     patience_s: float
 
 

@@ -45,6 +45,8 @@ def held_out_residual_db(soundings: Soundings, estimator: str, fitted: list[int]
     calibration = estimate(
         Soundings(h, soundings.frequency_hz, time_s=soundings.time_s, noise_var=soundings.noise_var), estimator
     )
+    if np.isnan(calibration.coefficient).any():
+        raise ValueError("an antenna was left out, which would flatter the residual")
     turn = np.exp(-2j * np.pi * calibration.frequency_offset_hz * np.nan_to_num(soundings.time_s))
     g = (soundings.h * turn[..., None])[~in_fit] * calibration.coefficient[:, None]
     back = g.transpose(0, 2, 1, 3)

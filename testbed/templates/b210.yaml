@@ -25,6 +25,8 @@ radios:
   - {<<: *b210, name: usrp3, args: "type=b200,serial=SERIAL3"}
   - {<<: *b210, name: usrp4, args: "type=b200,serial=SERIAL4"}
 
+# users:                          # radios like those above, to receive the beams of `testbed verify`
+
 scheme: grouped                   # or round-robin, which a single radio needs
 period_s: 50 ms                   # from one round to the next
 lead_s: 100 ms                    # how far ahead rounds are ordered; raise it if they are late

@@ -28,6 +28,8 @@ radios:
     # burst_padding_samples: 32   # zeros that end each burst
   - {<<: *sdr, name: sdr2, args: "driver=DRIVER,serial=SERIAL2"}
 
+# users:                          # radios like those above, to receive the beams of `testbed verify`
+
 scheme: grouped                   # or round-robin, which a single radio needs
 period_s: 50 ms                   # from one round to the next
 lead_s: 100 ms                    # how far ahead rounds are ordered; raise it if they are late

@@ -25,6 +25,8 @@ radios:                           # an X310 takes its master clock only in args
   - {<<: *x310, name: usrp3, args: "type=x300,addr=192.168.30.2,master_clock_rate=184.32e6"}
   - {<<: *x310, name: usrp4, args: "type=x300,addr=192.168.40.2,master_clock_rate=184.32e6"}
 
+# users:                          # radios like those above, to receive the beams of `testbed verify`
+
 scheme: grouped                   # or round-robin, which a single radio needs
 period_s: 50 ms                   # from one round to the next
 lead_s: 100 ms                    # how far ahead rounds are ordered; raise it if they are late

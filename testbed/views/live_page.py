@@ -40,7 +40,7 @@ class Story:
     phases_deg: deque[tuple[float, dict[str, float]]] = field(default_factory=lambda: deque(maxlen=_KEPT_POINTS))
 
     def add(self, sight: Sight) -> None:
-        self.heard_s = time.monotonic()
+        self.heard_s = sight.glimpse.sent_s
         if self.sight is None or self.sight.run != sight.run:
             self.began_s, self.first = self.heard_s, None
             self.points.clear()

@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import tempfile
+import time
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -144,7 +145,7 @@ def test_the_live_page_of_256_antennas_does_not_keep_an_old_verdict_up(browser, 
         )
 
         def shows_it():
-            glimpses.note(next(rounds), (), *large, 0.0)
+            glimpses.note(next(rounds), (), *large, time.monotonic())
             return "255 of 256 antennas" in tab.locator(".verdict").inner_text()
 
         wait_until(shows_it)
