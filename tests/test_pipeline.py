@@ -7,6 +7,7 @@ import pytest
 
 from testbed.assess.solution import phase_error_deg
 from testbed.estimators.smooth import Smoother
+from testbed.model.calibration import load_calibration
 from testbed.model.session import LINK_ESTIMATORS
 from testbed.pipeline import Pipeline
 from testbed.studies.accuracy import waveform_error_deg
@@ -202,3 +203,14 @@ def test_an_offset_that_sets_in_during_a_run_gives_no_wrong_pass():
     errors_deg = [mean_phase_error_deg(one, true_coefficient(off, one)) for one in results]
     assert all(one.status != "pass" or error_deg < 5 for one, error_deg in zip(results, errors_deg, strict=True))
     assert errors_deg[-1] < 1
+
+
+def test_a_run_whose_links_all_turn_can_be_published_and_saved(tmp_path):
+    sessions, rounds = zip(*captured_rounds(simulated_lab(**NARROW), 3), strict=True)
+    pipeline = Pipeline(sessions[0])
+    for round_ in rounds:
+        turn = np.exp(2j * np.pi * 3 * round_.start_sample / NARROW["sample_rate_hz"]).astype(np.complex64)
+        calibration = pipeline.process(replace(round_, captures=tuple(one * turn for one in round_.captures)))
+    for one in (calibration, replace(calibration, frequency_offset_hz=np.float32(3), rounds=np.int64(3))):
+        one.save(tmp_path / "c.npz")
+        assert load_calibration(tmp_path / "c.npz").frequency_offset_hz == pytest.approx(3, abs=0.1)

@@ -34,8 +34,9 @@ class Diagnosis:
 
     def _of_fault(self, fault: Fault) -> Finding:
         left_out = fault.antennas & ~self._calibrated
-        fails = (self._too_few and left_out.any()) or (fault.spoils and not left_out.any())
-        outcome = " They have no coefficient." if left_out.any() and left_out.sum() == fault.antennas.sum() else ""
+        kept = bool((fault.antennas & self._calibrated).any())
+        fails = (self._too_few and left_out.any()) or (fault.spoils and kept)
+        outcome = "" if kept else " They have no coefficient."
         return self._finding(fault.code, bool(fails), fault.antennas, fault.message + outcome)
 
     def of_soundings(self, links: Links) -> Iterator[Finding]:

@@ -12,6 +12,8 @@ from testbed.model.session import Method
 
 _MOST_PASSES, _MOST_HEARINGS = 4, 8
 _CLEAR_SNR = 3.0
+# The reference is the user's choice, and gives way only to one that lowers the typical error by this factor.
+_BETTER_REFERENCE = 2.0
 # Under this excess an antenna still adds to a beam, and its error bars say how much.
 _HOPELESS = 10**-0.9
 # An antenna at fault spoils nearly all its links, and a healthy one only those to such antennas.
@@ -46,12 +48,17 @@ class Isolator:
                 astray += level
             elif (error_deg := phase_error_deg(solution.relative_std)).max() <= self._method.limits.phase_error_deg:
                 break
-            elif not (sound := self._sound(solution))[solution.reference] and sound.any():
-                reference = int(sound.argmax())
-            elif (failing := ~sound & self._failing(error_deg)).any():
-                faint |= failing
             else:
-                break
+                if not (sound := self._sound(solution))[solution.reference] and sound.any():
+                    wanted, reference = reference, int(sound.argmax())
+                    other = without((astray > 0) | faint)
+                    if median(phase_error_deg(other.relative_std)) * _BETTER_REFERENCE < median(error_deg):
+                        solution = other
+                        continue
+                    reference, sound[solution.reference] = wanted, True
+                if not (failing := ~sound & self._failing(error_deg)).any():
+                    break
+                faint |= failing
             if np.count_nonzero((astray == 0) & ~faint) < _FEWEST_LINKS:
                 break
             solution = without((astray > 0) | faint)

@@ -172,7 +172,7 @@ def rotation_between_hz(earlier: Links, later: Links) -> float:
     size = np.sqrt((early.conj() @ early.swapaxes(1, 2)).real.astype(float) * (late.swapaxes(1, 2).conj() @ late).real)
     phasor = divide(early.conj() @ late, size)
     length, turned = np.abs(phasor), phasor.sum()
-    lag_s = 2 * (later.link_time_s[0] - earlier.link_time_s[0])
+    lag_s = 2 * float(later.link_time_s[0] - earlier.link_time_s[0])
     if np.count_nonzero(length) < 2 or lag_s < _SHORTEST_LAG_S:
         return 0.0
     at_best, at_rest = _nats(np.array([abs(turned), turned.real]) / length.sum(), length.sum() ** 2 / np.sum(length**2))

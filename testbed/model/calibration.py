@@ -256,6 +256,8 @@ class Calibration:
 
     def _meta(self) -> Meta:
         fields = {name: getattr(self, name) for name in _META_FIELDS}
+        # JSON has no place for numpy's own numbers.
+        fields |= {name: value.item() for name, value in fields.items() if isinstance(value, np.generic)}
         return Meta(
             format_version=FORMAT_VERSION, convention=CONVENTION, verdict=self.status, tracking=self._tracking, **fields
         )

@@ -52,5 +52,4 @@ simulation:
   # frequency_offset_hz: 0        # the most that an oscillator is off
   # skew_s: 50 ns                 # the most that a radio's clock is off
   # late_probability: 0           # of a radio missing a round
-  # faults:                       # to see what the findings say
-  #   - {kind: swapped-cables, at: [ru2.0, ru2.1]}
+  # faults: [{kind: swapped-cables, at: [ru2.0, ru2.1]}]   # to see what the findings say

@@ -4,8 +4,12 @@ import numpy as np
 import pytest
 
 import testbed
+from testbed.assess.solution import Solver
 from testbed.estimators.bound import cramer_rao
+from testbed.estimators.sums import LinkSums
 from testbed.model.graph import Graph
+from testbed.model.links import Links
+from testbed.model.session import Method
 from testbed.studies.efficiency import excess_over_bound_db, smoothing
 from tests.support import gaussian, phase_error_deg, synthetic
 
@@ -63,11 +67,13 @@ def test_jitter_is_weighed_nearly_as_well_as_by_one_who_knows_it(spread, most_db
         own = np.radians(4) ** 2 * np.exp(spread * rng.standard_normal(12))
         jitter = np.add.outer(own, own)
         h *= np.exp(1j * np.sqrt(jitter) * rng.standard_normal(jitter.shape))[..., None]
-        calibration = testbed.estimate(testbed.Soundings(h, np.arange(16), noise_var=1e-4))
+        # The solver itself, since `estimate` would leave the worst antennas out.
+        links = Links.from_soundings(testbed.Soundings(h, np.arange(16), noise_var=1e-4))
+        solution = Solver(Method(), np.arange(16)).solve(LinkSums.from_links(links))
         weight = (1 - np.eye(12)) / (2 * jitter)
         best = np.diag(np.linalg.inv((np.diag(weight.sum(axis=1)) - weight)[1:, 1:]))
-        error = np.angle(calibration.coefficient / truth)[1:]
+        error = np.angle(solution.coefficient / truth)[1:]
         over_best.append(np.mean(error**2) / best.mean())
-        over_std.append(np.mean((error * abs(truth[1:]) / calibration.std[1:]) ** 2))
+        over_std.append(np.mean((error / solution.relative_std[1:]) ** 2))
     assert 10 * np.log10(np.mean(over_best)) < most_db
     assert 0.85 <= np.sqrt(np.mean(over_std)) <= 1.15

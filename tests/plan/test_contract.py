@@ -138,7 +138,7 @@ def test_smoothing_and_another_reference(case):
 def test_a_dead_receiver_is_named_and_no_wrong_coefficient_looks_right(case, antenna):
     lab, session, rounds = captured(case, seed=0)
     calibration = calibrate(session, changed(rounds, lambda captures: captures[antenna // 2][antenna % 2].fill(0)))
-    assert session.antenna[antenna] in codes(calibration.findings)["unheard"] or calibration.status == "fail"
+    assert codes(calibration.findings)["dead-receiver"] == (session.antenna[antenna],)
     assert np.isnan(calibration.coefficient[antenna]).all()
     wrong = phase_errors_deg(calibration, true_coefficient(lab, calibration)) > 10
     assert calibration.status == "fail" or not wrong.any()
