@@ -8,13 +8,17 @@ PACKAGES := python3-venv python3-uhd python3-soapysdr uhd-soapysdr libsoapysdr-d
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 APT = $(SUDO) apt-get update --quiet && $(SUDO) apt-get install --yes --no-install-recommends $(1)
 
-.PHONY: demo install-all test test-vendor soak
+.PHONY: demo test-tools browser vendor-tools test test-vendor soak
 
 demo: $(VENV)/.installed
 	$(BIN)/testbed demo
 
-install-all: $(VENV)/.installed-dev $(PLUGIN)
+test-tools: $(VENV)/.installed-dev
+
+browser:
 	command -v chromium >/dev/null || ($(call APT,chromium))
+
+vendor-tools: $(PLUGIN)
 
 test: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -39,7 +43,7 @@ ISOLATED = SOAPY_SDR_PLUGIN_PATH="$(abspath $(dir $(PLUGIN)))" \
 
 test-vendor: $(PLUGIN) $(VENV)/.installed
 	PLAIN_PYTHON="$(abspath $(BIN))/python" $(ISOLATED) \
-		$(VENDOR)/bin/pytest --vendor tests/vendor tests/contract $(PYTEST_ARGS)
+		$(VENDOR)/bin/pytest --numprocesses 2 --vendor tests/vendor tests/contract $(PYTEST_ARGS)
 
 soak: $(PLUGIN)
 	$(ISOLATED) $(VENDOR)/bin/python tools/soak.py

@@ -13,7 +13,7 @@ from testbed.model.session import Method
 _MOST_PASSES, _MOST_HEARINGS = 4, 8
 _CLEAR_SNR = 3.0
 # The reference is the user's choice, and gives way only to one that lowers the typical error by this factor.
-_BETTER_REFERENCE = 2.0
+_BETTER_REFERENCE = 3.0
 # Under this excess an antenna still adds to a beam, and its error bars say how much.
 _HOPELESS = 10**-0.9
 # An antenna at fault spoils nearly all its links, and a healthy one only those to such antennas.
