@@ -7,6 +7,8 @@ PLUGIN := $(VENDOR)/soapy/libvirtual.so
 PACKAGES := python3-venv python3-uhd python3-soapysdr uhd-soapysdr libsoapysdr-dev g++ iproute2
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 APT = $(SUDO) apt-get update --quiet && $(SUDO) apt-get install --yes --no-install-recommends $(1)
+# The tests already fill the cores, and idle BLAS threads spin.
+ONE_THREAD := OPENBLAS_NUM_THREADS=1
 
 .PHONY: demo test-tools browser vendor-tools test test-vendor soak
 
@@ -25,7 +27,7 @@ test: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/pytest --numprocesses auto --maxprocesses 4
+	$(ONE_THREAD) $(BIN)/pytest --numprocesses auto --maxprocesses 4 $(PYTEST_ARGS)
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
@@ -42,7 +44,7 @@ ISOLATED = SOAPY_SDR_PLUGIN_PATH="$(abspath $(dir $(PLUGIN)))" \
 	unshare --map-root-user --net sh -c 'ip link set lo up && exec "$$@"' sh
 
 test-vendor: $(PLUGIN) $(VENV)/.installed
-	PLAIN_PYTHON="$(abspath $(BIN))/python" $(ISOLATED) \
+	PLAIN_PYTHON="$(abspath $(BIN))/python" $(ONE_THREAD) $(ISOLATED) \
 		$(VENDOR)/bin/pytest --numprocesses 2 --vendor tests/vendor tests/contract $(PYTEST_ARGS)
 
 soak: $(PLUGIN)

@@ -9,6 +9,7 @@ import numpy as np
 from testbed.model.capture import Packed
 from testbed.model.schedule import Numerology, Port, Schedule, Span, Turn
 from testbed.model.session import DEFAULT_ESTIMATOR, LINK_ESTIMATORS, Method, Round, Session
+from testbed.model.startup import collect_seldom
 from testbed.phy.pilots import cars_burst
 from testbed.pipeline import Pipeline
 from testbed_drivers.radio import RadioSettings
@@ -59,4 +60,5 @@ def warm_up(method: Method) -> None:
 
 
 if __name__ == "__main__":
+    collect_seldom()
     warm_up(Method(average_rounds=2, smooth="auto"))

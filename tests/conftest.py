@@ -13,12 +13,19 @@ settings.load_profile("quick")
 
 def pytest_addoption(parser):
     parser.addoption("--vendor", action="store_true", help="use the real UHD and SoapySDR; see `make test-vendor`")
+    parser.addoption("--thorough", action="store_true", help="also run the further cases of the slowest tests")
     parser.addoption("--lab", type=Path, help="run tests/contract on this lab file's radios, which then transmit")
 
 
 def pytest_configure(config):
     if config.getoption("--vendor") and [name for _, name in socket.if_nameindex()] != ["lo"]:
         raise pytest.UsageError("The vendors' libraries broadcast. Use `make test-vendor`, which leaves only loopback.")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--thorough"):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("thorough")])
+        items[:] = [item for item in items if not item.get_closest_marker("thorough")]
 
 
 def pytest_ignore_collect(collection_path, config):

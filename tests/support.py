@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
+import pytest
 import zmq
 
 ROOT = Path(__file__).parents[1]
@@ -41,6 +42,10 @@ class Result:
     @property
     def json(self):
         return json.loads(self.stdout)
+
+
+def thorough(*values):
+    return pytest.param(*values, marks=pytest.mark.thorough)
 
 
 def command(*arguments, cwd=None, testbed=TESTBED):

@@ -14,7 +14,7 @@ from testbed.studies.accuracy import waveform_error_deg
 from testbed.studies.labs import simulated_lab
 from testbed.studies.simulate import calibrations, captured_rounds
 from testbed.studies.truth import mean_phase_error_deg, true_coefficient
-from tests.support import NARROW, codes, gaussian
+from tests.support import NARROW, codes, gaussian, thorough
 
 both_schemes = pytest.mark.parametrize("scheme", ["grouped", "round-robin"])
 
@@ -24,8 +24,9 @@ def last(lab, rounds=1):
     return calibration, mean_phase_error_deg(calibration, true_coefficient(lab, calibration))
 
 
-@both_schemes
-@pytest.mark.parametrize("antennas", [16, 64])
+@pytest.mark.parametrize(
+    ("scheme", "antennas"), [("grouped", 16), ("grouped", 64), ("round-robin", 16), thorough("round-robin", 64)]
+)
 def test_the_error_keeps_falling_with_snr(scheme, antennas):
     low, middle, high = (waveform_error_deg(scheme, antennas, snr_db) for snr_db in (10, 30, 50))
     assert high < middle / 7 < low / 49

@@ -42,7 +42,7 @@ def follow(lab: Path, out: Path, counts: tuple[int, int]) -> tuple[dict[str, Any
                 time.sleep(rounds / 5000)
             if run.poll() is not None:
                 sys.exit(f"The run ended early: {run.communicate()[0].decode()}")
-            named = {child.cmdline()[3].rpartition(".")[2]: child for child in controller.children()}
+            named = {child.cmdline()[4].rpartition(".")[2]: child for child in controller.children()}
             memory.append(
                 {name: one.memory_info().rss / 2**20 for name, one in {"controller": controller, **named}.items()}
             )

@@ -21,7 +21,7 @@ _AGREES = 0.8
 
 # An excess of this much is more than noise from elsewhere leaves.
 GROSS = 10**-0.6
-DISTURBED = "The fault named above spoils the links of these antennas too. Mend that first."
+DISTURBED = "Another of the faults listed spoils the links of these antennas too. Mend that first."
 NOT_RECIPROCAL = (
     "Check that the radios share a frequency reference, that nothing retunes or moves between the two "
     "directions, and that each antenna's transmitter and receiver are on the same port."

@@ -9,6 +9,7 @@ from typing import Annotated, Any, NoReturn, Protocol
 import typer
 
 from testbed.model.errors import InputError, TestbedError
+from testbed.model.startup import collect_seldom
 from testbed.views.text import printable
 from testbed_drivers.radio import RadioError
 
@@ -361,6 +362,7 @@ def _refuse(message: str, exit_status: int) -> NoReturn:
 
 
 def main() -> None:
+    collect_seldom()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit the terminal's encoding.
     try:

@@ -26,6 +26,7 @@ WATCH = "watch"
 PATIENCE_S = 300.0
 # In the order in which they stop, each with the time it gets. The recorder has files to finish.
 _GRACE_S = {LOCAL_AGENT: 5.0, "worker": 2.0, "recorder": 60.0}
+_CHILD = (sys.executable, "-P", "-m", "testbed.live.child")
 _POLL_MS = 20
 # A socket's path must fit in about 100 bytes.
 _LONGEST_TEMPORARY_FOLDER = 60
@@ -85,7 +86,7 @@ class Crew:
                 inbox = [] if role == LOCAL_AGENT else [self.address(role)]
                 # Its own session keeps Ctrl-C away from it: the controller ends the processes in order.
                 self._processes[role] = subprocess.Popen(
-                    [sys.executable, "-P", "-m", f"testbed.live.{role}", self.address("controller"), *inbox],
+                    [*_CHILD, f"testbed.live.{role}", self.address("controller"), *inbox],
                     stdin=subprocess.PIPE,
                     stdout=subprocess.DEVNULL,
                     start_new_session=True,

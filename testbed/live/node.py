@@ -126,7 +126,7 @@ class Node:
 
 
 def main(role: str, serve: Callable[[Node], None], queued: int = 1000) -> None:
-    """Run as the controller's child: `python -m MODULE CONTROLLER [INBOX]`. The inbox holds `queued` messages."""
+    """Run as the controller's child: the arguments are CONTROLLER [INBOX]. The inbox holds `queued` messages."""
     with Node(role, sys.argv[1], child=True, inbox=sys.argv[2] if len(sys.argv) > 2 else None, queued=queued) as node:
         try:
             serve(node)

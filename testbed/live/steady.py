@@ -11,6 +11,8 @@ from testbed.warm_up import warm_up
 
 # glibc's names for these, and the most that it takes for the second.
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _LARGEST_BLOCK = -1, -2, -3, 2**25
+# So few are walked in far less than a round.
+_YOUNG_OBJECTS = 700
 
 
 def prepare(session: Session) -> None:
@@ -25,3 +27,4 @@ def prepare(session: Session) -> None:
     # Else each full collection walks all of numba and scipy, for tens of milliseconds.
     gc.collect()
     gc.freeze()
+    gc.set_threshold(_YOUNG_OBJECTS)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import yaml
 
-from tests.support import SMALL_LAB, command
+from tests.support import SMALL_LAB, command, thorough
 
 
 def check(lab_path, text, *flags):
@@ -33,11 +33,11 @@ def test_it_measures_every_link_and_claims_no_check_that_it_could_not_make(lab_p
     [
         ("rounds: 5", "rx_gain_db: 25", "clipping", "fail", "Lower rx_gain_db"),
         ("name: b,", "name: b, tx_gain_db: -70,", "link SNR", "fail", "Not heard: b.0, b.1."),
-        ("snr_db: 30", "snr_db: 3", "link SNR", "warn", "--find-gains"),
+        thorough("snr_db: 30", "snr_db: 3", "link SNR", "warn", "--find-gains"),
         ("snr_db: 30", "latency_s: 45 us", "chain delays", "fail", "outside the receive window"),
-        ("snr_db: 30", "skew_s: 4 us", "chain delays", "warn", "half a cyclic prefix"),
+        thorough("snr_db: 30", "skew_s: 4 us", "chain delays", "warn", "half a cyclic prefix"),
         ("snr_db: 30", "late_probability: 1", "trial rounds", "fail", "a: late (6)"),
-        ("name: b,", "name: b, tx_gain_db: 1,", "clipping", "pass", "dBFS"),
+        thorough("name: b,", "name: b, tx_gain_db: 1,", "clipping", "pass", "dBFS"),
     ],
 )
 def test_trouble_on_the_air_is_named(lab_path, old, new, name, status, reason):

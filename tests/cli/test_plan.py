@@ -5,7 +5,7 @@ import json
 import pytest
 
 import testbed
-from tests.support import SMALL_LAB, command, entries
+from tests.support import SMALL_LAB, command, entries, thorough
 
 
 def test_plan_draws_the_slot_and_compares_schemes(lab_path, tmp_path):
@@ -61,14 +61,14 @@ def test_links_that_check_measured_steer_the_plan_and_the_run(lab_path, tmp_path
 @pytest.mark.parametrize(
     ("keys", "rounds", "used"),
     [
-        ("scheme: star\nestimator: argos", 2, 2),
-        ("scheme: daisy-chain\nestimator: linear-array", 2, 2),
+        thorough("scheme: star\nestimator: argos", 2, 2),
+        thorough("scheme: daisy-chain\nestimator: linear-array", 2, 2),
         ("scheme: pairs\nestimator: weighted-ls", 7, 3),
         ("scheme: neighbours\nestimator: em", 2, 2),
-        ("scheme: clusters\ncluster_antennas: 4\ngrouping: genetic\nestimator: ls", 2, 2),
+        thorough("scheme: clusters\ncluster_antennas: 4\ngrouping: genetic\nestimator: ls", 2, 2),
         ("scheme: fast\nestimator: aml", 2, 2),
-        ("scheme: Avalanche\nestimator: avalanche", 2, 2),
-        ("scheme: simultaneous\ngroups: 3\npilots: 2\nestimator: tls", 2, 2),
+        thorough("scheme: Avalanche\nestimator: avalanche", 2, 2),
+        thorough("scheme: simultaneous\ngroups: 3\npilots: 2\nestimator: tls", 2, 2),
     ],
     ids=lambda value: str(value).split("\n")[0],
 )
