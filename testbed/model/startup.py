@@ -5,6 +5,6 @@ import gc
 
 
 def collect_seldom() -> None:
-    """Importing numba and scipy makes many objects and no garbage, and walking them takes a third of a short command."""
+    """Importing numba and scipy makes many objects and no garbage; walking them takes a third of a short command."""
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

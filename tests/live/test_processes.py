@@ -33,7 +33,7 @@ def endless_run(lab_path, *arguments, rounds_first=5):
         wait_until(lambda: len(entries(out)) >= rounds_first)
         children = psutil.Process(run.pid).children()
         wait_until(lambda: all("testbed.live" in " ".join(child.cmdline()) for child in children))
-        yield run, {child.cmdline()[3].rpartition(".")[2]: child for child in children}, out
+        yield run, {child.cmdline()[4].rpartition(".")[2]: child for child in children}, out
         wait_until(lambda: not any(map(is_alive, children)))
 
 
