@@ -117,20 +117,23 @@ class Diagnosis:
         excess_db = 10 * np.log10(np.maximum(graph.median(solution.excess, solution.heard), 1e-16))
         if not (bad := excess_db > self._limits.non_reciprocity_db).any():
             return
-        fails = bool(excess_db.max() > decibels(GROSS))
-        if explained[excess_db.argmax()]:
-            yield self._finding("disturbed", fails, bad, DISTURBED)
-            return
-        if fails and (swapped := swapped_cables(evidence(), bad, self._names)):
+        limit_db, fails = self._limits.non_reciprocity_db, bool(excess_db.max() > decibels(GROSS))
+        # An antenna is at fault itself only if it shows on its links to antennas that have no other fault.
+        apart = solution.heard & ~(explained[graph.first] | explained[graph.second])
+        own = bad & (graph.median(solution.excess, apart) > 10 ** (limit_db / 10))
+        if fails and (swapped := swapped_cables(evidence(), own, self._names)):
             yield self._finding(swapped.code, True, swapped.antennas, swapped.message)
-        yield self._finding(
-            "not-reciprocal",
-            fails,
-            bad,
-            "Held out of the fit, the two directions of these antennas' links differ by up to "
-            f"{excess_db.max():.1f} dB beyond their noise; the limit is {self._limits.non_reciprocity_db:g} dB. "
-            f"{NOT_RECIPROCAL}",
-        )
+            bad, own = bad & ~swapped.antennas, np.zeros_like(own)
+        if own.any():
+            yield self._finding(
+                "not-reciprocal",
+                fails,
+                own,
+                "Held out of the fit, the two directions of these antennas' links differ by up to "
+                f"{excess_db[own].max():.1f} dB beyond their noise; the limit is {limit_db:g} dB. {NOT_RECIPROCAL}",
+            )
+        if (bad & ~own).any():
+            yield self._finding("disturbed", fails, bad & ~own, DISTURBED)
 
     def _inaccurate(self) -> Iterator[Finding]:
         error_deg, limit_deg = phase_error_deg(self._solution.relative_std), self._limits.phase_error_deg

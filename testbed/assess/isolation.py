@@ -19,7 +19,7 @@ _HOPELESS = 10**-0.9
 # An antenna at fault spoils nearly all its links, and a healthy one only those to such antennas.
 _QUANTILE, _FEWEST_LINKS = 0.3, 3
 # In power: the margin by which an antenna is singled out, and by which leaving it out must help.
-_STANDS_OUT, _CURED = 4.0, 10.0
+_STANDS_OUT = 4.0
 
 
 class Isolator:
@@ -63,7 +63,7 @@ class Isolator:
                 break
             solution = without((astray > 0) | faint)
 
-        allowed = max(_HOPELESS, astray.max() / _CURED)
+        allowed = max(_HOPELESS, astray.max() / _STANDS_OUT)
         if solution is not whole and (not astray.any() or _worst(solution) <= allowed):
             # A fit that some antennas spoil may blame a neighbour with them, so each gets a hearing among the healthy.
             suspects = np.flatnonzero(astray)

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from testbed.estimators.motion import Motions
+from testbed.kernels.kalman import UNMEASURED_VAR
 from testbed.model.arrays import Complex, Real
 from testbed.model.calibration import Calibration
-from testbed.model.finding import Finding
+from testbed.model.finding import FAULTS, Finding
 from testbed.model.links import LinkHealth
 from testbed.model.session import Session
 from testbed.model.tracking import Tracking
@@ -15,6 +16,8 @@ from testbed.model.tracking import Tracking
 _SAMPLED_SUBCARRIERS = 48
 # Whether or not it was foreseen, a turn this large leaves a user who holds the last calibration with no beam.
 _FAST_RAD = np.pi / 2
+# A fault elsewhere shakes the healthy radios' phases by up to this.
+_SHAKEN_RAD = np.pi / 6
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Tracker:
         self._period_s = schedule.period_s
         self._stride = max(schedule.numerology.subcarriers // _SAMPLED_SUBCARRIERS, 1)
         self._first_antennas = np.unique(self._radio, return_index=True)[1]
+        self._bridged = np.zeros(len(self._radio), dtype=bool)
         self._last: tuple[Calibration, Complex, Motions] | None = None
 
     def add(self, estimate: Estimate) -> Calibration:
@@ -44,6 +48,13 @@ class Tracker:
         if last is None or (last[0].reference, last[0].settings) != (calibration.reference, calibration.settings):
             last = calibration, sample, Motions(len(self._first_antennas), self._period_s)
         _, before, motions = last
+        # A jump in the middle of a round may cost its radio that round, and must still show in the next.
+        bridged = np.isnan(sample[:, 0]) & ~np.isnan(before[:, 0]) & ~self._bridged
+        self._bridged, phase_var = bridged, estimate.phase_var
+        if bridged.any():
+            absent = np.logical_and.reduceat(np.isnan(sample[:, 0]), self._first_antennas)
+            self._bridged = bridged = bridged & absent[self._radio]
+            sample[bridged], phase_var = before[bridged], np.where(absent, UNMEASURED_VAR, phase_var)
         self._last = calibration, sample, motions
         turned = (sample * before.conj()).sum(axis=1, dtype=np.complex128)
         turned[np.isnan(turned)] = 0
@@ -51,11 +62,15 @@ class Tracker:
         turned *= turned[anchor].conjugate()
         step_rad = np.arctan2(turned.imag, turned.real)
         step_rad[turned == 0] = step_rad[anchor] = np.nan
-        sudden_rad = motions.add(calibration.time_s, step_rad, estimate.phase_var)
+        sudden_rad = motions.add(calibration.time_s, step_rad, phase_var)
         findings = calibration.findings
+        if findings and any(finding.code in FAULTS for finding in findings):
+            sudden_rad = sudden_rad * (np.abs(sudden_rad) > _SHAKEN_RAD)
         if (fast := np.abs(step_rad) > _FAST_RAD).any() or sudden_rad.any():
             findings += (self._jump(np.where(fast, step_rad, sudden_rad), np.isfinite(step_rad).sum(), anchor),)
         each, rounds = motions.motions()
+        if bridged.any():
+            each = tuple(None if radio in self._radio[bridged] else one for radio, one in enumerate(each))
         limit_deg = session.method.limits.phase_error_deg
         tracking = Tracking(radio=session.schedule.antenna_radio, motions=each, rounds=rounds, limit_deg=limit_deg)
         return replace(calibration, findings=findings, _tracking=tracking)

@@ -13,6 +13,8 @@ PACE, DAMPING, WALK_SHARE, INTEGRATED, SPRING_VAR, WALK_VAR, SCALE, COST, STATE,
 PHASE, MEASURED_VAR, ROUNDS, BEST, JUMPS, KNOWS_RATE, SUDDEN, COLUMNS = range(8)
 
 MEMORY_ROUNDS = 1000
+# The variance of a phase that only stands in for a missing one, and teaches nothing.
+UNMEASURED_VAR = 100.0
 # Until there are data: the step over a period, and the rate's share of a half turn in one.
 FIRST_STEP_RAD, _FIRST_RATE = 0.1, 0.5
 # The best of many models fitted to few rounds fits too well, by about this many rounds' worth.
@@ -114,7 +116,8 @@ def follow(
                 status[SUDDEN] = surprise
                 for other in range(bank.shape[1]):
                     bank[COVARIANCE, other] += 100
-            learning = max(2 / (status[ROUNDS] + 5), 2 / MEMORY_ROUNDS) if status[KNOWS_RATE] and not jumped else 0.0
+            teaches = status[KNOWS_RATE] and not jumped and noise < UNMEASURED_VAR
+            learning = max(2 / (status[ROUNDS] + 5), 2 / MEMORY_ROUNDS) if teaches else 0.0
             _correct(bank, status[PHASE], noise, learning)
             status[ROUNDS], status[KNOWS_RATE] = status[ROUNDS] + 1, 1
         # A jump twice running is a new frequency or a new temper, and what was learned no longer holds.

@@ -42,7 +42,7 @@ class Tally:
     last_residual_db: float | None = None
     last_findings: tuple[Finding, ...] = ()
     _passing: dict[str, _Passing] = field(default_factory=dict)
-    _new: set[str] = field(default_factory=set)
+    _new: set[tuple[str, str]] = field(default_factory=set)
 
     @property
     def discarded(self) -> int:
@@ -71,10 +71,16 @@ class Tally:
 
     def _note_faults(self, index: int, faults: list[Finding]) -> None:
         # A fault that sets in during a round spoils a part of it, and may pass for another until the next round.
-        codes = {finding.code for finding in faults}
-        new, self._new = self._new, codes - self._passing.keys()
-        for code in new - codes - {"phase-jump"} if self._new else ():
-            del self._passing[code]
+        now = {(finding.code, name) for finding in faults for name in finding.antennas}
+        new = {
+            (code, name) for code, name in now if code not in self._passing or name not in self._passing[code].antennas
+        }
+        before, self._new = self._new, new
+        if new or any(code == "phase-jump" for code, _ in before):
+            for code, name in before - now:
+                if code != "phase-jump":
+                    del self._passing[code].antennas[name]
+            self._passing = {code: one for code, one in self._passing.items() if one.antennas}
         for finding in faults:
             passing = self._passing.setdefault(finding.code, _Passing(finding))
             passing.finding, passing.round, passing.rounds = finding, index, passing.rounds + 1

@@ -92,3 +92,8 @@ def test_a_fault_that_cannot_be_is_refused_with_its_line(fault, reason):
     lab_file = parse_lab(f"{SMALL_LAB}  faults:\n    - {fault}\n", Path("lab.yaml"))
     with pytest.raises(testbed.InputError, match=rf"lab.yaml:15: .*{reason}"), lab_file.locating():
         lab_file.lab.check()
+
+
+def test_a_jump_in_the_middle_of_a_long_round_is_a_jump_and_nothing_else():
+    result = outcome(random_lab(10389, 1))
+    assert ({code for code, _ in result.caused}, result.named) == ({"phase-jump"}, result.caused)
