@@ -42,9 +42,8 @@ def main(faulty: int = 500, healthy: int = 300, first: int = 0) -> None:
         f"faulty: all healthy antennas were calibrated in {len(errors_deg)} runs; the worst's error had a median of "
         f"{np.median(errors_deg):.2f} degrees, and was at most {max(errors_deg):.1f}"
     )
-    print(
-        f"the largest true error in a round that passed was {max(one.worst_pass for one in outcomes):.2f} x the limit"
-    )
+    worst = max(outcomes, key=lambda one: one.worst_pass)
+    print(f"the largest true error in a round that passed was {worst.worst_pass:.2f} x the limit, at seed {worst.seed}")
 
 
 if __name__ == "__main__":

@@ -97,3 +97,8 @@ def test_a_fault_that_cannot_be_is_refused_with_its_line(fault, reason):
 def test_a_jump_in_the_middle_of_a_long_round_is_a_jump_and_nothing_else():
     result = outcome(random_lab(10389, 1))
     assert ({code for code, _ in result.caused}, result.named) == ({"phase-jump"}, result.caused)
+
+
+def test_a_clock_that_slips_after_its_radio_has_sent_gives_no_wrong_pass():
+    result = outcome(random_lab(20028, 1))
+    assert ({code for code, _ in result.named}, result.worst_pass < 1) == ({"timing"}, True)

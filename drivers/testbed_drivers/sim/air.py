@@ -94,6 +94,10 @@ class Air:
         amplified = self._world.faults.damage(start_sample / self._rate_hz).amplified[antennas, None]
         true_sample = start_sample + self._late(antennas[0], start_sample)
         heard = self._arrivals(antennas, bursts, true_sample, count)
+        # A clock that slips during a capture moves the rest of it.
+        for sample in self._world.faults.slips(start_sample, count):
+            rest, moved = heard[:, sample - start_sample :], sample + self._late(antennas[0], sample)
+            rest[:] = self._arrivals(antennas, bursts, moved, rest.shape[1])
         for gain, signal in self._world.faults.interference(start_sample, count, self._world.rng):
             heard += self._level * np.outer((gain * self._world.rx_gain)[antennas], signal)
         heard *= self._carrier(radio, start_sample, count).conj()

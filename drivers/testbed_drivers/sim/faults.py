@@ -71,6 +71,11 @@ class Faults:
                     damage.late_s[np.isin(self._radio, self._radio[at])] += whole_s
         return damage
 
+    def slips(self, start_sample: int, count: int) -> list[int]:
+        """The first samples, inside a capture, at which another timing fault holds."""
+        onsets = (int(fault.from_s * self._rate_hz) + 1 for fault, _ in self._placed if fault.kind == "timing")
+        return sorted(sample for sample in onsets if start_sample < sample < start_sample + count)
+
     def phase_rad(self, radio: int, time_s: Real) -> Real:
         """What they add to a radio's oscillator at each of the times [time]."""
         phase_rad = np.zeros(len(time_s))
