@@ -6,7 +6,7 @@ import numpy as np
 
 from testbed.assess.capture_faults import Examined, Fault
 from testbed.assess.link_faults import DISTURBED, GROSS, NOT_RECIPROCAL, Evidence, causes, swapped_cables
-from testbed.assess.solution import Solution, phase_error_deg
+from testbed.assess.solution import Solution
 from testbed.estimators.rotation import Rotation
 from testbed.model.arrays import Mask, Real, decibels, mean_error_deg
 from testbed.model.finding import Finding, Severity, severity_over
@@ -136,7 +136,7 @@ class Diagnosis:
             yield self._finding("disturbed", fails, bad & ~own, DISTURBED)
 
     def _inaccurate(self) -> Iterator[Finding]:
-        error_deg, limit_deg = phase_error_deg(self._solution.relative_std), self._limits.phase_error_deg
+        error_deg, limit_deg = self._solution.phase_error_deg, self._limits.phase_error_deg
         if (bad := error_deg > limit_deg).any():
             yield self._finding(
                 "inaccurate",

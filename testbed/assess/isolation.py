@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from testbed.assess.solution import Solution, Solver, phase_error_deg
+from testbed.assess.solution import Solution, Solver
 from testbed.estimators.sums import LinkSums
 from testbed.model.arrays import Complex, Mask, Real, median
 from testbed.model.finding import severity_over
@@ -46,13 +46,13 @@ class Isolator:
         for _ in range(_MOST_PASSES):
             if (level := self._astray(solution)) is not None:
                 astray += level
-            elif (error_deg := phase_error_deg(solution.relative_std)).max() <= self._method.limits.phase_error_deg:
+            elif (error_deg := solution.phase_error_deg).max() <= self._method.limits.phase_error_deg:
                 break
             else:
                 if not (sound := self._sound(solution))[solution.reference] and sound.any():
                     wanted, reference = reference, int(sound.argmax())
                     other = without((astray > 0) | faint)
-                    if median(phase_error_deg(other.relative_std)) * _BETTER_REFERENCE < median(error_deg):
+                    if median(other.phase_error_deg) * _BETTER_REFERENCE < median(error_deg):
                         solution = other
                         continue
                     reference, sound[solution.reference] = wanted, True

@@ -6,6 +6,7 @@ fit's variance plus its squared distance from the fit.
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -58,6 +59,10 @@ class Solution:
     snr: Real
     astray: Real | None = None
     faint: Mask | None = None
+
+    @cached_property
+    def phase_error_deg(self) -> Real:
+        return phase_error_deg(self.relative_std)
 
     def less_certain(self, std_rad: Real) -> "Solution":
         """With a further error [antenna] in phase alone, which counts as a circular one of that phase."""

@@ -16,7 +16,7 @@ from testbed.model.tracking import Tracking
 _SAMPLED_SUBCARRIERS = 48
 # Whether or not it was foreseen, a turn this large leaves a user who holds the last calibration with no beam.
 _FAST_RAD = np.pi / 2
-# A fault elsewhere shakes the healthy radios' phases by up to this.
+# A fault that comes or goes shakes the healthy radios' phases by up to this, and so does one of timing while it lasts.
 _SHAKEN_RAD = np.pi / 6
 
 
@@ -37,6 +37,7 @@ class Tracker:
         self._stride = max(schedule.numerology.subcarriers // _SAMPLED_SUBCARRIERS, 1)
         self._first_antennas = np.unique(self._radio, return_index=True)[1]
         self._bridged = np.zeros(len(self._radio), dtype=bool)
+        self._faults: set[tuple[str, tuple[str, ...]]] = set()
         self._last: tuple[Calibration, Complex, Motions] | None = None
 
     def add(self, estimate: Estimate) -> Calibration:
@@ -64,7 +65,9 @@ class Tracker:
         step_rad[turned == 0] = step_rad[anchor] = np.nan
         sudden_rad = motions.add(calibration.time_s, step_rad, phase_var)
         findings = calibration.findings
-        if findings and any(finding.code in FAULTS for finding in findings):
+        faults = {(finding.code, finding.antennas) for finding in findings if finding.code in FAULTS}
+        changed, self._faults = faults != self._faults, faults
+        if changed or any(code == "timing" for code, _ in faults):
             sudden_rad = sudden_rad * (np.abs(sudden_rad) > _SHAKEN_RAD)
         if (fast := np.abs(step_rad) > _FAST_RAD).any() or sudden_rad.any():
             findings += (self._jump(np.where(fast, step_rad, sudden_rad), np.isfinite(step_rad).sum(), anchor),)

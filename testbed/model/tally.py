@@ -88,16 +88,16 @@ class Tally:
 
     def findings(self) -> list[Finding]:
         """Of the run. They include the faults that came and went, and so are not in the last calibration."""
-        lasting = {finding.code for finding in self.last_findings}
+        lasting = {(finding.code, name) for finding in self.last_findings for name in finding.antennas}
         found = [
             Finding(
                 code,
                 "warn",
-                tuple(one.antennas),
+                gone,
                 f"In {one.rounds} of {self.used} rounds, last in round {one.round}: {one.finding.message}",
             )
             for code, one in self._passing.items()
-            if code not in lasting
+            if (gone := tuple(name for name in one.antennas if (code, name) not in lasting))
         ]
         if radios := [fault.removesuffix(_UNLOCKED) for fault in self.faults if fault.endswith(_UNLOCKED)]:
             message = f"The sensor of {', '.join(radios)} lost the reference. Check the 10 MHz cable and its level."

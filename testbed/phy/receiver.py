@@ -21,6 +21,8 @@ from testbed.phy.timing import find_latency
 
 FULL_SCALE = 0.99
 _BEATS_EVERY = 16
+# Measuring all the beats at once makes a round late, so a doubt that changes nothing is heard ever more seldom.
+_MOST_ROUNDS_BETWEEN_DOUBTS = 512
 
 
 @dataclass(frozen=True)
@@ -135,7 +137,7 @@ class Receiver:
         # Offsets cancel between two turns, so there they are measured only to be reported.
         self._needs_beats, self._beat_turn = len(schedule.turns_of(0)) > 2, 0
         self._offsets_hz: Real | None = None
-        self._doubted, self._since_beats = False, 0
+        self._doubted, self._since_beats, self._patience = False, 0, _BEATS_EVERY
 
     def forget_timing(self) -> None:
         self._tuned = {}
@@ -168,16 +170,16 @@ class Receiver:
         time_s = self._time_s[rows.of_direction].reshape(2, -1)
         sounded = np.isfinite(time_s[0])
         middle_s = float(time_s.sum() / time_s.size if sounded.all() else time_s[:, sounded].mean())
-        beats = self._beats(tuned, captures)
+        beats = self._beats(tuned, captures) if rows.pilots is None or self._needs_beats else None
         if beats is not None and rows.pilots is None:
-            self._offsets_hz = fit_offsets(beats, len(self._padding), grid.numerology.fft_s)
+            before, self._offsets_hz = self._offsets_hz, fit_offsets(beats, len(self._padding), grid.numerology.fft_s)
+            if (before is None) != (self._offsets_hz is None):
+                self._patience = _BEATS_EVERY
         observed: Links | Mixtures
         if rows.pilots is None:
             observed, offset_std_rad = self._links(channels, grid, np.where(sounded, time_s, middle_s))
         else:
-            observed, offset_std_rad = self._mixtures(
-                channels, grid, rows.pilots, beats if self._needs_beats and beats else []
-            )
+            observed, offset_std_rad = self._mixtures(channels, grid, rows.pilots, beats or [])
         snr, fit_gain = channels.quality.take(rows.of_direction, axis=1).reshape(2, 2, -1)
         return Received(
             observed,
@@ -203,7 +205,8 @@ class Receiver:
         self._beat_turn, self._since_beats = (self._beat_turn + 1) % _BEATS_EVERY, self._since_beats + 1
         share = slice(None)
         if tuned.beats and self._doubted and self._since_beats >= 0:
-            self._since_beats, self._doubted = -_BEATS_EVERY, False
+            self._since_beats, self._doubted = -self._patience, False
+            self._patience = min(2 * self._patience, _MOST_ROUNDS_BETWEEN_DOUBTS)
         elif tuned.beats and self._needs_beats:
             share = slice(self._beat_turn, None, _BEATS_EVERY)
         elif tuned.beats:

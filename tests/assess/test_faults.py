@@ -102,3 +102,17 @@ def test_a_jump_in_the_middle_of_a_long_round_is_a_jump_and_nothing_else():
 def test_a_clock_that_slips_after_its_radio_has_sent_gives_no_wrong_pass():
     result = outcome(random_lab(20028, 1))
     assert ({code for code, _ in result.named}, result.worst_pass < 1) == ({"timing"}, True)
+
+
+def test_a_small_jump_is_told_although_another_antenna_is_dead():
+    jump = {"kind": "phase-jump", "at": "ru3", "from_s": 0.085, "phase_deg": 20}
+    faults = [{"kind": "dead-receiver", "at": "ru5.1"}, jump]
+    *_, last = calibrations(simulated_lab(6, 2, simulation={"faults": faults, "drift_deg": 1}, **NARROW), 10)
+    assert codes(last.findings) == {"dead-receiver": ("ru5.1",), "phase-jump": ("ru3.0", "ru3.1")}
+
+
+def test_a_fault_that_passed_is_told_although_it_lasts_on_another_antenna():
+    tally = Tally()
+    for index, names in enumerate([("a", "b"), ("a", "b"), ("a",)]):
+        tally.add(index, (), "warn", -30.0, (Finding("clipping", "warn", names, ""),))
+    assert codes(tally.findings()) == {"clipping": ("b",)}

@@ -83,6 +83,8 @@ class Air:
             self._bursts.append(_Burst(antenna, start_sample + self._late(antenna, start_sample), count, spectrum))
 
     def _late(self, antenna: int, sample: int) -> int:
+        if not self._world.config.faults:
+            return 0
         return round(self._world.faults.damage(sample / self._rate_hz).late_s[antenna] * self._rate_hz)
 
     def receive(self, radio: int, start_sample: int, count: int) -> Samples:
