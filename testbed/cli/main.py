@@ -42,6 +42,11 @@ Overrule = Annotated[
 ]
 Key = Annotated[Path | None, typer.Option(help="This host's .key_secret file.")]
 ControllerKey = Annotated[Path | None, typer.Option(help="The controller's .key file.")]
+Quick = Annotated[bool, typer.Option("--quick", help="A small run, to see that it works.")]
+StudyFolder = Annotated[Path | None, typer.Option(help="For the results. Default: a new folder in calib_sessions.")]
+Jobs = Annotated[int | None, typer.Option(min=1, help="How many processes. Default: one for each core.")]
+Scheduler = Annotated[str | None, typer.Option(help="A Dask scheduler, such as tcp://127.0.0.1:8786.")]
+Resume = Annotated[bool, typer.Option("--resume", help="Keep the trials that --out holds, and run the rest.")]
 
 
 class Outcome(Protocol):
@@ -303,13 +308,34 @@ def watch(
     workflow.watch(folder, port, announce)
 
 
+@app.command()
+def reproduce(
+    name: Annotated[str | None, typer.Argument(help="An experiment, a paper's first author, or all.")] = None,
+    only_list: Annotated[bool, typer.Option("--list", help="Name the experiments, and run none.")] = False,
+    quick: Quick = False,
+    out: StudyFolder = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    resume: Resume = False,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Rerun a paper's experiment, and set each of its claims beside our result."""
+    from testbed.studies.engine import Engine
+    from testbed.workflows import reproduce as workflow
+
+    if only_list or name is None:
+        _finish(workflow.listed(name), as_json)
+    _finish(workflow.reproduce(name, quick, Engine(jobs, scheduler), out, resume, force), as_json)
+
+
 bench = typer.Typer(help="Measure speed, beside a plain peer and with accuracy.", rich_markup_mode=None)
 app.add_typer(bench, name="bench")
 
 
 @bench.command("solver")
 def bench_solver(
-    quick: Annotated[bool, typer.Option("--quick", help="Small arrays, to see that it runs.")] = False,
+    quick: Quick = False,
     as_json: Json = False,
 ) -> None:
     """testbed.estimate from cold, against TLS by numpy's batched eigh."""

@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import ExitStack
 from datetime import UTC, datetime
+from itertools import count
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +53,12 @@ def check_output(folder: Path, force: bool) -> None:
         raise InputError(f"{folder} is a file, and the output is a folder. Choose another --out.")
     if not force and folder.exists() and any(folder.iterdir()):
         raise InputError(f"{folder} is not empty. Choose another --out, or overwrite it with --force.")
+
+
+def fresh_folder(name: str) -> Path:
+    stem = f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
+    folders = (Path("calib_sessions", stem if n == 1 else f"{stem}-{n}") for n in count(1))
+    return next(folder for folder in folders if not folder.exists())
 
 
 def is_recording(folder: Path) -> bool:

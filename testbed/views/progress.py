@@ -1,5 +1,7 @@
-"""Progress through the rounds, on standard error."""
+"""Progress, on standard error."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Self
 
 from rich.console import Console
@@ -17,19 +19,24 @@ def tell(news: str) -> None:
     _CONSOLE.print(printable(news))
 
 
+def _bar(unit: str) -> Progress:
+    columns = (MofNCompleteColumn(), BarColumn(bar_width=20), TimeElapsedColumn(), TextColumn("{task.description}"))
+    return Progress(TextColumn(unit), *columns, console=_CONSOLE, redirect_stdout=False)
+
+
+@contextmanager
+def counting(unit: str, total: int) -> Iterator[Callable[[int], None]]:
+    """Gives a function that is told how many are done."""
+    with _bar(unit) as bar:
+        task = bar.add_task("", total=total)
+        yield lambda done: bar.update(task, completed=done)
+
+
 class RoundProgress:
     """A bar on a terminal; in a log, only its last state. `rounds` of 0 means no end is known."""
 
     def __init__(self, rounds: int) -> None:
-        self._bar = Progress(
-            TextColumn("round"),
-            MofNCompleteColumn(),
-            BarColumn(bar_width=20),
-            TimeElapsedColumn(),
-            TextColumn("{task.description}"),
-            console=_CONSOLE,
-            redirect_stdout=False,
-        )
+        self._bar = _bar("round")
         self._task = self._bar.add_task("starting", total=rounds or None)
 
     def __enter__(self) -> Self:

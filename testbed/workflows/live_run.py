@@ -1,8 +1,6 @@
 """`testbed run`."""
 
 import math
-from datetime import datetime
-from itertools import count
 from pathlib import Path
 
 from testbed.live import controller
@@ -27,7 +25,7 @@ def run(lab_file: LabFile, rounds: int | None, out: Path | None, publish: str | 
         schedule = plan(lab, measured_links(lab_file))
     gateway = gateway_of(lab_file)
     publish = publish_address(lab_file, gateway, publish)
-    folder = out or _fresh_folder(lab_file.document.path.stem)
+    folder = out or recording.fresh_folder(lab_file.document.path.stem)
     recording.check_output(folder, force)
     job = controller.Job(
         lab, lab_file.text, schedule, gateway, folder, lab.rounds if rounds is None else rounds, publish
@@ -71,12 +69,6 @@ def _restart_findings(lab: Lab, progress: controller.Progress) -> list[Finding]:
     antennas = tuple(name for name, radio in pairs if radio in progress.restarted_radios)
     message = "The agent of these antennas left during the run. Their coefficients from before that are void."
     return [Finding("radio-restarted", "warn", antennas, message)] if antennas else []
-
-
-def _fresh_folder(name: str) -> Path:
-    stem = f"{name}-{datetime.now():%Y%m%d-%H%M%S}"
-    folders = (Path("calib_sessions", stem if n == 1 else f"{stem}-{n}") for n in count(1))
-    return next(folder for folder in folders if not folder.exists())
 
 
 def _coercion_findings(lab: Lab, progress: controller.Progress) -> list[Finding]:
