@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from testbed.model.files import replacing
 from testbed.model.results import Panel
 
@@ -24,7 +26,14 @@ def save_panels(title: str, panels: Sequence[Panel], path: Path) -> None:
                 marker = "o" if len(curve.y) <= _MOST_MARKED and not curve.reference else None
                 style = "--" if curve.reference else "-"
                 axes.errorbar(
-                    list(curve.x), curve.y, curve.spread, label=curve.label, ls=style, lw=1.3, marker=marker, ms=3.5
+                    np.asarray(curve.x),
+                    curve.y,
+                    curve.spread,
+                    label=curve.label,
+                    ls=style,
+                    lw=1.3,
+                    marker=marker,
+                    ms=3.5,
                 )
             if panel.log_y and any(y > 0 for curve in panel.curves for y in curve.y):
                 axes.set_yscale("log", nonpositive="mask")
