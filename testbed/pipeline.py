@@ -9,6 +9,7 @@ import msgspec
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
+from testbed.assess.assisted import Assisted
 from testbed.assess.capture_faults import Examiner, Fault
 from testbed.assess.diagnosis import Diagnosis
 from testbed.assess.isolation import Isolator
@@ -100,7 +101,9 @@ class Calibrator:
     def _start_afresh(self, restarts: tuple[int | None, ...]) -> None:
         """A radio that has been opened again has new phases, so nothing from before may be averaged in."""
         session, self._restarts = self._session, restarts
-        self._receiver = Receiver(session.schedule, [settings.burst_padding_samples for settings in session.settings])
+        padding = [settings.burst_padding_samples for settings in session.settings]
+        self._receiver = Receiver(session.schedule, padding, every_subcarrier=bool(session.schedule.users))
+        self._assisted = Assisted(session, self._receiver) if session.schedule.users else None
         self._series: tuple[Grid, Series] | None = None
         away = np.array([restarts[radio] is None for radio in session.schedule.antenna_radio])
         message = "The agent of these antennas is away, and their earlier coefficients are void. Start it again."
@@ -124,11 +127,12 @@ class Calibrator:
         # After a restart subscribers must hear at once that what they hold is void, however little is known.
         if not (voided or received.reaches_all):
             return None
-        grid = received.grid
+        grid, observed, examined = received.grid, received.observed, self._examiner.examine(received)
+        examined.faults[:0] = self._offline
+        if self._assisted is not None:
+            return self._assisted.add(round_, received, examined.faults, self._settings, at_once=voided)
         if self._series is None or self._series[0] is not grid:
             self._series = grid, series_for(session.schedule, method, grid.frequency_hz)
-        observed, examined = received.observed, self._examiner.examine(received)
-        examined.faults[:0] = self._offline
         if isinstance(observed, Links) and (spoiled := [fault.antennas for fault in examined.faults if fault.spoils]):
             left_out = np.any(spoiled, axis=0)
             observed = observed.without(left_out) if 2 * left_out.sum() < len(left_out) else observed

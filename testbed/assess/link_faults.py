@@ -14,7 +14,7 @@ from testbed.model.links import Links
 
 # A direction is dead if the other is this far over the least SNR that shows, and it shows nothing itself. Or if it is
 # so much weaker that it may be no more than the other pilots' leakage.
-_ONE_WAY, _LEAKAGE = 10.0, 2000.0
+_ONE_WAY, LEAKAGE = 10.0, 2000.0
 _CLEAR_SNR, _WEAK = 1.0, 8.0
 _MOST_SUSPECTS, _SAMPLED_SUBCARRIERS, _SAMPLED_ROUNDS = 16, 48, 8
 _AGREES = 0.8
@@ -74,13 +74,13 @@ def causes(solution: Solution, evidence: Evidence, lost: Mask, names: Sequence[s
         ("dead-transmitter", hears, heard, "hear the others at {} but are not heard. Check their transmit cable"),
         ("dead-receiver", heard, hears, "are heard at {} but hear nothing. Check their receive cable"),
     ):
-        silent = (fails < np.minimum(least, works / _ONE_WAY)) | ((fails < works / _LEAKAGE) & ~swamped.any())
+        silent = (fails < np.minimum(least, works / _ONE_WAY)) | ((fails < works / LEAKAGE) & ~swamped.any())
         if (dead := lost & silent & (works > max(min(_ONE_WAY * least, median(works) / 3), least))).any():
             level = f"{decibels(works[dead].min()):.0f} dB"
             yield from blame(code, dead, f"These antennas {sign.format(level)}, port, amplifier and gain.")
 
     part = graph.components(
-        snr.min(axis=0) > np.maximum(_CLEAR_SNR + evidence.least_snr, snr.min(axis=0).max() / _LEAKAGE)
+        snr.min(axis=0) > np.maximum(_CLEAR_SNR + evidence.least_snr, snr.min(axis=0).max() / LEAKAGE)
     )
     apart = (np.bincount(part)[part] > 1) & ~np.isin(part, part[solution.measurements > 0])
     message = (

@@ -32,7 +32,7 @@ class Estimate:
 class Tracker:
     def __init__(self, session: Session) -> None:
         self._session, schedule = session, session.schedule
-        self._radio = np.array(schedule.antenna_radio)
+        self._radio = np.array(schedule.antenna_radio[: schedule.antennas])
         self._period_s = schedule.period_s
         self._stride = max(schedule.numerology.subcarriers // _SAMPLED_SUBCARRIERS, 1)
         self._first_antennas = np.unique(self._radio, return_index=True)[1]
@@ -75,7 +75,9 @@ class Tracker:
         if bridged.any():
             each = tuple(None if radio in self._radio[bridged] else one for radio, one in enumerate(each))
         limit_deg = session.method.limits.phase_error_deg
-        tracking = Tracking(radio=session.schedule.antenna_radio, motions=each, rounds=rounds, limit_deg=limit_deg)
+        tracking = Tracking(
+            radio=session.schedule.antenna_radio[: len(self._radio)], motions=each, rounds=rounds, limit_deg=limit_deg
+        )
         return replace(calibration, findings=findings, _tracking=tracking)
 
     def _jump(self, sudden_rad: Real, followed: int, anchor: int) -> Finding:
@@ -88,5 +90,5 @@ class Tracker:
             "before. This calibration has their new phase, and earlier ones are void. Check the frequency "
             "reference, or shorten period_s."
         )
-        names = tuple(np.array(self._session.antenna)[np.isin(self._radio, radios)].tolist())
+        names = tuple(np.array(self._session.antenna)[np.flatnonzero(np.isin(self._radio, radios))].tolist())
         return Finding("phase-jump", "warn", names, message)

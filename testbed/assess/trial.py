@@ -5,13 +5,15 @@ symbols, precoded in each of the `CASES` by turns, symbol by symbol, so that all
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 
 import numpy as np
 
 from testbed.assess.short_round import radio_turns
 from testbed.beams.link_metrics import Reception, Streams, received
+from testbed.estimators.assisted.phases import found_turns
+from testbed.estimators.assisted.smooth_matrix import Exchanges, thinned
 from testbed.estimators.average import Radios
 from testbed.model.arrays import Complex, Mask, Real, decibels, median, power
 from testbed.model.calibration import Calibration
@@ -21,7 +23,7 @@ from testbed.model.finding import Finding, severity_over
 from testbed.model.links import Links
 from testbed.model.schedule import Payload, Span
 from testbed.model.session import Round, Session
-from testbed.model.verification import CASES, Beams, Figures, Verification
+from testbed.model.verification import CASES, CASES_OF_MATRIX, Beams, Figures, Verification
 from testbed.phy.ofdm import demodulate, modulate
 from testbed.phy.receiver import FULL_SCALE, Receiver
 from testbed.phy.separator import GAIN
@@ -41,7 +43,7 @@ _TELLING, _TELLING_DB = 1.2, 2.0
 class Measured:
     """`receptions` go by case. `alone` [user] is the power that one average antenna would give a stream."""
 
-    receptions: list[Reception]
+    receptions: dict[str, Reception]
     alone: Real
     clipped: Mask
 
@@ -72,22 +74,13 @@ class Trial:
             )
         self.clipped = heard.clipped
 
-        stored = calibration.apply(np.ones((antennas, numerology.subcarriers)), numerology.frequency_hz, force=True)
-        everyone = np.vstack([stored, np.zeros((users, numerology.subcarriers))])
-        turn = radio_turns(links, everyone, Radios(graph, np.array(schedule.antenna_radio)), calibration.reference).turn
-        # Every case has the same antennas.
-        used = (stored != 0)[:, None]
-        by_case = (
-            uplink * used,
-            uplink * stored[:, None],
-            uplink * (stored * turn[:antennas, None])[:, None],
-            downlink * used,
-        )
+        by_case = _steered_by(calibration, links, uplink, downlink, session)
+        self._cases, used = tuple(by_case), by_case["ideal"].any(axis=(1, 2))
 
         self._has_symbols = numerology.bins != 0  # Mixers leak at the carrier.
         self._streams = Streams.drawn(int(self._has_symbols.sum()), users, np.random.default_rng(seed))
-        weights = np.array([steer(channels) for channels in by_case])[..., self._has_symbols]
-        self._symbols = len(CASES) * self._streams.symbols.shape[2]
+        weights = np.array([steer(channels) for channels in by_case.values()])[..., self._has_symbols]
+        self._symbols = len(by_case) * self._streams.symbols.shape[2]
         grid = np.zeros((self._symbols, numerology.subcarriers), dtype=np.complex128)
         waveforms = np.empty((antennas, numerology.symbol_start(self._symbols)), dtype=np.complex64)
         # The whole array sends as much power as one antenna's pilot.
@@ -97,7 +90,7 @@ class Trial:
             grid[:, self._has_symbols] = amplitude * sent.reshape(self._symbols, -1)
             waveform[:] = modulate(grid, numerology)
         waveforms *= (backoff := min(_LARGEST_PEAK / float(peaks_of(waveforms).max()), 1))
-        self._alone = power(downlink[used.any(axis=(1, 2))]).mean(axis=(0, 2)) * (amplitude * backoff / PILOT_RMS) ** 2
+        self._alone = power(downlink[used]).mean(axis=(0, 2)) * (amplitude * backoff / PILOT_RMS) ** 2
 
         delays_s = heard.delay_s[1, to_users].reshape(antennas, users).T
         self._delay = [round(median(own[np.isfinite(own)]) * numerology.sample_rate_hz) for own in delays_s]
@@ -120,8 +113,44 @@ class Trial:
             heard[:, user, symbol] = demodulate(samples[user], numerology, window, body)
         clipped = self.clipped.copy()
         clipped[-len(samples) :] |= peaks_of(samples) >= FULL_SCALE
-        by_case = [heard[self._has_symbols, :, case :: len(CASES)] for case in range(len(CASES))]
-        return Measured([received(one, self._streams) for one in by_case], self._alone, clipped)
+        symbols, count = heard[self._has_symbols], len(self._cases)
+        by_case = {case: received(symbols[:, :, n::count], self._streams) for n, case in enumerate(self._cases)}
+        return Measured(by_case, self._alone, clipped)
+
+
+def _steered_by(
+    calibration: Calibration, links: Links, uplink: Complex, downlink: Complex, session: Session
+) -> dict[str, Complex]:
+    """[antenna, user, subcarrier] for each case. The radios' phases are found as its own run found them."""
+    frequency_hz, radio = session.schedule.numerology.frequency_hz, np.array(session.schedule.antenna_radio)
+
+    def applied(channels: Complex, own: Calibration = calibration) -> Complex:
+        return own.apply(channels, frequency_hz, force=True)
+
+    antennas, users, subcarriers = uplink.shape
+    stored = applied(np.ones((antennas, subcarriers)), replace(calibration, matrix=None))
+    if calibration.user:
+        some = thinned(subcarriers)
+        matrix = calibration.apply(np.eye(antennas)[:, :, None] * np.ones(len(some)), frequency_hz[some], force=True)
+        both = (
+            np.moveaxis(one[:, None, :, some], 3, 0) for one in (uplink, downlink * stored.any(axis=1)[:, None, None])
+        )
+        own, level = radio[:antennas], np.ones((radio[antennas - 1] + 1, 1), dtype=np.complex128)
+        half = found_turns(Exchanges(*both, 0.0 * some), np.moveaxis(matrix, 2, 0), own, level)[own, :, None]
+    else:
+        everyone = np.vstack([stored, np.zeros((users, subcarriers))])
+        turn = radio_turns(links, everyone, Radios(links.graph, radio), calibration.reference).turn
+        half = np.sqrt(turn[:antennas, None, None])
+    # Every case has the same antennas.
+    used = (stored != 0)[:, None]
+    by_case = {
+        "uncalibrated": uplink * used,
+        "as_stored": applied(uplink),
+        "diagonal": half**2 * stored[:, None] * uplink,
+        "calibrated": half * applied(half * uplink),
+        "ideal": downlink * used,
+    }
+    return {case: by_case[case] for case in (CASES if calibration.matrix is None else CASES_OF_MATRIX)}
 
 
 def _beams(receptions: Sequence[Reception], alone: Real) -> Beams:
@@ -139,7 +168,7 @@ def _beams(receptions: Sequence[Reception], alone: Real) -> Beams:
 def judged(trials: Sequence[Measured], session: Session, precoder: str, findings: Sequence[Finding]) -> Verification:
     """`findings` are those that the calibration brings with it."""
     alone, users = np.array([trial.alone for trial in trials]), len(trials[0].alone)
-    cases = {case: _beams([trial.receptions[n] for trial in trials], alone) for n, case in enumerate(CASES)}
+    cases = {case: _beams([trial.receptions[case] for trial in trials], alone) for case in trials[0].receptions}
     plain, calibrated, ideal = (
         cases[case].spectral_efficiency_bps_hz for case in ("uncalibrated", "calibrated", "ideal")
     )
@@ -147,7 +176,8 @@ def judged(trials: Sequence[Measured], session: Session, precoder: str, findings
     if (loss := 100 * (1 - calibrated / ideal)) > limit:
         message = (
             f"The calibrated beams carry {calibrated:.1f} bit/s/Hz, {loss:.0f}% less than by the measured downlink; "
-            f"the limit is {limit:g}%. Calibrate again, and check that no cable was moved since."
+            f"the limit is {limit:g}%. Calibrate again, and check that no cable was moved since. If the "
+            "antennas couple strongly, use scheme: user-assisted."
         )
         found.append(Finding("beams-poor", severity_over(limit, loss), (), message))
     elif (
@@ -165,5 +195,5 @@ def judged(trials: Sequence[Measured], session: Session, precoder: str, findings
     figures = Figures(
         precoder=precoder, users=session.antenna[-users:], trials=len(trials), findings=tuple(found), cases=cases
     )
-    points = np.array([one.points for one in trials[-1].receptions], dtype=np.complex64)
+    points = np.array([one.points for one in trials[-1].receptions.values()], dtype=np.complex64)
     return Verification(figures, points[:, :, :: -(-points.shape[2] // _KEPT_POINTS)])

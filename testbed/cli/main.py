@@ -26,7 +26,10 @@ Force = Annotated[bool, typer.Option("--force", help="Overwrite an existing outp
 Folder = Annotated[Path | None, typer.Option(help="Where to record. Default: a new folder in calib_sessions.")]
 Estimator = Annotated[
     str | None,
-    typer.Option(help="ml, em, aml, tls, ls, weighted-ls, linear-array, averaged-argos, argos or avalanche."),
+    typer.Option(
+        help="ml, em, aml, tls, ls, weighted-ls, linear-array, averaged-argos, argos, avalanche; "
+        "and with users, tls-cg, tls-qr or alternating."
+    ),
 ]
 CalibrationFile = Annotated[Path, typer.Argument(help="A calibration file.")]
 Precoder = Annotated[str, typer.Option(help="mrt, zf, rzf or mmse, local-rzf or clustered-rzf.")]
@@ -76,7 +79,7 @@ def demo(out: Folder = None, force: Force = False, as_json: Json = False) -> Non
 def init(
     lab: Annotated[Path, typer.Argument(help="The lab file to write.")],
     template: Annotated[
-        str, typer.Option(help="b210, x310, soapy, hosts, sim, sim-planar or sim-distributed.")
+        str, typer.Option(help="b210, x310, soapy, hosts, sim, sim-coupled, sim-planar or sim-distributed.")
     ] = "sim",
     force: Force = False,
     as_json: Json = False,

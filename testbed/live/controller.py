@@ -101,7 +101,8 @@ def _set_up(crew: Crew, fleet: Fleet, job: Job, progress: Progress) -> Session:
         publish,
         job.gateway.keys,
         job.gateway.workers,
-        newest_only=not job.lab.is_simulated,
+        # An echo is of no use without the round that it answers.
+        newest_only=not (job.lab.is_simulated or session.schedule.echo),
         glimpses=crew.address(WATCH),
         folder=str(job.folder.resolve()),
     )

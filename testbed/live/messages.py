@@ -6,12 +6,12 @@ Only `calibration` is public (`docs/bus.md`); the rest pass between the processe
 from typing import Any
 
 import msgspec
-import numpy as np
 from numpy.typing import NDArray
 
 from testbed.live.keys import ServerKeys
-from testbed.model.calibration import Calibration, Meta
+from testbed.model.calibration import Calibration, Meta, array_names
 from testbed.model.capture import Packed
+from testbed.model.echo import Echo
 from testbed.model.finding import Finding, Status
 from testbed.model.schedule import Span
 from testbed.model.session import Session
@@ -87,7 +87,8 @@ class Program(Body, frozen=True):
     """To an agent: what to do in each round of a cycle. The arrays are the bursts' waveforms.
 
     `radios` gives its radios' numbers in the array, and `captures` a span for each. With no `inboxes` the
-    captures go to the controller. Beyond `queued_captures` for an inbox, they are dropped.
+    captures go to the controller. Beyond `queued_captures` for an inbox, they are dropped. The radios in
+    `echoing` send the `echo`.
     """
 
     radios: tuple[int, ...]
@@ -97,6 +98,8 @@ class Program(Body, frozen=True):
     inboxes: tuple[str, ...] = ()
     cycle_rounds: int = 1
     queued_captures: int = 1000
+    echo: Echo | None = None
+    echoing: tuple[int, ...] = ()
 
 
 class Work(Body, frozen=True):
@@ -165,7 +168,7 @@ class Capture(Body, frozen=True):
 
 
 class Published(Body, frozen=True, tag="calibration"):
-    """From the worker. Arrays: coefficient, std, frequency_hz."""
+    """From the worker. Arrays: coefficient, std, frequency_hz, and then any user_coefficient and matrix."""
 
     round: int
     antenna: tuple[str, ...]
@@ -261,11 +264,11 @@ def pack_capture(
 
 
 def pack_calibration(round_index: int, calibration: Calibration, worker: int = 0) -> tuple[Published, Arrays]:
-    arrays = (calibration.coefficient, calibration.std, np.asarray(calibration.frequency_hz))
-    return Published(round_index, calibration.antenna, calibration._meta(), worker), arrays
+    return Published(round_index, calibration.antenna, calibration._meta(), worker), tuple(
+        calibration._arrays().values()
+    )
 
 
 def unpack_calibration(body: Published, arrays: Arrays) -> Calibration:
     """Raises ValueError if the arrays do not fit."""
-    coefficient, std, frequency_hz = arrays
-    return Calibration._from_parts(body.meta, body.antenna, coefficient, std, frequency_hz)
+    return Calibration._from_parts(body.meta, body.antenna, dict(zip(array_names(body.meta), arrays, strict=True)))

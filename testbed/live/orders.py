@@ -8,6 +8,7 @@ import numpy as np
 
 from testbed.live.messages import Arrays, Burst, Open, Program
 from testbed.model.arrays import Complex
+from testbed.model.echo import Echo
 from testbed.model.lab import Lab
 from testbed.model.schedule import Payload, Schedule
 from testbed.model.session import Session
@@ -68,6 +69,8 @@ def program_of(
         inboxes,
         schedule.cycle_rounds * schedule.full_every,
         queued_captures(schedule, rounds_ahead),
+        Echo.of(schedule),
+        tuple(sorted(set(schedule.antenna_radio[schedule.antennas :]))) if schedule.echo else (),
     )
     return program, tuple(np.frombuffer(waveform, np.complex64) for waveform in numbers)
 
@@ -88,4 +91,5 @@ def session_of(lab: Lab, schedule: Schedule, settings: Sequence[RadioSettings], 
         schedule=msgspec.structs.replace(schedule, numerology=numerology),
         method=lab.method(),
         epoch_unix_s=epoch_unix_s,
+        position_m=lab.position_m[: schedule.antennas] if schedule.users else (),
     )

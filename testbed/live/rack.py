@@ -1,5 +1,6 @@
 """The radios of one host, each on a thread of its own, playing a program."""
 
+from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
@@ -24,6 +25,9 @@ class Rack:
             self.radios = [by_name[request.name] for request in order.requests]
             self._threads = [opened.enter_context(ThreadPoolExecutor(1)) for _ in self.radios]
             self._opened = opened.pop_all()
+        self._queued: deque[tuple[Program, int]] = deque()
+        # By the round that is to send them, and then by radio.
+        self._echoes: dict[int, dict[int, Samples]] = {}
 
     def __enter__(self) -> Self:
         return self
@@ -50,11 +54,17 @@ class Rack:
     def queue(self, program: Program, waveforms: Arrays, start_sample: int, round_index: int = 0) -> None:
         """Hand every radio its part of the round whose frame begins at `start_sample`."""
 
+        self._queued.append((program, round_index))
+        echoes = self._echoes.pop(round_index, {})
+
         def queue_one(index: int, radio: Radio) -> None:
             radio.listen(start_sample + program.captures[index].start, program.captures[index].count)
             for burst in program.bursts:
                 if (burst.radio, burst.round_in_cycle) == (program.radios[index], round_index % program.cycle_rounds):
                     radio.send(burst.channel, start_sample + burst.start_sample, waveforms[burst.waveform])
+            if program.echo is not None:
+                for channel, samples in enumerate(echoes.get(index, ())):
+                    radio.send(channel, start_sample + program.echo.burst.start, samples)
 
         self._on_each(queue_one)
 
@@ -67,4 +77,11 @@ class Rack:
             except StreamError as error:
                 return error.kind
 
-        return self._on_each(collect_one)
+        heard, (program, round_index) = self._on_each(collect_one), self._queued.popleft()
+        if (echo := program.echo) is not None:
+            self._echoes[round_index + echo.lag] = {
+                index: echo.of_capture(capture, program.captures[index])
+                for index, capture in enumerate(heard)
+                if program.radios[index] in program.echoing and not isinstance(capture, str)
+            }
+        return heard

@@ -75,9 +75,9 @@ class _Worker:
     def _begin(self, task: _Task) -> None:
         schedule, started_s = self._work.session.schedule, time.monotonic()
         task.waiting = False
-        # Each round of a cycle needs those before it, so they cannot be shared out.
-        shareable = self._slowest_s and schedule.cycle_rounds == 1 and not schedule.is_tracking(task.round.index)
-        if self._helpers is not None and shareable:
+        # Each round of a cycle, or with users, needs those before it, so they cannot be shared out.
+        alone = schedule.cycle_rounds > 1 or schedule.users or schedule.is_tracking(task.round.index)
+        if self._helpers is not None and self._slowest_s and not alone:
             task.loan = self._helpers.lend(task.round, max(_LEAST_PATIENCE_S, _PATIENCE * self._slowest_s))
         if task.loan is None:
             task.estimate = self._pipeline.begin(task.round)

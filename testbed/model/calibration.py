@@ -1,25 +1,26 @@
 """The result: each antenna's coefficient, how good it is, and its file."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Self
 
 import msgspec
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from testbed.model.arrays import Complex, Real, mean_error_deg, power
 from testbed.model.delay import strongest_delay_s
-from testbed.model.errors import InputError, TestbedError
+from testbed.model.errors import InputError, TestbedError, choices_hint
 from testbed.model.files import PathLike, read_npz, write_npz
 from testbed.model.finding import Finding, Status, severity_over, verdict
 from testbed.model.interpolation import on_frequencies
-from testbed.model.soundings import all_finite, as_numbers, as_shaped, one_number
+from testbed.model.soundings import all_finite, as_names, as_numbers, as_shaped, one_number
 from testbed.model.tracking import Tracking
 from testbed.model.validity import DEFAULT_MAX_AGE_S, OF_USE, SETTINGS, changes, too_old
 
-FORMAT_VERSION = 1
+# Version 2 adds users and the matrix. A calibration with neither is written as 1, for readers that know no more.
+FORMAT_VERSION = 2
 CONVENTION = "t/r"
 
 
@@ -43,6 +44,19 @@ class Meta(msgspec.Struct, frozen=True, kw_only=True):
     tracking: Tracking | None = None
     held_out_db: float | None = None
     radio: tuple[str, ...] | None = None
+    user: tuple[str, ...] = ()
+    coupling_m: float = 0.0
+
+
+def array_names(meta: "Meta | Calibration") -> tuple[str, ...]:
+    """Those that go with it, in their order on the bus."""
+    return (
+        "coefficient",
+        "std",
+        "frequency_hz",
+        *["user_coefficient"] * bool(meta.user),
+        *["matrix"] * bool(meta.coupling_m),
+    )
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -65,6 +79,11 @@ class Calibration:
         time_s: The moment it describes, on the clock of the radios or the soundings.
         epoch_unix_s: The wall time at which the radios' clock read zero.
         settings: What each radio reported. It holds for these alone.
+        matrix: [antenna, antenna, subcarrier] if antennas couple, and then downlink = matrix @ uplink.
+            `coefficient` is its diagonal, and `std` the error of a whole row.
+        coupling_m: The distance within which they do; 0 with no matrix.
+        user: The names of the users that took part, if any.
+        user_coefficient: [user, subcarrier], their t / r over that of the reference antenna.
     """
 
     coefficient: Complex = field(repr=False)
@@ -84,6 +103,10 @@ class Calibration:
     epoch_unix_s: float | None = None
     carrier_hz: float | None = None
     settings: tuple[dict[str, Any], ...] = field(default=(), repr=False)
+    matrix: Complex | None = field(default=None, repr=False)
+    coupling_m: float = 0.0
+    user: tuple[str, ...] = ()
+    user_coefficient: Complex | None = field(default=None, repr=False)
     _tracking: Tracking | None = field(default=None, repr=False)
 
     @property
@@ -132,7 +155,12 @@ class Calibration:
             severity = severity_over(tracking.limit_deg, np.nanmax(error_deg))
             findings += (Finding("stale", severity, tuple(np.array(self.antenna)[bad].tolist()), message),)
         coefficient = self.coefficient * np.exp(1j * turn_rad[:, None]).astype(self.coefficient.dtype)
-        return replace(self, coefficient=coefficient, std=std, findings=findings, time_s=float(moment), _tracking=None)
+        moved = replace(self, coefficient=coefficient, std=std, findings=findings, time_s=float(moment), _tracking=None)
+        if self.matrix is None:
+            return moved
+        # An oscillator is in its antennas' rows once, and in their columns once.
+        turn = np.exp(0.5j * (turn_rad[:, None] + turn_rad)).astype(self.matrix.dtype)
+        return replace(moved, matrix=self.matrix * turn[:, :, None])
 
     def period_s(self, phase_error_deg: float) -> float | None:
         """The longest period at which `at` keeps every radio's mean phase error within this until the next round.
@@ -159,6 +187,7 @@ class Calibration:
         time_s: float | None = None,
         settings: Mapping[str, ArrayLike] | None = None,
         max_age_s: float = DEFAULT_MAX_AGE_S,
+        user: Sequence[str] | None = None,
         force: bool = False,
     ) -> Complex:
         """Downlink channels, each right up to one factor per user and subcarrier.
@@ -172,6 +201,7 @@ class Calibration:
             settings: The radios' present `carrier_hz`, `sample_rate_hz`, `tx_gain_db`, `rx_gain_db`, `restarts` or
                 `epoch_unix_s`: any of them, each one number, or one for each radio or antenna.
             max_age_s: The furthest that `time_s` may be from its own.
+            user: The name of each user of `uplink`, if they took part. Then their factors are undone too.
             force: Apply it anyway.
 
         Returns:
@@ -191,12 +221,10 @@ class Calibration:
                 f"uplink has shape {channels.shape}. "
                 f"It must be [antenna, user, subcarrier], here ({antennas}, users, {subcarriers})."
             )
-        coefficient = checked.coefficient
-        if frequency_hz is not None and not np.array_equal(frequency_hz, self.frequency_hz):
-            wanted_hz = all_finite(
-                "frequency_hz", as_shaped("frequency_hz", frequency_hz, (subcarriers,), "[subcarrier]")
-            )
-            coefficient = on_frequencies(coefficient, self.frequency_hz, wanted_hz)
+        on_own = self._interpolation(frequency_hz, subcarriers)
+        coefficient = on_own(checked.coefficient)
+        by_user = channels.reshape(antennas, -1, subcarriers)
+        of_users = 1 if user is None else on_own(self._of_users(user, by_user.shape[1]))
         if not force:
             checked._refuse_failure("force=True")
         blamed = {
@@ -204,8 +232,29 @@ class Calibration:
         }
         if 0 < 2 * len(blamed) < antennas:
             coefficient = np.where(np.isin(self.antenna, list(blamed))[:, None], np.nan, coefficient)
-        coefficient = coefficient if channels.ndim == 2 else coefficient[:, None]
-        return np.where(np.isnan(coefficient), 0, channels * coefficient)
+        downlink = by_user * coefficient[:, None]
+        if checked.matrix is not None:
+            coupled = np.nonzero((np.nan_to_num(checked.matrix) != 0).any(axis=2) & ~np.eye(antennas, dtype=bool))
+            known = np.where(np.isfinite(by_user), by_user, 0)
+            for row, column, entry in zip(*coupled, on_own(checked.matrix[coupled]), strict=True):
+                downlink[row] += entry * known[column]
+        return np.where(np.isnan(coefficient[:, None]), 0, downlink / of_users).reshape(channels.shape)
+
+    def _interpolation(self, frequency_hz: ArrayLike | None, count: int) -> Callable[[Complex], Complex]:
+        """Takes [row, subcarrier] to those frequencies."""
+        if frequency_hz is None or np.array_equal(frequency_hz, self.frequency_hz):
+            return lambda rows: rows
+        wanted_hz = all_finite("frequency_hz", as_shaped("frequency_hz", frequency_hz, (count,), "[subcarrier]"))
+        return lambda rows: on_frequencies(rows, self.frequency_hz, wanted_hz)
+
+    def _of_users(self, user: Sequence[str], count: int) -> Complex:
+        names = as_names("user", user, count, "users")
+        if self.user_coefficient is None:
+            raise InputError("No users took part in this calibration, so it has no factors for them. Leave out user.")
+        known = [name for name, own in zip(self.user, self.user_coefficient, strict=True) if np.isfinite(own).all()]
+        for name in (name for name in names if name not in known):
+            raise InputError(f"This calibration has no factor for user {name!r}. {choices_hint(name, known)}")
+        return self.user_coefficient[list(map(self.user.index, names))]
 
     def _refuse_failure(self, flag: str) -> None:
         if reasons := " ".join(finding.message for finding in self.findings if finding.severity == "fail"):
@@ -245,30 +294,38 @@ class Calibration:
 
     def save(self, path: PathLike) -> None:
         """Write a calibration `.npz`, replacing any file at `path`."""
-        arrays = {name: getattr(self, name) for name in _ARRAYS}
-        write_npz(Path(path), {**arrays, "meta": msgspec.json.encode(self._meta()).decode()})
+        meta = msgspec.json.encode(self._meta()).decode()
+        write_npz(Path(path), {**self._arrays(), "antenna": self.antenna, "meta": meta})
+
+    def _arrays(self) -> dict[str, NDArray[Any]]:
+        return {name: np.asarray(getattr(self, name)) for name in array_names(self)}
 
     def _thinned(self, about: int) -> Self:
         """On about that many of its subcarriers, to be drawn."""
         some = np.s_[..., :: max(len(self.frequency_hz) // about, 1)]
         arrays = {name: getattr(self, name)[some].copy() for name in ("coefficient", "std", "frequency_hz")}
-        return replace(self, **arrays, _tracking=None)
+        return replace(self, **arrays, _tracking=None, matrix=None, coupling_m=0.0, user=(), user_coefficient=None)
 
     def _meta(self) -> Meta:
         fields = {name: getattr(self, name) for name in _META_FIELDS}
         # JSON has no place for numpy's own numbers.
         fields |= {name: value.item() for name, value in fields.items() if isinstance(value, np.generic)}
+        version = FORMAT_VERSION if self.user or self.coupling_m else 1
         return Meta(
-            format_version=FORMAT_VERSION, convention=CONVENTION, verdict=self.status, tracking=self._tracking, **fields
+            format_version=version, convention=CONVENTION, verdict=self.status, tracking=self._tracking, **fields
         )
 
     @classmethod
-    def _from_parts(
-        cls, meta: Meta, antenna: tuple[str, ...], coefficient: Complex, std: Real, frequency_hz: Real
-    ) -> Self:
-        shape = (len(antenna), frequency_hz.size)
-        kinds = coefficient.dtype.kind + std.dtype.kind + frequency_hz.dtype.kind
-        if coefficient.shape != shape or std.shape != shape or kinds != "cff":
+    def _from_parts(cls, meta: Meta, antenna: tuple[str, ...], arrays: Mapping[str, Any]) -> Self:
+        antennas, subcarriers = len(antenna), arrays["frequency_hz"].size
+        wanted = {
+            "coefficient": ("c", (antennas, subcarriers)),
+            "std": ("f", (antennas, subcarriers)),
+            "frequency_hz": ("f", (subcarriers,)),
+            "user_coefficient": ("c", (len(meta.user), subcarriers)),
+            "matrix": ("c", (antennas, antennas, subcarriers)),
+        }
+        if any((array.dtype.kind, array.shape) != wanted[name] for name, array in arrays.items()):
             raise ValueError("its arrays do not fit each other")
         if meta.convention != CONVENTION or not 0 <= meta.reference < len(antenna):
             raise ValueError("its convention or its reference antenna is unknown")
@@ -279,17 +336,9 @@ class Calibration:
         if meta.tracking is not None and not meta.tracking.fits(len(antenna)):
             raise ValueError("its tracking does not fit its antennas")
         fields = {name: getattr(meta, name) for name in _META_FIELDS}
-        return cls(
-            coefficient=coefficient,
-            std=std,
-            frequency_hz=frequency_hz,
-            antenna=antenna,
-            _tracking=meta.tracking,
-            **fields,
-        )
+        return cls(antenna=antenna, _tracking=meta.tracking, **arrays, **fields)
 
 
-_ARRAYS = ("coefficient", "std", "frequency_hz", "antenna")
 _META_FIELDS = tuple(name for name in Meta.__struct_fields__ if name in Calibration.__dataclass_fields__)
 
 
@@ -300,23 +349,23 @@ class _Versioned(msgspec.Struct):
 def check_version(document: bytes | str, supported: int) -> None:
     """Raise ValueError if a JSON document's `format_version` is not one that this release reads."""
     version = msgspec.json.decode(document, type=_Versioned).format_version
-    if version != supported:
+    if not 1 <= version <= supported:
         raise ValueError(f"it has format version {version}, which needs a newer ota-testbed")
 
 
 def load_calibration(path: PathLike) -> Calibration:
     """Read a file written by `Calibration.save` or by a `testbed` command."""
     arrays = read_npz(Path(path))
-    try:
-        if missing := [name for name in (*_ARRAYS, "meta") if name not in arrays]:
+
+    def taken(*names: str) -> dict[str, Any]:
+        if missing := [name for name in names if name not in arrays]:
             raise ValueError(f"it has no {', '.join(missing)}")
-        check_version(str(arrays["meta"]), FORMAT_VERSION)
-        return Calibration._from_parts(
-            msgspec.json.decode(str(arrays["meta"]), type=Meta),
-            tuple(str(name) for name in arrays["antenna"].ravel()),
-            arrays["coefficient"],
-            arrays["std"],
-            arrays["frequency_hz"],
-        )
+        return {name: arrays[name] for name in names}
+
+    try:
+        text = str(taken("coefficient", "std", "frequency_hz", "antenna", "meta")["meta"])
+        check_version(text, FORMAT_VERSION)
+        meta = msgspec.json.decode(text, type=Meta)
+        return Calibration._from_parts(meta, tuple(map(str, arrays["antenna"].ravel())), taken(*array_names(meta)))
     except (ValueError, msgspec.DecodeError) as error:
         raise InputError(f"{path} cannot be read as a calibration: {error}. Give a file that testbed wrote.") from error

@@ -1,9 +1,11 @@
 """A lab file's contents. `docs/lab-file.md` gives each key's meaning."""
 
+import math
 import unicodedata
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal, NoReturn
 
+import numpy as np
 from pydantic import (
     AfterValidator,
     BeforeValidator,
@@ -23,6 +25,8 @@ from testbed_drivers.sim.config import FAULT_SIZES, Simulation
 from testbed_drivers.sim.propagation import SPEED_OF_LIGHT_M_S
 
 MOST_ANTENNAS = 1024
+# A measured array may seem a little more than passive.
+_MOST_SCATTERED = 1.03
 # Each scheme, and the keys that only some schemes take.
 SCHEME_KEYS: dict[str, tuple[str, ...]] = {
     "grouped": ("groups", "grouping"),
@@ -35,8 +39,12 @@ SCHEME_KEYS: dict[str, tuple[str, ...]] = {
     "fast": ("grouping",),
     "avalanche": ("grouping",),
     "simultaneous": ("groups", "grouping", "pilots"),
+    "loop": (),
+    "user-assisted": ("coupling", "subbands", "feedback_bits"),
+    "round-trip": ("coupling", "subbands"),
     "auto": ("air_time_s",),
 }
+SCHEMES_WITH_USERS = ("user-assisted", "round-trip")
 _OPTIONS = tuple(dict.fromkeys(key for keys in SCHEME_KEYS.values() for key in keys))
 
 
@@ -68,6 +76,13 @@ def _groups(value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
         raise ValueError("Give a count of 2 or more, or lists of names like [[ru1, ru3], [ru2, ru4]].") from None
 
 
+def _coupling(value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
+    try:
+        return validate(value)
+    except ValidationError:
+        raise ValueError("Use auto, none, full, or the distance within which antennas couple, like 6 cm.") from None
+
+
 def _three_values(value: Any) -> Any:
     if not isinstance(value, list | tuple) or len(value) != 3:
         raise ValueError("A position has three values. Write it like [0, 0.04, 1.5].")
@@ -77,6 +92,10 @@ def _three_values(value: Any) -> Any:
 Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1), AfterValidator(_printable)]
 Coordinate = Annotated[Metres, Field(ge=-1e5, le=1e5)]
 Position = Annotated[tuple[Coordinate, Coordinate, Coordinate], BeforeValidator(_three_values)]
+Coupling = Annotated[
+    Annotated[Literal["auto", "none", "full"], ANY_CASE] | Annotated[Metres, Field(ge=0, le=1e5)],
+    WrapValidator(_coupling),
+]
 Gain = Annotated[Decibels, Field(ge=-100, le=100)]
 
 
@@ -107,7 +126,7 @@ class Radio(Hardware):
 
 
 class User(Radio):
-    """Each of its antennas is a user of `testbed verify`. It takes no part in calibrating."""
+    """Each of its antennas is a user of `testbed verify`. Only `SCHEMES_WITH_USERS` calibrate by it."""
 
 
 class Ofdm(Section):
@@ -156,6 +175,9 @@ class Lab(Section):
     reuse_db: Decibels | None = Field(None, ge=0, le=200)
     cluster_antennas: int | None = Field(None, ge=2)
     air_time_s: Seconds | None = Field(None, gt=0, le=60)
+    coupling: Coupling | None = None
+    subbands: int | None = Field(None, ge=1, le=64)
+    feedback_bits: int | None = Field(None, ge=2, le=24)
     measured_links: str | None = None
     period_s: Seconds = Field(10e-3, gt=0, le=60)
     full_every: int = Field(1, ge=1, le=1000)
@@ -200,6 +222,14 @@ class Lab(Section):
         """With the users as its last radios."""
         return self.model_copy(update={"radios": self.radios + self.users, "users": ()})
 
+    def taking_part(self) -> "Lab":
+        """With all the radios that its scheme puts on the air."""
+        return self.with_users() if self.scheme in SCHEMES_WITH_USERS else self
+
+    @property
+    def array_antennas(self) -> int:
+        return sum(len(radio.antennas) for radio in self.radios if not isinstance(radio, User))
+
     def gain_db(self, radio: Radio, key: str) -> float | None:
         """One of the four gain keys: the radio's own, or else the lab's."""
         return getattr(self if getattr(radio, key) is None else radio, key)
@@ -208,7 +238,8 @@ class Lab(Section):
         """Raise LabError where keys that are each valid contradict one another."""
         self.with_users()._check_radios()
         self._check_faults()
-        names = self.antenna_names
+        self._check_coupling()
+        names = self.antenna_names[: self.array_antennas]
         if not 2 <= len(names) <= MOST_ANTENNAS:
             raise LabError(
                 ("radios",),
@@ -250,6 +281,24 @@ class Lab(Section):
                 (*self._key_of(self.antenna_radio[index]), "antennas"),
                 f"Two antennas are named {names[index]!r}. Give each its own name.",
             )
+
+    def _check_coupling(self) -> None:
+        simulation, antennas = self.simulation, self.array_antennas
+        key = ("simulation", "s_parameters" if simulation.s_parameters else "s_matrix")
+        if (matrix := simulation.s_matrix) is not None:
+            if not matrix or {len(row) for row in matrix} != {len(matrix)} or antennas % len(matrix):
+                raise LabError(
+                    key,
+                    f"It has {len(matrix)} ports, or is not square, and the array has {antennas} antennas. "
+                    "Give the S-parameters of the whole array, or of one of its equal panels.",
+                )
+            if np.linalg.norm(np.array(matrix).view(np.complex128)[..., 0], 2) > _MOST_SCATTERED:
+                raise LabError(key, "These antennas would give out more power than they take. Give a passive array.")
+        elif simulation.has_dipoles:
+            places = np.array(self.position_m[:antennas]) * self.carrier_hz / SPEED_OF_LIGHT_M_S
+            apart = np.abs(places[:, None] - places)
+            if np.count_nonzero((np.hypot(apart[..., 0], apart[..., 1]) < 0.05) & (apart[..., 2] < 0.5)) > antennas:
+                raise LabError(key, "Two dipoles overlap. They lie along z: move them a twentieth of a wave apart.")
 
     def _check_faults(self) -> None:
         whole = self.with_users()
@@ -305,7 +354,15 @@ class Lab(Section):
             reference=0 if self.reference is None else self.antenna_names.index(self.reference),
             average_rounds=self.average_rounds,
             limits=Limits(**self.limits.model_dump()),
+            coupling_m=self._coupling_m(),
+            subbands=self.subbands or Method().subbands,
+            feedback_bits=self.feedback_bits,
         )
+
+    def _coupling_m(self) -> float | None:
+        if self.coupling == "full":
+            return math.hypot(*np.ptp(self.position_m[: self.array_antennas], axis=0)) or 1.0
+        return self.coupling if isinstance(self.coupling, float) else 0.0 if self.coupling == "none" else None
 
     @property
     def position_m(self) -> tuple[tuple[float, float, float], ...]:

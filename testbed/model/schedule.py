@@ -103,7 +103,8 @@ class Schedule(msgspec.Struct, frozen=True, kw_only=True, dict=True):
 
     `antenna_radio` gives each antenna's radio, and `captures` each radio's capture. If `simultaneous`, all the
     ports of a turn send one pilot, and listeners hear only their sum. One round in `full_every` has `turns`,
-    and those between have `tracking_turns`.
+    and those between have `tracking_turns`. The last `users` antennas are not the array's. In any `echo` they send, in
+    place of its pilots, the conjugate of what they heard of the first turn `echo_lag` rounds before.
     """
 
     scheme: str
@@ -116,6 +117,14 @@ class Schedule(msgspec.Struct, frozen=True, kw_only=True, dict=True):
     simultaneous: bool = False
     tracking_turns: tuple[Turn, ...] = ()
     full_every: int = 1
+    users: int = 0
+    echo: Turn | None = None
+    echo_lag: int = 0
+
+    @property
+    def antennas(self) -> int:
+        """Of the array."""
+        return len(self.antenna_radio) - self.users
 
     def is_tracking(self, round_index: int) -> bool:
         return round_index % self.full_every > 0
@@ -156,7 +165,7 @@ class Schedule(msgspec.Struct, frozen=True, kw_only=True, dict=True):
     @property
     def on_air(self) -> Span:
         """From a round's first pilot sample to its last."""
-        return Span(self.turns[0].burst.start, self.turns[-1].burst.stop - self.turns[0].burst.start)
+        return Span(self.turns[0].burst.start, (self.echo or self.turns[-1]).burst.stop - self.turns[0].burst.start)
 
     def antennas_of(self, radio: int) -> range:
         first = self.antenna_radio.index(radio)

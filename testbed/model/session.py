@@ -15,17 +15,31 @@ from testbed_drivers.radio import RadioSettings
 LINK_ESTIMATORS = ("argos", "averaged-argos", "linear-array", "ls", "weighted-ls", "tls", "aml", "em", "ml")
 # For antennas that send one pilot at the same time, so that only sums of links are heard.
 MIXTURE_ESTIMATORS = ("avalanche", "ls", "tls", "aml", "ml")
-ESTIMATORS = (*LINK_ESTIMATORS, "avalanche")
+# For schemes in which users measure the downlink.
+TOTAL_ESTIMATORS = ("tls", "tls-cg", "tls-qr")
+ASSISTED_ESTIMATORS = (*TOTAL_ESTIMATORS, "alternating", "ml")
+ESTIMATORS = tuple(dict.fromkeys((*LINK_ESTIMATORS, *MIXTURE_ESTIMATORS, *ASSISTED_ESTIMATORS)))
+# Their work grows as the sixth power of the antennas.
+_MOST_FOR_TOTAL = 32
 DEFAULT_ESTIMATOR = "ml"
 SMOOTHINGS = ("none", "auto", "vieira")
 
 
 def why_unfit(estimator: str, schedule: Schedule | None) -> str | None:
     """Why an estimator cannot solve this schedule, or with none, soundings; None if it can."""
+    if schedule is not None and schedule.users:
+        if estimator not in ASSISTED_ESTIMATORS:
+            return (
+                f"{estimator} does not solve scheme: {schedule.scheme}. Use one of: {', '.join(ASSISTED_ESTIMATORS)}."
+            )
+        if estimator in TOTAL_ESTIMATORS and schedule.antennas > _MOST_FOR_TOTAL:
+            return f"{estimator} solves a matrix of at most {_MOST_FOR_TOTAL} antennas. Use ml or alternating."
+        return None
     if schedule is None or not schedule.simultaneous:
         if estimator in LINK_ESTIMATORS:
             return None
-        return f"{estimator} needs the pilots of scheme: avalanche. Use one of: {', '.join(LINK_ESTIMATORS)}."
+        needed = "user-assisted or round-trip" if estimator in ASSISTED_ESTIMATORS else "avalanche"
+        return f"{estimator} needs the pilots of scheme: {needed}. Use one of: {', '.join(LINK_ESTIMATORS)}."
     if estimator not in MIXTURE_ESTIMATORS:
         return (
             f"{estimator} needs each link by itself, and scheme: {schedule.scheme} hears only their sums. "
@@ -49,23 +63,27 @@ class Limits(msgspec.Struct, frozen=True):
 
 
 class Method(msgspec.Struct, frozen=True, kw_only=True):
-    """How soundings become a calibration."""
+    """How soundings become a calibration. The last three are for users' links; no `coupling_m` has it chosen."""
 
     estimator: str = DEFAULT_ESTIMATOR
     smooth: str = "none"
     reference: int = 0
     average_rounds: int = 1
     limits: Limits = Limits()
+    coupling_m: float | None = None
+    subbands: int = 4
+    feedback_bits: int | None = None
 
 
 class Session(msgspec.Struct, frozen=True, kw_only=True):
-    """`epoch_unix_s` is the wall time at which the radios' clock read zero."""
+    """`epoch_unix_s` is the wall time at which the radios' clock read zero. `antenna` ends with any users."""
 
     antenna: tuple[str, ...]
     settings: tuple[RadioSettings, ...]
     schedule: Schedule
     method: Method
     epoch_unix_s: float
+    position_m: tuple[tuple[float, float, float], ...] = ()
 
 
 @dataclass(frozen=True)

@@ -43,12 +43,12 @@ def one_number(name: str, value: ArrayLike) -> float:
     return float(all_finite(name, as_shaped(name, value, (), "one number")))
 
 
-def as_names(name: str, values: ArrayLike | Sequence[str], count: int) -> tuple[str, ...]:
+def as_names(name: str, values: ArrayLike | Sequence[str], count: int, things: str = "antennas") -> tuple[str, ...]:
     names = tuple(
         value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in np.ravel(values)
     )
     if len(names) != count:
-        raise InputError(f"{name} has {len(names)} names, but there are {count} antennas. Give one for each.")
+        raise InputError(f"{name} has {len(names)} names, but there are {count} {things}. Give one for each.")
     return names
 
 

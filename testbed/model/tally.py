@@ -113,7 +113,10 @@ class Tally:
         if not self.used:
             message = "No round was completed, so there is no calibration."
             if self.gathering:
-                message = "The run ended before its pairs had reached every antenna. Run more rounds than antennas."
+                message = (
+                    "The run ended before its scheme had reached every antenna. Run more rounds than antennas with "
+                    "pairs, and more than rounds_ahead with round-trip."
+                )
             found.append(Finding("no-rounds", "fail", (), message))
         elif self.failed and self.last_verdict != "fail":
             message = f"{self.failed} of {self.used} rounds failed their checks. See the recording's results."

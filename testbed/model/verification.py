@@ -16,6 +16,8 @@ FORMAT_VERSION = 1
 # What the array steers by: the uplink; that times the coefficients of the file; times those with each radio's phase
 # measured afresh; and the downlink as the users measured it.
 CASES = ("uncalibrated", "as_stored", "calibrated", "ideal")
+# With a matrix, also by its diagonal alone.
+CASES_OF_MATRIX = (*CASES[:2], "diagonal", *CASES[2:])
 
 
 class Beams(msgspec.Struct, frozen=True, kw_only=True):

@@ -224,6 +224,10 @@ class Fit:
         self.spare_samples = self._filter.spare_samples
         self.noise_span = self._filter.noise_span
 
+    def noise_var(self) -> Real:
+        """[antenna], that of `channels`, as a mean over the band."""
+        return self.residual / self.spare_samples * self._filter.noise_gain.mean()
+
     def spectrum(self, pilot: Complex) -> Complex:
         """The comb's part of the received symbol without its noise, as [antenna, subcarrier]."""
         comb = self._comb

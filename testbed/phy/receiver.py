@@ -142,6 +142,10 @@ class Receiver:
     def forget_timing(self) -> None:
         self._tuned = {}
 
+    def receptions_of(self, turn: Turn) -> list[Reception]:
+        """Of the round that it has just received."""
+        return [one for one in self._tuned[turn.round_in_cycle].receptions if one.turn == turn]
+
     def doubt_offsets(self) -> None:
         """Has the frequency offsets measured again soon."""
         self._doubted = True

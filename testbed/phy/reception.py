@@ -80,8 +80,26 @@ class Reception:
 
     def plain_channels(self, captures: Sequence[Capture]) -> Complex:
         """[listener, port, subcarrier] in plain numpy, which `Separator` is tested and timed against."""
-        channels = {c: Fit(self.combs[c], z, self.windows[c]).channels() for c, z in self._strands(captures).items()}
-        return np.stack([channels[port.comb][:, port.shift] for port in self.turn.ports], axis=1)
+        return self.channels_of(self._spectrum(captures, self.window_sample))[0]
+
+    def channels_of(self, spectrum: Complex) -> tuple[Complex, Real]:
+        """[listener, port, subcarrier] from the turn's `spectrum` [listener, subcarrier]; and their mean noise."""
+        fits = {
+            c: Fit(comb, comb.strands(spectrum, self._pilots[c]), self.windows[c]) for c, comb in self.combs.items()
+        }
+        channels, ports = {c: fit.channels() for c, fit in fits.items()}, self.turn.ports
+        return (
+            np.stack([channels[port.comb][:, port.shift] for port in ports], axis=1),
+            np.stack([fits[port.comb].noise_var() for port in ports], axis=1),
+        )
+
+    def spectrum_at(self, captures: Sequence[Capture], turn: Turn) -> Complex:
+        """[listener, subcarrier] of another turn that arrives as this one does."""
+        later = turn.burst.start - self.turn.burst.start
+        body_sample = self._start + later + self._numerology.prefix(turn.symbol)
+        return demodulate(
+            captures[self.radio][self.channels], self._numerology, self.window_sample + later, body_sample
+        )
 
     def acquire(self, captures: Sequence[Capture]) -> None:
         self._find_windows(captures[self.radio][self.channels], strands := self._strands(captures))

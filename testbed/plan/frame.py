@@ -11,7 +11,7 @@ import numpy as np
 
 from testbed.estimators.mixtures.equations import design, stacked
 from testbed.model.errors import LabError
-from testbed.model.lab import Lab
+from testbed.model.lab import SCHEMES_WITH_USERS, Lab
 from testbed.model.mixtures import Pilots
 from testbed.model.schedule import SYMBOLS_PER_SLOT, Numerology, Schedule, Span, Turn
 from testbed.plan import simultaneous
@@ -23,14 +23,15 @@ from testbed.plan.site import Site
 
 _FIRST_SYMBOL_IN_SLOT = 4
 _CARS_SYMBOLS = 2
+_SHORTER_TURNS = "Widen the band, or use more groups, or scheme: clusters or round-robin."
 
 
-def schedule_of(lab: Lab, site: Site, stretch: bool = False) -> Schedule:
-    """Of a named scheme. With `stretch`, a round that is too long takes a longer period instead of being refused."""
+def schedule_of(lab: Lab, site: Site, stretch: bool = False, casts: list[Cast] | None = None) -> Schedule:
+    """Of `casts`, or else of the lab's scheme. With `stretch`, a round that is too long takes a longer period."""
     numerology = numerology_of(lab)
     if lab.frame.count("S") != 1 or set(lab.frame) - set("DSU"):
         raise LabError(("frame",), "A frame is a letter for each slot, D, U and one S. Write it like DDDSU.")
-    casts = SCHEMES[lab.scheme](lab, site)
+    casts = casts or SCHEMES[lab.scheme](lab, site)
     is_mixed = lab.scheme in simultaneous.SCHEMES
     guard = int(is_mixed or not _is_caos_slot(lab, casts)) if lab.guard_symbols is None else lab.guard_symbols
     first_symbol = SYMBOLS_PER_SLOT * lab.frame.index("S") + _FIRST_SYMBOL_IN_SLOT
@@ -44,8 +45,11 @@ def schedule_of(lab: Lab, site: Site, stretch: bool = False) -> Schedule:
         _turn(lab, numerology, cast, cast.step, first_symbol + cast.step * (_CARS_SYMBOLS + guard))
         for cast in (tracking(lab, site) if lab.full_every > 1 else ())
     )
+    echo = None
+    if lab.scheme == "round-trip":
+        echo = _turn(lab, numerology, casts[-1], 0, turns[-1].symbol + _CARS_SYMBOLS + guard)
     margin = min(max(guard, 1), _FIRST_SYMBOL_IN_SLOT) * (numerology.fft_size + numerology.prefix_samples)
-    needed_samples = turns[-1].burst.stop - turns[0].burst.start + 2 * margin
+    needed_samples = (echo or turns[-1]).burst.stop - turns[0].burst.start + 2 * margin
     schedule = Schedule(
         scheme=lab.scheme,
         numerology=numerology,
@@ -53,10 +57,14 @@ def schedule_of(lab: Lab, site: Site, stretch: bool = False) -> Schedule:
         period_samples=_period_samples(lab, numerology, needed_samples, stretch),
         antenna_radio=lab.antenna_radio,
         turns=turns,
-        captures=_captures(site, turns + tracking_turns, margin),
+        captures=_captures(site, turns + tracking_turns + ((echo,) if echo else ()), margin),
         simultaneous=is_mixed,
         tracking_turns=tracking_turns,
         full_every=lab.full_every,
+        users=(len(site.radio) - lab.array_antennas) * (lab.scheme in SCHEMES_WITH_USERS),
+        echo=echo,
+        # The round that is this much older has been collected by the time that a round is ordered.
+        echo_lag=lab.rounds_ahead if echo else 0,
     )
     if is_mixed:
         _check_identifiable(Pilots.of(schedule))
@@ -102,7 +110,7 @@ def _turn(lab: Lab, numerology: Numerology, cast: Cast, sequence_group: int, sym
             ("scheme",),
             f"{combs} combs of {shifts} cyclic shifts need {FEWEST_PILOTS_PER_PORT * combs * shifts} "
             f"subcarriers to tell the antennas apart, and there are {numerology.subcarriers}. "
-            "Widen the band, or use more groups, or scheme: clusters or round-robin.",
+            + ("Widen the band." if lab.scheme in SCHEMES_WITH_USERS else _SHORTER_TURNS),
         )
     return Turn(
         symbol=symbol,

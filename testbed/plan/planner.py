@@ -8,11 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.model.errors import LabError
-from testbed.model.lab import SCHEME_KEYS, Lab
+from testbed.model.lab import SCHEME_KEYS, SCHEMES_WITH_USERS, Lab
 from testbed.model.measured_links import MeasuredLinks
 from testbed.model.schedule import Schedule
 from testbed.model.session import why_unfit
 from testbed.plan import frame, grouping
+from testbed.plan.casts import multiplexed
 from testbed.plan.numerology import numerology_of
 from testbed.plan.predict import Prediction, predict
 from testbed.plan.site import Site, site_of
@@ -39,7 +40,7 @@ def _site(lab: Lab, measured: MeasuredLinks | None) -> Site:
 
 def plan(lab: Lab, measured: MeasuredLinks | None = None) -> Schedule:
     """The schedule of a lab, at the sample rate that it asks for. Raises LabError if there is none."""
-    site = _site(lab, measured)
+    site = _site(lab := lab.taking_part(), measured)
     return _best(lab, site).schedule if lab.scheme == "auto" else _checked(lab, frame.schedule_of(lab, site))
 
 
@@ -49,31 +50,36 @@ def plan_all_links(lab: Lab) -> Schedule:
     return frame.schedule_of(lab, _site(lab, None), stretch=True)
 
 
-def plan_with_users(lab: Lab) -> Schedule:
-    """The array in groups, and then its users, on the radios of `lab.with_users()`."""
-    site, most = _site(lab, None), numerology_of(lab).subcarriers // _PILOTS_PER_PORT_WITH_USERS
-    count = min(max(-(-len(site.radio) // max(most, 1)), min(len(lab.radios), 2)), len(site.radio))
-    whole = lab.with_users()
-    of_array, of_users = np.split(np.array(whole.antenna_names), [len(site.radio)])
-    group = grouping.split(lab.with_scheme("grouped"), site, count) if count > 1 else 0 * site.radio
-    groups = [of_array[group == own] for own in np.unique(group)] + np.array_split(
-        of_users, -(-len(of_users) // max(most, 1))
-    )
-    whole = whole.with_scheme(
-        "grouped",
-        groups=tuple(tuple(names.tolist()) for names in groups),
-        full_every=1,
-        guard_symbols=max(lab.guard_symbols or 0, 1),
-    )
-    schedule = frame.schedule_of(whole, _site(whole, None), stretch=True)
+def plan_with_users(lab: Lab, together: bool = False) -> Schedule:
+    """The array in groups, and then with its users, on the radios of `lab.with_users()`.
+
+    Coupling shows only while the whole array sends. So it does if there is room, or if it has to be `together`.
+    """
+    site, most = _site(lab, None), max(numerology_of(lab).subcarriers // _PILOTS_PER_PORT_WITH_USERS, 1)
+    whole = lab.with_users().with_scheme("user-assisted", full_every=1, guard_symbols=max(lab.guard_symbols or 0, 1))
+    everyone = _site(whole, None)
+    array, users = np.split(np.arange(len(everyone.radio)), [len(site.radio)])
+    count = min(max(-(-len(array) // most), min(len(lab.radios), 2)), len(array))
+    group = grouping.split(lab.with_scheme("grouped"), site, count) if count > 1 else 0 * array
+    ends = [(array[group == own], array[group != own]) for own in np.unique(group) if count > 1]
+    if together or count == 1 or len(lab.radios) * np.bincount(site.radio).max() <= most:
+        ends.append((array, users))
+    else:
+        ends = [(senders, np.append(listeners, users)) for senders, listeners in ends]
+    ends += [(some, array) for some in np.array_split(users, -(-len(users) // most))]
+    casts = [multiplexed(*pair, everyone.radio, step) for step, pair in enumerate(ends)]
+    schedule = frame.schedule_of(whole, everyone, stretch=True, casts=casts)
     return schedule.listening(schedule.captures)
 
 
 def compare(lab: Lab, measured: MeasuredLinks | None = None) -> tuple[Site, Option, list[Option]]:
     """The lab's own schedule, and every other scheme that can run on its array, at whatever period it needs."""
-    site = _site(lab, measured)
+    site = _site(lab := lab.taking_part(), measured)
     own = _best(lab, site) if lab.scheme == "auto" else _option(lab, site, plan(lab, measured))
-    labs = [lab.with_scheme(name) for name in SCHEME_KEYS if name not in ("auto", "simultaneous")]
+    if own.schedule.users:  # It is chosen for the coupling, which no other scheme sees.
+        return site, own, []
+    apart = ("auto", "simultaneous", "loop", *SCHEMES_WITH_USERS)
+    labs = [lab.with_scheme(name) for name in SCHEME_KEYS if name not in apart]
     labs[1:1] = [lab.with_scheme("grouped", grouping=way) for way in ("genetic", "best")]
     options = [own]
     for other in labs:

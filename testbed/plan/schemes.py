@@ -5,8 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from testbed.model.errors import LabError
-from testbed.model.lab import Lab
-from testbed.plan import grouping, reuse, simultaneous
+from testbed.model.lab import SCHEMES_WITH_USERS, Lab
+from testbed.plan import assisted, grouping, reuse, simultaneous
 from testbed.plan.casts import Cast, in_turn, multiplexed
 from testbed.plan.site import Site
 
@@ -39,6 +39,14 @@ def star(lab: Lab, site: Site) -> list[Cast]:
     return [multiplexed([reference], others, site.radio, 0), *back]
 
 
+def loop(lab: Lab, site: Site) -> list[Cast]:
+    """The reference and one other at a time, there and back, as switches would join them (Petermann et al.)."""
+    reference = lab.method().reference
+    others = [antenna for antenna in range(len(site.radio)) if antenna != reference]
+    ends = [pair for other in others for pair in ((reference, other), (other, reference))]
+    return [multiplexed([sender], [listener], site.radio, step) for step, (sender, listener) in enumerate(ends)]
+
+
 def daisy_chain(lab: Lab, site: Site) -> list[Cast]:
     """Each antenna sends to the one before it and the one after it in the list."""
     everyone = range(len(site.radio))
@@ -62,9 +70,9 @@ def pairs(lab: Lab, site: Site) -> list[Cast]:
 
 def tracking(lab: Lab, site: Site) -> list[Cast]:
     """The first antennas of the radios, in two groups."""
-    if len(lab.radios) < 2 or lab.scheme == "pairs":
+    if len(lab.radios) < 2 or lab.scheme in ("pairs", "loop", *SCHEMES_WITH_USERS):
         raise LabError(
-            ("full_every",), "Tracking rounds need several radios, and another scheme than pairs. Remove it."
+            ("full_every",), "Tracking rounds need several radios that sound each other in every round. Remove it."
         )
     first = np.unique(site.radio, return_index=True)[1]
     return in_turn(grouping.split(lab.with_scheme("grouped"), site, 2, first), site.radio)
@@ -78,5 +86,7 @@ SCHEMES: dict[str, Callable[[Lab, Site], list[Cast]]] = {
     "pairs": pairs,
     "neighbours": reuse.neighbours,
     "clusters": reuse.clusters,
+    "loop": loop,
+    **dict.fromkeys(SCHEMES_WITH_USERS, assisted.casts),
     **simultaneous.SCHEMES,
 }

@@ -16,6 +16,11 @@ USE = {CONVENTION: "downlink = uplink * coefficient", "r/t": "downlink = uplink 
 CONVENTIONS = tuple(USE)
 
 
+def use(calibration: Calibration, kind: str, convention: str) -> str:
+    whole = calibration.matrix is not None and (kind, convention) == ("mat", CONVENTION)
+    return "downlink(:, :, k) = matrix(:, :, k) * uplink(:, :, k)" if whole else USE[convention]
+
+
 def _arrays(calibration: Calibration, convention: str) -> tuple[Complex, Real]:
     coefficient, std = calibration.coefficient.astype(np.complex128), calibration.std.astype(np.float64)
     with np.errstate(invalid="ignore"):  # An antenna with no coefficient has NaN.
@@ -33,11 +38,13 @@ def _write_mat(calibration: Calibration, convention: str, path: Path) -> None:
         "frequency_hz": calibration.frequency_hz,
         "antenna": np.array(calibration.antenna, dtype=object)[:, None],
         "convention": convention,
-        "use": USE[convention],
+        "use": use(calibration, "mat", convention),
         "reference_antenna": calibration.antenna[calibration.reference],
         "verdict": calibration.status,
         "meta": msgspec.json.encode(meta).decode(),
     }
+    if convention == CONVENTION and calibration.user:
+        variables = calibration._arrays() | variables | {"user": np.array(calibration.user, dtype=object)[:, None]}
     with replacing(path) as file:
         savemat(file, variables)
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from importlib import resources
 from pathlib import Path
 from typing import Any, get_args
@@ -13,6 +13,7 @@ from pydantic_core import ErrorDetails
 from testbed.model.errors import InputError, LabError, choices_hint
 from testbed.model.files import read_bytes
 from testbed.model.lab import Lab
+from testbed.store.touchstone import with_s_parameters
 from testbed.store.yaml_text import Document, Key, decode
 
 _TEMPLATES = resources.files("testbed") / "templates"
@@ -55,13 +56,15 @@ def parse_lab(text: str, path: Path) -> LabFile:
     if not isinstance(document.value, dict):
         raise InputError(f"{path}:1: This is not a lab file of keys and values. `testbed init` writes one.")
     try:
-        return LabFile(Lab.model_validate(document.value), text, document)
+        lab_file = LabFile(Lab.model_validate(document.value), text, document)
     except ValidationError as error:
         problems = error.errors()
         # A misspelt key is also a missing one, and a list with a bad item is also too short.
         problems = [p for p in problems if not any(_explains(other, p) for other in problems)]
         lines = [document.located(problem["loc"], _describe(problem)) for problem in problems]
         raise InputError("\n".join(list(dict.fromkeys(lines))[:_MOST_PROBLEMS])) from error
+    with lab_file.locating():
+        return replace(lab_file, lab=with_s_parameters(lab_file.lab, path.parent))
 
 
 def _explains(cause: ErrorDetails, effect: ErrorDetails) -> bool:

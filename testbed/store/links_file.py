@@ -12,7 +12,7 @@ _REMEDY = "Write it with `testbed check LAB --out FILE`."
 
 def measured_links(lab_file: LabFile) -> MeasuredLinks | None:
     """None if the lab file names none. Raises LabError if they cannot be used."""
-    lab, key = lab_file.lab, ("measured_links",)
+    lab, key = lab_file.lab.taking_part(), ("measured_links",)
     if lab.measured_links is None:
         return None
     path = lab_file.document.path.parent / lab.measured_links

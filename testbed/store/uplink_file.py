@@ -22,6 +22,7 @@ class Uplink:
     channels: NDArray[Any]
     frequency_hz: NDArray[Any]
     antenna: tuple[str, ...] | None
+    user: tuple[str, ...] | None
     time_s: float | None
     unix_s: float | None
     settings: dict[str, NDArray[Any]]
@@ -34,10 +35,12 @@ def load_uplink(path: Path) -> Uplink:
         if channels.ndim not in (2, 3):
             raise InputError(f"uplink has shape {channels.shape}. It must be {_REQUIRED['uplink']}.")
         time_s, unix_s = (one_number(name, arrays[name]) if name in arrays else None for name in ("time_s", "unix_s"))
+        channels = channels if channels.ndim == 3 else channels[:, None]
         return Uplink(
-            channels if channels.ndim == 3 else channels[:, None],
+            channels,
             np.ravel(arrays["frequency_hz"]),
             as_names("antenna", arrays["antenna"], len(channels)) if "antenna" in arrays else None,
+            as_names("user", arrays["user"], channels.shape[1], "users") if "user" in arrays else None,
             time_s,
             unix_s,
             {key: arrays[key] for key in SETTINGS if key in arrays},

@@ -32,7 +32,7 @@ def _read_mat(path: Path, axes: Mapping[str, int]) -> Variables:
             arrays = {name: value for name, value in loadmat(file).items() if not name.startswith("__")}
     except Exception as error:  # scipy raises a dozen kinds on a damaged file.
         raise InputError(f"Cannot read {path}: {error}. In MATLAB, save it with the option -v7.") from error
-    for name in ("antenna", "radio"):
+    for name in ("antenna", "radio", "user"):
         if name in arrays:
             arrays[name] = np.array([str(np.squeeze(cell)).strip() for cell in np.ravel(arrays[name])])
     for name in axes.keys() & arrays.keys():

@@ -18,7 +18,7 @@ from testbed.studies.truth import world_of
 
 def captured_rounds(lab: Lab, rounds: int) -> Iterator[tuple[Session, Round]]:
     """Time-domain IQ through the `sim` driver, played as an agent plays it. Spoiled rounds are left out."""
-    schedule = plan(lab)
+    schedule = plan(lab := lab.taking_part())
     program, waveforms = program_of(schedule)
     with Rack(open_order(lab, schedule)) as rack:
         rack.start(None)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from testbed.model.arrays import Complex, Real, divide
+from testbed.model.arrays import Complex, Real, decibels, divide, power
 from testbed.model.calibration import Calibration
 from testbed.model.lab import Lab
 from testbed.plan.numerology import numerology_of
@@ -16,7 +16,18 @@ def world_of(lab: Lab) -> World:
 
 def true_coefficient(lab: Lab, calibration: Calibration) -> Complex:
     """t / r as [antenna, subcarrier], at the moment and on the frequencies of `calibration`."""
-    return world_of(lab).coefficient(calibration.frequency_hz, calibration.time_s or 0.0)
+    return world_of(lab).coefficient(calibration.frequency_hz, calibration.time_s or 0.0)[: len(calibration.antenna)]
+
+
+def downlink_error_db(lab: Lab, calibration: Calibration) -> float:
+    """Of the downlink that it gives for any other user, at the best common factor on each subcarrier."""
+    live, frequency_hz = np.isfinite(calibration.coefficient).all(axis=1), calibration.frequency_hz
+    true = world_of(lab).matrix(frequency_hz, calibration.time_s or 0.0)[np.ix_(*[np.flatnonzero(live)] * 2)]
+    found = calibration.apply(np.eye(len(live))[:, live, None] * np.ones(len(frequency_hz)), force=True)[live]
+    alike = (
+        power(np.sum(found * true.conj(), axis=(0, 1))) / power(found).sum(axis=(0, 1)) / power(true).sum(axis=(0, 1))
+    )
+    return decibels(np.mean(1 - alike))
 
 
 def phase_errors_deg(calibration: Calibration, truth: Complex) -> Real:

@@ -12,6 +12,7 @@ HEADINGS = ("steered by", "beam gain dB", "null depth dB", "EVM %", "bit errors"
 LABELS = {
     "uncalibrated": "uplink, uncalibrated",
     "as_stored": "calibration as stored",
+    "diagonal": "its diagonal, fresh phases",
     "calibrated": "calibrated, fresh phases",
     "ideal": "measured downlink (ideal)",
 }
@@ -35,9 +36,12 @@ def headline(figures: Figures) -> str:
     plain, calibrated, ideal = (
         figures.cases[case].spectral_efficiency_bps_hz for case in ("uncalibrated", "calibrated", "ideal")
     )
+    diagonal = figures.cases.get("diagonal")
     return (
         f"{figures.precoder} to {len(figures.users)} user{'s' * (len(figures.users) > 1)}: calibrated beams carry "
-        f"{calibrated / ideal:.0%} of the ideal, and uncalibrated ones {plain / ideal:.0%}"
+        f"{calibrated / ideal:.0%} of the ideal, "
+        + (f"those by the diagonal alone {diagonal.spectral_efficiency_bps_hz / ideal:.0%}, " if diagonal else "")
+        + f"and uncalibrated ones {plain / ideal:.0%}"
     )
 
 

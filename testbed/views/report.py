@@ -10,6 +10,7 @@ from datetime import UTC, datetime
 import numpy as np
 from matplotlib.figure import Figure
 
+from testbed.model.arrays import power
 from testbed.model.calibration import Calibration
 from testbed.model.finding import Finding, verdict
 from testbed.model.links import LinkHealth
@@ -103,6 +104,12 @@ def _sections(contents: Contents, calibration: Calibration) -> Iterator[str]:
         note = "In the last full round. A dark row is a deaf receiver, and a dark column a mute transmitter."
         yield _section("Link SNR", note, picture)
     yield _band(calibration)
+    if calibration.matrix is not None:
+        level = power(calibration.matrix).mean(axis=2)
+        level_db = 10 * np.log10(np.where(level > 0, level, np.nan))
+        picture = _picture(charts.link_matrix(level_db, names, "Size (dB)", "magma"), "The calibration matrix")
+        note = f"The matrix, with antennas up to {calibration.coupling_m * 100:.3g} cm apart coupled."
+        yield _section("Coupling", f"{note} A row is an antenna's downlink, and a column one's uplink.", picture)
 
     residuals, time_s = [], np.array([one.time_s for one in history], dtype=float)
     if len(history) > 1:
@@ -122,7 +129,11 @@ def _sections(contents: Contents, calibration: Calibration) -> Iterator[str]:
     if (schedule := contents.schedule) is not None:
         period_ms = schedule.period_s * 1e3
         note = f"{schedule.scheme}: {schedule.air_time_s * 1e6:.0f} us on the air every {period_ms:.4g} ms."
-        yield _section("Schedule", note, _picture(slot_figure(schedule, names, ""), "Who sends and who listens"))
+        yield _section(
+            "Schedule",
+            note,
+            _picture(slot_figure(schedule, (*names, *calibration.user), ""), "Who sends and who listens"),
+        )
     if (verification := contents.verification) is not None:
         table = markup.table(beams_table.HEADINGS, beams_table.rows(verification.figures))
         picture = _picture(charts.constellations(verification), "Constellations")

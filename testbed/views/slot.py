@@ -21,7 +21,7 @@ _MOST_TICKS = 32
 
 def _roles(schedule: Schedule) -> tuple[Index, range]:
     """[antenna, symbol] over the slots that the first round touches, and those slots' numbers in the frame."""
-    turns = schedule.turns_of(0)
+    turns = schedule.turns_of(0) + ([schedule.echo] if schedule.echo else [])
     slots = range(turns[0].symbol // SYMBOLS_PER_SLOT, (turns[-1].symbol + 1) // SYMBOLS_PER_SLOT + 1)
     roles = np.full((len(schedule.antenna_radio), len(slots) * SYMBOLS_PER_SLOT), _IDLE)
     for turn in turns:

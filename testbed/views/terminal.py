@@ -81,6 +81,8 @@ def show_verdict(summary: dict[str, Any]) -> None:
         facts += [summary["estimator"], f"residual {summary['residual_db']:.1f} dB"]
     if summary["held_out_db"] is not None:
         facts.append(f"held out {summary['held_out_db']:.1f} dB")
+    if "coupling_m" in summary:
+        facts.append(f"coupled within {summary['coupling_m'] * 100:.3g} cm" if summary["coupling_m"] else "diagonal")
     if summary.get("frames_skipped"):
         facts.append(f"{summary['frames_skipped']} frames skipped to keep up")
     if summary.get("rounds_skipped"):

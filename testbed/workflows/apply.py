@@ -11,7 +11,7 @@ import numpy as np
 
 from testbed.beams.precoders import PRECODERS, precode
 from testbed.model.arrays import Complex
-from testbed.model.calibration import Calibration, load_calibration
+from testbed.model.calibration import CONVENTION, Calibration, load_calibration
 from testbed.model.errors import InputError, choices_hint, choose
 from testbed.model.files import write_npz
 from testbed.model.finding import Finding
@@ -93,7 +93,8 @@ def apply(path: Path, uplink_path: Path, steering: Steering, max_age_s: float, o
     if uplink.antenna not in (None, calibration.antenna):
         raise InputError(f"{uplink_path} names other antennas than the calibration, or another order. Make them agree.")
     checked, doubts = _at_its_moment(calibration, uplink, max_age_s)
-    downlink = checked.apply(uplink.channels, uplink.frequency_hz, force=True)
+    user = uplink.user if calibration.user else None
+    downlink = checked.apply(uplink.channels, uplink.frequency_hz, user=user, force=True)
     findings = admitted(checked, force) + doubts
     weights = steer(downlink)
     write_npz(
@@ -125,4 +126,8 @@ def export(path: Path, kind: str, convention: str, out: Path | None, force: bool
     check_output(out := out or path.with_suffix(f".{kind}"), force, path)
     exporting.WRITERS[kind](calibration, convention, out)
     facts = {"format": kind, "convention": convention}
-    return Written(out, facts, list(calibration.findings), f"It holds {convention}: {exporting.USE[convention]}.")
+    findings = list(calibration.findings)
+    if calibration.matrix is not None and (kind, convention) != ("mat", CONVENTION):
+        message = "This file lacks the coupling, so it steers worse than the verdict says. Export it as mat and t/r."
+        findings.append(Finding("diagonal-only", "warn", (), message))
+    return Written(out, facts, findings, f"It holds {convention}: {exporting.use(calibration, kind, convention)}.")

@@ -88,7 +88,7 @@ def check(lab_file: LabFile, search: bool, out: Path | None, force: bool) -> Che
 
 def _trial_schedule(lab_file: LabFile) -> tuple[Schedule, Check]:
     """The lab's own schedule, unless that needs links which are yet to be measured, or takes many rounds."""
-    lab = lab_file.lab
+    lab = lab_file.lab.taking_part()
     try:
         measured = measured_links(lab_file)
     except LabError as error:
@@ -100,7 +100,7 @@ def _trial_schedule(lab_file: LabFile) -> tuple[Schedule, Check]:
 
 
 def _checked(lab_file: LabFile, search: bool) -> CheckReport:
-    lab = lab_file.lab
+    lab = lab_file.lab.taking_part()
     with lab_file.locating():
         schedule, of_file = _trial_schedule(lab_file)
     gateway = gateway_of(lab_file)

@@ -20,7 +20,7 @@ from testbed.workflows.summary import Summary
 
 
 def run(lab_file: LabFile, rounds: int | None, out: Path | None, publish: str | None, force: bool) -> Summary:
-    lab = lab_file.lab
+    lab = lab_file.lab.taking_part()
     with lab_file.locating():
         schedule = plan(lab, measured_links(lab_file))
     gateway = gateway_of(lab_file)

@@ -38,7 +38,9 @@ def _tally(stored: recording.Recording, entries: Sequence[recording.Entry]) -> T
 def _last_estimate(stored: recording.Recording, session: Session) -> Estimate | None:
     schedule, calibrator, last = session.schedule, Calibrator(session), None
     for round_ in stored.rounds(
-        last=_DEPTHS * max(session.method.average_rounds, schedule.cycle_rounds) * schedule.full_every
+        last=_DEPTHS
+        * max(session.method.average_rounds, schedule.cycle_rounds, schedule.echo_lag)
+        * schedule.full_every
     ):
         if not (round_.faults or schedule.is_tracking(round_.index)):
             last = calibrator.process(round_) or last

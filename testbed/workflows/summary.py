@@ -49,6 +49,8 @@ class Summary:
             "findings": msgspec.to_builtins(self.findings),
             "output": self.output and str(self.output),
         }
+        if calibration is not None and calibration.user:
+            document["coupling_m"] = calibration.coupling_m
         if calibration is not None and (tracking := calibration._tracking) is not None and tracking.rounds:
             document["needed"] = {
                 "phase_error_deg": tracking.limit_deg,

@@ -63,7 +63,7 @@ def _over_the_air(
     with lab_file.locating():
         if not lab.users:
             raise LabError(("users",), "Beams need someone to receive them. List radios under users, as under radios.")
-        schedule = plan_with_users(lab)
+        schedule = plan_with_users(lab, together=bool(calibration.user))
     # Soundings that name no antennas give them numbers.
     if calibration.antenna not in (lab.antenna_names, tuple(map(str, range(len(lab.antenna_names))))):
         raise InputError(

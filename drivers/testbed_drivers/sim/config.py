@@ -45,9 +45,15 @@ class Simulation(Section):
     snr_db: Decibels = Field(25.0, ge=-40, le=200)
     link_level_dbfs: Decibels = Field(-30.0, ge=-120, le=20)
 
-    channel: Annotated[Literal["multipath", "planar", "distributed"], ANY_CASE] = "multipath"
+    channel: Annotated[Literal["multipath", "planar", "distributed", "loop"], ANY_CASE] = "multipath"
     delay_spread_s: Seconds = Field(50e-9, ge=0, le=1e-4)
     doppler_hz: Hertz = Field(0.0, ge=0, le=1e4)
+    loop_asymmetry_db: Decibels = Field(-24.0, ge=-200, le=-6)
+
+    s_parameters: str | None = None
+    s_matrix: tuple[tuple[tuple[float, float], ...], ...] | None = None
+    reflection_db: Decibels = Field(-20.0, ge=-200, le=-1)
+    reflection_spread_db: Decibels = Field(-20.0, ge=-200, le=-3)
 
     gain_spread_db: Decibels = Field(1.0, ge=0, le=10)
     chain_delay_s: Seconds = Field(5e-9, ge=0, le=1e-5)
@@ -64,6 +70,10 @@ class Simulation(Section):
     image_rejection_db: Decibels | None = Field(45.0, ge=6)
     late_probability: float = Field(0.0, ge=0, le=1)
     faults: tuple[Fault, ...] = ()
+
+    @property
+    def has_dipoles(self) -> bool:
+        return (self.s_parameters or "").strip().lower() == "dipoles"
 
 
 # Leaves a world that is linear and holds still: chains, skew, multipath and noise.

@@ -8,6 +8,8 @@ that fall on the antennas. A port reflects as its transmitter does while it send
 import numpy as np
 from numpy.typing import NDArray
 
+from testbed_drivers.sim.config import Simulation
+
 Matrix = NDArray[np.complex128]
 
 _PORT_OHM = 50.0
@@ -48,3 +50,32 @@ def drawn_reflections(mean: float, variance: float, shape: tuple[int, ...], rng:
 def leaving(scattering: Matrix, reflection: Matrix) -> Matrix:
     """W [..., antenna, antenna], for `reflection` [..., antenna]."""
     return np.linalg.inv(np.eye(len(scattering)) - reflection[..., None] * scattering).astype(np.complex128)
+
+
+class Coupling:
+    """Of the array's antennas, which are the first of `count`. A smaller `s_matrix` repeats, as equal panels do."""
+
+    def __init__(
+        self, config: Simulation, position_wavelengths: NDArray[np.float64], count: int, rng: np.random.Generator
+    ) -> None:
+        self.antennas = antennas = len(position_wavelengths)
+        if config.s_matrix is None:
+            of_array = dipole_scattering(position_wavelengths)
+        else:
+            panel = np.array(config.s_matrix).view(np.complex128)[..., 0]
+            of_array = np.kron(np.eye(antennas // len(panel)), (panel + panel.T) / 2)
+        self._scattering = np.pad(of_array, (0, count - antennas))
+        mean, variance = 10 ** (config.reflection_db / 20), 10 ** (config.reflection_spread_db / 10)
+        drawn = drawn_reflections(mean, variance, (2, antennas), rng)
+        self._sending, self._receiving = np.pad(drawn, ((0, 0), (0, count - antennas)))
+
+    def leaving(self, senders: NDArray[np.intp]) -> Matrix:
+        """W [antenna, antenna] while these send."""
+        reflection = self._receiving.copy()
+        reflection[senders] = self._sending[senders]
+        return leaving(self._scattering, reflection)
+
+    def mismatch(self) -> Matrix:
+        """What takes the air's uplink, as the ports pass it, to its downlink: W^T sending, over W^T receiving."""
+        everyone = np.arange(len(self._scattering))
+        return self.leaving(everyone).T @ np.linalg.inv(self.leaving(everyone[:0]).T)

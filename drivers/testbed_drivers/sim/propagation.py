@@ -1,10 +1,11 @@
-"""The air between antennas, the same in both directions.
+"""The air between antennas, which is the same in both directions, or a loop of cables.
 
     H_ij(f, t) = exp(-j 2 pi f flight_ij) * sum_p a_ijp exp(j 2 pi (doppler_ijp t - f delay_p))
 
 `multipath`: independent Rayleigh paths on every link.
 `planar`: a coupling of random phase that falls with distance, over weak multipath (Vieira et al., 2017).
 `distributed`: Rayleigh paths under a path loss, after the time of flight (Cao et al.).
+`loop`: flat links through switches and an attenuator, whose two directions differ a little (Petermann et al.).
 
 The strongest link between two radios has an expected power gain of 1, and no link has more. So has the strongest
 between the array and its users, whose links are `multipath` unless `distributed`.
@@ -47,6 +48,8 @@ def expected_gains(
     between_radios = radio[:, None] != radio[None]
     strongest_db = gain_db[between_radios if between_radios.any() else is_link].max()
     gain = 10 ** (np.minimum(gain_db - strongest_db, 0) / 10) * is_link
+    if channel == "loop":
+        return gain, 0 * gain
     return (gain, 10 ** (_PLANAR_MULTIPATH_DB / 10) * is_link) if channel == "planar" else (0 * gain, gain)
 
 
@@ -81,9 +84,12 @@ class Propagation:
         self._doppler_hz = config.doppler_hz * np.cos(2 * np.pi * _symmetric(rng.random(shape)))
 
         self._gain = fading * np.sqrt(scattered)[:, :, None]
-        if config.channel == "planar":
+        if config.channel in ("planar", "loop"):
             self._gain[:, :, 0] += np.sqrt(steady) * np.exp(2j * np.pi * _symmetric(rng.random(shape))[:, :, 0])
             self._doppler_hz[:, :, 0] = 0
+        if config.channel == "loop":
+            error = 10 ** (config.loop_asymmetry_db / 20) * np.exp(2j * np.pi * rng.random(shape[:2]))
+            self._gain[:, :, 0] *= 1 + np.triu(error) * (steady > 0)
         self._flight_s = distance_m / SPEED_OF_LIGHT_M_S if config.channel == "distributed" else None
         self.reach_s = float(self._delay_s.max() + (0 if self._flight_s is None else self._flight_s.max()))
 

@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 from testbed_drivers.radio import RadioRequest
 from testbed_drivers.sim.chains import Chains
 from testbed_drivers.sim.config import Simulation
+from testbed_drivers.sim.coupling import Coupling
 from testbed_drivers.sim.faults import Faults
 from testbed_drivers.sim.oscillator import Oscillator
-from testbed_drivers.sim.propagation import Propagation
+from testbed_drivers.sim.propagation import SPEED_OF_LIGHT_M_S, Propagation
 
 
 def complex_noise(rng: np.random.Generator, shape: tuple[int, ...], power: float) -> NDArray[np.complex128]:
@@ -48,7 +49,10 @@ class World:
         self.propagation = Propagation(*site, self.rng("propagation"))
         self.reach_s = config.latency_s + 2 * (config.skew_s + self._transmit[0].reach_s) + self.propagation.reach_s
         self.faults = Faults(config.faults, requests, self.radio)
-        self._other_paths = None
+        self._coupling = self._other_paths = None
+        if config.has_dipoles or config.s_matrix is not None:
+            wavelengths = position_m[~is_user] * requests[0].carrier_hz / SPEED_OF_LIGHT_M_S
+            self._coupling = Coupling(config, wavelengths, len(self.radio), self.rng("reflections"))
         if any(fault.kind == "not-reciprocal" for fault in config.faults):
             self._other_paths = Propagation(*site, self.rng("astray"))
 
@@ -64,12 +68,12 @@ class World:
         paths: NDArray[np.complex128],
         time_s: float,
     ) -> NDArray[np.complex128]:
-        """`Propagation.response`, with what the faults do between the chains."""
+        """`Propagation.response` between the chains, while all the `senders` send together."""
         if not self.config.faults:
-            return self.propagation.response(receivers, senders, frequency_hz, paths, time_s)
+            return self._between_ports(receivers, senders, frequency_hz, paths, time_s)
         damage = self.faults.damage(time_s)
         ends = damage.cable[receivers]
-        response = self.propagation.response(ends, senders, frequency_hz, paths, time_s)
+        response = self._between_ports(ends, senders, frequency_hz, paths, time_s)
         if self._other_paths is not None:
             share = damage.astray[receivers, None, None]
             other = self._other_paths.response(ends, senders, frequency_hz, paths, time_s)
@@ -78,6 +82,23 @@ class World:
             damage.part[ends, None] == damage.part[senders]
         )
         return response * gain[:, :, None]
+
+    def _between_ports(
+        self,
+        receivers: NDArray[np.intp],
+        senders: NDArray[np.intp],
+        frequency_hz: NDArray[np.float64],
+        paths: NDArray[np.complex128],
+        time_s: float,
+    ) -> NDArray[np.complex128]:
+        coupling = self._coupling
+        if coupling is None or (self.config.channel == "loop" and max(*receivers, *senders) < coupling.antennas):
+            return self.propagation.response(receivers, senders, frequency_hz, paths, time_s)
+        leaving = coupling.leaving(senders)
+        catching, radiating = (np.flatnonzero(leaving[:, ports].any(axis=1)) for ports in (receivers, senders))
+        air = self.propagation.response(catching, radiating, frequency_hz, paths, time_s)
+        caught = np.einsum("ar,abf->rbf", leaving[np.ix_(catching, receivers)], air)
+        return np.einsum("rbf,bs->rsf", caught, leaving[np.ix_(radiating, senders)])
 
     def set_gains(self, radio: int, transmit: complex, receive: complex) -> None:
         """A radio's amplitude gains; their phases are those of its synthesisers."""
@@ -111,9 +132,15 @@ class World:
         return transmit * turn, receive * damage.amplified[:, None] / turn
 
     def coefficient(self, frequency_hz: NDArray[np.float64], time_s: float) -> NDArray[np.complex128]:
-        """The true t / r as [antenna, frequency]."""
+        """The true t / r as [antenna, frequency]; with coupling, the diagonal of `matrix`."""
         transmit, receive = self._chains_at(frequency_hz, time_s)
-        return transmit / receive
+        return transmit / receive * (1 if self._coupling is None else self._coupling.mismatch().diagonal()[:, None])
+
+    def matrix(self, frequency_hz: NDArray[np.float64], time_s: float) -> NDArray[np.complex128]:
+        """[antenna, antenna, frequency], which takes the array's uplink to the downlink while all of it sends."""
+        transmit, receive = self._chains_at(frequency_hz, time_s)
+        mismatch = np.eye(len(transmit)) if self._coupling is None else self._coupling.mismatch()
+        return transmit[:, None] * mismatch[:, :, None] / receive
 
     def sound(
         self, frequency_hz: NDArray[np.float64], time_s: float, rng: np.random.Generator
@@ -122,7 +149,8 @@ class World:
         transmit, receive = self._chains_at(frequency_hz, time_s)
         everyone = np.arange(len(self.radio))
         paths = self.propagation.path_responses(frequency_hz)
-        air = self.links(everyone, everyone, frequency_hz, paths, time_s)
+        together = [everyone] if self._coupling is None else everyone[:, None]
+        air = np.hstack([self.links(everyone, senders, frequency_hz, paths, time_s) for senders in together])
         gain = (self.rx_gain * self.faults.damage(time_s).amplified)[:, None, None]
         noise = gain * complex_noise(rng, air.shape, self.noise_to_signal)
         return receive[:, None] * air * transmit[None] + noise, np.abs(gain) ** 2 * self.noise_to_signal

@@ -38,9 +38,12 @@ def found_turns(links: Exchanges, matrix: Complex, radio: Index, guess: Complex)
         predicted, factor = (moved := turned(links, turn[radio])).compared(matrix)
         return float(power(factor * moved.downlink - predicted).sum())
 
+    moved = turned(links, guess[radio])
+    along = (np.arange(len(guess))[:, None] == radio) @ (moved.downlink * moved.compared(matrix)[0].conj())[:, :, 0]
+    doubled = np.linalg.eigh(np.einsum("kru,ksu->rs", along, along.conj())).eigenvectors[:, -1:]
+    turn = settled(guess * np.exp(0.5j * np.angle(doubled * doubled[np.abs(doubled).argmax()].conj())))
     if not np.any(matrix[:, radio[:, None] != radio]):
-        return settled(guess)
-    turn = settled(guess)
+        return turn
     # Radios couple most with the next in the list, so all those after one are flipped together too.
     order = np.arange(len(turn))[:, None]
     flips = [order == n for n in range(len(turn))] + [order >= n for n in range(2, len(turn) - 1)]

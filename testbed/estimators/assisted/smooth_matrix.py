@@ -21,6 +21,7 @@ from testbed.model.arrays import Complex, Index, Mask, Real, divide, power
 
 _MOST_STEPS, _SETTLED = 30, 1e-7
 _MOST_FOLDS = 4
+_SUBCARRIERS_PER_NODE, _FEWEST_NODES, _MOST_NODES = 12, 24, 128
 _TERMS = (1, 2, 3, 5, 8, 12, 17, 24)
 # More detail has to lower the held-out error by this factor, and is given up after so many tries that do not.
 _WORTH_IT, _TRIES = 0.97, 2
@@ -76,6 +77,12 @@ class Exchanges:
 
 def _samples(links: Complex) -> Complex:
     return links.reshape(*links.shape[:2], -1)
+
+
+def thinned(subcarriers: int) -> Index:
+    """The nodes: enough of the subcarriers, from edge to edge."""
+    count = np.clip(subcarriers // _SUBCARRIERS_PER_NODE, _FEWEST_NODES, _MOST_NODES)
+    return np.unique(np.linspace(0, subcarriers - 1, count).round().astype(int))
 
 
 def matrix_at(terms: Complex, place: Real) -> Complex:
