@@ -103,10 +103,10 @@ class MatrixSeries:
         self._window.append(newest)
         turn = found_turns(newest[0], self._matrix, radio, self._turn[:, -1:])
         self._turn = np.hstack([self._turn, turn])[:, -len(self._window) :]
-        both = (
+        uplink, downlink = (
             np.concatenate([getattr(one[0], way) for one in self._window], axis=2) for way in ("uplink", "downlink")
         )
-        links = Exchanges(*both, newest[0].place)
+        links = Exchanges(uplink, downlink, newest[0].place)
 
         def fitter() -> Fitter:
             return Fitter(turned(links, self._turn[radio]), self._neighbours, self._start, self._owner)
@@ -169,7 +169,7 @@ class MatrixSeries:
         ramp = np.exp(-2j * np.pi * np.outer(self._frequency_hz, delay_s))
         degree = min(terms, len(self._nodes) // 2) - 1
         slow = np.linalg.pinv(legendre.legvander(self._place[self._nodes], degree)) @ (factor / ramp[self._nodes])
-        return (legendre.legvander(self._place, degree) @ slow * ramp).T
+        return (ramp * np.dot(legendre.legvander(self._place, degree), slow)).T
 
 
 def _likeness(fitter: Fitter) -> float:

@@ -128,21 +128,19 @@ def _steered_by(
         return own.apply(channels, frequency_hz, force=True)
 
     antennas, users, subcarriers = uplink.shape
-    stored = applied(np.ones((antennas, subcarriers)), replace(calibration, matrix=None))
+    stored = applied(np.ones((antennas, subcarriers), dtype=np.complex128), replace(calibration, matrix=None))
+    # Every case has the same antennas.
+    used = (stored != 0)[:, None]
     if calibration.user:
         some = thinned(subcarriers)
         matrix = calibration.apply(np.eye(antennas)[:, :, None] * np.ones(len(some)), frequency_hz[some], force=True)
-        both = (
-            np.moveaxis(one[:, None, :, some], 3, 0) for one in (uplink, downlink * stored.any(axis=1)[:, None, None])
-        )
+        up, down = (np.moveaxis(one[..., some], 2, 0)[:, :, None] for one in (uplink, downlink * used))
         own, level = radio[:antennas], np.ones((radio[antennas - 1] + 1, 1), dtype=np.complex128)
-        half = found_turns(Exchanges(*both, 0.0 * some), np.moveaxis(matrix, 2, 0), own, level)[own, :, None]
+        half = found_turns(Exchanges(up, down, 0.0 * some), np.moveaxis(matrix, 2, 0), own, level)[own, :, None]
     else:
         everyone = np.vstack([stored, np.zeros((users, subcarriers))])
         turn = radio_turns(links, everyone, Radios(links.graph, radio), calibration.reference).turn
         half = np.sqrt(turn[:antennas, None, None])
-    # Every case has the same antennas.
-    used = (stored != 0)[:, None]
     by_case = {
         "uncalibrated": uplink * used,
         "as_stored": applied(uplink),

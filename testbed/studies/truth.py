@@ -21,7 +21,7 @@ def true_coefficient(lab: Lab, calibration: Calibration) -> Complex:
 
 def downlink_error_db(lab: Lab, calibration: Calibration) -> float:
     """Of the downlink that it gives for any other user, at the best common factor on each subcarrier."""
-    live, frequency_hz = np.isfinite(calibration.coefficient).all(axis=1), calibration.frequency_hz
+    live, frequency_hz = np.isfinite(calibration.coefficient.sum(axis=1)), calibration.frequency_hz
     true = world_of(lab).matrix(frequency_hz, calibration.time_s or 0.0)[np.ix_(*[np.flatnonzero(live)] * 2)]
     found = calibration.apply(np.eye(len(live))[:, live, None] * np.ones(len(frequency_hz)), force=True)[live]
     alike = (

@@ -63,7 +63,7 @@ class Coupling:
             of_array = dipole_scattering(position_wavelengths)
         else:
             panel = np.array(config.s_matrix).view(np.complex128)[..., 0]
-            of_array = np.kron(np.eye(antennas // len(panel)), (panel + panel.T) / 2)
+            of_array = np.kron(np.eye(antennas // len(panel)), (panel + panel.T) / 2).astype(np.complex128)
         self._scattering = np.pad(of_array, (0, count - antennas))
         mean, variance = 10 ** (config.reflection_db / 20), 10 ** (config.reflection_spread_db / 10)
         drawn = drawn_reflections(mean, variance, (2, antennas), rng)

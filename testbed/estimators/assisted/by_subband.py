@@ -40,7 +40,7 @@ class BySubband:
     def _total(self, uplink: Complex, downlink: Complex, band: Index, coupled: Mask) -> tuple[Complex, Complex]:
         """Only the newest round is added, unless other antennas now count as coupled."""
         # An entry that nothing is heard through would be a solution all by itself.
-        coupled = coupled & downlink.any(axis=(0, 1, 3))[:, None] & uplink.any(axis=(0, 1, 3))
+        coupled = coupled & np.outer(downlink.any(axis=(0, 1, 3)), uplink.any(axis=(0, 1, 3)))
         first = uplink.shape[1] - 1
         if self._kept is None or not np.array_equal(self._kept[0], coupled):
             self._kept, first = (coupled, Equations(coupled, np.eye(uplink.shape[3], dtype=bool))), 0

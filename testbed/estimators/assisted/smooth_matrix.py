@@ -136,7 +136,7 @@ class Fitter:
             predicted, factor = tested.compared(self.pinned(matrix_at(self.fit(form, fitted), tested.place)))
             error[:, users] = power(factor * tested.downlink - predicted).sum(axis=(0, 2))
         # f takes up one antenna's worth.
-        live = np.count_nonzero(self.start)
+        live = int(np.count_nonzero(self.start))
         return error * live / max(live - 1, 1)
 
     def chosen(self, distances: Sequence[float]) -> Form:
