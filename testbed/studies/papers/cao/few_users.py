@@ -8,7 +8,15 @@ import numpy as np
 from testbed.model.results import Claim, Curve, Panel, Results
 from testbed.studies.engine import Result
 from testbed.studies.papers.cao.criteria import ABOUT, SIGNIFICANT_PERCENT, SLIGHT_PERCENT, is_about, percent_below
-from testbed.studies.papers.cao.prototype import ANTENNAS_EACH, DOWNLINK_SNRS_DB, SETTING, TRACKED, Room, room_tasks
+from testbed.studies.papers.cao.prototype import (
+    ANTENNAS_EACH,
+    DOWNLINK_SNRS_DB,
+    SETTING,
+    SNR_DB,
+    TRACKED,
+    Room,
+    room_tasks,
+)
 from testbed.studies.papers.cao.scores import EFFICIENCY_LABEL, Scores, efficiencies
 from testbed.studies.papers.experiment import Experiment, Trials
 
@@ -53,18 +61,26 @@ def _claims(joint: Scores, pairs: Scores, local: Scores) -> list[Claim]:
 
     def joint_loss(delay_ms: float, paper_percent: float) -> Claim:
         held, tracked = (joint.outage_loss_percent(method, delay_ms) for method in ("tls", TRACKED))
+        by_snr = ", ".join(
+            f"{joint.outage_loss_percent('tls', delay_ms, snr_db):.0f}% at {snr_db} dB" for snr_db in DOWNLINK_SNRS_DB
+        )
         return Claim(
             f"Joint RZF's loss at 10% outage after {delay_ms} ms (Fig. 15)",
             f"{paper_percent}%",
             f"{held:.0f}%; tracked, {tracked:.0f}%",
             is_about(held, paper_percent),
             ABOUT,
+            f"The loss depends on the downlink's SNR, which the paper does not give. It is {by_snr}.",
         )
 
     fresh, after_20, late = (
         [scores.mean("tls", delay_ms) for scores in (joint, pairs, local)] for delay_ms in (0, 20, longest_ms)
     )
-    lead = min(pairs.mean("tls", delay_ms) - local.mean("tls", delay_ms) for delay_ms in joint.delays_ms)
+    low_db = DOWNLINK_SNRS_DB[0]
+    lead, lead_at_low = (
+        min(pairs.mean("tls", delay_ms, snr_db) - local.mean("tls", delay_ms, snr_db) for delay_ms in joint.delays_ms)
+        for snr_db in (SNR_DB, low_db)
+    )
     (local_percent, local_words), (pairs_percent, pairs_words) = mean_loss(local), mean_loss(pairs)
     return [
         Claim(
@@ -87,6 +103,9 @@ def _claims(joint: Scores, pairs: Scores, local: Scores) -> list[Claim]:
             f"{lead:+.1f} bit/s/Hz at the worst delay",
             lead > 0,
             "a higher mean at every delay",
+            "Drift spoils a cluster's nulls and not a radio's, so the order depends on the SNR and the longest delay, "
+            f"which we assumed. The lead is {after_20[1] - after_20[2]:+.1f} after 20 ms, and at least "
+            f"{lead_at_low:+.1f} at {low_db} dB.",
         ),
         Claim(
             "Clusters against joint RZF after a long delay",

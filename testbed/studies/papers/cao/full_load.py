@@ -10,7 +10,7 @@ from testbed.model.results import Claim, Curve, Panel, Results
 from testbed.studies.engine import Result
 from testbed.studies.papers.cao.criteria import ABOUT, SIGNIFICANT_PERCENT, is_about
 from testbed.studies.papers.cao.methods import UNWEIGHTED, errors_deg
-from testbed.studies.papers.cao.prototype import DOWNLINK_SNRS_DB, SETTING, TRACKED, Room, room_tasks
+from testbed.studies.papers.cao.prototype import DOWNLINK_SNRS_DB, SETTING, SNR_DB, TRACKED, Room, room_tasks
 from testbed.studies.papers.cao.scores import EFFICIENCY_LABEL, IDEAL, Scores, distribution, efficiencies
 from testbed.studies.papers.experiment import Experiment, Trials
 
@@ -73,16 +73,19 @@ def _error_claims(trials: Trials) -> list[Claim]:
         return float(_over_rooms(trials, "mean_deg", method, delay_ms))
 
     def tail(delay_ms: float, limit_deg: float, paper_percent: float) -> Claim:
-        held, tracked = (
-            100 * float(np.interp(limit_deg, _EDGES_DEG, _over_rooms(trials, "share_over", method, delay_ms)))
-            for method in ("tls", TRACKED)
-        )
+        def percent(rooms: Trials, method: str) -> float:
+            return 100 * float(np.interp(limit_deg, _EDGES_DEG, _over_rooms(rooms, "share_over", method, delay_ms)))
+
+        held, tracked = percent(trials, "tls"), percent(trials, TRACKED)
+        by_room = [percent([room], "tls") for room in trials]
         return Claim(
             f"Errors over {limit_deg} degrees after {delay_ms} ms (our drift was fitted to this)",
             f"{paper_percent}%",
             f"{held:.1f}%; tracked, {tracked:.1f}%",
             is_about(held, paper_percent),
             ABOUT,
+            f"Chance: a tail is hard to count in so few rooms, which range from {min(by_room):.0f}% to "
+            f"{max(by_room):.0f}%. The oscillators of 160 rooms gave the paper's figure for 5 ms.",
         )
 
     argos, unweighted, averaged, tls = (mean_deg(method, 0) for method in _HELD)
@@ -108,10 +111,19 @@ def _error_claims(trials: Trials) -> list[Claim]:
 
 
 def _efficiency_claims(zf: Scores) -> list[Claim]:
-    loss = zf.outage_loss_percent
+    loss, high_db = zf.outage_loss_percent, DOWNLINK_SNRS_DB[-1]
 
-    def lost(name: str, method: str, delay_ms: float, paper_percent: float, why: str) -> Claim:
+    def lost(name: str, method: str, delay_ms: float, paper_percent: float) -> Claim:
         ours, when = loss(method, delay_ms), f"after {delay_ms} ms" if delay_ms else "with no delay"
+        why = (
+            f"The loss depends on the downlink's SNR, which the paper does not give. We assumed {SNR_DB} dB; "
+            f"at {high_db} dB it is {loss(method, delay_ms, high_db):.0f}%."
+        )
+        if method == "averaged-argos":
+            why += (
+                f" Ours also weights its paths: unweighted, it loses {loss(UNWEIGHTED, delay_ms):.0f}% and "
+                f"{loss(UNWEIGHTED, delay_ms, high_db):.0f}%."
+            )
         return Claim(
             f"{name}'s loss of efficiency at 10% outage, {when}",
             f"{paper_percent}%",
@@ -124,11 +136,11 @@ def _efficiency_claims(zf: Scores) -> list[Claim]:
     averaged = [loss("averaged-argos", delay_ms) for delay_ms in (0, 5, 10)]
     held, tracked = (zf.delay_loss_percent(method, 20) for method in ("tls", TRACKED))
     return [
-        lost("TLS", "tls", 0, 18, ""),
-        lost("Averaged Argos", "averaged-argos", 0, 37, ""),
-        lost("Argos", "argos", 0, 72, ""),
-        lost("TLS", "tls", 5, 46, ""),
-        lost("TLS", "tls", 10, 64, ""),
+        lost("TLS", "tls", 0, 18),
+        lost("Averaged Argos", "averaged-argos", 0, 37),
+        lost("Argos", "argos", 0, 72),
+        lost("TLS", "tls", 5, 46),
+        lost("TLS", "tls", 10, 64),
         Claim(
             "Averaged Argos's loss with delay",
             "grows further",
@@ -154,7 +166,7 @@ def _conclude(trials: Trials) -> Results:
 EXPERIMENT = Experiment(
     "cao-11-13",
     "The cost of calibration delay with 16 streams, simulated",
-    f"{SETTING} Zero forcing serves 16 user antennas. Outage is over moments, of the efficiency across the band.",
+    f"{SETTING} Zero forcing serves 16 user antennas.",
     partial(room_tasks, trial),
     _conclude,
 )

@@ -8,7 +8,7 @@ and only the calibration is old. With g_uv the gain from stream v to user u, the
 averaged over the band. The downlink's SNR is what one average antenna would give with the power of all the streams.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -24,7 +24,7 @@ from testbed.model.lab import Lab
 from testbed.model.links import Links
 from testbed.model.soundings import Soundings
 from testbed.studies.efficiency import SUBBANDS_HZ
-from testbed.studies.engine import Task
+from testbed.studies.engine import Result, Task
 from testbed.studies.labs import simulated_lab
 from testbed.studies.papers.cao.methods import calibrated
 from testbed.studies.simulate import captured_rounds, direct_soundings
@@ -40,15 +40,17 @@ _PERIOD_MS, _SIDE_M = 2.5, 10.0
 _FREQUENCY_HZ = SUBBANDS_HZ[8::17]
 # Radios 1 and 2 are one group, and each is next to both of the other.
 _CORNERS = ((-1, -1), (1, 1), (-1, 1), (1, -1))
-_ROUNDS_BETWEEN_MOMENTS = 8
+_ROOMS, _MOMENTS, _FIRST_ROUND, _ROUNDS_BETWEEN_MOMENTS = 8, 20, 160, 8
 
 SETTING = (
     "The paper measured its prototype; ours is simulated, and no radio was used. The simulator's drift was fitted to "
     "the two figures quoted for Fig. 11b, so agreement on those is no evidence, and every cost of delay rests on that "
-    f"fit. Four radios of four antennas calibrate every {_PERIOD_MS:g} ms, on {len(_FREQUENCY_HZ)} subbands of 100 MHz. "
-    f"Assumed: radios at the corners of a {_SIDE_M:g} m square and users halfway to its centre, Rayleigh paths that "
-    f"hold still, {SNR_DB} dB on calibration links and on the downlink, and exact uplinks. The true coefficients stand "
-    "for the paper's user-assisted baseline. A tracked calibration is moved to the moment of use by our tracker."
+    f"fit. Four radios of four antennas calibrate every {_PERIOD_MS:g} ms on {len(_FREQUENCY_HZ)} subbands of a "
+    f"100 MHz carrier, and are used at {_MOMENTS} moments in each of {_ROOMS} rooms. Assumed: radios at the corners of "
+    f"a {_SIDE_M:g} m square and users halfway to its centre, Rayleigh paths that hold still, {SNR_DB} dB on "
+    "calibration links and on the downlink, exact uplinks, and outage over moments of the band's mean efficiency. "
+    "The true coefficients stand for the paper's user-assisted baseline. Tracked is ml moved to the moment of use by "
+    f"our tracker, which starts {_FIRST_ROUND} rounds before the first."
 )
 
 
@@ -66,7 +68,7 @@ def lab_of(seed: int, **simulation: Any) -> Lab:
         users=placed("ue", _SIDE_M / 4),
         groups=[["ru1", "ru2"], ["ru3", "ru4"]],
         period_s=_PERIOD_MS / 1e3,
-        # The tracker thins a calibration by the session's count of subcarriers, which so must be small.
+        # The tracker thins a calibration by the session's count of subcarriers, so that must be small.
         sample_rate_hz=7.68e6,
         ofdm={"fft_size": 128, "subcarriers": 64, "prefix_samples": 16},
         simulation={"seed": seed, "channel": "distributed", "snr_db": SNR_DB} | simulation,
@@ -101,9 +103,7 @@ class Room:
     coefficients: dict[str, Complex]
 
     @classmethod
-    def run(
-        cls, seed: int, delays_ms: Sequence[float], first_round: int, moments: int, methods: Sequence[str]
-    ) -> Self:
+    def run(cls, seed: int, delays_ms: Sequence[float], first_round: int, moments: int, methods: Sequence[str]) -> Self:
         """It has `TRACKED` as well as `methods`. The rounds before the first moment are for the tracker to learn."""
         lab = lab_of(seed)
         now = first_round + _ROUNDS_BETWEEN_MOMENTS * np.arange(moments)
@@ -147,9 +147,12 @@ class Room:
         return np.array(found)
 
 
-def room_tasks(trial: Any, quick: bool) -> list[Task]:
+def room_tasks(trial: Callable[..., Result], quick: bool) -> list[Task]:
     """A task for each room. `trial` takes the arguments of `Room.run` but `methods`."""
     if quick:
         return [Task(trial, seed=0, delays_ms=(0, 5, 10, 20), first_round=8, moments=2)]
-    delays_ms = (0, 2.5, 5, 10, 20, 30, 40)
-    return [Task(trial, seed=seed, delays_ms=delays_ms, first_round=160, moments=25) for seed in range(8)]
+    delays_ms = (0, 2.5, 5, 10, 20, 40)
+    return [
+        Task(trial, seed=seed, delays_ms=delays_ms, first_round=_FIRST_ROUND, moments=_MOMENTS)
+        for seed in range(_ROOMS)
+    ]

@@ -15,6 +15,7 @@ from testbed.studies.labs import simulated_lab
 from testbed.studies.papers.cao.criteria import ABOUT, SIGNIFICANT_PERCENT, is_about, percent_below
 from testbed.studies.papers.cao.methods import UNWEIGHTED, calibrated, errors_deg
 from testbed.studies.papers.cao.rayleigh import Draws
+from testbed.studies.papers.cao.scores import distribution
 from testbed.studies.papers.experiment import Experiment, Trials
 from testbed_drivers.sim.propagation import PATH_LOSS_EXPONENT
 
@@ -77,20 +78,18 @@ def _conclude(trials: Trials) -> Results:
     powers_dbm = trials[0]["powers_dbm"]
     by_site = {label: np.concatenate([one[label] for one in trials]) for label in _CASES}
     quoted = {case: by_site[label][:, powers_dbm.index(_QUOTED_DBM)] for label, case in _CASES.items()}
-    shares = np.linspace(0, 1, 51)
     panels = [
         Panel(
             "Mean over the sites",
             "Calibration power (dBm)",
             "Mean phase error (degrees)",
             [Curve(label, powers_dbm, values.mean(axis=0).tolist()) for label, values in by_site.items()],
-            log_y=True,
         ),
         Panel(
             f"Site by site, at {_QUOTED_DBM} dBm",
             "Mean phase error (degrees)",
             "Share of sites",
-            [Curve(label, np.quantile(quoted[case], shares).tolist(), shares.tolist()) for label, case in _CASES.items()],
+            [distribution(label, quoted[case]) for label, case in _CASES.items()],
         ),
     ]
     unweighted, weighted, random, genetic, default = (float(quoted[case].mean()) for case in _CASES.values())

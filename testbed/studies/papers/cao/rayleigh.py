@@ -2,7 +2,7 @@
 
     y_ij = r_i sqrt(snr_ij) H_ij t_j + n_ij
 
-H is symmetric, and it and n are unit Gaussian. Each chain has a uniform phase, and a gain of 0 dB with a deviation of 1.
+H is symmetric, and it and n are unit Gaussian. Each chain has a uniform phase, and a log-normal gain about 0 dB.
 """
 
 from dataclasses import dataclass

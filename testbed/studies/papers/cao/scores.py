@@ -1,14 +1,15 @@
 """The rooms' spectral efficiencies, pooled."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from testbed.model.arrays import Real
 from testbed.model.results import Curve
 from testbed.studies.papers.cao.criteria import percent_below
-from testbed.studies.papers.cao.prototype import DOWNLINK_SNRS_DB, SNR_DB, Room
+from testbed.studies.papers.cao.prototype import DOWNLINK_SNRS_DB, SNR_DB, TRACKED, Room
 from testbed.studies.papers.experiment import Trials
 
 IDEAL = "true coefficients"
@@ -16,13 +17,13 @@ EFFICIENCY_LABEL = "Total spectral efficiency (bit/s/Hz)"
 _OUTAGE = 0.1
 
 
-def efficiencies(room: Room, *precoding: Any) -> dict[str, Real]:
-    """For each method and `IDEAL`, [delay, downlink SNR, moment]. `precoding` is for `Room.efficiency`."""
+def efficiencies(room: Room, precoder: str, cluster: Sequence[int] | None = None) -> dict[str, Real]:
+    """For each method and `IDEAL`, [delay, downlink SNR, moment]."""
     found = {
-        method: np.array([room.efficiency(coefficient, *precoding) for coefficient in by_delay])
+        method: np.array([room.efficiency(coefficient, precoder, cluster) for coefficient in by_delay])
         for method, by_delay in room.coefficients.items()
     }
-    return found | {IDEAL: np.broadcast_to(room.efficiency(room.truth, *precoding), found["tls"].shape)}
+    return found | {IDEAL: np.broadcast_to(room.efficiency(room.truth, precoder, cluster), found[TRACKED].shape)}
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Scores:
         return Curve(label or method, self.delays_ms, means, reference=method == IDEAL)
 
 
-def distribution(label: str, samples: Real, top_share: float = 1.0) -> Curve:
-    """The share of `samples` below each value, up to `top_share`."""
-    shares = np.linspace(0, top_share, 100)
+def distribution(label: str, samples: Real) -> Curve:
+    """The share of `samples` below each value."""
+    shares = np.linspace(0, 1, 101)
     return Curve(label, np.quantile(samples, shares).tolist(), shares.tolist(), reference=label == IDEAL)

@@ -10,7 +10,7 @@ from testbed.studies.papers.cao.methods import METHODS, UNWEIGHTED, calibrated, 
 from testbed.studies.papers.cao.rayleigh import Draws
 from testbed.studies.papers.experiment import Experiment, Trials
 
-_SIZES, _SNRS_DB = (8, 16), (10, 13, 16, 19, 22, 25, 28, 31, 34)
+_SIZES, _SNRS_DB = (8, 16), (13, 19, 25, 31, 37)
 _BATCHES, _DRAWS = 8, 500
 
 
@@ -87,7 +87,13 @@ def _conclude(trials: Trials) -> Results:
             "at most half its error, at every SNR and size",
         ),
         Claim(
-            "Argos's error at 31 dB", "about 4 degrees", f"{argos_deg:.2f} degrees", is_about(argos_deg, 4), ABOUT
+            "Argos's error at 31 dB",
+            "about 4 degrees",
+            f"{argos_deg:.2f} degrees",
+            is_about(argos_deg, 4),
+            ABOUT,
+            "Probably the path to the reference. Ours has one or two links. One column of the matrix that the paper "
+            "averages has two or three, and gave about 4 degrees when tried; the paper does not say which it plots.",
         ),
         Claim(
             "Averaging Argos over 8 antennas saves SNR",
@@ -112,7 +118,8 @@ EXPERIMENT = Experiment(
     "TLS, Argos and averaged Argos between two radios",
     f"Two radios of 8 or 16 antennas, independent Rayleigh links, {_BATCHES * _DRAWS:,} draws. Assumed: SNR is that of "
     "one link, the gains' spread of 1 dB is a deviation about 0 dB, and the error is the mean over all antennas but "
-    "the reference. Our averaged Argos weights each path by its SNR; unweighted, it is nearer to the paper's.",
+    "the reference. Our averaged Argos weights each path by its SNR. The paper's only drops weak links, under a "
+    "threshold that it does not give; the unweighted curve drops none.",
     _tasks,
     _conclude,
 )
