@@ -108,6 +108,12 @@ class Assisted:
                 f"Raise the gains, and use the ml estimator. {_MORE_VARIETY}"
             )
             yield self._finding("inaccurate", severity_over(limit_deg, error_deg.max()), bad, message)
+        if fitted.crossed.any():
+            message = (
+                "The downlink of these antennas follows another's uplink more than their own. The matrix allows for "
+                "that, but their coefficients alone mean nothing. Check their receive cables."
+            )
+            yield self._finding("swapped-cables", "warn", fitted.crossed, message)
         if fitted.likeness > _MOST_LIKENESS:
             message = "The users' channels are so alike that none is a check on another. Move the users apart."
             yield self._finding("unverified", "warn", live.antennas, message)

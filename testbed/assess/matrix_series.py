@@ -43,6 +43,7 @@ class Fitted:
         excess: The part of that which is not noise, or more if the newest round shows more.
         variance: Of the downlink that `matrix` gives for another user.
         phase_var: [radio], of its phase in the newest round.
+        crossed: [antenna], whether its downlink follows another's uplink more than its own.
         likeness: Between the uplinks of the two most alike users that are held out apart; 1 if they are the same.
     """
 
@@ -55,6 +56,7 @@ class Fitted:
     excess: Real
     variance: Real
     phase_var: Real
+    crossed: Mask
     likeness: float
 
 
@@ -149,6 +151,7 @@ class MatrixSeries:
             named = fitter.pinned(named) * self.live.antennas[:, None]
             variance += divide(power(named - whole).sum(axis=(0, 2)), power(whole).sum(axis=(0, 2)))
             whole, factor = named, factor * of_users[:, None, None]
+        share = power(matrix).sum(axis=0) * power(links.uplink).sum(axis=(0, 2, 3))
         half = self._half * self._turn[radio, -1]
         return Fitted(
             np.moveaxis(half[:, :, None] * whole * half[:, None], 0, 2),
@@ -160,6 +163,7 @@ class MatrixSeries:
             np.maximum(excess, 0),
             variance + 2 * phase_var[radio],
             phase_var,
+            (share.argmax(axis=1) != np.arange(len(share))) & self.live.antennas,
             _likeness(fitter),
         )
 
@@ -174,6 +178,7 @@ class MatrixSeries:
 
 def _likeness(fitter: Fitter) -> float:
     uplink = fitter.exchanges.uplink.swapaxes(1, 2)
-    uplink = divide(uplink, np.sqrt(power(uplink).sum(axis=2, keepdims=True)))
+    for axis in ((0, 1, 3), 2):
+        uplink = divide(uplink, np.sqrt(power(uplink).sum(axis=axis, keepdims=True)))
     alike = power(uplink.conj().swapaxes(2, 3) @ uplink).mean(axis=(0, 1))
     return float(np.mean([alike[np.ix_(users, ~users)].max(axis=1).mean() for users, _, _ in fitter.folds]))

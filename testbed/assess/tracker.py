@@ -34,7 +34,6 @@ class Tracker:
         self._session, schedule = session, session.schedule
         self._radio = np.array(schedule.antenna_radio[: schedule.antennas])
         self._period_s = schedule.period_s
-        self._stride = max(schedule.numerology.subcarriers // _SAMPLED_SUBCARRIERS, 1)
         self._first_antennas = np.unique(self._radio, return_index=True)[1]
         self._bridged = np.zeros(len(self._radio), dtype=bool)
         self._faults: set[tuple[str, tuple[str, ...]]] = set()
@@ -45,7 +44,7 @@ class Tracker:
         session, calibration, last = self._session, estimate.calibration, self._last
         if session.schedule.cycle_rounds > 1 or calibration.status == "fail" or calibration.time_s is None:
             return calibration
-        sample = calibration.coefficient[:, :: self._stride].copy()
+        sample = calibration.coefficient[:, :: max(len(calibration.frequency_hz) // _SAMPLED_SUBCARRIERS, 1)].copy()
         if last is None or (last[0].reference, last[0].settings) != (calibration.reference, calibration.settings):
             last = calibration, sample, Motions(len(self._first_antennas), self._period_s)
         _, before, motions = last

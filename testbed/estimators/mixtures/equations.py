@@ -118,7 +118,10 @@ class Trial:
         return fisher + typical * along_f + (1e-14 * typical + _PRIOR_PRECISION / size) * np.eye(self.f.shape[1])
 
     def covariance(self) -> Complex:
-        """[subcarrier, antenna, antenna], the Cramér-Rao bound under the norm constraint, at the true f."""
+        """[subcarrier, antenna, antenna], the Cramér-Rao bound under the norm constraint, at the true f.
+
+        A faint prior keeps it finite where the pilots fix nothing, so a bound far over |f|^2 is cut off.
+        """
         unit = self.f / np.linalg.norm(self.f, axis=1, keepdims=True)
         across = np.eye(self.f.shape[1]) - unit[:, :, None] * unit[:, None].conj()
         return across @ np.linalg.solve(self.information(), across)
