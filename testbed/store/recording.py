@@ -22,7 +22,8 @@ from testbed.model.files import read_bytes, replacing
 from testbed.model.finding import Status
 from testbed.model.session import Round, Session
 
-FORMAT_VERSION = 1
+# In version 2 the last radios may be users. A recording with none is written as 1.
+FORMAT_VERSION = 2
 CALIBRATION, PLOT, TRUTH, REPORT = "calibration.npz", "calibration.png", "truth.npz", "report.html"
 _MANIFEST, _LAB, _INDEX, _IQ, _RESULTS = "recording.json", "lab.yaml", "rounds.jsonl", "iq", "results"
 _SAMPLE = np.dtype("<c8")
@@ -120,7 +121,8 @@ class RecordingWriter:
         with replacing(folder / _LAB) as file:
             file.write(lab_text.encode())
         with replacing(folder / _MANIFEST) as file:
-            file.write(msgspec.json.format(msgspec.json.encode(_Manifest(FORMAT_VERSION, session))))
+            version = FORMAT_VERSION if session.schedule.users else 1
+            file.write(msgspec.json.format(msgspec.json.encode(_Manifest(version, session))))
         (folder / _IQ).mkdir(exist_ok=True)
         self._files = ExitStack()
         self._index = self._files.enter_context((folder / _INDEX).open("wb"))

@@ -16,3 +16,11 @@ def simulated_lab(count: int = 4, antennas_each: int = 4, /, **keys: Any) -> Lab
         }
         | keys
     )
+
+
+def coupled_lab(count: int = 4, antennas_each: int = 4, /, **keys: Any) -> Lab:
+    """Dipoles on badly matched radios, and four users who walk. `simulation` adds to its keys here."""
+    simulation = {"snr_db": 30, "doppler_hz": 10, "s_parameters": "dipoles", "reflection_spread_db": -10}
+    users = [{"name": f"ue{n + 1}", "driver": "sim", "antennas": 1} for n in range(4)]
+    keys["simulation"] = simulation | keys.get("simulation", {})
+    return simulated_lab(count, antennas_each, **{"scheme": "user-assisted", "users": users, "period_s": 0.02} | keys)

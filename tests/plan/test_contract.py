@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from testbed.assess.diagnosis import phase_error_deg
 from testbed.model.errors import LabError
 from testbed.model.graph import Graph
-from testbed.model.lab import SCHEME_KEYS
+from testbed.model.lab import SCHEME_KEYS, SCHEMES_WITH_USERS
 from testbed.model.session import ESTIMATORS, why_unfit
 from testbed.pipeline import Pipeline
 from testbed.plan.numerology import numerology_of
@@ -25,14 +25,15 @@ from testbed.studies.simulate import captured_rounds
 from testbed.studies.truth import mean_phase_error_deg, phase_errors_deg, true_coefficient
 from tests.support import NARROW, codes
 
-CASES = {name: {"scheme": name} for name in SCHEME_KEYS} | {
+OF_THE_ARRAY = [name for name in SCHEME_KEYS if name not in SCHEMES_WITH_USERS]
+CASES = {name: {"scheme": name} for name in OF_THE_ARRAY} | {
     "three groups": {"groups": 3},
     "groups of antennas": {"groups": [["ru1.0", "ru2", "ru3.1"], ["ru1.1", "ru3.0"], ["ru4"]]},
     "clusters": {"scheme": "clusters", "cluster_antennas": 4},
     "simultaneous": {"scheme": "simultaneous", "groups": 3, "pilots": [2, 3, 1]},
     "neighbours": {"scheme": "neighbours", "simulation": {"channel": "planar"}},
 }
-WITHOUT_LOOPS = ("star", "daisy-chain")
+WITHOUT_LOOPS = ("star", "daisy-chain", "loop")
 each_case = pytest.mark.parametrize("case", CASES)
 
 
@@ -66,7 +67,7 @@ def test_every_name_has_a_scheme():
 
 @given(
     st.lists(st.integers(1, 4), min_size=2, max_size=6),
-    st.sampled_from(list(SCHEME_KEYS)),
+    st.sampled_from(OF_THE_ARRAY),
     st.sampled_from([15e3, 30e3, 60e3, 120e3]),
     st.integers(0, 3),
 )
