@@ -1,12 +1,13 @@
 """What `sweep` and `reproduce` share: a folder whose work can be taken up again, and a progress bar."""
 
+import shlex
 from collections.abc import Sequence
 from pathlib import Path
 
 from testbed.model.errors import InputError, TestbedError
 from testbed.store.recording import check_output, fresh_folder
 from testbed.studies.engine import Engine, Result, Task
-from testbed.views.progress import counting
+from testbed.views.progress import counting, tell
 
 JOURNAL = "trials.jsonl"
 
@@ -27,6 +28,8 @@ def study_folder(name: str, out: Path | None, resume: bool, force: bool) -> Path
 def worked_out(tasks: Sequence[Task], engine: Engine, folder: Path) -> list[Result]:
     try:
         with counting("trial", len(tasks)) as advance:
-            return engine.run(tasks, folder / JOURNAL, advance)
+            return engine.run(tasks, folder / JOURNAL, advance, tell)
     except KeyboardInterrupt:
-        raise TestbedError(f"Interrupted. Go on with --resume --out {folder}.") from None
+        raise TestbedError(
+            f"Interrupted. To go on, give the same command with --resume --out {shlex.quote(str(folder))}"
+        ) from None
