@@ -11,6 +11,7 @@ import numpy as np
 from testbed.model.arrays import Complex, Real, power
 from testbed.model.calibration import CONVENTION, Calibration
 from testbed.model.files import replacing
+from testbed.store.table import as_text
 
 USE = {CONVENTION: "downlink = uplink * coefficient", "r/t": "downlink = uplink / coefficient"}
 CONVENTIONS = tuple(USE)
@@ -42,11 +43,6 @@ def _write_mat(calibration: Calibration, convention: str, path: Path) -> None:
         savemat(file, variables)
 
 
-def _as_text(name: str) -> str:
-    """A spreadsheet would run a cell that begins like a formula."""
-    return f"'{name}" if name.lstrip()[:1] in ("=", "+", "-", "@") or name[:1] in ("\t", "\r") else name
-
-
 def _write_csv(calibration: Calibration, convention: str, path: Path) -> None:
     coefficient, std = _arrays(calibration, convention)
     columns = {
@@ -57,13 +53,13 @@ def _write_csv(calibration: Calibration, convention: str, path: Path) -> None:
         "phase_deg": np.angle(coefficient, deg=True),
         "std": std,
     }
-    last = [convention, _as_text(calibration.antenna[calibration.reference]), calibration.status]
+    last = [convention, as_text(calibration.antenna[calibration.reference]), calibration.status]
     # Excel needs the mark to read names beyond ASCII, and other readers would take it into the first heading.
     encoding = "utf-8" if "".join(calibration.antenna).isascii() else "utf-8-sig"
     with replacing(path) as file, io.TextIOWrapper(file, encoding, newline="") as text:
         writer = csv.writer(text)
         writer.writerow(["antenna", *columns, "convention", "reference_antenna", "verdict"])
-        for antenna, name in enumerate(map(_as_text, calibration.antenna)):
+        for antenna, name in enumerate(map(as_text, calibration.antenna)):
             values = np.ma.masked_invalid([column[antenna] for column in columns.values()]).T.tolist()
             writer.writerows([name, *row, *last] for row in values)
 
