@@ -309,6 +309,33 @@ def watch(
 
 
 @app.command()
+def sweep(
+    sources: Annotated[
+        list[Path], typer.Argument(help="A simulated lab's file; or recordings, or folders that hold them.")
+    ],
+    vary: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="KEY=VALUES", help="Like estimator=ml,tls or simulation.snr_db=0..30:10; may be repeated."
+        ),
+    ] = None,
+    trials: Annotated[int | None, typer.Option(min=1, help="Seeds for each combination. Default: 10.")] = None,
+    rounds: Annotated[int | None, typer.Option(min=1, help="In each trial. Default: the lab file's.")] = None,
+    out: StudyFolder = None,
+    jobs: Jobs = None,
+    scheduler: Scheduler = None,
+    resume: Resume = False,
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Vary a simulated lab over seeded trials, or replay many recordings, into a table and a plot."""
+    from testbed.studies.engine import Engine
+    from testbed.workflows import sweep as workflow
+
+    _finish(workflow.sweep(sources, vary or [], trials, rounds, Engine(jobs, scheduler), out, resume, force), as_json)
+
+
+@app.command()
 def reproduce(
     name: Annotated[str | None, typer.Argument(help="An experiment, a paper's first author, or all.")] = None,
     only_list: Annotated[bool, typer.Option("--list", help="Name the experiments, and run none.")] = False,

@@ -1,0 +1,130 @@
+"""One trial of a sweep, simulated or replayed, wherever the engine runs it.
+
+A `stamp` is not read. It is there so that the task is another once the code or a file has changed.
+"""
+
+import socket
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from testbed.assess.solution import phase_error_deg
+from testbed.model.arrays import Complex, Real
+from testbed.model.calibration import Calibration
+from testbed.model.errors import InputError, choices_hint
+from testbed.model.finding import Finding, severity_over
+from testbed.model.lab import Lab
+from testbed.model.session import Method, Round, Session
+from testbed.model.tally import Tally
+from testbed.pipeline import Pipeline
+from testbed.store.recording import Recording, is_recording
+from testbed.studies import sources, sweep
+from testbed.studies.engine import Result
+from testbed.studies.simulate import captured_rounds
+from testbed.studies.truth import mean_phase_error_deg, phase_errors_deg, true_coefficient
+from testbed.workflows.replay import stored_truth, with_estimator
+from testbed.workflows.summary import Summary
+
+
+def simulated(text: str, path: str, seed: int, rounds: int, files: dict[str, str], stamp: object) -> Result:
+    lab_file = sweep.seeded(text, Path(path), seed)
+    sweep.check_simulated(lab := lab_file.lab)
+    here = sources.named_files(lab_file)
+    for name in files:
+        if here.get(name) != files[name]:
+            raise _elsewhere(Path(path).parent / name, "Files that a lab file names")
+    return _figures(_simulated_rounds(lab, rounds), lambda last: true_coefficient(lab, last))
+
+
+def replayed(path: str, keys: dict[str, Any], digest: str, stamp: object) -> Result:
+    folder = Path(path)
+    if not is_recording(folder) or sources.recording_digest(stored := Recording(folder)) != digest:
+        raise _elsewhere(folder, "Recordings")
+    session = with_method(stored.session, keys)
+    return _figures(((session, round_) for round_ in stored.rounds()), lambda last: stored_truth(folder, last))
+
+
+def _elsewhere(path: Path, kind: str) -> InputError:
+    return InputError(
+        f"{path} is missing on {socket.gethostname()}, or is not as it was when the sweep began. "
+        f"{kind} must be at the same path on every worker. Copy or mount it there, and use --resume."
+    )
+
+
+def with_method(session: Session, keys: dict[str, Any]) -> Session:
+    """`keys` are a lab file's. What they leave out stays as it was recorded."""
+    recorded = msgspec.to_builtins(session.method)
+    method = recorded | keys | {"limits": recorded["limits"] | keys.get("limits", {})}
+    if "reference" in keys:
+        if (name := keys["reference"] or session.antenna[0]) not in session.antenna:
+            raise InputError(f"No antenna is named {name!r}. {choices_hint(name, session.antenna)}")
+        method["reference"] = session.antenna.index(name)
+    changed = msgspec.structs.replace(session, method=msgspec.convert(method, Method))
+    return with_estimator(changed, changed.method.estimator)
+
+
+def _simulated_rounds(lab: Lab, rounds: int) -> Iterator[tuple[Session | None, Round]]:
+    """With the spoiled rounds put back, so that they count as in a live run."""
+    expected = 0
+    for session, round_ in chain(captured_rounds(lab, rounds), [(None, Round(rounds, 0, ()))]):
+        yield from ((None, Round(index, 0, (), ("late",))) for index in range(expected, round_.index))
+        if session is not None:
+            yield session, round_
+        expected = round_.index + 1
+
+
+def _figures(
+    rounds: Iterable[tuple[Session | None, Round]], truth_of: Callable[[Calibration], Complex | None]
+) -> Result:
+    """Of the last calibration, with the verdict and the findings of the whole run."""
+    pipeline, tally, last, limit_deg = None, Tally(), None, 0.0
+    for session, round_ in rounds:
+        newest = None
+        if session is not None and not round_.faults:
+            pipeline, limit_deg = pipeline or Pipeline(session), session.method.limits.phase_error_deg
+            newest = pipeline.process(round_)
+        if newest is None:
+            tally.add(round_.index, round_.faults, None, None)
+        else:
+            last = newest
+            tally.add(round_.index, (), last.status, last.residual_db, last.findings)
+    summary = Summary(last, tally.used, tally.findings())
+    figures: Result = {
+        "verdict": summary.status,
+        "rounds_used": tally.used,
+        "rounds_failed": tally.failed,
+        "rounds_discarded": tally.discarded,
+        "findings": msgspec.to_builtins(summary.findings),
+    }
+    if last is None:
+        return figures
+    stated_deg = phase_error_deg(last.std / abs(last.coefficient))
+    has_std = np.isfinite(last.std).any(axis=1) & (np.arange(len(last.antenna)) != last.reference)
+    figures |= {
+        "stated_error_deg": _finite(np.mean, stated_deg[has_std]),
+        "residual_db": last.residual_db,
+        "held_out_db": last.held_out_db,
+        "antennas_missing": int((~np.isfinite(last.coefficient).any(axis=1)).sum()),
+    }
+    if (truth := truth_of(last)) is not None:
+        errors_deg = phase_errors_deg(last, truth)
+        figures["true_error_deg"] = mean_phase_error_deg(last, truth)
+        figures["worst_antenna_deg"] = _finite(np.max, np.delete(errors_deg, last.reference))
+        if summary.status == "pass" and (over := errors_deg > limit_deg).any():
+            worst_deg = float(np.nanmax(errors_deg))
+            message = (
+                f"It passed with a true phase error of up to {worst_deg:.1f} degrees; the limit is {limit_deg:g}. "
+                "Chance explains a little over the limit. If it is much, do not rely on a pass at these settings."
+            )
+            names = tuple(np.array(last.antenna)[over].tolist())
+            finding = Finding("passed-over-limit", severity_over(limit_deg, worst_deg), names, message)
+            figures["findings"] = [msgspec.to_builtins(finding)]
+    return figures
+
+
+def _finite(statistic: Callable[[Real], Any], values: Real) -> float | None:
+    return float(statistic(values[np.isfinite(values)])) if np.isfinite(values).any() else None
