@@ -1,0 +1,27 @@
+"""What the experiments' settings and claims share."""
+
+from collections.abc import Iterable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from testbed.model.arrays import Real, decibels
+from testbed.studies.papers.vieira.array import FULL_ENERGY_SNR_DB
+
+PLACES = ("At the edge", "Beside the reference")
+COUPLING = (
+    "The paper plots its coupling and gives no numbers, so we assume -20 dB between neighbours, falling 14 dB per "
+    "wavelength, with no polarisation."
+)
+SIMULATED = "Simulated, where the paper measures its testbed."
+LEVELS = f"We take its calibration energy of 0 dB to give neighbours an SNR of {FULL_ENERGY_SNR_DB} dB."
+
+
+def in_db(ratio: ArrayLike) -> Real:
+    return np.vectorize(decibels)(ratio)
+
+
+def at_places(values: Iterable[float], unit: str = "dB", form: str = ".1f") -> str:
+    """Words for one value at each of `PLACES`."""
+    edge, beside = values
+    return f"{edge:{form}} {unit} at the edge, {beside:{form}} beside the reference"
