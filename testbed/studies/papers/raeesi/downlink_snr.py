@@ -1,0 +1,35 @@
+"""Fig. 10: the round trip against two self-calibrations, as the downlink's SNR grows."""
+
+import numpy as np
+
+from testbed.model.results import Claim, Results
+from testbed.studies.papers.experiment import Experiment, Trials
+from testbed.studies.papers.raeesi.baseline import ARRAY, ECHO, KNOWN, RIVALS, SNR_DB, SNRS_DB, point
+from testbed.studies.papers.raeesi.efficiency import PRECODERS
+from testbed.studies.papers.raeesi.methods import ARGOS, NEAREST, NEIGHBOUR_LS
+from testbed.studies.papers.raeesi.scores import SNR_LABEL, Scores
+
+_METHODS = (NEAREST, ARGOS, NEIGHBOUR_LS, KNOWN)
+
+
+def _conclude(trials: Trials) -> Results:
+    scores = Scores(trials, SNRS_DB, SNR_LABEL, _METHODS)
+    leads = np.array([scores.lead(NEAREST, precoder) for precoder in PRECODERS])
+    row, column = divmod(int(leads.argmax()), len(SNRS_DB))
+    largest = Claim(
+        "Where its lead is largest",
+        "with ZF at high SNR",
+        f"{leads.max():.1f} bit/s/Hz with {PRECODERS[row].upper()} at {SNRS_DB[column]} dB",
+        PRECODERS[row] == "zf" and SNRS_DB[column] >= SNR_DB,
+        f"With ZF, at {SNR_DB} dB or more",
+    )
+    return Results(scores.efficiency_panels("Fig. 10"), [scores.always_leads(NEAREST, "at every SNR"), largest])
+
+
+EXPERIMENT = Experiment(
+    "raeesi-10",
+    "Spectral efficiency against the downlink's SNR",
+    f"{ARRAY} {ECHO} {RIVALS} The range of SNRs is assumed. Downlink pilots follow it, and the round trip does not.",
+    lambda quick: [point(quick, _METHODS, snrs_db=SNRS_DB)],
+    _conclude,
+)
