@@ -38,11 +38,15 @@ class Equations:
         before = np.zeros((batch, antennas, rows.shape[3], rows.shape[3])) if self._factors is None else self._factors
         self._factors = np.linalg.qr(np.concatenate([np.sqrt(fade) * before, rows], axis=2), mode="r")
 
-    def solve(self, solver: str) -> tuple[Complex, Complex]:
-        """X [batch, antenna, antenna] and C [batch, user, user], by `tls`, `tls-cg` or `tls-qr`."""
+    def solve(self, solver: str, start: Complex | None = None) -> tuple[Complex, Complex]:
+        """X [batch, antenna, antenna] and C [batch, user, user], by `tls`, `tls-cg` or `tls-qr`.
+
+        `tls-cg` begins at c = `start` [batch, unknown], which is X and then C row by row, or else at X = C = I.
+        """
         triangle, masks = self._triangle(), (self._array_mask, self._user_mask)
         if solver == "tls-cg":
-            vector = _by_conjugate_gradients(triangle, np.concatenate([np.eye(len(mask))[mask] for mask in masks]))
+            ideal = np.concatenate([np.eye(len(mask), dtype=np.complex128)[mask] for mask in masks])
+            vector = _by_conjugate_gradients(triangle, ideal if start is None else start)
         else:
             vector = {"tls": _by_svd, "tls-qr": _by_second_qr}[solver](triangle)
         of_array, of_users = (np.zeros((len(vector), *mask.shape), dtype=np.complex128) for mask in masks)
@@ -73,7 +77,7 @@ def _by_second_qr(triangle: Complex) -> Complex:
 def _by_conjugate_gradients(triangle: Complex, start: Complex) -> Complex:
     """Lowers c^H E^H E c / c^H c. Each step takes the best c that the last two and the gradient span."""
     gram = triangle.conj().swapaxes(1, 2) @ triangle
-    vector = np.tile(start[:, None] / np.linalg.norm(start), (len(gram), 1, 1)).astype(np.complex128)
+    vector = np.broadcast_to(start / np.linalg.norm(start, axis=-1, keepdims=True), gram.shape[:2])[..., None]
     before, quotient = vector[:, :, :0], np.full(len(gram), np.inf)
     for _ in range(_CG_STEPS):
         basis = np.linalg.qr(np.concatenate([vector, gram @ vector, before], axis=2))[0]
