@@ -63,5 +63,5 @@ class Traffic:
             weights = pre_equaliser(believed.reshape(-1, antennas, users), users * (variance + doubt_var))
             beta = np.sqrt(divide(antennas, power(weights).sum(axis=(1, 2), keepdims=True)))
             heard = self.downlink @ weights @ self.symbols + self.noise * divide(np.sqrt(variance), beta)
-            rates.append(np.count_nonzero(qam.bits_of(heard) != self.bits) / self.bits.size)
+            rates.append(int(np.count_nonzero(qam.bits_of(heard) != self.bits)) / self.bits.size)
         return rates

@@ -15,11 +15,11 @@ SAME, CLEAR = 1.1, 2.0
 
 LINK = (
     "4 antennas send uncoded 16-QAM to 4 users through MMSE, on 256 subcarriers with 6 taps. Estimates have an error "
-    "of -40 dB."
+    "of -40 dB, as the paper's text has it; its equation (3) gives 3 dB less."
 )
 ASSUMED = (
-    "Assumed: Rayleigh taps of equal power, gains that are flat across the band, and calibration carriers spread "
-    "evenly over it."
+    "Assumed: Rayleigh taps of equal power, calibration carriers spread evenly, and gains that are flat across the "
+    "band, although the paper indexes their errors by subcarrier."
 )
 EBN0_LABEL, BER_LABEL = "Eb/N0 (dB)", "Bit error rate"
 

@@ -28,9 +28,14 @@ from testbed.studies.papers.petermann.criteria import (
 
 _MISMATCH_DB, _CARRIERS = -20, (1, 3, 6)
 # Each has the bits of a word, its fractional bits, and whether shifts round.
-_FORMATS = {"16 bits": (16, 12, False), "14 bits": (14, 10, False), "14 bits, rounded": (14, 10, True)}
+_FORMATS = {
+    "16 bits": (16, 12, False),
+    "14 bits": (14, 10, False),
+    "16 bits, shifts that round": (16, 12, True),
+    "14 bits, shifts that round": (14, 10, True),
+}
 _ROTATIONS, _ENOUGH = (6, 8, 9, 10, 11, 12, 14, 16), 11
-_DRAWS, _SCORED = 600, 12
+_DRAWS, _SCORED = 800, 12
 
 
 def trial(antennas: int, carriers: int, rotations: list[int], draws: int) -> Result:
@@ -56,23 +61,24 @@ def trial(antennas: int, carriers: int, rotations: list[int], draws: int) -> Res
 
 def _tasks(quick: bool) -> list[Task]:
     if quick:
-        return [Task(trial, antennas=2, carriers=count, rotations=(10, 11, 14), draws=8) for count in (1, 2)]
+        return [Task(trial, antennas=2, carriers=count, rotations=(10, 11), draws=8) for count in (1, 2)]
     return [Task(trial, antennas=ANTENNAS, carriers=count, rotations=_ROTATIONS, draws=_DRAWS) for count in _CARRIERS]
 
 
 def _claims(carriers: list[int], rotations: list[int], floating: Real, fixed: Real) -> list[Claim]:
     """`floating` is [carriers], and `fixed` [carriers, format, rotations]."""
-    long, short, _ = fixed.swapaxes(0, 1)
+    long, short, long_rounded, short_rounded = fixed.swapaxes(0, 1)
     enough, counts = rotations.index(_ENOUGH), f"with K = {listed(carriers, 'd')}"
     left = times(long[:, enough], long[:, enough:].min(axis=1))
-    excess, rise = times(long[:, enough:].min(axis=1), floating), times(short[:, -1], short[:, rotations.index(10)])
+    excess = times(long[:, enough:].min(axis=1), floating)
+    rise, rise_rounded = (times(one[:, -1], one[:, rotations.index(10)]) for one in (short, short_rounded))
     return [
         Claim(
             f"More than {_ENOUGH} micro-rotations gain nothing",
             "no improvement",
-            f"at 16 bits, {_ENOUGH} give {listed(left)} times the least bit errors, {counts}",
+            f"at 16 bits, {_ENOUGH} give {listed(left)} times the least bit errors of {_ENOUGH} or more, {counts}",
             left.max() < SAME,
-            "within a tenth of the least, for every K",
+            "within a tenth of that least, for every K",
         ),
         Claim(
             "16 bits, 12 of them fractional, do as well as floating point",
@@ -80,6 +86,9 @@ def _claims(carriers: list[int], rotations: list[int], floating: Real, fixed: Re
             f"at best {listed(excess)} times the bit errors of SVD, {counts}",
             excess.max() < SAME,
             f"within a tenth for every K, with {_ENOUGH} micro-rotations or more",
+            "Our shifts drop bits. Shifts that round give "
+            f"{listed(times(long_rounded[:, enough:].min(axis=1), floating))} times. The paper gives neither its "
+            "rounding nor the level of its input.",
         ),
         Claim(
             "At 16 bits, more carriers help",
@@ -87,6 +96,8 @@ def _claims(carriers: list[int], rotations: list[int], floating: Real, fixed: Re
             f"{listed(long[:, enough], '.2e')}, {counts}",
             bool(np.all(np.diff(long[:, enough]) < 0)),
             f"each step in K lowers the bit errors, with {_ENOUGH} micro-rotations",
+            "The bits that shifts drop hide what the last carriers gain, so the draws decide between those. "
+            f"Shifts that round give {listed(long_rounded[:, enough], '.2e')}.",
         ),
         Claim(
             "At 14 bits, more carriers do harm",
@@ -94,11 +105,14 @@ def _claims(carriers: list[int], rotations: list[int], floating: Real, fixed: Re
             f"at best {listed(short.min(axis=1), '.2e')}, {counts}",
             short.min(axis=1).argmin() == 0,
             "K = 1 has the lowest point of all the curves",
+            "Perhaps the level of the input, which the paper does not give. Ours is the same for every K. Scaled by "
+            "1 / sqrt(K), as a guard against overflow would, K = 1 was best when tried with 10 micro-rotations.",
         ),
         Claim(
             "At 14 bits, more than 10 micro-rotations do harm",
             "bit errors rise",
-            f"{rotations[-1]} give {listed(rise)} times the bit errors of 10, {counts}",
+            f"{rotations[-1]} give {listed(rise)} times the bit errors of 10, {counts}; "
+            f"{listed(rise_rounded)} if shifts round",
             rise.max() > SAME,
             "over a tenth more with the most micro-rotations than with 10, for some K",
         ),
@@ -131,8 +145,8 @@ EXPERIMENT = Experiment(
     f"{LINK} The gains are mismatched by {_MISMATCH_DB} dB, and Eb/N0 is {JUDGED_EBN0_DB} dB. A bit-true model solves "
     f"by two QR steps, with 12 of 16 bits fractional, or 10 of 14. The coded curves are left out. {ASSUMED} Also "
     "assumed: K = 1, 3 or 6, links of mean power 1 at the solver's input, shifts that drop bits, and a growth that is "
-    f"undone after each rotation. {_DRAWS} draws, each scored on {_SCORED} subcarriers. The third panel is not in the "
-    "paper. A quick run has 2 antennas and 2 users.",
+    f"undone after each rotation. {_DRAWS} draws, each scored on {_SCORED} subcarriers. Shifts that round are not "
+    "in the paper. A quick run has 2 antennas and 2 users.",
     _tasks,
     _conclude,
 )

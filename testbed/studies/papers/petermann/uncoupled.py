@@ -23,7 +23,7 @@ from testbed.studies.papers.petermann.criteria import (
 
 _MISMATCHES_DB, _CARRIERS = (-30, -20), (1, 5, 12)
 _EBN0S_DB = (0, 10, 20, 25, 30, 35, 40, 50)
-_BATCHES, _DRAWS, _SCORED = 5, 200, 8
+_BATCHES, _DRAWS, _SCORED = 12, 200, 8
 
 
 def trial(mismatch_db: float, ebn0s_db: list[float], draws: int, seed: int) -> Result:
@@ -89,6 +89,8 @@ def _conclude(trials: Trials) -> Results:
             f"at {ebn0s_db[-1]} dB they are {rise.min():.2f} to {rise.max():.2f} times each curve's least",
             rise.min() > SAME,
             "every calibrated curve ends over a tenth above its least",
+            "The rise is about as large as the criterion asks, so the draws decide. It comes from MMSE's ridge, which "
+            "shrinks with the noise while the estimate's error stays.",
         ),
         Claim(
             "More calibration carriers lower the bit errors",
