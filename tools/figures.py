@@ -1,7 +1,7 @@
 """Measures the figures of `docs/figures.md`.
 
 Usage: python tools/figures.py NAME, where NAME is demo, estimators, bound, smoothing, waveform, schemes, planner,
-beams, replay, or x310 FOLDER.
+beams, coupling [TOUCHSTONE], replay, or x310 FOLDER.
 """
 
 import json
@@ -17,10 +17,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import yaml
 
 from testbed.model.session import LINK_ESTIMATORS
 from testbed.model.verification import CASES
 from testbed.pipeline import estimate
+from testbed.store.lab_file import template
 from testbed.store.shout import import_shout
 from testbed.studies import efficiency, planning
 from testbed.studies.accuracy import applied_sir_db, held_out_residual_db, two_group_errors_deg, waveform_error_deg
@@ -95,6 +97,22 @@ def beams() -> None:
         print(f"{case}:", ", ".join(f"{name} {value:.4g}" for name, value in result[case].items()))
 
 
+def coupling(s_parameters: str = "") -> None:
+    keys = yaml.safe_load(template("sim-coupled"))
+    if s_parameters:
+        keys["simulation"]["s_parameters"] = str(Path(s_parameters).resolve())
+    for scheme in ("round-robin", "user-assisted", "round-trip"):
+        with tempfile.TemporaryDirectory() as folder:
+            lab, out = Path(folder, "lab.yaml"), Path(folder, "out")
+            alone = {key: value for key, value in keys.items() if key != "coupling"}
+            lab.write_text(yaml.safe_dump(alone | {"scheme": scheme}))
+            run, seconds, _ = _command("run", lab, "--out", out)
+            result, _, _ = _command("verify", lab, out / "calibration.npz", "--trials", 10)
+        print(f"{scheme}: {seconds:.0f} s, {run['status']}, coupling {run.get('coupling_m')} m; {result['status']}")
+        for case in ("diagonal", "calibrated", "ideal"):
+            print(f"  {case}:", ", ".join(f"{name} {value:.4g}" for name, value in result.get(case, {}).items()))
+
+
 def schemes() -> None:
     for name, (air_us, achieved_deg, predicted_deg) in planning.scheme_errors_deg(arrays=12):
         print(f"{name}: {air_us:.0f} us, {achieved_deg:.2f} degrees, predicted {predicted_deg:.2f}", flush=True)
@@ -144,6 +162,7 @@ if __name__ == "__main__":
         schemes,
         planner,
         beams,
+        coupling,
         replay,
         x310,
     ]

@@ -1,22 +1,26 @@
 """Runs random simulated labs, many of them hostile, and counts the wrong calibrations that pass.
 
-Usage: python tools/random_labs.py [LABS [FIRST_SEED]]
+Usage: python tools/random_labs.py [coupled] [LABS [FIRST_SEED]]
 """
 
 import sys
 from collections import Counter
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import numpy as np
 
-from testbed.model.lab import SCHEME_KEYS, Lab
+from testbed.model.arrays import mean_error_deg
+from testbed.model.lab import SCHEME_KEYS, SCHEMES_WITH_USERS, Lab
 from testbed.model.session import ESTIMATORS, SMOOTHINGS, why_unfit
 from testbed.plan.planner import plan
 from testbed.plan.simultaneous import fewest_groups
-from testbed.studies.labs import simulated_lab
+from testbed.studies.labs import coupled_lab, simulated_lab
 from testbed.studies.simulate import calibrations
-from testbed.studies.truth import phase_errors_deg, true_coefficient
+from testbed.studies.truth import downlink_error_db, phase_errors_deg, true_coefficient
+
+Outcomes = list[tuple[int, str, float]]
 
 _MOST_PAIRS = 15
 # Each is set in about one lab in five, evenly over the logarithm of its range.
@@ -49,7 +53,7 @@ def random_lab(seed: int) -> Lab:
     if simulation["channel"] == "distributed":
         radios = [radio | {"position_m": list(rng.uniform(-100, 100, 3))} for radio in radios]
     antennas = sum(radio["antennas"] for radio in radios)
-    scheme = rng.choice(list(SCHEME_KEYS))
+    scheme = rng.choice([name for name in SCHEME_KEYS if name not in ("loop", *SCHEMES_WITH_USERS)])
     groups = int(min(fewest_groups(antennas) + rng.integers(2), antennas))
     keys = {
         "grouped": {"groups": int(min(rng.choice([2, 2, 3, 4]), antennas))},
@@ -65,7 +69,7 @@ def random_lab(seed: int) -> Lab:
     return lab.model_copy(update={"estimator": rng.choice(["ml", rng.choice(fitting)])})
 
 
-def _outcomes(seed: int) -> list[tuple[int, str, float]]:
+def _outcomes(seed: int) -> Outcomes:
     """For each of the last three rounds: the seed, the verdict, and the worst antenna's true error over the limit."""
     lab = random_lab(seed)
     rounds = 3 if (cycle := plan(lab).cycle_rounds) == 1 else cycle + 12
@@ -79,15 +83,47 @@ def _outcomes(seed: int) -> list[tuple[int, str, float]]:
     ]
 
 
-def main(labs: int = 500, first: int = 0) -> None:
+def _coupled_outcomes(seed: int) -> Outcomes:
+    """The same with users. The error is that of the downlink which the whole matrix gives for any other user."""
+    rng = np.random.default_rng(seed)
+    simulation = {
+        "seed": seed,
+        "snr_db": rng.uniform(0, 40),
+        "doppler_hz": rng.choice([0, 1, 10, 50]),
+        "delay_spread_s": rng.choice([0, 10e-9, 50e-9, 300e-9]),
+        "reflection_spread_db": rng.uniform(-30, -6),
+    }
+    users = [{"name": f"ue{n}", "driver": "sim", "antennas": 1} for n in range(rng.integers(2, 5))]
+    lab = coupled_lab(
+        4,
+        2,
+        sample_rate_hz=7.68e6,
+        ofdm={"subcarrier_spacing_hz": 30e3, "resource_blocks": 16},
+        scheme=rng.choice(SCHEMES_WITH_USERS),
+        coupling=rng.choice(["auto", "auto", "none", "full"]),
+        users=users,
+        rounds_ahead=1,
+        simulation=simulation,
+    )
+    fitting = [name for name in ESTIMATORS if why_unfit(name, plan(lab)) is None]
+    lab = lab.model_copy(update={"estimator": rng.choice(["ml", rng.choice(fitting)])})
+    outcomes = []
+    for one in list(calibrations(lab, int(rng.integers(4, 10))))[-3:]:
+        error = 10 ** (downlink_error_db(lab, one) / 10) if one.status == "pass" else 0.0
+        outcomes.append((seed, str(one.status), mean_error_deg(error / 2) / lab.limits.phase_error_deg))
+    return outcomes
+
+
+def main(tried: Callable[[int], Outcomes], labs: int = 500, first: int = 0) -> None:
     with ProcessPoolExecutor() as pool:
-        outcomes = [outcome for rounds in pool.map(_outcomes, range(first, first + labs)) for outcome in rounds]
+        outcomes = [outcome for rounds in pool.map(tried, range(first, first + labs)) for outcome in rounds]
     print(f"{len(outcomes)} calibrations of {labs} labs: {dict(Counter(status for _, status, _ in outcomes))}")
     passed = [(excess, seed) for seed, status, excess in outcomes if status == "pass"]
     for times in (1, 2):
         seeds = [seed for excess, seed in passed if excess > times]
-        print(f"passed with an antenna over {times} x the limit: {len(seeds)} (seeds {sorted(set(seeds))})")
+        print(f"passed with an error over {times} x the limit: {len(seeds)} (seeds {sorted(set(seeds))})")
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:3]))
+    coupled = sys.argv[1:2] == ["coupled"]
+    main(_coupled_outcomes if coupled else _outcomes, *map(int, sys.argv[1 + coupled :]))

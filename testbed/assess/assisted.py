@@ -12,7 +12,7 @@ from testbed.assess.matrix_series import Fitted, Live, MatrixSeries
 from testbed.assess.tracker import Estimate
 from testbed.model.arrays import Mask, Real, decibels, mean_error_deg, power
 from testbed.model.calibration import Calibration
-from testbed.model.finding import Finding, Severity, severity_over
+from testbed.model.finding import UNDERDETERMINED, Finding, Severity, severity_over
 from testbed.model.session import Round, Session
 from testbed.phy.receiver import Received, Receiver
 
@@ -93,14 +93,19 @@ class Assisted:
     def _of_fit(self, fitted: Fitted, live: Live, reference: int) -> Iterator[Finding]:
         method = self._session.method
         limit_db, limit_deg = method.limits.non_reciprocity_db, method.limits.phase_error_deg
-        if (bad := fitted.excess > 10 ** (limit_db / 10)).any():
-            wider = _MORE_VARIETY if method.coupling_m is None else f"Use coupling: auto. {_MORE_VARIETY}"
-            message = (
+        if (bad := fitted.excess > (limit := 10 ** (limit_db / 10))).any():
+            severity: Severity = "fail" if fitted.excess.max() > GROSS else "warn"
+            evidence = (
                 f"For users held out of the fit, these antennas' downlink is off by up to "
-                f"{decibels(fitted.excess.max()):.1f} dB beyond the noise; the limit is {limit_db:g} dB. "
-                f"If the antennas couple, the matrix is not yet fixed. {wider} Otherwise: {NOT_RECIPROCAL}"
+                f"{decibels(fitted.excess.max()):.1f} dB beyond the noise; the limit is {limit_db:g} dB."
             )
-            yield self._finding("not-reciprocal", "fail" if fitted.excess.max() > GROSS else "warn", bad, message)
+            if fitted.coupling_m and fitted.residual[bad].max() < limit:
+                message = f"{evidence} It fits the others, so the matrix is not yet fixed. {_MORE_VARIETY}"
+                yield self._finding(UNDERDETERMINED, severity, bad, message)
+            else:
+                wider = _MORE_VARIETY if method.coupling_m is None else "Use coupling: auto."
+                message = f"{evidence} They may couple more widely. {wider} Otherwise: {NOT_RECIPROCAL}"
+                yield self._finding("not-reciprocal", severity, bad, message)
         error_deg = np.minimum(mean_error_deg(_variance(fitted, reference) / 2), 90) * live.antennas
         if (bad := error_deg > limit_deg).any():
             message = (

@@ -37,6 +37,8 @@ _LEAST_SNR = 1.0
 _KEPT_POINTS = 600
 # Unless the measured downlink steers this much better than the uplink, the trial cannot judge a calibration.
 _TELLING, _TELLING_DB = 1.2, 2.0
+# Nulls that are shallower even by the measured downlink hide errors that would cost most of the capacity.
+_TELLING_NULL_DB = 12.0
 
 
 @dataclass(frozen=True)
@@ -136,7 +138,9 @@ def _steered_by(
         matrix = calibration.apply(np.eye(antennas)[:, :, None] * np.ones(len(some)), frequency_hz[some], force=True)
         up, down = (np.moveaxis(one[..., some], 2, 0)[:, :, None] for one in (uplink, downlink * used))
         own, level = radio[:antennas], np.ones((radio[antennas - 1] + 1, 1), dtype=np.complex128)
-        half = found_turns(Exchanges(up, down, 0.0 * some), np.moveaxis(matrix, 2, 0), own, level)[own, :, None]
+        half = found_turns(Exchanges(up, down, np.zeros(len(some))), np.moveaxis(matrix, 2, 0), own, level)[
+            own, :, None
+        ]
     else:
         everyone = np.vstack([stored, np.zeros((users, subcarriers))])
         turn = radio_turns(links, everyone, Radios(links.graph, radio), calibration.reference).turn
@@ -185,6 +189,12 @@ def judged(trials: Sequence[Measured], session: Session, precoder: str, findings
         message = (
             f"Even the measured downlink gives only {ideal:.1f} bit/s/Hz, against {plain:.1f} uncalibrated, so this "
             "says little of the calibration. Keep the users and the room still, lock the oscillators, or add users."
+        )
+        found.append(Finding("inconclusive", "warn", (), message))
+    elif precoder == "zf" and (null_db := cases["ideal"].null_depth_db) is not None and null_db < _TELLING_NULL_DB:
+        message = (
+            f"Even the measured downlink gives nulls of only {null_db:.1f} dB, which would hide a poor calibration. "
+            "Keep the users and the room still, lock the oscillators, or raise the gains."
         )
         found.append(Finding("inconclusive", "warn", (), message))
     if (clipped := np.any([trial.clipped for trial in trials], axis=0)).any():

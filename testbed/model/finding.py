@@ -8,6 +8,7 @@ import msgspec
 Status = Literal["pass", "warn", "fail"]
 Severity = Literal["warn", "fail"]
 _FAILING_TIMES_LIMIT = 3.0
+UNDERDETERMINED = "underdetermined"
 # The codes that name something broken in the lab, as against its consequences and a calibration's doubts.
 FAULTS = (
     "dead-transmitter", "dead-receiver", "swapped-cables", "clipping", "low-snr", "interference", "timing",

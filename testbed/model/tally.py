@@ -3,7 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from testbed.model.finding import FAULTS, Finding, Status
+from testbed.model.finding import FAULTS, UNDERDETERMINED, Finding, Status
 
 # The faults of a round that a newer one overtook at the worker, and of one that the recorder had no room for.
 SKIPPED, NOT_RECORDED = "skipped", "not recorded in time"
@@ -41,6 +41,7 @@ class Tally:
     last_verdict: Status | None = None
     last_residual_db: float | None = None
     last_findings: tuple[Finding, ...] = ()
+    _settled: bool = False
     _passing: dict[str, _Passing] = field(default_factory=dict)
     _new: set[tuple[str, str]] = field(default_factory=set)
 
@@ -64,7 +65,9 @@ class Tally:
         self.gathering += verdict is None and not faults
         if verdict is not None:
             self.used += 1
-            self.failed += verdict == "fail"
+            # A matrix takes some rounds to fix, and that is no fault of the run.
+            self._settled |= all(finding.code != UNDERDETERMINED for finding in findings)
+            self.failed += verdict == "fail" and self._settled
             self.last_verdict, self.last_residual_db = verdict, residual_db
             self.last_findings = findings
             self._note_faults(index, [finding for finding in findings if finding.code in FAULTS])

@@ -20,14 +20,14 @@ scheme: user-assisted             # or round-trip, in which the users only echo 
 coupling: auto                    # or none, full, or a distance such as 6 cm
 # feedback_bits: 5                # of each real value that a user reports
 estimator: ml                     # or tls, tls-cg, tls-qr, alternating
-period_s: 20 ms
+period_s: 1 s
 rounds: 20
 average_rounds: 16                # the matrix is fitted to this many
 
 simulation:
   seed: 1
   snr_db: 30
-  doppler_hz: 10                  # a slow walk
+  doppler_hz: 0.2                 # users who are carried a fifth of a wavelength from round to round
   s_parameters: dipoles           # or a Touchstone file, such as array.s16p
   reflection_db: -20              # the mean reflection coefficient of a chain
   reflection_spread_db: -10       # and their variance

@@ -70,7 +70,7 @@ def _draw(axes: "Axes", panel: Panel) -> None:
         if isinstance(curve, Tinted) and len(xs):
             axes.update_datalim(np.c_[xs, xs], updatey=False)
             if curve.crosses and len(lost := xs[np.isnan(curve.y)]):
-                edge = {"transform": axes.get_xaxis_transform(), "clip_on": False, "scaley": False}
+                edge: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "clip_on": False, "scaley": False}
                 axes.plot(lost, np.ones(len(lost)), **edge, **_style(curve))
         if curve.label:
             legend.setdefault(printable(curve.label), drawn)

@@ -19,6 +19,7 @@ from testbed.plan.planner import plan
 from testbed.studies.labs import coupled_lab
 from testbed.studies.simulate import calibrations, captured_rounds
 from testbed.studies.truth import downlink_error_db, mean_phase_error_deg, true_coefficient, world_of
+from testbed.workflows import apply, report
 from tests.support import NARROW, codes, command, gaussian, thorough
 
 COUPLED_LAB = """\
@@ -29,9 +30,9 @@ radios: [{name: a, driver: sim, antennas: 4}, {name: b, driver: sim, antennas: 4
 users: [{name: u, driver: sim, antennas: 2}, {name: v, driver: sim, antennas: 2}]
 scheme: round-trip
 coupling: full
-period_s: 20 ms
+period_s: 1 s
 rounds: 12
-simulation: {snr_db: 35, doppler_hz: 10, s_parameters: Dipoles, reflection_spread_db: -10}
+simulation: {snr_db: 35, doppler_hz: 0.2, s_parameters: Dipoles, reflection_spread_db: -10}
 """
 
 
@@ -95,7 +96,7 @@ def test_users_who_stand_still_in_a_flat_channel_do_not_pass_for_a_matrix():
     lab = small(coupling="full", simulation={"doppler_hz": 0, "delay_spread_s": 0})
     calibration = last(lab, 2)
     assert calibration.residual_db < -30 < -20 < downlink_error_db(lab, calibration)
-    assert calibration.status == "fail"
+    assert (calibration.status, "underdetermined" in codes(calibration.findings)) == ("fail", True)
 
 
 @pytest.mark.parametrize(
@@ -129,7 +130,9 @@ def test_apply_gives_the_true_downlink_on_any_frequencies_and_undoes_the_users(t
     transmit, receive = world._chains_at(frequency_hz, calibration.time_s)
     paths = world.propagation.path_responses(frequency_hz)
     uplink = receive[array, None] * world.links(array, users, frequency_hz, paths, 5.0) * transmit[users]
-    downlink = transmit[array, None] * world.links(users, array, frequency_hz, paths, 5.0).swapaxes(0, 1) * receive[users]
+    downlink = (
+        transmit[array, None] * world.links(users, array, frequency_hz, paths, 5.0).swapaxes(0, 1) * receive[users]
+    )
     found = calibration.apply(uplink, frequency_hz, user=calibration.user)
     assert np.linalg.norm(found - downlink) < 0.03 * np.linalg.norm(downlink)
     with pytest.raises(testbed.InputError, match=r"no factor for user 'ue9\.0'"):
@@ -156,10 +159,10 @@ def test_the_radios_phases_are_found_with_their_signs(seed):
     assert found / found[0] == pytest.approx(turn / turn[0], abs=0.02)
 
 
-def test_the_array_itself_cannot_see_its_coupling():
+def test_the_array_itself_sees_too_little_of_its_coupling_to_fail():
     lab = small(scheme="round-robin", simulation={"doppler_hz": 0})
     calibration = last(lab, 1)
-    assert (calibration.status, calibration.held_out_db < -30) == ("pass", True)
+    assert (calibration.status, calibration.held_out_db < -20) == ("pass", True)
     assert downlink_error_db(lab, calibration) > -17
 
 
@@ -199,7 +202,9 @@ def test_a_round_trip_is_run_replayed_verified_and_exported(tmp_path):
     diagonal, whole, ideal = (beams[case]["spectral_efficiency_bps_hz"] for case in ("diagonal", "calibrated", "ideal"))
     assert (beams["status"], whole > 0.9 * ideal, whole > 1.5 * diagonal) == ("pass", True, True)
 
-    from testbed.workflows import apply, report
+    lab.write_text(COUPLED_LAB.replace("doppler_hz: 0.2", "doppler_hz: 20"))
+    moving = command("verify", lab, path, "--trials", 1, "--out", tmp_path / "moving.npz", "--json").json
+    assert [one["code"] for one in moving["findings"]] == ["inconclusive"]
 
     assert apply.export(path, "mat", "t/r", None, False).status == "pass"
     assert np.array_equal(loadmat(path.with_suffix(".mat"))["matrix"], live.matrix)

@@ -27,7 +27,9 @@ def test_dipoles_side_by_side_have_the_impedance_of_the_closed_form(apart):
 
 
 def test_dipoles_are_passive_and_reciprocal():
-    scattering = dipole_scattering(np.array([(x / 2, y / 2, z * 0.6) for x in range(4) for y in range(3) for z in (0, 1)]))
+    scattering = dipole_scattering(
+        np.array([(x / 2, y / 2, z * 0.6) for x in range(4) for y in range(3) for z in (0, 1)])
+    )
     assert np.linalg.norm(scattering, 2) < 1
     assert scattering == pytest.approx(scattering.T)
 

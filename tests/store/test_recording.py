@@ -94,7 +94,7 @@ def test_half_a_last_line_is_no_round(copy):
 @pytest.mark.parametrize(
     ("name", "content", "reason"),
     [
-        ("recording.json", '{"format_version": 2}', "newer"),
+        ("recording.json", '{"format_version": 3}', "newer"),
         ("recording.json", "{", "cannot be read"),
         ("rounds.jsonl", "oops\n", "rounds.jsonl:1"),
         ("rounds.jsonl", None, "not a recording"),
