@@ -13,7 +13,7 @@ import numpy as np
 
 from testbed.estimators.assisted.sparse import Neighbours
 from testbed.model.arrays import Complex, Mask
-from testbed_drivers.sim.coupling import dipole_scattering, drawn_reflections, leaving
+from testbed_drivers.sim.coupling import Matrix, dipole_scattering, drawn_reflections, leaving
 from testbed_drivers.sim.world import complex_noise
 
 _SIDE, _SPACING_WAVELENGTHS = 10, 0.5
@@ -24,7 +24,7 @@ _POSITION_WAVELENGTHS = _SPACING_WAVELENGTHS * np.indices((_SIDE, _SIDE, 1), dty
 
 
 @cache
-def scattering() -> Complex:
+def scattering() -> Matrix:
     """S [antenna, antenna]."""
     return dipole_scattering(_POSITION_WAVELENGTHS)
 

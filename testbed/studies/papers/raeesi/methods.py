@@ -29,9 +29,9 @@ def round_trip_steps(heard: RoundTrip, spacings: float) -> Iterator[Mismatch]:
 
 
 def self_calibrated(heard: Complex, method: str, users: int) -> Mismatch:
-    """From `heard` [rx, tx]. It gives only ratios, so they are scaled to the mean of 1 that the chains are built for.
+    """From `heard` [rx, tx]. It gives only ratios, which are scaled to the mean of 1 that the chains are built for.
 
-    Every link in reach is used. `testbed.estimate` would set aside those that coupling has made non-reciprocal.
+    Every antenna gets a coefficient, as in the paper. With strong reflections `testbed.estimate` gives up on some.
     """
     estimator, spacings = SELF_CALIBRATIONS[method]
     soundings = Soundings(np.where(within(spacings), heard, np.nan)[None, :, :, None], [0])
@@ -39,21 +39,21 @@ def self_calibrated(heard: Complex, method: str, users: int) -> Mismatch:
     return Mismatch(Mismatch.none(users).users, np.diag(ratio / ratio.mean()))
 
 
-def errors(estimate: Mismatch, truth: Mismatch) -> dict[str, float]:
+def errors(found: Mismatch, truth: Mismatch) -> dict[str, float]:
     """The paper's normalised MSE (36) of each side, and its parts.
 
     (c A, B / c) is the same downlink for any c. (36) counts that as an error, and `rescaled` is what the best c leaves.
     `left out` is the share of B's power in the entries that the estimate takes as 0.
     """
 
-    def error(found: Complex, true: Complex) -> float:
-        return float(power(found - true).sum() / power(true).sum())
+    def error(value: Complex, true: Complex) -> float:
+        return float(power(value - true).sum() / power(true).sum())
 
-    best = np.vdot(estimate.array, truth.array) / power(estimate.array).sum()
+    best = np.vdot(found.array, truth.array) / power(found.array).sum()
     return {
-        "array": error(estimate.array, truth.array),
-        "users": error(estimate.users, truth.users),
-        "array, rescaled": error(estimate.array * best, truth.array),
-        "users, rescaled": error(estimate.users / best, truth.users),
-        "left out": error(truth.array * (estimate.array != 0), truth.array),
+        "array": error(found.array, truth.array),
+        "users": error(found.users, truth.users),
+        "array, rescaled": error(found.array * best, truth.array),
+        "users, rescaled": error(found.users / best, truth.users),
+        "left out": error(truth.array * (found.array != 0), truth.array),
     }

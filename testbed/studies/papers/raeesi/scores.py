@@ -31,10 +31,14 @@ class Scores:
         """What each trial calls it. The round trip's D may differ between them."""
         return [one["methods"][self.names.index(name)] for one in self.trials]
 
-    def error(self, name: str, part: str = "array") -> Real:
-        """[x], the mean over the draws of one of `methods.errors`."""
+    def each_error(self, name: str, part: str = "array") -> Real:
+        """[x, draw], of one of `methods.errors`."""
         pairs = zip(self.trials, self._own(name), strict=True)
-        return np.array([np.mean([draw[part] for draw in one["errors"][own]]) for one, own in pairs])
+        return np.array([[draw[part] for draw in one["errors"][own]] for one, own in pairs])
+
+    def error(self, name: str, part: str = "array") -> Real:
+        """[x], the mean over the draws."""
+        return self.each_error(name, part).mean(axis=1)
 
     def efficiency(self, name: str, precoder: str = "zf") -> Real:
         """[x] in bit/s/Hz."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from testbed.model.arrays import Real
+from testbed.model.arrays import Mask, Real
 from testbed.model.results import Claim, Results
 from testbed.studies.papers.experiment import Experiment, Trials
 from testbed.studies.papers.raeesi.baseline import ARRAY, ECHO, REFLECTIONS_DB, point
@@ -13,11 +13,11 @@ _METHODS = (DIAGONAL, NEAREST, WITH_CORNERS)
 _TOLERANCE_DB = 2
 
 
-def _levels(holds: Real) -> str:
-    return f"at {', '.join(map(str, np.compress(holds, REFLECTIONS_DB)))} dB" if holds.any() else "at no level"
+def _levels(holds: Mask) -> str:
+    return f"at {', '.join(map(str, np.array(REFLECTIONS_DB)[holds]))} dB" if holds.any() else "at no level"
 
 
-def _overtakes(measure: str, paper_db: float, advantage: Real, why: str) -> Claim:
+def _overtakes(measure: str, paper_db: float, advantage: Real) -> Claim:
     level_db = crossing(REFLECTIONS_DB, advantage)
     return Claim(
         f"The reflections above which D = 1 beats D = 0 in {measure}",
@@ -25,7 +25,6 @@ def _overtakes(measure: str, paper_db: float, advantage: Real, why: str) -> Clai
         f"{level_db:.1f} dB" if np.isfinite(level_db) else "at no level" if level_db > 0 else "at every level",
         abs(level_db - paper_db) <= _TOLERANCE_DB,
         f"Within {_TOLERANCE_DB} dB",
-        why,
     )
 
 
@@ -35,14 +34,16 @@ def _conclude(trials: Trials) -> Results:
     efficiency = np.array([scores.efficiency(method) for method in _METHODS])
     diagonal_best, corners_best = users.argmin(axis=0) == 0, array.argmin(axis=0) == 2
     claims = [
-        _overtakes("the array's error", -21, np.log(array[0] / array[1]), ""),
-        _overtakes("ZF's spectral efficiency", -22, efficiency[1] - efficiency[0], ""),
+        _overtakes("the array's error", -21, np.log(array[0] / array[1])),
+        _overtakes("ZF's spectral efficiency", -22, efficiency[1] - efficiency[0]),
         Claim(
             "D = 0 gives the users' factors the lowest error",
             "at every level",
             _levels(diagonal_best),
             bool(diagonal_best.all()),
             "The lowest of the three at every level",
+            f"D = 0 is never more than {100 * (users[0] / users.min(axis=0) - 1).max():.0f}% above the lowest. The "
+            "coupling that it leaves out grows with the reflections, and our range may be wider than the paper's.",
         ),
         Claim(
             "D = 1.41 gives the array the lowest error",

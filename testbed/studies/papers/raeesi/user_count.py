@@ -6,8 +6,9 @@ from testbed.model.results import Claim, Results
 from testbed.studies.engine import Task
 from testbed.studies.papers.experiment import Experiment, Trials
 from testbed.studies.papers.raeesi.baseline import ARRAY, ECHO, KNOWN, RIVALS, point
+from testbed.studies.papers.raeesi.efficiency import COHERENCE_SYMBOLS
 from testbed.studies.papers.raeesi.methods import ARGOS, DIAGONAL, NEAREST, NEIGHBOUR_LS
-from testbed.studies.papers.raeesi.scores import Scores
+from testbed.studies.papers.raeesi.scores import Scores, crossing
 
 _USERS, _ENOUGH_USERS = (10, 20, 30, 40, 50, 60, 70, 80), 20
 _ROUND_TRIP, _OTHERS = "round trip", (ARGOS, NEIGHBOUR_LS, KNOWN)
@@ -20,6 +21,8 @@ def _tasks(quick: bool) -> list[Task]:
 def _error_claims(scores: Scores) -> list[Claim]:
     first = _USERS.index(_ENOUGH_USERS)
     ours, argos, neighbours = (scores.error(name) for name in (_ROUND_TRIP, ARGOS, NEIGHBOUR_LS))
+    rescaled, left_out = (scores.error(_ROUND_TRIP, part)[first] for part in ("array, rescaled", "left out"))
+    excess = (scores.each_error(_ROUND_TRIP) - scores.each_error(NEIGHBOUR_LS))[first]
     return [
         Claim(
             f"The array's error from {_ENOUGH_USERS} users up",
@@ -28,6 +31,9 @@ def _error_claims(scores: Scores) -> list[Claim]:
             f"and {ours[-1]:.1e} with {_USERS[-1]}",
             np.abs(np.log10(ours[first:] / 1e-3)).max() <= 0.5,
             "Within half a decade, 3.2e-4 to 3.2e-3, at every count",
+            f"With {_ENOUGH_USERS} users, {left_out:.1e} is coupling beyond D = 1, {ours[first] - rescaled:.1e} is the "
+            f"scalar that the two sides share, and {rescaled - left_out:.1e} comes of the pilots' noise. The paper may "
+            "mean the decade from 1e-3 to 1e-2: its figure's values are not in its text.",
         ),
         Claim(
             "The round trip has the lowest error of the three",
@@ -35,6 +41,8 @@ def _error_claims(scores: Scores) -> list[Claim]:
             f"at most {ours[first:].max():.1e}, against {neighbours.mean():.1e} for neighbour LS",
             bool((ours < np.minimum(argos, neighbours))[first:].all()),
             f"The lowest at every count from {_ENOUGH_USERS} up",
+            f"The curves cross at {crossing(_USERS, neighbours - ours):.1f} users. With {_ENOUGH_USERS} they differ by "
+            f"{excess.mean():.1e}, and that has a standard error of {excess.std() / len(excess) ** 0.5:.1e}.",
         ),
         Claim(
             "Argos has the highest error",
@@ -49,8 +57,15 @@ def _error_claims(scores: Scores) -> list[Claim]:
 def _efficiency_claims(scores: Scores) -> list[Claim]:
     lead, at_70 = scores.lead(_ROUND_TRIP), _USERS.index(70)
     best = {name: _USERS[scores.efficiency(name).argmax()] for name in scores.names}
+    least = np.minimum(lead, scores.lead(_ROUND_TRIP, "mrt"))
+    why_behind = (
+        f"It leads with both from {crossing(_USERS, least):.0f} users up. With {_USERS[0]}, the others' downlink "
+        f"pilots take only {_USERS[0] / COHERENCE_SYMBOLS:.0%} of the time, and tell each user its present gain. "
+        f"Without them even the true mismatch gives a lead of {scores.lead(KNOWN)[0]:+.1f} bit/s/Hz with ZF, and "
+        f"{scores.lead(KNOWN, 'mrt')[0]:+.1f} with MRT."
+    )
     return [
-        scores.always_leads(_ROUND_TRIP, "at every count"),
+        scores.always_leads(_ROUND_TRIP, "at every count", why_behind),
         Claim(
             "Its lead grows with the users",
             "no number given",
