@@ -30,6 +30,8 @@ _ROWS = 4
 _NEIGHBOUR_GAIN = 0.01
 # Between neighbours, at the paper's calibration energy of 0 dB. Assumed, as it gives only relative energies.
 FULL_ENERGY_SNR_DB = 30
+# The `steepness` of a second coupling, which falls half as fast.
+GENTLE = 0.5
 
 
 def columns_for(quick: bool) -> int:
@@ -79,7 +81,10 @@ class Scene:
 
 @dataclass(frozen=True)
 class Array:
+    """`steepness` multiplies the coupling's fall in dB, to show what rests on it. `wideband` does not follow it."""
+
     columns: int = 25
+    steepness: float = 1.0
 
     @property
     def antennas(self) -> int:
@@ -121,7 +126,7 @@ class Array:
     def gains(self) -> tuple[Real, float]:
         """The coupling's power [antenna, antenna], and the multipath's variance."""
         steady, fading = expected_gains("planar", self._distance_m, np.arange(self.antennas), CARRIER_HZ)
-        return _NEIGHBOUR_GAIN * steady, _NEIGHBOUR_GAIN * float(fading.max())
+        return _NEIGHBOUR_GAIN * steady**self.steepness, _NEIGHBOUR_GAIN * float(fading.max())
 
     @cached_property
     def paper_chains(self) -> tuple[Complex, Complex]:
@@ -135,7 +140,8 @@ class Array:
         """[antenna], the paper's for its own chains, from the links `within` that distance."""
         (coupling, multipath), linked = self.gains, self.within(wavelengths)
         known = np.sqrt(coupling) * phase + 0j
-        return paper_covariance(self.paper_chains, known, multipath, noise_var, linked, self.reference).diagonal().real
+        covariance = paper_covariance(self.paper_chains, known, multipath, noise_var, linked, self.reference)
+        return covariance.diagonal().real.astype(np.float64)
 
     def narrowband(self, draws: int, rng: np.random.Generator) -> Scene:
         """The paper's chains, with a new channel for each of `draws`, which stand where the subcarriers would."""

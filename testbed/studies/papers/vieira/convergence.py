@@ -1,47 +1,33 @@
 """Figure 4: EM step by step, for several values of its regularisation constant."""
 
-from collections.abc import Iterator
 from itertools import islice
 
 import numpy as np
 
-from testbed.estimators.aml import _alternate, aml
+from testbed.estimators.aml import aml
 from testbed.estimators.ls import ls
-from testbed.estimators.sums import LinkSums
-from testbed.model.arrays import Complex, Index, Real, power
+from testbed.model.arrays import Index, Real, power
 from testbed.model.results import Claim, Curve, Panel, Results
 from testbed.model.soundings import Soundings
 from testbed.studies.engine import Result, Task
 from testbed.studies.papers.experiment import Experiment, Trials
-from testbed.studies.papers.vieira.array import Array, columns_for, sounded, sums_of
-from testbed.studies.papers.vieira.words import PLACES, at_places, in_db
+from testbed.studies.papers.vieira.array import GENTLE, Array, columns_for, sounded, sums_of
+from testbed.studies.papers.vieira.steps import em_steps
+from testbed.studies.papers.vieira.words import IF_GENTLE, PLACES, at_places, in_db
 
 _NOISE_VAR = 1e-4
 _EPSILONS = (0.0, 0.001, 0.01, 0.1)
 _RESTARTS = 16
 _STEPS_SHOWN = (400, 60)
-# The kernel stops once a step is small beside the noise. With the cost scaled down this far, every step is.
-_ONE_STEP = 2.0**30
 
 
-def em_steps(sums: LinkSums, start: Complex, reference: int, epsilon: float, noise_var: float) -> Iterator[Complex]:
-    """`start` [antenna, draw], then the estimate after each step of the paper's Algorithm 1.
-
-    The product's sums are in units of the noise, so its a is 2 epsilon and its b is epsilon / N0.
-    """
-    faint, estimate = sums.noisier(_ONE_STEP), start.astype(np.complex64)
-    while True:
-        yield estimate
-        estimate = _alternate(faint, estimate, reference, 2 * epsilon, epsilon / noise_var / _ONE_STEP)
-
-
-def descent(columns: int, epsilon: float, draws: int, steps: int) -> Result:
+def descent(columns: int, steepness: float, epsilon: float, draws: int, steps: int) -> Result:
     """The squared `error` [step, place] from GMM on, and that of `aml` and the `bound` as [place].
 
     Some draws are also begun at random phases. `apart` [draw] is the squared distance between their two ends, over
     the squared error.
     """
-    array, rng = Array(columns), np.random.default_rng(4)
+    array, rng = Array(columns, steepness), np.random.default_rng(4)
     scene = array.narrowband(draws, rng)
     h = sounded(scene.clean, _NOISE_VAR, rng).h
     h = np.concatenate([h, h[..., :_RESTARTS]], axis=3)
@@ -67,11 +53,15 @@ def steps_to_settle(error_db: Real) -> Index:
 
 def _tasks(quick: bool) -> list[Task]:
     size = {"draws": 16, "steps": 40} if quick else {"draws": 96, "steps": 800}
-    return [Task(descent, columns=columns_for(quick), epsilon=epsilon, **size) for epsilon in _EPSILONS]
+    runs = [*((1.0, epsilon) for epsilon in _EPSILONS), (GENTLE, _EPSILONS[-1])]
+    return [
+        Task(descent, columns=columns_for(quick), steepness=steepness, epsilon=epsilon, **size)
+        for steepness, epsilon in runs
+    ]
 
 
-def _claims(trials: Trials, error_db: Real) -> list[Claim]:
-    """`error_db` is [epsilon, step, place]."""
+def _claims(trials: Trials, error_db: Real, gentle: Result) -> list[Claim]:
+    """`error_db` is [epsilon, step, place]. `gentle` is a trial with the other coupling."""
     array, settled, end_db = Array(trials[0]["columns"]), steps_to_settle(error_db), error_db[:, -1]
     best = 1 + int(end_db[1:].sum(axis=1).argmin())
     gain_db, over_aml_db = end_db[0] - end_db[best], end_db[0] - in_db(trials[0]["aml"])
@@ -83,7 +73,8 @@ def _claims(trials: Trials, error_db: Real) -> list[Claim]:
             f"over `aml` by {at_places(over_aml_db)}",
             bool(np.abs(over_aml_db).max() <= 1),
             "within 1 dB at the last step",
-            "`aml` starts from averaged Argos and stops within 100 steps. At the edge the optimum is worse than that.",
+            "`aml` starts from averaged Argos, which drops weak links, and stops within 100 steps. Further steps fit "
+            "the links that hold only noise more closely, which raises the likelihood and also the error at the edge.",
         ),
         Claim(
             "A larger constant converges sooner",
@@ -91,7 +82,6 @@ def _claims(trials: Trials, error_db: Real) -> list[Claim]:
             ", ".join(f"{steps} steps at {epsilon:g}" for steps, epsilon in zip(settled, _EPSILONS, strict=True)),
             bool(np.all(np.diff(settled) <= 0) and settled[-1] < settled[0]),
             "the steps to stay within 1 dB of the end fall as it grows",
-            "The cause is unknown.",
         ),
         Claim(
             "A good constant needs far fewer steps than there are antennas",
@@ -99,16 +89,16 @@ def _claims(trials: Trials, error_db: Real) -> list[Claim]:
             f"{settled[1:].min()} steps for {array.antennas} antennas",
             bool(settled[1:].min() <= array.antennas / 5),
             "at most a fifth as many",
-            "A step carries a correction only as far as the coupling reaches, and ours falls fast. Beside the "
-            f"reference {steps_to_settle(error_db[1:, :, 1:]).min()} steps are enough.",
+            f"A step carries a correction only as far as the coupling reaches, which we assumed: {IF_GENTLE}, "
+            f"{steps_to_settle(in_db(gentle['error']))} steps are enough.",
         ),
         Claim(
             "A good constant lowers the error",
             "below that with none, and perhaps below the bound",
-            f"at {_EPSILONS[best]:g}, by {at_places(gain_db)}",
+            f"at {_EPSILONS[best]:g}, by {at_places(gain_db)}; that is over the bound by "
+            f"{at_places(end_db[best] - in_db(trials[0]['bound']))}",
             bool(gain_db.min() > 0),
             "lower than with none in both places",
-            "The cause is unknown.",
         ),
         Claim(
             "With regularisation, the start does not matter",
@@ -116,12 +106,12 @@ def _claims(trials: Trials, error_db: Real) -> list[Claim]:
             f"{same.sum()} of {same.size} starts at random phases end where the start at GMM does",
             bool(same.all()),
             "all end closer than a tenth of the squared error",
-            "The cause is unknown.",
         ),
     ]
 
 
-def _conclude(trials: Trials) -> Results:
+def _conclude(every_trial: Trials) -> Results:
+    *trials, gentle = every_trial
     error_db, bound_db = in_db([trial["error"] for trial in trials]), in_db(trials[0]["bound"])
     panels = []
     for place, (title, most) in enumerate(zip(PLACES, _STEPS_SHOWN, strict=True)):
@@ -130,14 +120,15 @@ def _conclude(trials: Trials) -> Results:
         curves = [Curve(f"ε = {one:g}", steps, own.tolist()) for one, own in zip(_EPSILONS, shown, strict=True)]
         curves.append(Curve("the paper's bound", [0, steps[-1]], [bound_db[place]] * 2, reference=True))
         panels.append(Panel(title, "Step", "Mean squared error (dB)", curves))
-    return Results(panels, _claims(trials, error_db))
+    return Results(panels, _claims(trials, error_db, gentle))
 
 
 EXPERIMENT = Experiment(
     "vieira-4",
     "How EM converges, and what regularisation does",
     "The array of vieira-3 at 1/N0 = 40 dB: 96 draws, and 800 steps from GMM. The constants are ours, as the paper's "
-    "are only in its plot. Unlike the paper's, the product's step rescales the coefficients to a mean power of 1.",
+    "are only in its plot. Unlike the paper's, the product's step rescales the coefficients to a mean power of 1, "
+    "which changes what a given constant does.",
     _tasks,
     _conclude,
 )

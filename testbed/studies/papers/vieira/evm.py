@@ -75,14 +75,18 @@ def _claims(em: Real, none: Real, true: Real) -> list[Claim]:
     """EVMs in dB at the full pilot energy: `em` [calibration energy, user], and the others [user]."""
     weak, knee = em[CALIBRATION_DB.index(-30)], em[CALIBRATION_DB.index(-10)]
     rising = em[CALIBRATION_DB.index(-30) : CALIBRATION_DB.index(-10) + 1]
+    change = np.diff(rising, axis=0)
+    step, user = np.unravel_index(change.argmax(), change.shape)
     return [
         Claim(
             "EVM improves with the calibration energy",
             "from -30 dB up to -10 dB",
-            f"from {weak.mean():.1f} dB to {knee.mean():.1f} dB",
-            bool(np.all(np.diff(rising, axis=0) < 0)),
+            f"from {weak.mean():.1f} dB to {knee.mean():.1f} dB, falling in {np.sum(change < 0)} of "
+            f"{change.size} steps",
+            bool(np.all(change < 0)),
             "every user's falls at each 5 dB step",
-            "The cause is unknown.",
+            f"User {user + 1} goes from {rising[step, user]:.1f} to {rising[step + 1, user]:.1f} dB, and has "
+            f"{none[user]:.1f} dB with no calibration. At the level that we assumed, its gain starts later.",
         ),
         Claim(
             "At an energy of -30 dB the array is nearly uncalibrated",
@@ -90,8 +94,6 @@ def _claims(em: Real, none: Real, true: Real) -> list[Claim]:
             f"{weak.mean():.1f} dB, and {none.mean():.1f} dB with none",
             bool(abs(weak.mean() - none.mean()) <= 3),
             "within 3 dB",
-            "Neighbours then have the 0 dB SNR that we assumed, at which EM still finds much of the phases. "
-            f"At an energy of {CALIBRATION_DB[0]} dB the EVM is {em[0].mean():.1f} dB.",
         ),
         Claim(
             "Calibration by coupling separates three close users",
@@ -99,7 +101,6 @@ def _claims(em: Real, none: Real, true: Real) -> list[Claim]:
             f"{em[-1].max():.1f} dB for the worst user",
             bool(em[-1].max() <= -10),
             "-10 dB or less for every user",
-            "The cause is unknown.",
         ),
         Claim(
             "At high energy, calibration is not what limits the EVM",
@@ -107,7 +108,6 @@ def _claims(em: Real, none: Real, true: Real) -> list[Claim]:
             f"{(em[-1] - true).max():.2f} dB from that with the true coefficients",
             bool((em[-1] - true).max() <= 1),
             "within 1 dB for every user",
-            "The cause is unknown.",
         ),
     ]
 
@@ -139,8 +139,9 @@ EXPERIMENT = Experiment(
     "The EVM of three close users, simulated",
     f"{SIMULATED} Six arrays of 4 x 25 with the coupling of vieira-3 and the simulator's chains, calibrated by `aml` "
     f"on 64 subcarriers. The paper gives only relative levels. {LEVELS} Also assumed: users in line of sight, 5 m away "
-    "and 0.2 m apart, and an SNR of 20 dB both for pilots at 0 dB and through ideal beams. Symbols are 16-QAM, not "
-    "4-QAM. The claims are judged with pilots at 0 dB.",
+    "and 0.2 m apart, and an SNR of 20 dB both for pilots at 0 dB and through ideal beams. Those levels set where the "
+    "curves fall and how low they end, so only their shape tests the paper. The EVM is the product's: of 16-QAM, not "
+    "4-QAM, with subcarriers weighted by their gain. The claims are judged with pilots at 0 dB.",
     _tasks,
     _conclude,
 )

@@ -95,6 +95,7 @@ def _claims(smooth: Result, usual: Result) -> list[Claim]:
     """From chains with no ripple, and from those with the simulator's usual."""
     count, passed = usual["subcarriers"], np.array(usual["p_values"]) > _SIGNIFICANCE
     chance = 4 / np.sqrt(count)
+    ripple = "The fit cannot follow the chains' ripple, so that stays in what is taken for the error. With no ripple"
     return [
         Claim(
             "A fit across the band clearly lowers the error",
@@ -118,7 +119,7 @@ def _claims(smooth: Result, usual: Result) -> list[Claim]:
             f"{passed.sum()} of {passed.size} real and imaginary parts pass",
             bool(passed.all()),
             "all pass",
-            "The cause is unknown.",
+            f"{ripple}, {np.sum(np.array(smooth['p_values']) > _SIGNIFICANCE)} pass.",
         ),
         *(
             Claim(
@@ -127,7 +128,7 @@ def _claims(smooth: Result, usual: Result) -> list[Claim]:
                 f"the largest correlation of any antenna is {usual[name]:.3f}",
                 bool(usual[name] <= chance),
                 f"at most {chance:.3f}, four deviations of chance",
-                "The cause is unknown.",
+                f"{ripple}, it is {smooth[name]:.3f}.",
             )
             for name, what in (("between_parts", "real and imaginary parts"), ("between_subcarriers", "subcarriers"))
         ),
@@ -137,7 +138,6 @@ def _claims(smooth: Result, usual: Result) -> list[Claim]:
             f"they differ by {usual['off_bound']:.0%}",
             usual["off_bound"] <= 0.2,
             "within 20%, in the Frobenius norm",
-            "The cause is unknown.",
         ),
     ]
 

@@ -13,6 +13,7 @@ COUPLING = (
     "The paper plots its coupling and gives no numbers, so we assume -20 dB between neighbours, falling 14 dB per "
     "wavelength, with no polarisation."
 )
+IF_GENTLE = "if the coupling falls half as fast"
 SIMULATED = "Simulated, where the paper measures its testbed."
 LEVELS = f"We take its calibration energy of 0 dB to give neighbours an SNR of {FULL_ENERGY_SNR_DB} dB."
 
@@ -21,7 +22,7 @@ def in_db(ratio: ArrayLike) -> Real:
     return np.vectorize(decibels)(ratio)
 
 
-def at_places(values: Iterable[float], unit: str = "dB", form: str = ".1f") -> str:
+def at_places(values_db: Iterable[float]) -> str:
     """Words for one value at each of `PLACES`."""
-    edge, beside = values
-    return f"{edge:{form}} {unit} at the edge, {beside:{form}} beside the reference"
+    edge, beside = values_db
+    return f"{edge:z.1f} dB at the edge, {beside:z.1f} beside the reference"
