@@ -81,8 +81,10 @@ def _draw(axes: "Axes", panel: Panel) -> None:
     if panel.log_y and (positive := [y for curve in panel.curves for y in curve.y if y > 0]):
         axes.set_yscale("log", nonpositive="mask")
         axes.yaxis.set_major_formatter("{x:g}")
-        # Within a decade there may be no major tick to read the scale by.
-        axes.yaxis.set_minor_formatter("{x:g}" if max(positive) < 10 * min(positive) else "")
+        # Within two decades there may be only one major tick, which gives no scale.
+        decades = np.log10(max(positive) / min(positive))
+        labelled = "23456789" if decades < 0.6 else "25" if decades < 2 else ""
+        axes.yaxis.set_minor_formatter(lambda y, _: f"{y:g}" if f"{y:.0e}"[0] in labelled else "")
     axes.set(xlabel=printable(panel.x_label), ylabel=panel.y_label)
     axes.set_title(panel.title, loc="left", fontsize=11)
     axes.grid(alpha=0.25)
