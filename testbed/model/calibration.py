@@ -12,9 +12,10 @@ from numpy.typing import ArrayLike, NDArray
 from testbed.model.arrays import Complex, Real, mean_error_deg, power
 from testbed.model.delay import strongest_delay_s
 from testbed.model.errors import InputError, TestbedError, choices_hint
-from testbed.model.files import PathLike, read_npz, write_npz
+from testbed.model.files import PathLike
 from testbed.model.finding import Finding, Status, severity_over, verdict
 from testbed.model.interpolation import on_frequencies
+from testbed.model.npz import read_npz, write_npz
 from testbed.model.soundings import all_finite, as_names, as_numbers, as_shaped, one_number
 from testbed.model.tracking import Tracking
 from testbed.model.validity import DEFAULT_MAX_AGE_S, OF_USE, SETTINGS, changes, too_old

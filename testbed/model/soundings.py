@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from testbed.model.errors import InputError
-from testbed.model.files import PathLike, write_npz
+from testbed.model.files import PathLike
+from testbed.model.npz import write_npz
 
 ARRAY_NAMES = ("h", "frequency_hz", "time_s", "noise_var", "antenna", "radio", "position_m", "carrier_hz")
 

@@ -9,8 +9,8 @@ import msgspec
 from testbed.model.arrays import Complex
 from testbed.model.calibration import check_version
 from testbed.model.errors import InputError
-from testbed.model.files import read_npz, write_npz
 from testbed.model.finding import Finding
+from testbed.model.npz import read_npz, write_npz
 
 FORMAT_VERSION = 1
 # What the array steers by: the uplink; that times the coefficients of the file; times those with each radio's phase

@@ -13,8 +13,9 @@ from pydantic_core import ErrorDetails
 from testbed.model.errors import InputError, LabError, choices_hint
 from testbed.model.files import read_bytes
 from testbed.model.lab import Lab
+from testbed.store.text_file import decode
 from testbed.store.touchstone import with_s_parameters
-from testbed.store.yaml_text import Document, Key, decode
+from testbed.store.yaml_text import Document, Key
 
 _TEMPLATES = resources.files("testbed") / "templates"
 _MOST_PROBLEMS = 10

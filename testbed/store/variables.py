@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from testbed.model.errors import InputError
-from testbed.model.files import read_npz
+from testbed.model.npz import read_npz
 
 Variables = dict[str, NDArray[Any]]
 

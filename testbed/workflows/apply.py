@@ -13,8 +13,8 @@ from testbed.beams.precoders import PRECODERS, precode
 from testbed.model.arrays import Complex
 from testbed.model.calibration import CONVENTION, Calibration, load_calibration
 from testbed.model.errors import InputError, choices_hint, choose
-from testbed.model.files import write_npz
 from testbed.model.finding import Finding
+from testbed.model.npz import write_npz
 from testbed.store import export as exporting
 from testbed.store.uplink_file import Uplink, load_uplink
 from testbed.workflows.files import Written, check_output

@@ -5,9 +5,9 @@ from pathlib import Path
 
 from testbed.live import controller
 from testbed.model.calibration import load_calibration
-from testbed.model.files import write_npz
 from testbed.model.finding import Finding
 from testbed.model.lab import Lab
+from testbed.model.npz import write_npz
 from testbed.plan.planner import plan
 from testbed.store import recording
 from testbed.store.lab_file import LabFile

@@ -8,7 +8,7 @@ import msgspec
 from testbed.model.arrays import Complex
 from testbed.model.calibration import Calibration
 from testbed.model.errors import InputError, choose
-from testbed.model.files import read_npz
+from testbed.model.npz import read_npz
 from testbed.model.session import ESTIMATORS, Session, why_unfit
 from testbed.model.tally import Tally
 from testbed.pipeline import Pipeline
