@@ -36,7 +36,7 @@ class Equations:
         rows = np.concatenate([of_array, of_users], axis=4).swapaxes(1, 2).reshape(batch, antennas, samples * users, -1)
         # Zeros at first, so that the factors are square even while there are too few equations.
         before = np.zeros((batch, antennas, rows.shape[3], rows.shape[3])) if self._factors is None else self._factors
-        self._factors = np.linalg.qr(np.concatenate([np.sqrt(fade) * before, rows], axis=2), mode="r")
+        self._factors = _upper(np.concatenate([np.sqrt(fade) * before, rows], axis=2))
 
     def solve(self, solver: str, start: Complex | None = None) -> tuple[Complex, Complex]:
         """X [batch, antenna, antenna] and C [batch, user, user], by `tls`, `tls-cg` or `tls-qr`.
@@ -62,7 +62,11 @@ class Equations:
         rows = np.zeros((batch, antennas, size, len(antenna) + size - width), dtype=np.complex128)
         rows[:, antenna, :, np.arange(len(antenna))] = self._factors[:, antenna, :, place]
         rows[..., len(antenna) :] = self._factors[..., width:]
-        return np.linalg.qr(rows.reshape(batch, antennas * size, -1), mode="r")
+        return _upper(rows.reshape(batch, antennas * size, -1))
+
+
+def _upper(rows: Complex) -> Complex:
+    return np.asarray(np.linalg.qr(rows, mode="r"))
 
 
 def _by_svd(triangle: Complex) -> Complex:
