@@ -181,6 +181,11 @@ class Pipeline:
 
     def __init__(self, session: Session) -> None:
         self._session, self._one_thread = session, _one_blas_thread()
+        self._start_afresh(0)
+
+    def _start_afresh(self, generation: int) -> None:
+        """As a worker does that has been restarted."""
+        session, self._generation = self._session, generation
         self._calibrators: dict[int, Calibrator] = {}
         self._tracker = Tracker(session)
         self._short = ShortRounds(session) if session.schedule.tracking_turns else None
@@ -192,6 +197,8 @@ class Pipeline:
 
     def begin(self, round_: Round) -> Estimate | None:
         """What a worker makes of a round from its own share of those before. It has no part in a tracking round."""
+        if round_.generation != self._generation:
+            self._start_afresh(round_.generation)
         if self._session.schedule.is_tracking(round_.index):
             return None
         if (worker := round_.worker) not in self._calibrators:

@@ -1,5 +1,6 @@
 import os
 import socket
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -20,6 +21,11 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.getoption("--vendor") and [name for _, name in socket.if_nameindex()] != ["lo"]:
         raise pytest.UsageError("The vendors' libraries broadcast. Use `make test-vendor`, which leaves only loopback.")
+    if config.getoption("--vendor"):
+        # Every test process has virtual radios with the same serial numbers, and so needs its own locks on them.
+        folder = tempfile.TemporaryDirectory()
+        os.environ["TMPDIR"] = tempfile.tempdir = folder.name
+        config.add_cleanup(folder.cleanup)
 
 
 def pytest_collection_modifyitems(config, items):

@@ -12,10 +12,10 @@ from testbed.model.session import Round, Session
 class Assembler:
     """Each radio reports its rounds in order, so a round that a later whole one overtakes has lost a part."""
 
-    def __init__(self, session: Session) -> None:
+    def __init__(self, session: Session, first_round: int = 0) -> None:
         self._session = session
         self._parts: dict[int, tuple[int, dict[int, tuple[Packed | str, int | None]]]] = {}
-        self._next_round = 0
+        self._next_round = first_round
 
     def add(self, capture: Capture, arrays: Arrays) -> Iterator[Round]:
         """The rounds that this capture settles, oldest first."""

@@ -1,10 +1,15 @@
 """Numbered messages over ZeroMQ sockets, with every missing or unreadable one counted."""
 
+import errno
 import math
 import re
 import secrets
+import socket as sockets
+import stat
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import msgspec
@@ -17,7 +22,9 @@ from testbed.model.errors import InputError
 
 Socket = zmq.Socket[bytes]
 
-LARGEST_MESSAGE_BYTES = 2**28
+# A frame over these is counted and dropped. To hold one of twice the size is not worth it, so that cuts its connection.
+_LARGEST_HEADER_BYTES, _LARGEST_FRAME_BYTES = 2**26, 2**28
+_MOST_SENDERS = 4096
 _DTYPES = ("<c8", "<c16", "<f4", "<f8", "<i4")
 _LEAST_BORROWED_BYTES = 2**19
 _MORE, _LAST = int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.NOBLOCK)
@@ -28,6 +35,7 @@ _LINGER_MS = 500
 def new_context() -> zmq.Context[Socket]:
     context: zmq.Context[Socket] = zmq.Context()
     context.setsockopt(zmq.LINGER, _LINGER_MS)
+    context.setsockopt(zmq.MAXMSGSIZE, 2 * _LARGEST_FRAME_BYTES)
     return context
 
 
@@ -51,6 +59,8 @@ def checked_address(address: str, has_keys: bool) -> str:
 def bind(socket: Socket, address: str, purpose: str) -> str:
     """Returns the address with any wildcard filled in."""
     try:
+        if address.startswith("ipc://"):
+            _refuse_if_taken(Path(address.removeprefix("ipc://")))
         socket.bind(address)
     except zmq.ZMQError as error:
         raise InputError(
@@ -58,6 +68,16 @@ def bind(socket: Socket, address: str, purpose: str) -> str:
             "Stop the run that holds it, or choose another address."
         ) from error
     return socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+
+def _refuse_if_taken(path: Path) -> None:
+    """ZeroMQ would delete whatever is there, be it a file or another run's socket."""
+    with suppress(OSError), sockets.socket(sockets.AF_UNIX) as probe:
+        probe.setblocking(False)
+        if not stat.S_ISSOCK(path.stat().st_mode):
+            raise InputError(f"{path} exists, and is not a socket. Give ipc:// a path that is free.")
+        if probe.connect_ex(str(path)) in (0, errno.EAGAIN):
+            raise zmq.ZMQError(errno.EADDRINUSE)
 
 
 def connect(socket: Socket, address: str) -> None:
@@ -130,12 +150,12 @@ class Reader:
     """Decodes messages, and keeps count.
 
     `lost` counts the numbers that never arrived in a readable message, `rejected` the messages that were
-    malformed, of another version, repeated or out of order. A `late_joiner` misses earlier ones by design.
+    malformed, oversized, of another version, repeated or out of order. A `late_joiner` misses earlier ones by design.
     """
 
     def __init__(self, late_joiner: bool = False) -> None:
         self.lost = self.rejected = 0
-        self._late_joiner = late_joiner
+        self.late_joiner = late_joiner
         self._next: dict[str, int] = {}
         self._shelves: dict[str, Shelf | None] = {}
         self._decoder = msgspec.json.Decoder(Header)
@@ -143,18 +163,24 @@ class Reader:
     def read(self, frames: Sequence[Any], local: bool = False) -> Message | None:
         """Only a `local` message, from the run's private folder, may name a shelf."""
         try:
+            if len(frames[0]) > _LARGEST_HEADER_BYTES or max(map(len, frames)) > _LARGEST_FRAME_BYTES:
+                raise ValueError("too large")
             header = self._decoder.decode(frames[0])
-            expected = self._next.get(header.sender, header.number if self._late_joiner else 0)
+            expected = self._next.get(header.sender, header.number if self.late_joiner else 0)
             if header.version != VERSION or header.number < expected:
                 raise ValueError("not the next")
             if local and header.shelf is not None and header.sender not in self._shelves:
                 self._shelves[header.sender] = Shelf.found(header.shelf, header.sender)
             arrays = _arrays(header.arrays, frames[1:], self._shelves.get(header.sender) if local else None)
-        except (msgspec.DecodeError, ValueError, IndexError):
+        except (msgspec.DecodeError, ValueError, IndexError, RecursionError):
             self.rejected += 1
             return None
         self.lost += header.number - expected
+        # Last in the order, so that the sender that is forgotten is the one that has been silent longest.
+        self._next.pop(header.sender, None)
         self._next[header.sender] = header.number + 1
+        if len(self._next) > _MOST_SENDERS:
+            del self._next[next(iter(self._next))]
         return Message(header.body, arrays)
 
 

@@ -13,9 +13,9 @@ from typing import Self, TypeVar
 
 import zmq
 
-from testbed.live.bus import LARGEST_MESSAGE_BYTES, Message, Outbox, Reader, Socket, bind, new_context, pushing
+from testbed.live.bus import Message, Outbox, Reader, Socket, bind, new_context, pushing
 from testbed.live.keys import ServerKeys, guarding
-from testbed.live.messages import AnyBody, Arrays, Failed, Recorded, Stopped
+from testbed.live.messages import AnyBody, Arrays, Failed, Stopped
 from testbed.model.errors import InputError, TestbedError
 
 T = TypeVar("T")
@@ -41,6 +41,16 @@ class Interrupted(Exception):
     """The user asked for the run to end."""
 
 
+class Ended(TestbedError):
+    """A local process is gone without a word."""
+
+    def __init__(self, role: str, status: int) -> None:
+        super().__init__(
+            f"The {role} ended unexpectedly, with status {status}. The rounds recorded so far can be replayed."
+        )
+        self.role, self.status = role, status
+
+
 @dataclass(frozen=True)
 class Gateway:
     """Where agents and workers that are started by hand connect, and the keys that guard both."""
@@ -61,7 +71,8 @@ class Crew:
         self._outboxes: dict[str, Outbox] = {}
         self._readers: dict[Socket, Reader] = {}
         self._poller = zmq.Poller()
-        self._lost = 0
+        self._last_words: list[Stopped] = []
+        self.strays = 0
         self.interrupted = False
         self.on_agent: Callable[[str, Message], None] = lambda name, message: None
         self.on_tick: Callable[[], None] = lambda: None
@@ -77,25 +88,33 @@ class Crew:
             self._local.bind(self.address("controller"))
             if self._gateway.listen is not None:
                 remote = self._router(Reader(late_joiner=True))
-                remote.setsockopt(zmq.ROUTER_HANDOVER, 1)  # A restarted agent takes its name back.
-                remote.setsockopt(zmq.MAXMSGSIZE, LARGEST_MESSAGE_BYTES)
                 stack.enter_context(guarding(remote, self._gateway.keys))
                 bind(remote, self._gateway.listen, "listen for agents")
             stack.callback(self._end_processes)
             for role in self._roles:
-                inbox = [] if role == LOCAL_AGENT else [self.address(role)]
-                # Its own session keeps Ctrl-C away from it: the controller ends the processes in order.
-                self._processes[role] = subprocess.Popen(
-                    [*_CHILD, f"testbed.live.{role}", self.address("controller"), *inbox],
-                    stdin=subprocess.PIPE,
-                    stdout=subprocess.DEVNULL,
-                    start_new_session=True,
-                )
+                self._start(role)
             self._stack = stack.pop_all()
         return self
 
     def __exit__(self, *_: object) -> None:
         self._stack.close()
+
+    def _start(self, role: str) -> None:
+        inbox = [] if role == LOCAL_AGENT else [self.address(role)]
+        # Its own session keeps Ctrl-C away from it: the controller ends the processes in order.
+        self._processes[role] = subprocess.Popen(
+            [*_CHILD, f"testbed.live.{role}", self.address("controller"), *inbox],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            start_new_session=True,
+        )
+
+    def restart(self, role: str) -> None:
+        """In place of one that has ended."""
+        self._processes[role].communicate()
+        self._mail[role].clear()
+        self._outboxes.pop(role, None)
+        self._start(role)
 
     @contextmanager
     def _noting_interrupts(self) -> Iterator[None]:
@@ -111,6 +130,7 @@ class Crew:
 
     def _router(self, reader: Reader) -> Socket:
         socket = self._context.socket(zmq.ROUTER)
+        socket.setsockopt(zmq.ROUTER_HANDOVER, 1)  # A restarted process takes its name back.
         self._readers[socket] = reader
         self._poller.register(socket, zmq.POLLIN)
         return socket
@@ -126,7 +146,15 @@ class Crew:
 
     @property
     def messages_lost(self) -> int:
-        return self._lost + sum(reader.lost for reader in self._readers.values())
+        return sum(one.lost for one in self._counts())
+
+    @property
+    def messages_rejected(self) -> int:
+        """With the `strays`, which were well formed but made no sense."""
+        return self.strays + sum(one.rejected for one in self._counts())
+
+    def _counts(self) -> list[Reader | Stopped]:
+        return [*self._readers.values(), *self._last_words]
 
     def send(self, name: str, body: AnyBody, arrays: Arrays = ()) -> None:
         """To a process that has been heard from."""
@@ -151,24 +179,22 @@ class Crew:
             self._take_mail()
             self._raise_failure()
             if ended:
-                raise TestbedError(
-                    f"The {ended[0]} ended unexpectedly, with status {self._processes[ended[0]].returncode}. "
-                    "The rounds recorded so far can be replayed."
-                )
+                raise Ended(ended[0], self._processes[ended[0]].returncode)
             self.on_tick()
             if time.monotonic() > deadline_s:
                 raise TestbedError(f"Gave up on {whom} after {patience_s:.0f} s. Check that all of it is running.")
         raise Interrupted
 
-    def stop(self) -> list[Recorded]:
-        """End the processes in order, and return the rounds that the recorder has yet to be heard on."""
+    def stop(self) -> list[AnyBody]:
+        """End the processes in order, and return what the recorder has yet to be heard on."""
         self.on_agent = lambda name, message: None
         self._end_processes()
         self._take_mail()
         self._raise_failure()
-        last_words = [body for mail in self._mail.values() for body in mail]
-        self._lost = sum(body.lost for body in last_words if isinstance(body, Stopped))
-        return [body for body in last_words if isinstance(body, Recorded)]
+        if (recorder := self._processes.get("recorder")) is not None and recorder.returncode and not self.interrupted:
+            raise Ended("recorder", recorder.returncode)
+        self._last_words = [body for mail in self._mail.values() for body in mail if isinstance(body, Stopped)]
+        return list(self._mail["recorder"])
 
     def _take_mail(self) -> None:
         """Wait a moment for a message, then take all that have come, so that no silence is imagined."""

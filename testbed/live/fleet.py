@@ -163,6 +163,8 @@ class Fleet:
                 self._fail(agent, RadioError(text, check or "devices"))
             case Opened(), "opening":
                 agent.enter("opened")
+            case Started(settings, facts), _ if {len(settings), len(facts)} != {len(agent.radios)}:
+                self._crew.strays += 1
             case Started() as started, "starting":
                 self._note_start(agent, started)
             case Started() as started, "setting gains":
@@ -174,8 +176,13 @@ class Fleet:
                 agent.enter("playing")
                 if agent.restarts:
                     self._say(f"The {name} is back")
-            case Capture() as capture, "playing" if capture.radio in agent.radios:
-                self.on_capture(capture, message.arrays)
+            case Capture() as capture, "playing":
+                # One from a round that was never ordered would overtake all those that were.
+                ordered = self.unsettled.get(capture.round) == Play(capture.round, capture.start_sample)
+                if ordered and capture.radio in agent.radios:
+                    self.on_capture(capture, message.arrays)
+                else:
+                    self._crew.strays += 1
 
     def _keep(self, agent: _Agent, started: Started) -> None:
         self.settings.update(zip(agent.radios, started.settings, strict=True))

@@ -11,7 +11,7 @@ import zmq
 
 from testbed.assess.tracker import Estimate
 from testbed.live.assembler import Assembler
-from testbed.live.bus import LARGEST_MESSAGE_BYTES, Outbox, Reader, bind, new_context, receive
+from testbed.live.bus import Outbox, Reader, bind, new_context, receive
 from testbed.live.keys import guarding
 from testbed.live.messages import (
     Hello,
@@ -69,7 +69,6 @@ class Helpers:
             stack.callback(context.destroy)
             self._socket = context.socket(zmq.ROUTER)
             self._socket.setsockopt(zmq.LINGER, 0)
-            self._socket.setsockopt(zmq.MAXMSGSIZE, LARGEST_MESSAGE_BYTES)
             stack.enter_context(guarding(self._socket, self._work.keys))
             bind(self._socket, self._address, "listen for workers")
             self._node.watch(self._socket, self._hear)
@@ -77,6 +76,7 @@ class Helpers:
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._node.reader.rejected += self._reader.rejected
         self._stack.close()
 
     def lend(self, round_: Round, patience_s: float) -> Loan | None:
@@ -115,10 +115,13 @@ class Helpers:
                 try:
                     calibration, phase_var = unpack_calibration(body, message.arrays[:-1]), message.arrays[-1]
                 except (ValueError, IndexError):
+                    self._reader.rejected += 1
                     return
                 shape = (len(session.antenna), session.schedule.numerology.subcarriers)
                 if (calibration.coefficient.shape, phase_var.shape) == (shape, (len(session.settings),)):
                     helper.loan.estimate, helper.loan = Estimate(calibration, phase_var), None
+                else:
+                    self._reader.rejected += 1
 
 
 def help_out(node: Node, say: Callable[[str], None]) -> None:

@@ -3,7 +3,7 @@
 Only `calibration` is public (`docs/bus.md`); the rest pass between the processes of one release.
 """
 
-from typing import Any
+from typing import Annotated, Any
 
 import msgspec
 from numpy.typing import NDArray
@@ -18,6 +18,7 @@ from testbed.model.session import Session
 from testbed_drivers.radio import Check, RadioFacts, RadioRequest, RadioSettings
 
 VERSION = 1
+Count = Annotated[int, msgspec.Meta(ge=0, lt=2**62)]
 
 
 class Body(msgspec.Struct, frozen=True, tag=str.lower):
@@ -106,7 +107,7 @@ class Work(Body, frozen=True):
     """To the worker, and from it to its helpers, who connect at `helpers`.
 
     With `newest_only` a round that is overtaken before its turn is skipped. `glimpses` is the address at which
-    it tells of the run that records to `folder`.
+    it tells of the run that records to `folder`. One that takes a dead one's place begins at `first_round`.
     """
 
     session: Session
@@ -117,6 +118,14 @@ class Work(Body, frozen=True):
     newest_only: bool = True
     glimpses: str | None = None
     folder: str = ""
+    first_round: int = 0
+
+
+class WorkerRestarted(Body, frozen=True):
+    """To the recorder: rounds before `first_round` that have no outcome will get none."""
+
+    first_round: int
+    generation: int
 
 
 class Share(Body, frozen=True):
@@ -205,7 +214,7 @@ class Discarded(Body, frozen=True):
 
 
 class Recorded(Body, frozen=True):
-    """From the recorder: this round is on disk, and no earlier one will follow."""
+    """From the recorder: this round is on disk unless the recording has stopped, and no earlier one will follow."""
 
     round: int
     faults: tuple[str, ...]
@@ -214,10 +223,18 @@ class Recorded(Body, frozen=True):
     findings: tuple[Finding, ...] = ()
 
 
+class RecordingStopped(Body, frozen=True):
+    """From the recorder: this round and all after it are only counted."""
+
+    round: int
+    reason: str
+
+
 class Stopped(Body, frozen=True):
-    """A process's last word: how many messages to it went missing, or could not be read."""
+    """A process's last word: how many messages to it went missing, and how many it dropped."""
 
     lost: int
+    rejected: int = 0
 
 
 class Failed(Body, frozen=True):
@@ -229,6 +246,7 @@ class Failed(Body, frozen=True):
 AnyBody = (
     Hello | Open | Opened | Start | SetGains | Started | Ping | Pong | Close | Program | Work | Record | Ready | Play
     | Capture | Published | Discarded | Recorded | Stopped | Failed | Share | Settled | Glimpse
+    | WorkerRestarted | RecordingStopped
 )  # fmt: skip
 
 
@@ -236,7 +254,7 @@ class ArraySpec(msgspec.Struct, frozen=True, omit_defaults=True):
     """With a `block` it lies there on the sender's `shelf`, and has no frame. That is never so for a subscriber."""
 
     dtype: str
-    shape: tuple[int, ...]
+    shape: tuple[Count, ...]
     block: int | None = None
 
 
@@ -244,8 +262,8 @@ class Header(msgspec.Struct, frozen=True, omit_defaults=True):
     """`number` counts up from 0 for each `sender`, which is a socket of one process, never reused."""
 
     version: int
-    sender: str
-    number: int
+    sender: Annotated[str, msgspec.Meta(max_length=64)]
+    number: Count
     body: AnyBody
     arrays: tuple[ArraySpec, ...]
     shelf: str | None = None

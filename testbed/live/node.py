@@ -130,6 +130,6 @@ def main(role: str, serve: Callable[[Node], None], queued: int = 1000) -> None:
     with Node(role, sys.argv[1], child=True, inbox=sys.argv[2] if len(sys.argv) > 2 else None, queued=queued) as node:
         try:
             serve(node)
-            node.controller.send(Stopped(node.reader.lost))
+            node.controller.send(Stopped(node.reader.lost, node.reader.rejected))
         except TestbedError as error:
             node.controller.send(Failed(str(error), isinstance(error, InputError)))

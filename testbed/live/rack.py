@@ -6,6 +6,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
 from typing import Self, TypeVar
 
+from testbed.live.claims import claiming
 from testbed.live.messages import Arrays, Open, Program
 from testbed.live.pps import set_clocks
 from testbed_drivers.radio import Radio, Samples, StreamError, load_driver
@@ -17,6 +18,7 @@ class Rack:
     def __init__(self, order: Open) -> None:
         by_name: dict[str, Radio] = {}
         with ExitStack() as opened:
+            opened.enter_context(claiming(order.requests))
             for driver in dict.fromkeys(request.driver for request in order.requests):
                 requests = [request for request in order.requests if request.driver == driver]
                 for radio in load_driver(driver)(requests, order.options.get(driver, {})):

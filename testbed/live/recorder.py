@@ -2,59 +2,113 @@
 
 import os
 from collections import deque
-from contextlib import closing, suppress
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 from testbed.live.assembler import Assembler
 from testbed.live.bus import Message
-from testbed.live.messages import Capture, Discarded, Published, Ready, Record, Recorded, unpack_calibration
+from testbed.live.messages import (
+    Capture,
+    Discarded,
+    Published,
+    Ready,
+    Record,
+    Recorded,
+    RecordingStopped,
+    WorkerRestarted,
+    unpack_calibration,
+)
 from testbed.live.node import Node, main
-from testbed.model.errors import InputError
-from testbed.model.finding import Finding
+from testbed.model.calibration import Calibration
+from testbed.model.errors import InputError, TestbedError
 from testbed.model.session import Round
-from testbed.model.tally import NOT_RECORDED
-from testbed.store.recording import RecordingWriter
+from testbed.model.tally import NOT_RECORDED, WORKER_RESTARTED
+from testbed.store.output import CALIBRATION
+from testbed.store.recording_writer import RecordingWriter
 
 _NICENESS, _QUEUED = 10, 16
 
 
+def _reason(error: OSError | InputError) -> str:
+    cause = error if isinstance(error, OSError) else error.__cause__
+    return getattr(cause, "strerror", None) or str(error)
+
+
 def serve(node: Node) -> None:
+    """Once the disk takes no more, rounds are still counted and the last calibration is kept."""
     order = node.first_order()
     if order is None or not isinstance(record := order.body, Record):
         return
+    folder, last, stopped = Path(record.folder), None, False
     try:
-        with closing(RecordingWriter(Path(record.folder), record.session, record.lab_text)) as writer:
-            node.controller.send(Ready())
-            _record(node, Assembler(record.session), writer)
-    except OSError as error:
-        raise InputError(f"Cannot record to {record.folder}: {error.strerror}. Choose another --out.") from error
+        writer = RecordingWriter(folder, record.session, record.lab_text)
+    except (OSError, InputError) as error:
+        raise InputError(f"Cannot record to {folder}: {_reason(error)}. Choose another --out.") from error
+    try:
+        node.controller.send(Ready())
+        for round_, calibration in _paired(node, Assembler(record.session)):
+            if not stopped and (reason := _appended(writer, round_, calibration)) is not None:
+                node.controller.send(RecordingStopped(round_.index, reason))
+                stopped = True
+            if calibration is None:
+                node.controller.send(Recorded(round_.index, round_.faults, None, None))
+            else:
+                last = calibration
+                node.controller.send(Recorded(round_.index, (), last.status, last.residual_db, last.findings))
+    finally:
+        try:
+            if last is not None:
+                last.save(folder / CALIBRATION)
+            writer.close()
+        except (OSError, InputError) as error:
+            raise TestbedError(
+                f"Cannot finish {folder}: {_reason(error)}. The rounds that it holds are whole: make room, and "
+                "`testbed replay` with --out gives their calibration."
+            ) from error
 
 
-def _record(node: Node, assembler: Assembler, writer: RecordingWriter) -> None:
+def _appended(writer: RecordingWriter, round_: Round, calibration: Calibration | None) -> str | None:
+    """Why it could not be, or None."""
+    try:
+        if not writer.has_room:
+            return "The disk is full"
+        writer.append(round_, calibration)
+    except (OSError, InputError) as error:
+        return _reason(error)
+    return None
+
+
+def _paired(node: Node, assembler: Assembler) -> Iterator[tuple[Round, Calibration | None]]:
     rounds: deque[Round] = deque()
     outcomes: deque[Message] = deque()
+    restarted = WorkerRestarted(0, 0)
     for message in node.messages():
         if isinstance(message.body, Capture):
             rounds.extend(assembler.add(message.body, message.arrays))
         elif isinstance(message.body, Published | Discarded):
             outcomes.append(message)
+        elif isinstance(message.body, WorkerRestarted):
+            restarted = message.body
         # Both come in order, so whichever is behind has lost its partner.
-        while rounds and outcomes and isinstance(outcome := outcomes[0].body, Published | Discarded):
-            if outcome.round < rounds[0].index:
+        while rounds:
+            outcome = outcomes[0].body if outcomes else None
+            if rounds[0].index < restarted.first_round:
+                yield replace(rounds.popleft(), faults=(WORKER_RESTARTED,)), None
+            elif not isinstance(outcome, Published | Discarded):
+                break
+            elif outcome.round < rounds[0].index:
                 outcomes.popleft()
-                continue
-            round_ = rounds.popleft()
-            arrays = outcomes.popleft().arrays if outcome.round == round_.index else None
-            findings: tuple[Finding, ...] = ()
-            if arrays is None or (isinstance(outcome, Published) and round_.faults):
-                entry = writer.append(replace(round_, faults=(NOT_RECORDED,)), None)
-            elif isinstance(outcome, Published):
-                entry = writer.append(round_, unpack_calibration(outcome, arrays), outcome.worker)
-                findings = outcome.meta.findings
             else:
-                entry = writer.append(replace(round_, faults=outcome.faults), None)
-            node.controller.send(Recorded(entry.round, entry.faults, entry.verdict, entry.residual_db, findings))
+                round_ = replace(rounds.popleft(), generation=restarted.generation)
+                arrays = outcomes.popleft().arrays if outcome.round == round_.index else None
+                if arrays is None or (isinstance(outcome, Published) and round_.faults):
+                    yield replace(round_, faults=(NOT_RECORDED,)), None
+                elif isinstance(outcome, Published):
+                    yield replace(round_, worker=outcome.worker), unpack_calibration(outcome, arrays)
+                else:
+                    yield replace(round_, faults=outcome.faults), None
 
 
 if __name__ == "__main__":

@@ -51,6 +51,11 @@ class Subscriber:
         """How many calibrations went missing on the way, since the first that arrived."""
         return self._reader.lost
 
+    @property
+    def rejected(self) -> int:
+        """How many messages were dropped as malformed, oversized, repeated, out of order or of another version."""
+        return self._reader.rejected
+
     def latest(self) -> Calibration | None:
         """The newest calibration, at once; None before the first. Check its `status`."""
         with self._arrived:
@@ -89,6 +94,7 @@ class Subscriber:
                 calibration = unpack_calibration(message.body, message.arrays)
             except ValueError:
                 self._reader.lost += 1
+                self._reader.rejected += 1
                 continue
             with self._arrived:
                 self._newest = calibration

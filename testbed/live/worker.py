@@ -42,7 +42,7 @@ class _Worker:
     def __init__(self, node: Node, work: Work, subscribers: Outbox, helpers: Helpers | None) -> None:
         self._node, self._work, self._subscribers, self._helpers = node, work, subscribers, helpers
         self._recorder = None if work.recorder is None else node.push_to(work.recorder, _QUEUED_RESULTS)
-        self._assembler, self._pipeline = Assembler(work.session), Pipeline(work.session)
+        self._assembler, self._pipeline = Assembler(work.session, work.first_round), Pipeline(work.session)
         self._tasks: deque[_Task] = deque()
         self._slowest_s = 0.0
         self._glimpses = work.glimpses and Glimpses(
@@ -105,13 +105,14 @@ class _Worker:
             self._node.controller.send(Settled(round_.index))
         if self._glimpses:
             links = None if task.estimate is None else task.estimate.links
-            self._glimpses.note(round_.index, round_.faults, calibration, links, task.came_s)
+            self._glimpses.note(round_.index - self._work.first_round, round_.faults, calibration, links, task.came_s)
 
 
 def serve(node: Node) -> None:
     order = node.first_order()
     if order is None or not isinstance(work := order.body, Work):
         return
+    node.reader.late_joiner = work.first_round > 0
     socket = node.context.socket(zmq.PUB)
     socket.setsockopt(zmq.SNDHWM, _QUEUED_PER_SUBSCRIBER)
     with guarding(socket, work.keys), ExitStack() as stack:

@@ -92,7 +92,7 @@ class Round:
 
     `captures` holds [channel, sample] for each radio, and is empty when `faults` says why not. `restarts`
     counts how often each radio has been opened again, and is None for one that is offline and captured zeros.
-    In a replay, `worker` is the one that had it.
+    In a replay, `worker` is the one that had it, and `generation` counts how often the run's own had been restarted.
     """
 
     index: int
@@ -101,6 +101,7 @@ class Round:
     faults: tuple[str, ...] = ()
     restarts: tuple[int | None, ...] = ()
     worker: int = 0
+    generation: int = 0
 
     def spoiled(self, *faults: str) -> "Round":
         return replace(self, captures=(), faults=faults)

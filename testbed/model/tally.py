@@ -7,6 +7,7 @@ from testbed.model.finding import FAULTS, UNDERDETERMINED, Finding, Status
 
 # The faults of a round that a newer one overtook at the worker, and of one that the recorder had no room for.
 SKIPPED, NOT_RECORDED = "skipped", "not recorded in time"
+WORKER_RESTARTED, DAMAGED = "worker: restarted", "damaged on disk"
 _UNLOCKED = ": reference unlocked"
 
 
@@ -106,10 +107,13 @@ class Tally:
             message = f"The sensor of {', '.join(radios)} lost the reference. Check the 10 MHz cable and its level."
             found.append(Finding("unlocked-reference", "warn", (), message))
         if self.discarded:
-            message = (
-                f"{self.discarded} of {self.seen} rounds were discarded: {counted(self.faults)}. "
-                "Late rounds call for a longer lead_s; overflows and gaps for a lower rate or a lighter load."
-            )
+            message = f"{self.discarded} of {self.seen} rounds were discarded: {counted(self.faults)}."
+            if any(fault.endswith(DAMAGED) for fault in self.faults):
+                message += " The other rounds are whole. Restore the damaged files from a copy."
+            if any(not fault.endswith((DAMAGED, WORKER_RESTARTED)) for fault in self.faults):
+                message += (
+                    " Late rounds call for a longer lead_s; overflows and gaps for a lower rate or a lighter load."
+                )
             if self.faults[NOT_RECORDED]:
                 message += " Rounds that were not recorded were still published, so a replay differs after the first."
             found.append(Finding("rounds-discarded", "warn", (), message))

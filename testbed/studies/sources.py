@@ -10,8 +10,10 @@ import msgspec
 
 from testbed.model.errors import InputError
 from testbed.model.files import read_bytes
-from testbed.store import recording
+from testbed.store import output
 from testbed.store.lab_file import LabFile
+from testbed.store.layout import is_recording
+from testbed.store.recording import Recording
 from testbed.studies.sweep import leaves
 
 
@@ -21,11 +23,11 @@ def _iq_files(folder: Path) -> list[Path]:
 
 def _within(folder: Path) -> Iterator[Path]:
     """A folder with IQ counts, so that a recording that has lost its manifest is reported and not passed over."""
-    if recording.is_recording(folder) or _iq_files(folder):
+    if is_recording(folder) or _iq_files(folder):
         yield folder
     else:
         for child in sorted(filter(Path.is_dir, folder.iterdir())):
-            if not child.is_symlink() or recording.is_recording(child):
+            if not child.is_symlink() or is_recording(child):
                 yield from _within(child)
 
 
@@ -41,10 +43,10 @@ def recordings_in(paths: Sequence[Path]) -> list[Path]:
     return list(once.values())
 
 
-def recording_digest(stored: recording.Recording) -> str:
+def recording_digest(stored: Recording) -> str:
     """The same for a copy. It covers the IQ through the checksums in the index."""
     digest = hashlib.sha256(msgspec.json.encode([stored.session, list(stored.entries())]))
-    if (truth := stored.folder / recording.TRUTH).exists():
+    if (truth := stored.folder / output.TRUTH).exists():
         digest.update(read_bytes(truth))
     return digest.hexdigest()
 

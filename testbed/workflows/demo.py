@@ -6,7 +6,7 @@ from typing import Any
 
 from testbed.beams.precoders import DEFAULT_PRECODER, DEFAULT_SNR_DB
 from testbed.model.finding import Status, verdict
-from testbed.store import recording
+from testbed.store import output
 from testbed.store.lab_file import parse_lab, template
 from testbed.workflows.apply import Steering
 from testbed.workflows.live_run import run
@@ -40,4 +40,4 @@ def demo(out: Path | None, force: bool) -> Demo | Summary:
     if summary.output is None or summary.rounds < lab_file.lab.rounds or summary.status == "fail":
         return summary
     steering = Steering(DEFAULT_PRECODER, DEFAULT_SNR_DB)
-    return Demo(summary, verify(lab_file, summary.output / recording.CALIBRATION, steering, _TRIALS, None, False))
+    return Demo(summary, verify(lab_file, summary.output / output.CALIBRATION, steering, _TRIALS, None, False))

@@ -1,15 +1,17 @@
 """`testbed run`."""
 
 import math
+from contextlib import suppress
 from pathlib import Path
 
 from testbed.live import controller
 from testbed.model.calibration import load_calibration
+from testbed.model.errors import InputError
 from testbed.model.finding import Finding
 from testbed.model.lab import Lab
 from testbed.model.npz import write_npz
 from testbed.plan.planner import plan
-from testbed.store import recording
+from testbed.store import output
 from testbed.store.lab_file import LabFile
 from testbed.store.links_file import measured_links
 from testbed.studies.truth import true_coefficient
@@ -25,12 +27,13 @@ def run(lab_file: LabFile, rounds: int | None, out: Path | None, publish: str | 
         schedule = plan(lab, measured_links(lab_file))
     gateway = gateway_of(lab_file)
     publish = publish_address(lab_file, gateway, publish)
-    folder = out or recording.fresh_folder(lab_file.document.path.stem)
-    recording.check_output(folder, force)
-    job = controller.Job(
-        lab, lab_file.text, schedule, gateway, folder, lab.rounds if rounds is None else rounds, publish
-    )
+    with output.claimed(out, lab_file.document.path.stem, force) as folder:
+        rounds = lab.rounds if rounds is None else rounds
+        return _run(controller.Job(lab, lab_file.text, schedule, gateway, folder, rounds, publish))
 
+
+def _run(job: controller.Job) -> Summary:
+    lab, folder = job.lab, job.folder
     with RoundProgress(job.rounds) as display:
 
         def report(progress: controller.Progress) -> None:
@@ -43,15 +46,18 @@ def run(lab_file: LabFile, rounds: int | None, out: Path | None, publish: str | 
     tally = progress.tally
     calibration = truth = plot = None
     if tally.used:
-        calibration = load_calibration(folder / recording.CALIBRATION)
-        if lab.is_simulated:
-            truth = true_coefficient(lab, calibration)
-            write_npz(folder / recording.TRUTH, {"coefficient": truth, "time_s": calibration.time_s})
-        save_plot(calibration, truth, plot := folder / recording.PLOT)
+        calibration = load_calibration(folder / output.CALIBRATION)
+        truth = true_coefficient(lab, calibration) if lab.is_simulated else None
+        # On a full disk the result is worth more than its picture.
+        with suppress(*[InputError] * (progress.recording_stopped is not None)):
+            if truth is not None:
+                write_npz(folder / output.TRUTH, {"coefficient": truth, "time_s": calibration.time_s})
+            save_plot(calibration, truth, folder / output.PLOT)
+            plot = folder / output.PLOT
     return Summary(
         calibration,
         tally.used,
-        tally.findings() + _coercion_findings(lab, progress) + _restart_findings(lab, progress),
+        tally.findings() + _coercion_findings(lab, progress) + _restart_findings(lab, progress) + _mishaps(progress),
         truth,
         folder if progress.session else None,
         plot,
@@ -60,8 +66,29 @@ def run(lab_file: LabFile, rounds: int | None, out: Path | None, publish: str | 
             "rounds_skipped": tally.skipped,
             "frames_skipped": progress.frames_skipped,
             "messages_lost": progress.messages_lost,
+            "messages_rejected": progress.messages_rejected,
         },
     )
+
+
+def _mishaps(progress: controller.Progress) -> list[Finding]:
+    messages = {}
+    if (stopped := progress.recording_stopped) is not None:
+        messages["recording-stopped"] = (
+            f"{stopped.reason}, so the recording holds only the first {stopped.round} of {progress.tally.seen} rounds. "
+            "They are whole, and the rest were published. Make room, or choose another --out."
+        )
+    if progress.worker_restarts:
+        messages["worker-restarted"] = (
+            f"The worker ended and was started again ({progress.worker_restarts}), which began the average and the "
+            "tracking afresh. Check the host's memory."
+        )
+    if progress.messages_rejected:
+        messages["messages-rejected"] = (
+            f"Bus messages were dropped as malformed, oversized, repeated, out of order or of another version "
+            f"({progress.messages_rejected}). Check that every host has the same ota-testbed."
+        )
+    return [Finding(code, "warn", (), message) for code, message in messages.items()]
 
 
 def _restart_findings(lab: Lab, progress: controller.Progress) -> list[Finding]:

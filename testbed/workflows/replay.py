@@ -12,7 +12,9 @@ from testbed.model.npz import read_npz
 from testbed.model.session import ESTIMATORS, Session, why_unfit
 from testbed.model.tally import Tally
 from testbed.pipeline import Pipeline
-from testbed.store import recording
+from testbed.store import output
+from testbed.store.layout import is_recording
+from testbed.store.recording import Recording
 from testbed.views.plot import save_plot
 from testbed.views.progress import RoundProgress
 from testbed.workflows.summary import Summary
@@ -26,13 +28,17 @@ def with_estimator(session: Session, estimator: str) -> Session:
 
 
 def replay(folder: Path, estimator: str | None, out: Path | None, force: bool) -> Summary:
-    stored = recording.Recording(folder)
+    stored = Recording(folder)
     session = stored.session if estimator is None else with_estimator(stored.session, estimator)
-    if out is not None:
-        if recording.is_recording(out):
-            raise InputError(f"{out} is a recording, and a replay would replace its result. Choose another --out.")
-        recording.check_output(out, force)
+    if out is None:
+        return _replayed(stored, session, None)
+    if is_recording(out):
+        raise InputError(f"{out} is a recording, and a replay would replace its result. Choose another --out.")
+    with output.claimed(out, "replay", force):
+        return _replayed(stored, session, out)
 
+
+def _replayed(stored: Recording, session: Session, out: Path | None) -> Summary:
     pipeline, tally, calibration = Pipeline(session), Tally(), None
     with RoundProgress(len(stored)) as display:
         display.begin(session)
@@ -48,15 +54,15 @@ def replay(folder: Path, estimator: str | None, out: Path | None, force: bool) -
     if calibration is None:
         out = None
     else:
-        truth = stored_truth(folder, calibration)
+        truth = stored_truth(stored.folder, calibration)
         if out is not None:
-            recording.clear_results(out)
-            calibration.save(out / recording.CALIBRATION)
-            save_plot(calibration, truth, plot := out / recording.PLOT)
+            output.clear_results(out)
+            calibration.save(out / output.CALIBRATION)
+            save_plot(calibration, truth, plot := out / output.PLOT)
     return Summary(
         calibration,
         tally.used,
-        tally.findings(),
+        tally.findings() + stored.findings(),
         truth,
         out,
         plot,
@@ -66,7 +72,9 @@ def replay(folder: Path, estimator: str | None, out: Path | None, force: bool) -
 
 def stored_truth(folder: Path, calibration: Calibration) -> Complex | None:
     """A simulated run's truth, if it is for the same round as `calibration`."""
-    if not (folder / recording.TRUTH).exists():
+    try:
+        arrays = read_npz(folder / output.TRUTH)
+    except InputError:  # Real radios have none, and a damaged one costs only the score.
         return None
-    arrays = read_npz(folder / recording.TRUTH)
-    return arrays["coefficient"] if abs(arrays.get("time_s", math.inf) - (calibration.time_s or 0)) < 1e-7 else None
+    is_then = abs(arrays.get("time_s", math.inf) - (calibration.time_s or 0)) < 1e-7
+    return arrays.get("coefficient") if is_then else None

@@ -14,7 +14,9 @@ from testbed.model.session import Session
 from testbed.model.tally import Tally
 from testbed.model.verification import Verification
 from testbed.pipeline import Calibrator
-from testbed.store import recording
+from testbed.store import output
+from testbed.store.layout import Entry, is_recording
+from testbed.store.recording import Recording
 from testbed.studies.truth import mean_phase_error_deg
 from testbed.views.report import Contents, page
 from testbed.workflows.files import Written, check_output
@@ -26,16 +28,16 @@ _KEPT_SUBCARRIERS = 48
 _DEPTHS = 4
 
 
-def _tally(stored: recording.Recording, entries: Sequence[recording.Entry]) -> Tally:
+def _tally(stored: Recording, entries: Sequence[Entry]) -> Tally:
     tally, doubtful = Tally(), [entry.round for entry in entries if entry.verdict in ("warn", "fail")]
     read = set(doubtful[::-1][:: 1 + len(doubtful) // _MOST_READ_FOR_FINDINGS])
     for entry in entries:
-        findings = stored.result(entry.round).findings if entry.round in read else ()
-        tally.add(entry.round, entry.faults, entry.verdict, entry.residual_db, findings)
+        result = stored.result(entry.round) if entry.round in read else None
+        tally.add(entry.round, entry.faults, entry.verdict, entry.residual_db, result.findings if result else ())
     return tally
 
 
-def _last_estimate(stored: recording.Recording, session: Session) -> Estimate | None:
+def _last_estimate(stored: Recording, session: Session) -> Estimate | None:
     schedule, calibrator, last = session.schedule, Calibrator(session), None
     for round_ in stored.rounds(
         last=_DEPTHS
@@ -48,14 +50,19 @@ def _last_estimate(stored: recording.Recording, session: Session) -> Estimate | 
 
 
 def _of_recording(folder: Path, estimators: Sequence[str]) -> Contents:
-    stored = recording.Recording(folder)
+    stored = Recording(folder)
     sessions = [with_estimator(stored.session, name) for name in estimators]
     entries = list(stored.entries())
     tally, used = _tally(stored, entries), [entry.round for entry in entries if entry.verdict]
     facts = [f"{tally.used} of {tally.seen} rounds used"]
+    findings = tally.findings() + stored.findings()
     if not used:
-        return Contents("", None, tally.findings(), facts)
-    calibration, own = stored.result(used[-1]), _last_estimate(stored, stored.session)
+        return Contents("", None, findings, facts)
+    if (calibration := stored.result(used[-1])) is None:
+        raise InputError(
+            f"The last result in {folder} is damaged. Make it again with `testbed replay --out`, and report on that."
+        )
+    own = _last_estimate(stored, stored.session)
     some = np.unique(np.linspace(0, len(used) - 1, _MOST_POINTS).round().astype(int))
     others: dict[str, Calibration] = {}
     for session in [stored.session, *sessions] if sessions else ():
@@ -67,10 +74,10 @@ def _of_recording(folder: Path, estimators: Sequence[str]) -> Contents:
     return Contents(
         "",
         calibration,
-        [*calibration.findings, *tally.findings()],
+        [*calibration.findings, *findings],
         facts,
         links=own.links if own else None,
-        history=[stored.result(used[index])._thinned(_KEPT_SUBCARRIERS) for index in some],
+        history=[one._thinned(_KEPT_SUBCARRIERS) for index in some if (one := stored.result(used[index]))],
         schedule=stored.session.schedule,
         others=others,
         true_deg={
@@ -80,20 +87,20 @@ def _of_recording(folder: Path, estimators: Sequence[str]) -> Contents:
 
 
 def report(path: Path, estimators: Sequence[str], out: Path | None, force: bool) -> Written:
-    file = path / recording.CALIBRATION if path.is_dir() else path
-    if not (recording.is_recording(path) or file.is_file()):
+    file = path / output.CALIBRATION if path.is_dir() else path
+    if not (is_recording(path) or file.is_file()):
         raise InputError(
             f"There is no recording or calibration at {path}. Give a folder that run, demo or replay wrote."
         )
-    check_output(out := out or (path / recording.REPORT if path.is_dir() else path.with_suffix(".html")), force, file)
-    if recording.is_recording(path):
+    check_output(out := out or (path / output.REPORT if path.is_dir() else path.with_suffix(".html")), force, file)
+    if is_recording(path):
         contents = _of_recording(path, [name for names in estimators for name in names.split(",")])
     elif estimators:
         raise InputError(f"{path} holds no IQ to give to other estimators. Give a recording, or leave out --estimator.")
     else:
         calibration = load_calibration(file)
         contents = Contents("", calibration, calibration.findings, [f"from {calibration.rounds} rounds"])
-    if file.name == recording.CALIBRATION and (beams := recording.verifications(file.parent)):
+    if file.name == output.CALIBRATION and (beams := output.verifications(file.parent)):
         verification = Verification.load(beams[-1])
         findings = list(dict.fromkeys([*contents.findings, *verification.figures.findings]))
         contents = replace(contents, verification=verification, findings=findings)

@@ -96,7 +96,11 @@ def listed(name: str | None) -> Listed:
 
 def reproduce(name: str, quick: bool, engine: Engine, out: Path | None, resume: bool, force: bool) -> Reproduced:
     experiments = papers.experiments(name)
-    folder = study_folder(name.strip().lower(), out, resume, force)
+    with study_folder(name.strip().lower(), out, resume, force) as folder:
+        return _reproduced(experiments, quick, engine, folder)
+
+
+def _reproduced(experiments: list[Experiment], quick: bool, engine: Engine, folder: Path) -> Reproduced:
     tasks = [experiment.tasks(quick) for experiment in experiments]
     found = iter(worked_out([task for own in tasks for task in own], engine, folder))
     documents = []

@@ -1,28 +1,28 @@
 """What `sweep` and `reproduce` share: a folder whose work can be taken up again, and a progress bar."""
 
 import shlex
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from testbed.model.errors import InputError, TestbedError
-from testbed.store.recording import check_output, fresh_folder
+from testbed.store.output import claimed
 from testbed.studies.engine import Engine, Result, Task
 from testbed.views.progress import counting, tell
 
 JOURNAL = "trials.jsonl"
 
 
-def study_folder(name: str, out: Path | None, resume: bool, force: bool) -> Path:
+@contextmanager
+def study_folder(name: str, out: Path | None, resume: bool, force: bool) -> Iterator[Path]:
     if resume and (out is None or not (out / JOURNAL).is_file()):
         raise InputError(f"--resume needs the --out of an earlier run, which holds {JOURNAL}. Give it, or start anew.")
-    folder = out or fresh_folder(name)
-    if not (resume or force) and (folder / JOURNAL).is_file():
-        raise InputError(f"{folder} holds earlier work. Go on with it with --resume, or replace it with --force.")
-    check_output(folder, force or resume)
-    folder.mkdir(parents=True, exist_ok=True)
-    if not resume:
-        (folder / JOURNAL).unlink(missing_ok=True)
-    return folder
+    if not (resume or force) and out is not None and (out / JOURNAL).is_file():
+        raise InputError(f"{out} holds earlier work. Go on with it with --resume, or replace it with --force.")
+    with claimed(out, name, force or resume) as folder:
+        if not resume:
+            (folder / JOURNAL).unlink(missing_ok=True)
+        yield folder
 
 
 def worked_out(tasks: Sequence[Task], engine: Engine, folder: Path) -> list[Result]:

@@ -148,7 +148,11 @@ def sweep(
 ) -> Swept:
     work = _work(paths, parse_axes(vary), trials, rounds)
     engine.check()
-    folder = study_folder("sweep", out, resume, force)
+    with study_folder("sweep", out, resume, force) as folder:
+        return _swept(paths[0].name, work, engine, folder, resume)
+
+
+def _swept(title: str, work: Work, engine: Engine, folder: Path, resume: bool) -> Swept:
     if not resume:
         for name in (TRIALS, SUMMARY, PLOT, DOCUMENT):
             (folder / name).unlink(missing_ok=True)
@@ -160,5 +164,5 @@ def sweep(
     write_table(folder / SUMMARY, list(map(sweep_table.summary_cells, swept.summary)))
     with replacing(folder / DOCUMENT) as file:
         file.write(json.dumps(swept.as_json(), indent=1).encode())
-    save_sweep_plot(paths[0].name, groups, folder / PLOT)
+    save_sweep_plot(title, groups, folder / PLOT)
     return swept

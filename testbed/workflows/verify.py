@@ -16,7 +16,7 @@ from testbed.model.finding import Status, verdict
 from testbed.model.tally import counted
 from testbed.model.verification import Verification
 from testbed.plan.planner import plan_with_users
-from testbed.store import recording
+from testbed.store import output
 from testbed.store.lab_file import LabFile
 from testbed.views import beams_table, terminal
 from testbed.views.progress import tell
@@ -51,7 +51,7 @@ def verify(lab_file: LabFile, path: Path, steering: Steering, trials: int, out: 
     if out is not None:
         check_output(out, force, path, lab_file.document.path)
     verification = _over_the_air(lab_file, load_calibration(path), steering, trials, force)
-    if (out := out or recording.next_verification(path)) is not None:
+    if (out := out or output.next_verification(path)) is not None:
         verification.save(out)
     return Verified(verification, out)
 

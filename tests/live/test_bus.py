@@ -1,6 +1,7 @@
 import json
 from dataclasses import replace
 
+import msgspec
 import numpy as np
 import pytest
 import zmq
@@ -8,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import testbed
-from testbed.live.bus import Outbox, Reader, checked_address, pushing
+from testbed.live.bus import Outbox, Reader, bind, checked_address, pushing
 from testbed.live.messages import Capture, Play, pack_calibration
 from tests.support import sockets, synthetic, wait_until
 
@@ -130,3 +131,46 @@ def test_a_slow_subscriber_gets_the_newest_and_never_the_same_twice(new_socket):
             subscriber.wait(0.05)
         outbox.send(*pack_calibration(200, replace(calibration, rounds=200)))
         assert subscriber.wait(30).rounds == 200
+
+
+def test_a_subscriber_counts_and_outlives_each_kind_of_bad_message(new_socket, tmp_path):
+    socket, address = new_socket(zmq.XPUB), f"ipc://{tmp_path}/live"
+    socket.rcvtimeo = 30_000
+    socket.bind(address)
+    body, arrays = pack_calibration(0, testbed.estimate(testbed.Soundings(synthetic(4, 4)[0], np.arange(4))))
+    specs = [{"dtype": array.dtype.str, "shape": array.shape} for array in arrays]
+
+    def message(number, **changes):
+        header = {"version": 1, "sender": "s", "number": number, "body": msgspec.to_builtins(body), "arrays": specs}
+        header["body"]["meta"]["rounds"] = number
+        return [json.dumps(header | changes).encode(), *(array.tobytes() for array in arrays)]
+
+    deep = message(6)[0].replace(b'"settings": []', b'"settings": [{"a": ' + b"[" * 10**5 + b"]" * 10**5 + b"}]")
+    bad = [
+        message(5),
+        message(4),
+        message(6, version=2),
+        message(6, sender="s" * 1000),
+        message(6)[:-1],
+        [b"\xff"],
+        [deep, *message(6)[1:]],
+        [message(6)[0] + b" " * 2**26, *message(6)[1:]],
+    ]
+    with testbed.Subscriber(address) as subscriber:
+        socket.recv()
+        for frames in [message(5), *bad]:
+            socket.send_multipart(frames)
+        wait_until(lambda: subscriber.rejected == len(bad))
+        assert subscriber.wait(30).rounds == 5
+        socket.send_multipart(message(6))
+        assert (subscriber.wait(30).rounds, subscriber.lost) == (6, 0)
+
+
+def test_an_ipc_address_takes_the_place_of_neither_a_file_nor_a_live_socket(new_socket, tmp_path):
+    (tmp_path / "notes").write_text("mine")
+    with pytest.raises(testbed.InputError, match="is not a socket"):
+        bind(new_socket(zmq.PUB), f"ipc://{tmp_path}/notes", "publish")
+    assert (tmp_path / "notes").read_text() == "mine"
+    bind(first := new_socket(zmq.PUB), f"ipc://{tmp_path}/live", "publish")
+    with pytest.raises(testbed.InputError, match="Address already in use"):
+        bind(new_socket(zmq.PUB), first.last_endpoint.decode(), "publish")

@@ -5,7 +5,8 @@ import signal
 import socket
 import subprocess
 import sys
-from contextlib import contextmanager
+import time
+from contextlib import contextmanager, suppress
 
 import numpy as np
 import psutil
@@ -18,10 +19,12 @@ from testbed.live.bus import Outbox
 from testbed.live.crew import Crew
 from testbed.live.messages import Hello, Ready, Record, Recorded, Work, pack_capture
 from testbed.model.capture import Packed
+from testbed.pipeline import Pipeline
 from testbed.store.recording import Recording
 from testbed.studies.labs import simulated_lab
 from testbed.studies.simulate import captured_rounds
-from tests.support import NARROW, SMALL_LAB, command, entries, finish, sockets, started, wait_until
+from tests.support import NARROW, SMALL_LAB, TESTBED, command, entries, finish, sockets, started, thorough, wait_until
+from tools import kill_campaign
 
 
 @contextmanager
@@ -81,13 +84,90 @@ def test_a_killed_controller_takes_the_others_with_it(lab_path):
     assert assert_whole(out) >= 4
 
 
-@pytest.mark.parametrize("role", ["agent", "worker"])
+@pytest.mark.parametrize("role", ["agent", thorough("recorder")])
 def test_a_killed_process_ends_the_run_with_its_name(lab_path, role):
     with endless_run(lab_path) as (run, children, out):
         children[role].kill()
         summary = finish(run).json
     assert (run.returncode, f"The {role} ended unexpectedly" in summary["error"]) == (1, True)
-    assert assert_whole(out) >= 4
+    assert (assert_whole(out) if role == "agent" else len(Recording(out))) >= 4
+
+
+def test_a_killed_worker_is_replaced_for_the_same_subscribers_and_the_run_replays(lab_path):
+    address = f"ipc://{lab_path.parent}/live"
+    with (
+        testbed.Subscriber(address) as subscriber,
+        sockets() as new_socket,
+        endless_run(lab_path, "--publish", address, rounds_first=12) as (run, children, out),
+    ):
+        # It never reads, and holds up nobody.
+        (stalled := new_socket(zmq.SUB)).rcvhwm = 1
+        stalled.subscribe(b"")
+        stalled.connect(address)
+        children["worker"].kill()
+        wait_until(lambda: sum(entry["generation"] for entry in entries(out)) > 100)
+        restarted = next(entry for entry in entries(out) if entry["generation"])
+        wait_until(lambda: subscriber.wait(60).time_s > restarted["start_sample"] / 7.68e6)
+
+        second = command("run", lab_path, "--out", out, "--force")
+        assert (second.returncode, "Another command is writing to" in second.stderr) == (2, True)
+        run.terminate()
+        summary = finish(run).json
+    assert {one["code"] for one in summary["findings"]} - {"rounds-discarded"} == {"worker-restarted"}
+    assert (run.returncode, summary["rounds_discarded"] <= 4, summary["messages_lost"]) == (0, True, 0)
+    stored = Recording(out)
+    pipeline, whole = Pipeline(stored.session), [round_ for round_ in stored.rounds() if not round_.faults]
+    assert len(whole) == summary["rounds"]
+    for round_ in whole:
+        again, live = pipeline.process(round_), stored.result(round_.index)
+        assert (again.coefficient.tobytes(), again._meta()) == (live.coefficient.tobytes(), live._meta())
+
+
+def test_a_worker_that_keeps_dying_ends_the_run(lab_path):
+    with started("run", lab_path, "--out", lab_path.parent / "out", "--json") as run:
+        while run.poll() is None:
+            with suppress(psutil.NoSuchProcess):
+                for child in psutil.Process(run.pid).children():
+                    if "testbed.live.worker" in child.cmdline():
+                        child.kill()
+            time.sleep(0.02)
+        result = finish(run)
+    assert (result.returncode, result.stderr.count("Starting it again")) == (1, 3)
+    assert "The worker ended unexpectedly" in result.json["error"]
+
+
+@pytest.mark.parametrize("seed", [0, *map(thorough, range(1, 8))])
+def test_every_reported_round_outlives_a_kill(tmp_path, seed):
+    _, seen, used, errors = kill_campaign.killed_run(seed, tmp_path)
+    assert (kill_campaign.replayed(tmp_path / "out", seen)[0], "Traceback" in errors) == (used, False)
+    assert used or seed
+
+
+def test_a_disk_that_fills_stops_the_recording_and_not_the_run(lab_path):
+    """On a file system of 3 MB, which lasts as long as its mount namespace."""
+    disk, kept = lab_path.parent / "disk", lab_path.parent / "kept"
+    disk.mkdir()
+    script = 'disk=$1 kept=$2; shift 2; mount -t tmpfs -o size=3m none "$disk" && "$@" && cp -r "$disk/out" "$kept"'
+    small = ["unshare", "--map-root-user", "--mount", "sh", "-c", script, "sh", disk, kept, *TESTBED]
+    result = command("run", lab_path, "--rounds", 40, "--out", disk / "out", "--json", testbed=small)
+    assert_stopped(result, kept, "The disk is full")
+    assert (kept / "calibration.png").exists()
+
+
+def test_a_write_that_fails_midway_leaves_whole_rounds(lab_path):
+    limited = ["prlimit", "--fsize=300000", *TESTBED]
+    result = command("run", lab_path, "--rounds", 40, "--out", lab_path.parent / "out", "--json", testbed=limited)
+    assert_stopped(result, lab_path.parent / "out", "File too large")
+
+
+def assert_stopped(result, out, reason):
+    (finding,), stored = result.json["findings"], Recording(out)
+    assert (result.returncode, result.json["rounds"], finding["code"]) == (0, 40, "recording-stopped")
+    assert f"{reason}, so the recording holds only the first {len(stored)} of 40" in finding["message"]
+    assert f"{reason}: the recording stops" in result.stderr
+    assert (stored.findings(), [round_.faults for round_ in stored.rounds()]) == ([], [()] * len(stored))
+    assert len(sigmf.fromfile(out / "iq" / "radio-002.sigmf-meta").get_captures()) == len(stored) > 2
+    assert testbed.load_calibration(out / "calibration.npz").rounds == 40
 
 
 def test_a_subscriber_started_first_gets_what_is_recorded(lab_path):

@@ -127,3 +127,17 @@ def test_a_network_that_is_not_guarded_is_refused(address, name, old, new, reaso
     Path(name).write_text(Path(name).read_text().replace(old, new))
     result = command("run", name)
     assert (result.returncode, reason in result.stderr) == (2, True), result.stderr
+
+
+def test_bad_messages_to_a_run_are_counted_and_change_nothing(address):
+    Path("local.yaml").write_text(SMALL_LAB + f"network: {{listen: '{address}'}}\n")
+    hello = b'{"version":%d,"sender":"s","number":%d,"body":{"type":"hello"},"arrays":[]}'
+    with started("run", "local.yaml", "--rounds", 0, "--out", "out", "--json") as run, sockets() as new_socket:
+        (peer := new_socket(zmq.DEALER)).connect(address)
+        for frame in (hello % (1, 5), hello % (1, 5), hello % (1, 4), hello % (2, 6), b"{", b""):
+            peer.send(frame)
+        wait_until(lambda: len(entries(Path("out"))) > 30)
+        run.terminate()
+        summary = finish(run).json
+    assert (summary["messages_rejected"], summary["rounds_discarded"]) == (5, 0)
+    assert [finding["code"] for finding in summary["findings"]] == ["messages-rejected"]

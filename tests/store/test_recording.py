@@ -1,16 +1,21 @@
 import json
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import sigmf
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 import testbed
 from testbed.pipeline import Pipeline
 from testbed.plan.planner import plan
 from testbed.store.lab_file import read_lab
 from testbed.store.recording import Recording
-from tests.support import ROOT, command, entries
+from testbed.workflows.replay import replay
+from testbed.workflows.report import report
+from tests.support import ROOT, codes, command, entries
 
 
 @pytest.fixture
@@ -84,11 +89,52 @@ def test_damaged_iq_costs_only_its_round(recorded, copy):
     assert "b: damaged on disk (1)" in summary["findings"][0]["message"]
 
 
-def test_half_a_last_line_is_no_round(copy):
-    whole = len(entries(copy))
-    with (copy / "rounds.jsonl").open("a") as file:
-        file.write('{"round": 16, "sta')
-    assert len(Recording(copy)) == whole
+@pytest.mark.parametrize(
+    ("name", "tail"), [("rounds.jsonl", b'{"round": 16, "sta'), ("iq/radio-000.sigmf-data", bytes(100))]
+)
+def test_a_torn_tail_is_dropped_with_a_message(copy, name, tail):
+    whole = list(Recording(copy).entries())
+    assert Recording(copy).findings() == []
+    with (copy / name).open("ab") as file:
+        file.write(tail)
+    assert list(Recording(copy).entries()) == whole
+    assert "torn-tail" in codes(replay(copy, None, None, False).findings)
+
+
+def contents(folder):
+    stored = Recording(folder)
+    rounds = [round_ for round_ in stored.rounds() if not round_.faults]
+    by_index = {one.index: (replace(one, captures=()), b"".join(map(bytes, one.captures))) for one in rounds}
+    return stored.session, by_index, bool(stored.findings()) or any("damaged" in str(one) for one in stored.rounds())
+
+
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=100)
+@given(
+    st.sampled_from(["recording.json", "rounds.jsonl", "rounds.jsonl", "iq/radio-001.sigmf-data"]),
+    st.floats(0, 1, exclude_max=True),
+    st.sampled_from(b"\x0017\n }\xff"),
+)
+def test_any_damaged_byte_is_noticed_and_costs_two_rounds_at_most(recorded, copy, name, place, value):
+    session, whole, _ = contents(recorded[0])
+    raw = bytearray((recorded[0] / name).read_bytes())
+    raw[int(place * len(raw))] = value
+    (copy / name).write_bytes(raw)
+    found, rounds, noticed = contents(copy)
+    shutil.copy(recorded[0] / name, copy / name)
+    assert (found, rounds.items() <= whole.items()) == (session, True)
+    assert len(whole) - len(rounds) <= 2 * noticed
+
+
+def test_a_copy_with_windows_line_ends_is_whole(recorded, copy):
+    for path in (*copy.glob("*.json"), copy / "rounds.jsonl"):
+        path.write_bytes(path.read_bytes().replace(b"\n", b"\r\n"))
+    assert contents(copy) == contents(recorded[0])
+
+
+def test_a_damaged_result_or_truth_does_not_stop_the_report(copy):
+    for path in (min(copy.glob("results/*")), copy / "truth.npz"):
+        path.write_bytes(path.read_bytes()[:500])
+    assert report(copy, (), None, False).status == "warn"
 
 
 @pytest.mark.parametrize(
@@ -96,12 +142,14 @@ def test_half_a_last_line_is_no_round(copy):
     [
         ("recording.json", '{"format_version": 3}', "newer"),
         ("recording.json", "{", "cannot be read"),
-        ("rounds.jsonl", "oops\n", "rounds.jsonl:1"),
+        ("recording.json", "[" * 10**5, "cannot be read"),
         ("rounds.jsonl", None, "not a recording"),
         ("iq/radio-000.sigmf-data", None, "whole folder"),
     ],
+    ids=lambda value: str(value)[:20],
 )
 def test_a_broken_recording_is_refused(copy, name, content, reason):
+    (copy / "recording.copy.json").unlink()
     (copy / name).unlink() if content is None else (copy / name).write_text(content)
     with pytest.raises(testbed.InputError, match=reason):
         list(Recording(copy).rounds())
