@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from testbed.assess.diagnosis import phase_error_deg
+from testbed.assess.solution import phase_error_deg
 from testbed.model.errors import LabError
 from testbed.model.graph import Graph
 from testbed.model.lab import SCHEME_KEYS, SCHEMES_WITH_USERS
