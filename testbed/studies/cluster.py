@@ -11,6 +11,7 @@ from typing import Any
 from urllib.parse import urlsplit
 
 from testbed.model.errors import InputError, TestbedError
+from testbed.model.extras import require_extra
 from testbed.studies.release import release
 from testbed.studies.task import Task
 
@@ -20,10 +21,9 @@ _MOST_SUBMITTED = 4096
 
 
 def _dask() -> Any:
-    try:
-        import distributed
-    except ImportError as error:
-        raise InputError("--scheduler needs Dask. Install the extra: pip install 'ota-testbed[cluster]'.") from error
+    require_extra("cluster", "--scheduler")
+    import distributed
+
     # It logs a traceback for each failure that is reported here in a sentence.
     for name in ("distributed", "distributed.client", "tornado", "asyncio"):
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)

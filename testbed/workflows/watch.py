@@ -4,12 +4,12 @@ import asyncio
 import os
 import signal
 from collections.abc import Callable
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
 from testbed.live.glimpses import Lookout
 from testbed.model.errors import InputError
+from testbed.model.extras import require_extra
 
 _HOST, _NICENESS = "127.0.0.1", 19
 _LOOK_S, _DRAW_MS = 0.2, 500
@@ -17,8 +17,7 @@ _LOOK_S, _DRAW_MS = 0.2, 500
 
 def watch(folder: Path | None, port: int, announce: Callable[[str], None]) -> None:
     """Serves the page until it is interrupted. `announce` is given its address."""
-    if find_spec("bokeh") is None:
-        raise InputError("The live page needs bokeh. In the checkout, run: pip install '.[watch]'")
+    require_extra("watch", "The live page")
     os.nice(_NICENESS)
     with Lookout(folder) as lookout:
         asyncio.run(_serve(lookout, port, announce))

@@ -2,18 +2,36 @@
 
 import importlib
 import io
-from contextlib import redirect_stderr
+import json
+import shlex
+from contextlib import redirect_stderr, suppress
 from functools import cache
+from importlib import metadata
+from pathlib import Path
 from types import ModuleType
+from urllib.parse import unquote, urlsplit
 
 from testbed_drivers.radio import RadioError
 
 _PACKAGES = {"uhd": "python3-uhd uhd-host", "SoapySDR": "python3-soapysdr"}
-_RECIPE = """On Debian or Ubuntu, in the ota-testbed folder:
+_RECIPE = """On Debian or Ubuntu:
   sudo apt-get install --no-install-recommends python3-venv {packages}
   /usr/bin/python3 -m venv --system-site-packages .venv-radio
-  .venv-radio/bin/pip install . "numpy==1.26.4"
+  .venv-radio/bin/pip install {source} "numpy==1.26.4"
 and then use .venv-radio/bin/testbed."""
+
+
+def _source() -> str:
+    """What this was installed from, for pip. Its name will not do: an index may hold that from someone else."""
+    with suppress(metadata.PackageNotFoundError, OSError, ValueError, KeyError):
+        origin = json.loads(metadata.distribution("ota-testbed").read_text("direct_url.json") or "{}")
+        if vcs := origin.get("vcs_info"):
+            return shlex.quote(f"{vcs['vcs']}+{origin['url']}@{vcs['commit_id']}")
+        if (url := urlsplit(origin["url"])).scheme != "file":
+            return shlex.quote(origin["url"])
+        if Path(path := unquote(url.path)).exists():
+            return shlex.quote(path)
+    return "CHECKOUT_OR_WHEEL"
 
 
 @cache
@@ -33,5 +51,5 @@ def _import(name: str) -> ModuleType | str:
 
 def import_binding(name: str) -> ModuleType:
     if isinstance(found := _import(name), str):
-        raise RadioError(f"{found} {_RECIPE.format(packages=_PACKAGES[name])}", "install")
+        raise RadioError(f"{found} {_RECIPE.format(packages=_PACKAGES[name], source=_source())}", "install")
     return found
