@@ -1,11 +1,13 @@
 """How kernels are compiled, given memory, and shared between cores."""
 
 import ctypes
+import hashlib
 import math
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from importlib import resources
 from typing import Any, TypeVar
 
 import numba
@@ -24,8 +26,17 @@ _WORK_PER_THREAD = 100_000
 _LINE_BYTES = 64
 
 
+@cache
+def _source_digest() -> str:
+    sources = sorted((entry.name, entry) for entry in resources.files("testbed.kernels").iterdir())
+    return hashlib.sha256(b"".join(entry.read_bytes() for name, entry in sources if name.endswith(".py"))).hexdigest()
+
+
 def kernel(function: Function) -> Function:
     """Compiled on its first call, and kept on disk. It cannot allocate, and so counts no references to its arrays."""
+    # numba names its files by this, and itself notices a change only in the kernel's own file. pip leaves those files
+    # behind, so an upgrade would otherwise run the old code of the parts that a kernel takes from other files.
+    function.__qualname__ += f"_{_source_digest()[:10]}"
     try:
         return numba.njit(function, cache=True, nogil=True, error_model="numpy", _nrt=False)
     except RuntimeError:  # There is no folder that it may write to.
