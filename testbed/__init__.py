@@ -1,6 +1,8 @@
 """Over-the-air reciprocity calibration of TDD antenna arrays.
 
 The names in `__all__` are the whole Python interface. Every module below this one is private.
+
+PYTEST_DONT_REWRITE, or pytest warns where this package was imported before its plugin.
 """
 
 from importlib import import_module
@@ -15,11 +17,13 @@ if TYPE_CHECKING:
     from testbed.model.soundings import Soundings
     from testbed.pipeline import estimate
     from testbed.store.soundings_file import load_soundings
+    from testbed.studies.simulated_array import SimulatedArray
 
 __all__ = [
     "Calibration",
     "Finding",
     "InputError",
+    "SimulatedArray",
     "Soundings",
     "Subscriber",
     "TestbedError",
@@ -34,6 +38,7 @@ _HOMES = {
     "Calibration": "model.calibration",
     "Finding": "model.finding",
     "InputError": "model.errors",
+    "SimulatedArray": "studies.simulated_array",
     "Soundings": "model.soundings",
     "Subscriber": "live.subscriber",
     "TestbedError": "model.errors",
@@ -44,10 +49,13 @@ _HOMES = {
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'testbed' has no attribute {name!r}")
-    return getattr(import_module(f"testbed.{_HOMES[name]}"), name)
+# Hidden from type checkers, which would take any misspelt name for one of these.
+if not TYPE_CHECKING:
+
+    def __getattr__(name: str) -> Any:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'testbed' has no attribute {name!r}")
+        return getattr(import_module(f"testbed.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
