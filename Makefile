@@ -10,7 +10,7 @@ APT = $(SUDO) apt-get update --quiet && $(SUDO) apt-get install --yes --no-insta
 # The tests already fill the cores, and idle BLAS threads spin.
 ONE_THREAD := OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test-tools browser vendor-tools test test-vendor soak
+.PHONY: demo test-tools browser vendor-tools test test-vendor soak installs
 
 demo: $(VENV)/.installed
 	$(BIN)/testbed demo
@@ -28,6 +28,9 @@ test: $(VENV)/.installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 	$(ONE_THREAD) $(BIN)/pytest --numprocesses auto --maxprocesses 4 $(PYTEST_ARGS)
+
+installs:
+	$(PYTHON) tools/installs.py
 
 $(VENV)/.installed: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
