@@ -1,9 +1,12 @@
 import shutil
+from contextlib import suppress
 from datetime import datetime, timedelta
 
 import h5py
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import testbed
 from testbed.model.session import LINK_ESTIMATORS
@@ -102,6 +105,42 @@ def test_other_files_are_refused(tmp_path):
     }.items():
         with pytest.raises(testbed.InputError, match=reason):
             import_shout(tmp_path / name, None)
+
+
+def test_the_name_of_the_waveform_cannot_lead_to_another_folder(tmp_path):
+    (folder := tmp_path / "lab" / "run").mkdir(parents=True)
+    write_shout(folder, WAVEFORMS["full-band code"], radios=2)
+    for copy in ("sent.iq", "lab/private", "lab/shared.iq"):
+        shutil.copy(folder / "sent.iq", tmp_path / copy)
+    (folder / "sent.iq").unlink()
+    for name in (str(tmp_path / "sent.iq"), "../../sent.iq", "../private", "..", "x" * 5000, "/sender/shared.iq"):
+        with h5py.File(folder / "measurements.hdf5", "r+") as file:
+            file["saveiq_w_tx/1700000000"].attrs["txfile"] = name
+        if "shared" in name:
+            assert import_shout(folder, None)[1] == []
+        else:
+            with pytest.raises(testbed.InputError, match="not beside"):
+                import_shout(folder, None)
+
+
+@pytest.fixture(scope="module")
+def small(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("small")
+    write_shout(folder, WAVEFORMS["full-band code"][:63], radios=2)
+    return folder / "measurements.hdf5", (folder / "measurements.hdf5").read_bytes()
+
+
+@given(
+    st.sampled_from(["rxfreq", "rxrate", "txrate", "txfile", "timezone"]),
+    st.floats() | st.sampled_from([1e12, 1e10, "", "America", "../../etc/passwd", "/", [1, 2], 1j]),
+)
+def test_any_attribute_gives_soundings_or_a_refusal(small, name, value):
+    path, content = small
+    path.write_bytes(content)
+    with h5py.File(path, "r+") as file:
+        file["saveiq_w_tx/1700000000"].attrs[name] = value
+    with suppress(testbed.InputError):
+        import_shout(path, None)
 
 
 def test_real_x310s(public_data, tmp_path):
