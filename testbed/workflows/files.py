@@ -67,6 +67,7 @@ def keys(stem: Path, force: bool) -> Written:
 
 
 def import_recording(kind: str, path: Path, waveform: Path | None, out: Path, force: bool) -> Written:
+    from testbed.store.contained import contained
     from testbed.store.shout import import_shout  # h5py and scipy.optimize take a while to load.
     from testbed.store.sounder import import_sounder
 
@@ -74,10 +75,13 @@ def import_recording(kind: str, path: Path, waveform: Path | None, out: Path, fo
     if kind == "sounder" and waveform is not None:
         raise InputError("A Sounder trace holds its own pilot. Leave out --waveform.")
     check_output(out, force, path, waveform)
-    soundings, findings = import_shout(path, waveform) if kind == "shout" else import_sounder(path)
-    soundings.save(out)
-    rounds, antennas, _, subcarriers = soundings.h.shape
-    links = int(np.isfinite(soundings.h).any(axis=(0, 3)).sum())
+
+    def convert() -> tuple[list[int], list[Finding]]:
+        soundings, findings = import_shout(path, waveform) if kind == "shout" else import_sounder(path)
+        soundings.save(out)
+        return [*soundings.h.shape, int(np.isfinite(soundings.h).any(axis=(0, 3)).sum())], findings
+
+    (rounds, antennas, _, subcarriers, links), findings = contained(convert, tuple[list[int], list[Finding]], path)
     return Written(
         out,
         {"rounds": rounds, "antennas": antennas, "subcarriers": subcarriers, "directed_links": links},

@@ -364,19 +364,25 @@ def hostile_files(folder):
         with zipfile.ZipFile(path, "w", method) as archive:
             archive.writestr("measurements.hdf5", bytes(1000))
             archive.filelist[0].file_size = 2**31  # It is refused unread, so the claim will do.
+
+    # The library never gets past an entry of no size in its heap of strings.
+    before, mark, heap = genuine.read_bytes().partition(b"GCOL")
+    cases[path := folder / "endless.hdf5"] = "sounder", "is damaged"
+    path.write_bytes(before + mark + heap[:12] + bytes(16) + heap[28:])
     return cases
 
 
 CAPPED = """
 import json, resource, sys
 from pathlib import Path
-import testbed.store.shout, testbed.store.sounder
+import testbed.store.contained, testbed.store.shout, testbed.store.sounder
 from testbed.model.errors import InputError
 from testbed.workflows.files import import_recording
 
+testbed.store.contained.STUCK_CPU_S = 0.5
 held = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (held + 2**27,) * 2)
-resource.setrlimit(resource.RLIMIT_CPU, (int(sum(resource.getrusage(resource.RUSAGE_SELF)[:2])) + 6,) * 2)
+resource.setrlimit(resource.RLIMIT_CPU, (int(sum(resource.getrusage(resource.RUSAGE_SELF)[:2])) + 4,) * 2)
 for path, kind in json.load(sys.stdin).items():
     try:
         import_recording(kind, Path(path), None, Path(path + ".npz"), False)
