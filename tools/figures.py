@@ -1,7 +1,7 @@
 """Measures the figures of `docs/figures.md`.
 
 Usage: python tools/figures.py NAME, where NAME is demo, estimators, bound, smoothing, waveform, schemes, planner,
-beams, coupling [TOUCHSTONE], replay, or x310 FOLDER.
+beams, coupling [TOUCHSTONE CARRIER], replay, or x310 FOLDER.
 """
 
 import json
@@ -97,16 +97,18 @@ def beams() -> None:
         print(f"{case}:", ", ".join(f"{name} {value:.4g}" for name, value in result[case].items()))
 
 
-def coupling(s_parameters: str = "") -> None:
+def coupling(s_parameters: str = "", carrier: str = "") -> None:
     keys = yaml.safe_load(template("sim-coupled"))
     if s_parameters:
+        keys["carrier_hz"] = carrier
         keys["simulation"]["s_parameters"] = str(Path(s_parameters).resolve())
     for scheme in ("round-robin", "user-assisted", "round-trip"):
         with tempfile.TemporaryDirectory() as folder:
             lab, out = Path(folder, "lab.yaml"), Path(folder, "out")
-            alone = {key: value for key, value in keys.items() if key != "coupling"}
-            lab.write_text(yaml.safe_dump(alone | {"scheme": scheme}))
+            lab.write_text(yaml.safe_dump(keys | {"scheme": scheme, "coupling": None}))
             run, seconds, _ = _command("run", lab, "--out", out)
+            if "error" in run:
+                sys.exit(run["error"])
             result, _, _ = _command("verify", lab, out / "calibration.npz", "--trials", 10)
         print(f"{scheme}: {seconds:.0f} s, {run['status']}, coupling {run.get('coupling_m')} m; {result['status']}")
         for case in ("diagonal", "calibrated", "ideal"):
