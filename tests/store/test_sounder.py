@@ -71,7 +71,7 @@ def write_trace(
         time_s = ((np.arange(frames)[:, None] * frame_slots + slot) * length + np.arange(length)) / RATE_HZ
         turned = clean * np.exp(2j * np.pi * (offset_hz[tx] - offset_hz[rx] + rotation_hz) * time_s)
         iq = 2000 * (turned + 0.1 + gaussian(rng, frames, length) * 10 ** (-snr_db / 20))
-        return np.clip(np.round(iq.view(float)), -32768, 32767)
+        return np.clip(np.round(iq.view(float)), -32768, 32767).astype(np.int16)
 
     with h5py.File(path, "w") as file:
         data = file.create_group("Data")
