@@ -341,6 +341,7 @@ class Calibration:
 
 
 _META_FIELDS = tuple(name for name in Meta.__struct_fields__ if name in Calibration.__dataclass_fields__)
+_IN_FILES = frozenset(("coefficient", "std", "frequency_hz", "antenna", "meta", "user_coefficient", "matrix"))
 
 
 class _Versioned(msgspec.Struct):
@@ -356,7 +357,7 @@ def check_version(document: bytes | str, supported: int) -> None:
 
 def load_calibration(path: PathLike) -> Calibration:
     """Read a file written by `Calibration.save` or by a `testbed` command."""
-    arrays = read_npz(Path(path))
+    arrays = read_npz(Path(path), _IN_FILES.intersection)
 
     def taken(*names: str) -> dict[str, Any]:
         if missing := [name for name in names if name not in arrays]:

@@ -4,6 +4,8 @@ import numpy as np
 
 from testbed.model.arrays import Complex, Real, divide
 
+# Two frequencies this close, as a share of the widest gap, are one that was rounded in two ways.
+SAME_FREQUENCY = 1e-6
 _OVERSAMPLING = 4
 _LARGEST_GRID = 2**16
 
@@ -17,7 +19,8 @@ def strongest_delay_s(response: Complex, frequency_hz: Real) -> float:
     if len(distinct_hz) < 2:
         return 0.0
     offset_hz = frequency_hz - distinct_hz[0]
-    step_hz = max(np.diff(distinct_hz).min(), offset_hz.max() / _LARGEST_GRID)
+    gaps_hz = np.diff(distinct_hz)
+    step_hz = max(gaps_hz[gaps_hz > SAME_FREQUENCY * gaps_hz.max()].min(), offset_hz.max() / _LARGEST_GRID)
     place = np.round(offset_hz / step_hz).astype(int)
     gridded = np.bincount(place, response.real) + 1j * np.bincount(place, response.imag)
     size = 1 << (_OVERSAMPLING * len(gridded)).bit_length()

@@ -52,7 +52,7 @@ class Verification:
 
     @classmethod
     def load(cls, path: Path) -> Self:
-        arrays = read_npz(path)
+        arrays = read_npz(path, {"meta", "points"}.intersection)
         try:
             check_version(meta := str(arrays["meta"]), FORMAT_VERSION)
             figures = msgspec.json.decode(meta, type=Figures)

@@ -4,15 +4,18 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 from numpy.typing import NDArray
 
 from testbed.model.errors import InputError
-from testbed.model.soundings import as_names, as_numbers, one_number
+from testbed.model.npz import reading
+from testbed.model.soundings import all_finite, as_names, as_numbers, as_shaped, one_number
 from testbed.model.validity import SETTINGS
+from testbed.store.file_kind import file_kind
 from testbed.store.variables import read_variables
+from testbed.store.wanted import Wanted
 
 _REQUIRED = {"uplink": "[antenna, user, subcarrier]", "frequency_hz": "[subcarrier]"}
+_WANTED = Wanted(_REQUIRED, ("antenna", "user", "time_s", "unix_s", *SETTINGS))
 
 
 @dataclass(frozen=True)
@@ -29,16 +32,26 @@ class Uplink:
 
 
 def load_uplink(path: Path) -> Uplink:
-    arrays = read_variables(path, _REQUIRED, {"uplink": 3})
+    with reading(path) as file:
+        arrays = read_variables(path, file, file_kind(path, file), _WANTED)
     try:
         channels = as_numbers("uplink", arrays["uplink"], "iufc")
         if channels.ndim not in (2, 3):
             raise InputError(f"uplink has shape {channels.shape}. It must be {_REQUIRED['uplink']}.")
         time_s, unix_s = (one_number(name, arrays[name]) if name in arrays else None for name in ("time_s", "unix_s"))
-        channels = channels if channels.ndim == 3 else channels[:, None]
+        subcarriers = arrays["frequency_hz"].size
+        if channels.ndim == 2:
+            channels = channels[:, :, None] if subcarriers == 1 else channels[:, None]
+        if channels.shape[2] != subcarriers:
+            raise InputError(
+                f"uplink has shape {arrays['uplink'].shape}, and frequency_hz has {subcarriers} values. "
+                f"It must be {_REQUIRED['uplink']}."
+            )
         return Uplink(
             channels,
-            np.ravel(arrays["frequency_hz"]),
+            all_finite(
+                "frequency_hz", as_shaped("frequency_hz", arrays["frequency_hz"], (subcarriers,), "[subcarrier]")
+            ),
             as_names("antenna", arrays["antenna"], len(channels)) if "antenna" in arrays else None,
             as_names("user", arrays["user"], channels.shape[1], "users") if "user" in arrays else None,
             time_s,

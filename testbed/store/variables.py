@@ -1,40 +1,65 @@
 """The named arrays of an `.npz` or a MATLAB file."""
 
-from collections.abc import Mapping
+import io
+import warnings
 from pathlib import Path
-from typing import Any
+from typing import IO
 
 import numpy as np
-from numpy.typing import NDArray
 
+from testbed.model.allowance import NAME_LISTS, Allowance
 from testbed.model.errors import InputError
 from testbed.model.npz import read_npz
+from testbed.store import matlab
+from testbed.store.file_kind import Kind
+from testbed.store.mat5 import read_mat5
+from testbed.store.wanted import Variables, Wanted
 
-Variables = dict[str, NDArray[Any]]
+
+def read_variables(path: Path, file: IO[bytes], kind: Kind, wanted: Wanted) -> Variables:
+    """Those that are wanted and not empty, with the axes that the file gives them."""
+    if kind == "text":
+        raise InputError(f"{path} is neither an .npz nor a .mat file. Save it with numpy.savez or MATLAB's save.")
+    if kind == "npz":
+        arrays = read_npz(path, lambda held: wanted.among(path, held))
+    else:
+        arrays = _read_mat(path, file, kind, wanted)
+    for name, shape in wanted.required.items():
+        if not arrays[name].size:
+            raise InputError(f"{path}: {name} is empty. It must be {shape}.")
+    return {name: values for name, values in arrays.items() if values.size}
 
 
-def read_variables(path: Path, required: Mapping[str, str], axes: Mapping[str, int]) -> Variables:
-    """`required` gives those names' shapes in words. `axes` restores the trailing axes that MATLAB drops."""
-    arrays = _read_mat(path, axes) if path.suffix.lower() == ".mat" else read_npz(path)
-    if missing := [name for name in required if name not in arrays]:
-        needed = " and ".join(f"{name} {shape}" for name, shape in required.items())
-        raise InputError(
-            f"{path} has no {' and no '.join(missing)}; it holds {', '.join(arrays) or 'nothing'}. It needs {needed}."
-        )
+def _read_mat(path: Path, file: IO[bytes], kind: Kind, wanted: Wanted) -> Variables:
+    if kind == "mat73":
+        from testbed.store.mat73 import read_mat73  # It alone needs Linux.
+
+        arrays = read_mat73(path, wanted)
+    else:
+        arrays = (read_mat5 if kind == "mat5" else _read_mat4)(path, file, wanted)
+    for name in arrays.keys() & NAME_LISTS:
+        if arrays[name].squeeze().ndim > 1 and arrays[name].size:
+            raise InputError(
+                f"{path}: {name} is a matrix of names, whose order could be by rows or by columns. "
+                f"Give one row or column, such as {name}(:)."
+            )
+        arrays[name] = matlab.as_text(arrays[name].ravel())
     return arrays
 
 
-def _read_mat(path: Path, axes: Mapping[str, int]) -> Variables:
-    from scipy.io import loadmat
+def _read_mat4(path: Path, file: IO[bytes], wanted: Wanted) -> Variables:
+    """It has only matrices and no compression, and scipy reads it in plain Python."""
+    from scipy.io import loadmat, whosmat
 
-    try:
-        with path.open("rb") as file:
-            arrays = {name: value for name, value in loadmat(file).items() if not name.startswith("__")}
-    except Exception as error:  # scipy raises a dozen kinds on a damaged file.
-        raise InputError(f"Cannot read {path}: {error}. In MATLAB, save it with the option -v7.") from error
-    for name in ("antenna", "radio", "user"):
-        if name in arrays:
-            arrays[name] = np.array([str(np.squeeze(cell)).strip() for cell in np.ravel(arrays[name])])
-    for name in axes.keys() & arrays.keys():
-        arrays[name] = np.reshape(arrays[name], np.shape(arrays[name]) + (1,) * (axes[name] - np.ndim(arrays[name])))
-    return arrays
+    allowance = Allowance(path)
+    with matlab.damage_refused(path), warnings.catch_warnings(action="error"):
+        allowance.admit("its content", (path.stat().st_size,), "S", 1)
+        # In memory, a length that lies cannot make it read more than there is.
+        content = io.BytesIO(file.read())
+        held = {name: (shape, kind) for name, shape, kind in whosmat(content)}
+        for name in (names := wanted.among(path, held)):
+            if held[name][1] == "sparse":
+                raise matlab.unreadable(path, name, "sparse")
+            allowance.admit(name, held[name][0], "f", 8)
+        arrays = loadmat(content, variable_names=names)
+    return {name: np.char.strip(arrays[name]) if held[name][1] == "char" else arrays[name] for name in names}
