@@ -1,30 +1,57 @@
-"""A lab file's contents. `docs/lab-file.md` gives each key's meaning."""
+"""A lab file's contents. A key's docstring is its description in the JSON Schema."""
 
 import math
-import unicodedata
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterable
 from typing import Annotated, Any, Literal, NoReturn
 
 import numpy as np
-from pydantic import (
-    AfterValidator,
-    BeforeValidator,
-    Field,
-    StringConstraints,
-    ValidationError,
-    ValidatorFunctionWrapHandler,
-    WrapValidator,
-)
+from pydantic import AfterValidator, Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
 
 from testbed.model.errors import LabError, choices_hint
+from testbed.model.lab_sections import (
+    FEW_ENOUGH,
+    MOST_ANTENNAS,
+    Antenna,
+    Gain,
+    LabLimits,
+    Network,
+    Ofdm,
+    Radio,
+    User,
+    one_of,
+)
 from testbed.model.session import DEFAULT_ESTIMATOR, ESTIMATORS, SMOOTHINGS, Limits, Method
-from testbed_drivers.fields import ANY_CASE, ONE_OR_MANY, Decibels, Degrees, Hertz, Metres, Rate, Seconds, Section
-from testbed_drivers.hardware.config import Hardware
-from testbed_drivers.radio import RadioRequest, driver_names
+from testbed_drivers.fields import (
+    ONE_OR_MANY,
+    Decibels,
+    Hertz,
+    Metres,
+    Name,
+    PathText,
+    Rate,
+    Seconds,
+    Section,
+    Whole,
+    any_case,
+)
+from testbed_drivers.hardware.config import Hardware, parse_args
+from testbed_drivers.radio import RadioRequest
 from testbed_drivers.sim.config import FAULT_SIZES, Simulation
 from testbed_drivers.sim.propagation import SPEED_OF_LIGHT_M_S
 
-MOST_ANTENNAS = 1024
+__all__ = [
+    "MOST_ANTENNAS",
+    "SCHEMES_WITH_USERS",
+    "SCHEME_KEYS",
+    "Antenna",
+    "Lab",
+    "LabLimits",
+    "Network",
+    "Ofdm",
+    "Radio",
+    "User",
+]
+
 # A measured array may seem a little more than passive.
 _MOST_SCATTERED = 1.03
 # Each scheme, and the keys that only some schemes take.
@@ -48,27 +75,6 @@ SCHEMES_WITH_USERS = ("user-assisted", "round-trip")
 _OPTIONS = tuple(dict.fromkeys(key for keys in SCHEME_KEYS.values() for key in keys))
 
 
-def _printable(name: str) -> str:
-    if any(unicodedata.category(character) in ("Cc", "Cs") for character in name):
-        raise ValueError(f"{name!r} holds a character that cannot be printed. Remove it.")
-    return name
-
-
-def _one_of(word: str, choices: Sequence[str]) -> str:
-    if word not in choices:
-        raise ValueError(f"{word!r} is not known. {choices_hint(word, choices)}")
-    return word
-
-
-def _count_to_list(value: Any) -> Any:
-    """`antennas: 4` stands for four antennas with nothing said about them."""
-    if isinstance(value, list | tuple):
-        return value
-    if not (str(value).isdecimal() and 1 <= int(value) <= MOST_ANTENNAS):
-        raise ValueError(f"{value!r} is not a count. Give one from 1 to {MOST_ANTENNAS}, or a list.")
-    return [{}] * int(value)
-
-
 def _groups(value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
     try:
         return validate(value)
@@ -83,120 +89,95 @@ def _coupling(value: Any, validate: ValidatorFunctionWrapHandler) -> Any:
         raise ValueError("Use auto, none, full, or the distance within which antennas couple, like 6 cm.") from None
 
 
-def _three_values(value: Any) -> Any:
-    if not isinstance(value, list | tuple) or len(value) != 3:
-        raise ValueError("A position has three values. Write it like [0, 0.04, 1.5].")
-    return value
-
-
-Name = Annotated[str, StringConstraints(strip_whitespace=True, min_length=1), AfterValidator(_printable)]
-Coordinate = Annotated[Metres, Field(ge=-1e5, le=1e5)]
-Position = Annotated[tuple[Coordinate, Coordinate, Coordinate], BeforeValidator(_three_values)]
 Coupling = Annotated[
-    Annotated[Literal["auto", "none", "full"], ANY_CASE] | Annotated[Metres, Field(ge=0, le=1e5)],
+    Annotated[Literal["auto", "none", "full"], any_case()] | Annotated[Metres, Field(ge=0, le=1e5)],
     WrapValidator(_coupling),
 ]
-Gain = Annotated[Decibels, Field(ge=-100, le=100)]
-
-
-class Antenna(Section):
-    name: Name | None = None
-    channel: int | None = Field(None, ge=0)
-    position_m: Position | None = None
-
-
-class Radio(Hardware):
-    name: Name
-    driver: Annotated[str, ANY_CASE, AfterValidator(lambda word: _one_of(word, driver_names()))]
-    antennas: Annotated[tuple[Antenna, ...], BeforeValidator(_count_to_list), Field(min_length=1)]
-    position_m: Position | None = None
-    tx_gain_db: Gain | None = None
-    rx_gain_db: Gain | None = None
-    max_tx_gain_db: Gain | None = None
-    max_rx_gain_db: Gain | None = None
-    agent: Annotated[Name, StringConstraints(max_length=60)] | None = None
-
-    @property
-    def is_placed(self) -> bool:
-        return self.position_m is not None or all(antenna.position_m is not None for antenna in self.antennas)
-
-    @property
-    def channels(self) -> tuple[int, ...]:
-        return tuple(n if antenna.channel is None else antenna.channel for n, antenna in enumerate(self.antennas))
-
-
-class User(Radio):
-    """Each of its antennas is a user of `testbed verify`. Only `SCHEMES_WITH_USERS` calibrate by it."""
-
-
-class Ofdm(Section):
-    """Either the first two keys, for NR, or the last three, for a free numerology."""
-
-    subcarrier_spacing_hz: Hertz | None = None
-    resource_blocks: int | None = Field(None, ge=1, le=275)
-    fft_size: int | None = Field(None, ge=16, le=8192)
-    subcarriers: int | None = Field(None, ge=8)
-    prefix_samples: int | None = Field(None, ge=1)
-
-
-class LabLimits(Section):
-    phase_error_deg: Degrees = Field(Limits().phase_error_deg, gt=0, le=30)
-    non_reciprocity_db: Decibels = Field(Limits().non_reciprocity_db, ge=-100, le=-6)
-    snr_db: Decibels = Field(Limits().snr_db, ge=-10, le=60)
-    frequency_offset_hz: Hertz = Field(Limits().frequency_offset_hz, gt=0, le=1e6)
-    efficiency_loss_percent: float = Field(Limits().efficiency_loss_percent, gt=0, le=30)
-
-
-class Network(Section):
-    """Paths count from the lab file's folder."""
-
-    listen: str | None = None
-    workers: str | None = None
-    key: str | None = None
-    allowed_keys: tuple[str, ...] = ()
+Groups = Annotated[tuple[tuple[Name, ...], ...] | Annotated[Whole, Field(ge=2, le=10**6)], WrapValidator(_groups)]
 
 
 class Lab(Section):
+    """An array of radios, and how to calibrate it."""
+
     carrier_hz: Hertz = Field(ge=1e6, le=1e12)
+    """The carrier of every radio, such as 3.5 GHz."""
     sample_rate_hz: Rate = Field(ge=1e4, le=1e10)
+    """The sample rate of every radio, such as 30.72 MS/s."""
     tx_gain_db: Gain | None = None
+    """On the radio's own scale, for radios that do not set their own."""
     rx_gain_db: Gain | None = None
+    """On the radio's own scale, for radios that do not set their own."""
     max_tx_gain_db: Gain | None = None
+    """The most that `testbed check --find-gains` tries; tx_gain_db unless given."""
     max_rx_gain_db: Gain | None = None
-    radios: tuple[Radio, ...] = Field(min_length=1)
-    users: tuple[User, ...] = ()
+    """The most that `testbed check --find-gains` tries; the radio's most unless given."""
+    radios: Annotated[tuple[Radio, ...], Field(min_length=1), FEW_ENOUGH]
+    """The array, of 2 to 1,024 antennas."""
+    users: Annotated[tuple[User, ...], FEW_ENOUGH] = ()
+    """More radios. Each antenna is a user of `testbed verify`, and of the schemes for coupled arrays."""
     ofdm: Ofdm
+    """The grid of the pilots: NR, or a free numerology."""
 
-    scheme: Annotated[str, ANY_CASE, AfterValidator(lambda word: _one_of(word, tuple(SCHEME_KEYS)))] = "grouped"
-    groups: Annotated[tuple[tuple[Name, ...], ...] | Annotated[int, Field(ge=2)], WrapValidator(_groups)] | None = None
-    grouping: Annotated[Literal["interleaved", "adjacent", "genetic", "best"], ANY_CASE] | None = None
-    pilots: Annotated[tuple[Annotated[int, Field(ge=1)], ...], ONE_OR_MANY] | None = None
+    scheme: Annotated[str, one_of(lambda: tuple(SCHEME_KEYS))] = "grouped"
+    """Who sends when. `testbed plan` compares them, and auto picks one."""
+    groups: Groups | None = None
+    """A count, or lists of the names of radios or antennas."""
+    grouping: Annotated[Literal["interleaved", "adjacent", "genetic", "best"], any_case()] | None = None
+    """How antennas are dealt into groups."""
+    pilots: Annotated[tuple[Annotated[Whole, Field(ge=1, le=MOST_ANTENNAS)], ...], ONE_OR_MANY] | None = None
+    """simultaneous: the turns of each group, as one number or a list."""
     neighbour_db: Decibels | None = Field(None, ge=0, le=100)
+    """neighbours: how far below an antenna's best link a neighbour's may be."""
     reuse_db: Decibels | None = Field(None, ge=0, le=200)
-    cluster_antennas: int | None = Field(None, ge=2)
+    """How far below the wanted signal others must be to share its turn."""
+    cluster_antennas: Whole | None = Field(None, ge=2, le=10**6)
+    """clusters: the most antennas in one."""
     air_time_s: Seconds | None = Field(None, gt=0, le=60)
+    """auto: the longest round; half the period unless given."""
     coupling: Coupling | None = None
-    subbands: int | None = Field(None, ge=1, le=64)
-    feedback_bits: int | None = Field(None, ge=2, le=24)
-    measured_links: str | None = None
+    """Which antennas couple: auto, none, full, or those within a distance such as 6 cm."""
+    subbands: Whole | None = Field(None, ge=1, le=64)
+    """The parts of the band in which users report."""
+    feedback_bits: Whole | None = Field(None, ge=2, le=24)
+    """Of each real value that a user reports; exact unless given."""
+    measured_links: PathText | None = None
+    """A file from `testbed check --out`, for the planner."""
     period_s: Seconds = Field(10e-3, gt=0, le=60)
-    full_every: int = Field(1, ge=1, le=1000)
-    rounds_ahead: int = Field(4, ge=1, le=64)
-    rounds: int = Field(100, ge=0)
+    """From round to round, such as 10 ms. In NR, a whole number of frames."""
+    full_every: Whole = Field(1, ge=1, le=1000)
+    """One round in this many is full, and the rest only track phase."""
+    rounds_ahead: Whole = Field(4, ge=1, le=64)
+    """The most rounds that are on order at once."""
+    rounds: Whole = Field(100, ge=0, le=10**12)
+    """How many to run; 0 runs until Ctrl-C."""
     lead_s: Seconds = Field(0.1, ge=1e-3, le=1)
-    frame: Annotated[str, AfterValidator(str.upper)] = "DDDSU"
-    guard_symbols: int | None = Field(None, ge=0, le=140)
-    receive_advance_s: Seconds | None = Field(None, ge=0)
+    """How far ahead rounds are ordered on real radios."""
+    frame: Annotated[str, AfterValidator(str.upper), Field(json_schema_extra={"pattern": "^[DdUu]*[Ss][DdUu]*$"})] = (
+        "DDDSU"
+    )
+    """A letter for each slot of 14 symbols: D, U and one S, in which pilots begin."""
+    guard_symbols: Whole | None = Field(None, ge=0, le=140)
+    """Silence between turns."""
+    receive_advance_s: Seconds | None = Field(None, ge=0, le=10)
+    """How early the fixed receive window opens."""
 
-    estimator: Annotated[str, ANY_CASE, AfterValidator(lambda word: _one_of(word, ESTIMATORS))] = DEFAULT_ESTIMATOR
-    smooth: Annotated[str, ANY_CASE, AfterValidator(lambda word: _one_of(word, SMOOTHINGS))] = "none"
+    estimator: Annotated[str, one_of(lambda: ESTIMATORS)] = DEFAULT_ESTIMATOR
+    """The method that turns links into coefficients."""
+    smooth: Annotated[str, one_of(lambda: SMOOTHINGS)] = "none"
+    """How to pool the subcarriers; none solves each by itself."""
     reference: Name | None = None
-    average_rounds: int = Field(8, ge=1)
+    """The antenna whose coefficient is 1; the first unless given."""
+    average_rounds: Whole = Field(8, ge=1, le=10**9)
+    """Depth of the running average; 1 turns it off."""
     limits: LabLimits = LabLimits.model_validate({})
-    publish: str | None = None
+    """The figures that decide the verdict."""
+    publish: PathText | None = None
+    """Where subscribers connect, such as tcp://127.0.0.1:5570."""
     network: Network = Network()
+    """Addresses and keys for several hosts."""
 
     simulation: Simulation = Simulation.model_validate({})
+    """The world of the sim driver."""
 
     @property
     def antenna_names(self) -> tuple[str, ...]:
@@ -275,6 +256,12 @@ class Lab(Section):
                     self._key_of(index), "The distributed channel needs positions. Add position_m: [x, y, z]."
                 )
             self._check_radio(index, radio)
+        devices = ((frozenset(parse_args(radio.args).items()), radio.agent) for radio in self.radios)
+        if not self.is_simulated and (index := _first_repeat(devices)) is not None:
+            raise LabError(
+                (*self._key_of(index), "args"),
+                "Another radio has the same args. Give each its serial number or address.",
+            )
         names = self.antenna_names
         if (index := _first_repeat(names)) is not None:
             raise LabError(
@@ -342,8 +329,6 @@ class Lab(Section):
             return
         if not radio.args.strip():
             refuse("args", "Say which device this is, such as type=b200,serial=31AB123, so that no other can send.")
-        if any((other.args, other.agent) == (radio.args, radio.agent) for other in self.radios[:index]):
-            refuse("args", "Another radio has the same args. Give each its serial number or address.")
         if len(self.radios) > 1 and not radio.uses_pps:
             refuse("time_source", "Several radios need a shared PPS to keep to one schedule. Use external.")
 
@@ -395,5 +380,6 @@ class Lab(Section):
         )
 
 
-def _first_repeat(values: Sequence[object]) -> int | None:
-    return next((index for index, value in enumerate(values) if values.index(value) < index), None)
+def _first_repeat(values: Iterable[Hashable]) -> int | None:
+    first: dict[Hashable, int] = {}
+    return next((index for index, value in enumerate(values) if first.setdefault(value, index) < index), None)

@@ -1,6 +1,7 @@
 """The simulated array's S-parameters, from the Touchstone file that a lab file names."""
 
 import io
+import re
 import warnings
 from pathlib import Path
 
@@ -8,13 +9,17 @@ import numpy as np
 
 from testbed.model.arrays import Complex
 from testbed.model.errors import InputError, LabError
-from testbed.model.files import read_bytes
-from testbed.model.lab import Lab
+from testbed.model.extras import missing_extra
+from testbed.model.lab import MOST_ANTENNAS, Lab
+from testbed.store.named_path import named_path
+from testbed.store.text_file import decode_any_code_page, read_at_most
 
 _KEY = ("simulation", "s_parameters")
 _PORT_OHM = 50.0
 # A file of one frequency serves this near it.
 _SLACK = 1e-3
+# 64 ports at 2,001 frequencies.
+_MOST_BYTES = 2**28
 
 
 def with_s_parameters(lab: Lab, folder: Path) -> Lab:
@@ -24,21 +29,31 @@ def with_s_parameters(lab: Lab, folder: Path) -> Lab:
         raise LabError(_KEY, "s_matrix gives the S-parameters too. Keep one of the two.")
     if simulation.s_parameters is None or simulation.has_dipoles:
         return lab
-    matrix = _at_carrier(folder / simulation.s_parameters, lab.carrier_hz)
+    matrix = _at_carrier(named_path(folder, simulation.s_parameters), lab.carrier_hz)
     parts = tuple(tuple((entry.real, entry.imag) for entry in row) for row in matrix.tolist())
     return lab.model_copy(update={"simulation": simulation.model_copy(update={"s_matrix": parts})})
 
 
+def _check_ports(contents: str, path: Path) -> None:
+    """scikit-rf makes room for as many ports as the name or the header claims."""
+    claims = re.findall(r"(?i)^\.[a-z](\d+)p", path.suffix) + re.findall(r"(?i)\[number of ports\]\s*(\d+)", contents)
+    if any(float(ports) > MOST_ANTENNAS for ports in claims):
+        raise ValueError(f"it claims more than {MOST_ANTENNAS:,} ports")
+
+
 def _at_carrier(path: Path, carrier_hz: float) -> Complex:
     try:
-        # Only comments can hold anything beyond ASCII.
-        text = io.StringIO(read_bytes(path).removeprefix(b"\xef\xbb\xbf").decode("latin-1"), newline=None)
+        raw = read_at_most(path, _MOST_BYTES, "a Touchstone file")
         from skrf import Network
     except InputError as error:
         raise LabError(_KEY, f"{error} Give a Touchstone file, or dipoles.") from error
     except ImportError as error:
-        raise LabError(_KEY, "Touchstone files need scikit-rf. Install ota-testbed[touchstone].") from error
+        raise LabError(_KEY, missing_extra("touchstone", "A Touchstone file")) from error
     try:
+        # Only comments can hold anything beyond ASCII, so a guess does no harm.
+        contents, _ = decode_any_code_page(raw, path)
+        _check_ports(contents, path)
+        text = io.StringIO(contents, newline=None)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             # Given a file, `Network` itself would first try to unpickle it.

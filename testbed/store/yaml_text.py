@@ -4,19 +4,27 @@ Every scalar stays a string, and the key's own type decides what it means. So `3
 is wanted, and a radio named `no` or `010` keeps its name.
 """
 
+import re
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import yaml
 
 from testbed.model.errors import InputError
+from testbed.store.yaml_nodes import DEEPEST, MOST_VALUES, compose
 
 Key = tuple[str | int, ...]
+# A block's values by name, each with the line of its key.
+_Entries = dict[str, tuple[int, yaml.Node]]
 
-_MOST_VALUES = 100_000
-_DEEPEST = 20
+MOST_BYTES = 2**22
 _NOTHING = ("", "~", "null", "Null", "NULL")
+# The quotes of word processors, which to YAML are letters.
+_CURLY = "\u2018\u2019\u201a\u201c\u201d\u201e"
+_CURLY_QUOTED = re.compile(f"[{_CURLY}]([^{_CURLY}]*)[{_CURLY}]")
+_CURLY_LEFT_OPEN = re.compile(f"[\u201c\u201e][^{_CURLY}]*")
 
 
 def key_text(key: Key) -> str:
@@ -25,55 +33,96 @@ def key_text(key: Key) -> str:
 
 @dataclass
 class Document:
+    """`scalars` holds every string of `value` by its key. `uneven_lists` are those spaced like `[0,5, 1]`."""
+
     path: Path
     value: Any = None
+    scalars: dict[Key, str] = field(default_factory=dict)
+    uneven_lists: list[Key] = field(default_factory=list)
     _lines: dict[Key, int] = field(default_factory=dict)
-    _values: int = 0
 
     @classmethod
     def parse(cls, text: str, path: Path) -> "Document":
-        document = cls(path)
-        try:
-            # Text pasted from a page brings no-break spaces, which look like any other.
-            root = yaml.compose(text.replace("\u00a0", " "), Loader=yaml.BaseLoader)
-        except yaml.MarkedYAMLError as error:
-            line = error.problem_mark.line + 1 if error.problem_mark else 1
-            remedy = "Use spaces, not tabs." if "\\t" in str(error.problem) else "Check indents, colons and brackets."
-            raise InputError(f"{path}:{line}: This is not valid YAML: {error.problem}. {remedy}") from error
-        except yaml.reader.ReaderError as error:
-            line = text.count("\n", 0, error.position) + 1
-            raise InputError(f"{path}:{line}: This line holds a control character. Remove it.") from error
-        except RecursionError as error:
-            raise InputError(f"{path}:1: The file is nested too deeply. Check its brackets.") from error
-        document.value = None if root is None else document._plain(root, ())
+        document, root = cls(path), compose(text, path)
+        document.value = None if root is None else _Expansion(document).plain(root, ())
         return document
 
-    def located(self, key: Key, message: str) -> str:
-        """`file:line: key: message`. A key that is absent gets the line of the block that lacks it."""
-        line = next((self._lines[key[:n]] for n in range(len(key), 0, -1) if key[:n] in self._lines), 1)
-        return f"{self.path}:{line}: " + (f"{key_text(key)}: " if key else "") + message
+    def line(self, key: Key) -> int:
+        """A key that is absent gets the line of the block that lacks it."""
+        return next((self._lines[key[:n]] for n in range(len(key), 0, -1) if key[:n] in self._lines), 1)
 
-    def _plain(self, node: yaml.Node, key: Key) -> Any:
+    def located(self, key: Key, message: str) -> str:
+        """`file:line: key: message`."""
+        return f"{self.path}:{self.line(key)}: " + (f"{key_text(key)}: " if key else "") + message
+
+
+class _Expansion:
+    """Writes out aliases and merges, which can make a few lines stand for any amount."""
+
+    def __init__(self, document: Document) -> None:
+        self._document = document
+        self._values = self._merged = self._characters = 0
+        self._blocks: dict[yaml.Node, _Entries] = {}
+
+    def plain(self, node: yaml.Node, key: Key) -> Any:
         self._values += 1
-        if self._values > _MOST_VALUES or len(key) > _DEEPEST:
-            raise InputError(self.located(key[:1], "Too many or too deeply nested values. Check the aliases."))
+        self._check_size(key, len(key))
+        lines = self._document._lines
         if isinstance(node, yaml.ScalarNode):
-            return None if node.style is None and node.value in _NOTHING else node.value
+            if node.style is None and node.value in _NOTHING:
+                return None
+            return self._document.scalars.setdefault(key, self._text(node, key))
         if isinstance(node, yaml.SequenceNode):
-            self._lines.update({(*key, n): item.start_mark.line + 1 for n, item in enumerate(node.value)})
-            return [self._plain(item, (*key, n)) for n, item in enumerate(node.value)]
-        own: dict[str, Any] = {}
-        merged: dict[str, Any] = {}
+            if node.flow_style and {b.start_mark.index - a.end_mark.index > 1 for a, b in pairwise(node.value)} == {
+                False,
+                True,
+            }:
+                self._document.uneven_lists.append(key)
+            lines.update({(*key, n): item.start_mark.line + 1 for n, item in enumerate(node.value)})
+            return [self.plain(item, (*key, n)) for n, item in enumerate(node.value)]
+        entries = self._entries(node, key, 0)
+        self._characters += sum(map(len, entries))
+        lines.update({(*key, name): line for name, (line, _) in entries.items()})
+        return {name: self.plain(item, (*key, name)) for name, (_, item) in entries.items()}
+
+    def _check_size(self, key: Key, depth: int) -> None:
+        if depth > DEEPEST:
+            message = f"Aliases nest this more than {DEEPEST} deep, or within itself. Check each *name."
+        elif max(self._values, self._merged) > MOST_VALUES or self._characters > MOST_BYTES:
+            message = f"Aliases make this over {MOST_VALUES:,} values or {MOST_BYTES >> 20} MiB. Check each *name."
+        else:
+            return
+        raise InputError(self._document.located(key[:1], message))
+
+    def _text(self, node: yaml.ScalarNode, key: Key) -> str:
+        self._characters += len(node.value)
+        if node.style is None and _CURLY_LEFT_OPEN.fullmatch(node.value):
+            self._document._lines[key] = node.start_mark.line + 1
+            raise InputError(self._document.located(key, 'Curly quotes do not hold a value together. Use " for both.'))
+        quoted = _CURLY_QUOTED.fullmatch(node.value) if node.style is None else None
+        return quoted[1] if quoted else node.value
+
+    def _entries(self, node: yaml.Node, key: Key, merges_deep: int) -> _Entries:
+        if node in self._blocks:
+            return self._blocks[node]
+        own: _Entries = {}
+        merged: _Entries = {}
         for name_node, item in node.value:
-            name = name_node.value if isinstance(name_node, yaml.ScalarNode) else "?"
-            self._lines[(*key, name)] = name_node.start_mark.line + 1
+            name = self._text(name_node, key) if isinstance(name_node, yaml.ScalarNode) else "?"
+            line = self._document._lines[(*key, name)] = name_node.start_mark.line + 1
             if name in own:
-                raise InputError(self.located((*key, name), "This key is given twice. Keep one."))
-            value = self._plain(item, (*key, name))
-            blocks = value if isinstance(value, list) else [value]
-            if name == "<<" and all(isinstance(block, dict) for block in blocks):
-                for block in blocks:
-                    merged = block | merged
+                message = f"This key is given twice, first on line {own[name][0]}. Keep one."
+                raise InputError(self._document.located((*key, name), message))
+            blocks = item.value if isinstance(item, yaml.SequenceNode) else [item]
+            if name != "<<":
+                own[name] = line, item
+            elif not all(isinstance(block, yaml.MappingNode) for block in blocks):
+                message = "This takes a block of keys. Write it like <<: *name, with &name before that block."
+                raise InputError(self._document.located((*key, name), message))
             else:
-                own[name] = value
-        return merged | own
+                for block in blocks:
+                    self._check_size(key or (name,), merges_deep)
+                    theirs = self._entries(block, key, merges_deep + 1)
+                    self._merged += len(theirs) or 1
+                    merged.update({other: entry for other, entry in theirs.items() if other not in merged})
+        return self._blocks.setdefault(node, merged | own)

@@ -18,8 +18,16 @@ def _at(*key: str | int) -> Iterator[None]:
         raise LabError(key, str(error)) from error
 
 
+def _address(lab_file: LabFile, address: str, has_keys: bool) -> str:
+    scheme, _, place = address.partition("://")
+    # To ZeroMQ, @ begins an abstract name and * asks for any. Neither is a path.
+    if scheme == "ipc" and place and not place.startswith(("@", "*")):
+        address = f"ipc://{lab_file.path_of(place)}"
+    return checked_address(address, has_keys)
+
+
 def gateway_of(lab_file: LabFile) -> Gateway:
-    network, folder = lab_file.lab.network, lab_file.document.path.parent
+    network = lab_file.lab.network
     keys = None
     with lab_file.locating():
         if (network.key is None) != (not network.allowed_keys):
@@ -28,13 +36,13 @@ def gateway_of(lab_file: LabFile) -> Gateway:
             allowed = []
             for index, path in enumerate(network.allowed_keys):
                 with _at("network", "allowed_keys", index):
-                    allowed.append(read_key(folder / path))
+                    allowed.append(read_key(lab_file.path_of(path)))
             with _at("network", "key"):
-                keys = ServerKeys(read_key(folder / network.key, secret=True), tuple(allowed))
+                keys = ServerKeys(read_key(lab_file.path_of(network.key), secret=True), tuple(allowed))
         addresses = {}
         for key, address in (("listen", network.listen), ("workers", network.workers)):
             with _at("network", key):
-                addresses[key] = address and checked_address(address, has_keys=keys is not None)
+                addresses[key] = address and _address(lab_file, address, has_keys=keys is not None)
         return Gateway(addresses["listen"], keys, addresses["workers"])
 
 
@@ -44,4 +52,4 @@ def publish_address(lab_file: LabFile, gateway: Gateway, given: str | None) -> s
     if given is not None:
         return checked_address(given, has_keys)
     with lab_file.locating(), _at("publish"):
-        return lab_file.lab.publish and checked_address(lab_file.lab.publish, has_keys)
+        return lab_file.lab.publish and _address(lab_file, lab_file.lab.publish, has_keys)

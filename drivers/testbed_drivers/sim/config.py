@@ -4,7 +4,20 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-from testbed_drivers.fields import ANY_CASE, ONE_OR_MANY, Decibels, Degrees, Hertz, Seconds, Section
+from testbed_drivers.fields import (
+    ONE_OR_MANY,
+    Decibels,
+    Degrees,
+    FewHertz,
+    Hertz,
+    Name,
+    Number,
+    PathText,
+    Seconds,
+    Section,
+    Whole,
+    any_case,
+)
 
 # Each kind of fault, with the keys that it takes and their defaults.
 FAULT_SIZES: dict[str, dict[str, float]] = {
@@ -20,19 +33,29 @@ FAULT_SIZES: dict[str, dict[str, float]] = {
     "disconnected": {},
     "not-reciprocal": {"level_db": 0},
 }
+# Far above any passive array, and far below what overflows.
+_Part = Annotated[Number, Field(ge=-1e3, le=1e3)]
 
 
 class Fault(Section):
-    """`at` names antennas or radios."""
+    """Something wrong on purpose, to see what the findings say."""
 
-    kind: Annotated[str, ANY_CASE]
-    at: Annotated[tuple[str, ...], ONE_OR_MANY, Field(min_length=1)]
+    kind: Annotated[str, any_case(FAULT_SIZES.keys)]
+    """What is wrong."""
+    at: Annotated[tuple[Name, ...], Field(min_length=1), ONE_OR_MANY]
+    """The names of antennas or radios."""
     from_s: Seconds = Field(0.0, ge=0, le=1e6)
+    """When it begins."""
     level_db: Decibels | None = Field(None, ge=-100, le=100)
+    """The size of clipping, low-snr, interference or not-reciprocal."""
     offset_hz: Hertz | None = Field(None, ge=-1e9, le=1e9)
+    """Of the interference from the carrier, or of the unlocked reference."""
     bandwidth_hz: Hertz | None = Field(None, ge=0, le=1e10)
+    """Of the interference."""
     late_s: Seconds | None = Field(None, ge=-1e-3, le=1e-3)
+    """How late a radio with a timing fault is."""
     phase_deg: Degrees | None = Field(None, ge=-360, le=360)
+    """The size of a phase-jump."""
 
     def size(self, key: str) -> float:
         return FAULT_SIZES[self.kind][key] if getattr(self, key) is None else getattr(self, key)
@@ -41,35 +64,59 @@ class Fault(Section):
 class Simulation(Section):
     """The simulated world. `docs/simulator.md` gives each key's meaning."""
 
-    seed: int = Field(1, ge=0)
+    seed: Whole = Field(1, ge=0)
+    """The same seed gives the same world."""
     snr_db: Decibels = Field(25.0, ge=-40, le=200)
+    """Of one link, in the occupied band."""
     link_level_dbfs: Decibels = Field(-30.0, ge=-120, le=20)
+    """A link's level at the converter, at 0 dB gains."""
 
-    channel: Annotated[Literal["multipath", "planar", "distributed", "loop"], ANY_CASE] = "multipath"
+    channel: Annotated[Literal["multipath", "planar", "distributed", "loop"], any_case()] = "multipath"
+    """The model of the air between antennas."""
     delay_spread_s: Seconds = Field(50e-9, ge=0, le=1e-4)
-    doppler_hz: Hertz = Field(0.0, ge=0, le=1e4)
+    """The root mean square spread of the paths."""
+    doppler_hz: FewHertz = Field(0.0, ge=0, le=1e4)
+    """The fastest that a path turns."""
     loop_asymmetry_db: Decibels = Field(-24.0, ge=-200, le=-6)
+    """loop: how far its two directions differ."""
 
-    s_parameters: str | None = None
-    s_matrix: tuple[tuple[tuple[float, float], ...], ...] | None = None
+    s_parameters: PathText | None = None
+    """dipoles, or a Touchstone file."""
+    s_matrix: tuple[tuple[tuple[_Part, _Part], ...], ...] | None = None
+    """The S-parameters at the carrier, as rows of [real, imaginary]."""
     reflection_db: Decibels = Field(-20.0, ge=-200, le=-1)
+    """The mean reflection coefficient of a chain."""
     reflection_spread_db: Decibels = Field(-20.0, ge=-200, le=-3)
+    """The variance of the chains' reflection coefficients."""
 
     gain_spread_db: Decibels = Field(1.0, ge=0, le=10)
+    """How far the chains' gains differ."""
     chain_delay_s: Seconds = Field(5e-9, ge=0, le=1e-5)
+    """How far the chains' delays differ."""
     ripple_deg: Degrees = Field(1.0, ge=0, le=15)
+    """The chains' ripple across the band."""
     latency_s: Seconds = Field(1.5e-6, ge=0, le=1e-3)
+    """From sending a sample to receiving it, on every link."""
     skew_s: Seconds = Field(50e-9, ge=0, le=1e-4)
+    """The most that a radio's clock is off."""
 
     drift_deg: Degrees = Field(16.0, ge=0, le=360)
+    """How far the coefficients of two radios wander apart."""
     drift_time_s: Seconds = Field(14e-3, ge=1e-3, le=1e4)
-    frequency_offset_hz: Hertz = Field(0.0, ge=0, le=1e5)
+    """The time constant of that drift."""
+    frequency_offset_hz: FewHertz = Field(0.0, ge=0, le=1e5)
+    """The most that an oscillator is off."""
 
-    converter_bits: int | None = Field(14, ge=2, le=24)
+    converter_bits: Whole | None = Field(14, ge=2, le=24)
+    """Of the converters; null for ideal ones."""
     dc_offset_dbfs: Decibels | None = Field(-50.0, le=0)
+    """The offset at the carrier; null for none."""
     image_rejection_db: Decibels | None = Field(45.0, ge=6)
-    late_probability: float = Field(0.0, ge=0, le=1)
-    faults: tuple[Fault, ...] = ()
+    """Of the IQ imbalance; null for none."""
+    late_probability: Number = Field(0.0, ge=0, le=1)
+    """Of a radio missing a round."""
+    faults: Annotated[tuple[Fault, ...], Field(max_length=4096)] = ()
+    """Things wrong on purpose, to see what the findings say."""
 
     @property
     def has_dipoles(self) -> bool:
