@@ -54,7 +54,8 @@ _NEEDS = {
     "noise_var": (("db", *_LINEAR), "noise_var or noise_db, on the scale of the channel"),
 }
 _FORMS = (("real", "imag"), ("i", "q"), ("magnitude", "phase"), ("gain", "phase"), ("h",))
-NEEDED = "rx, tx, and either real and imag, or magnitude_db and phase_deg, or h"
+_MOST_COLUMNS = 256
+FORMS_IN_WORDS = "real and imag, or magnitude_db and phase_deg, or h"
 
 
 @dataclass(frozen=True)
@@ -96,9 +97,13 @@ def _meaning(heading: str) -> tuple[str | None, str]:
     return "h" if words and not unit else None, unit
 
 
+def names_a_link(cells: Sequence[str]) -> bool:
+    return {"rx", "tx"} <= {_meaning(cell)[0] for cell in cells[:_MOST_COLUMNS]}
+
+
 def are_headings(cells: Sequence[str]) -> bool:
     """A title may speak of rx and tx too, so a row of headings must also name a part of the channel."""
-    roles = {_meaning(cell)[0] for cell in cells[:256]}
+    roles = {_meaning(cell)[0] for cell in cells[:_MOST_COLUMNS]}
     return {"rx", "tx"} <= roles and any(roles.issuperset(form) for form in _FORMS)
 
 

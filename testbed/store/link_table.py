@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from testbed.model.allowance import Allowance
 from testbed.model.arrays import Complex, Index, Mask, Real
 from testbed.model.errors import InputError
-from testbed.store.link_headings import NEEDED, are_headings, columns_of
+from testbed.store.link_headings import FORMS_IN_WORDS, are_headings, columns_of, names_a_link
 from testbed.store.sheet import Batch, Sheet
 from testbed.store.sheet_numbers import MISSING, Numbers
 from testbed.store.wanted import Variables
@@ -45,10 +45,10 @@ class _Names:
         self.number: dict[str, int] = {}
 
     def read(self, cells: Sequence[str]) -> Index:
-        """-1 for an empty cell."""
+        """-1 for a cell that is empty, or a dash."""
         for cell in dict.fromkeys(cells).keys() - self._of_cell.keys():
-            name = _plain(" ".join(unicodedata.normalize("NFC", cell).split()))
-            self._of_cell[cell] = self.number.setdefault(name, len(self.number)) if name else -1
+            name = _plain(" ".join(unicodedata.normalize("NFKC", cell).split()))
+            self._of_cell[cell] = self.number.setdefault(name, len(self.number)) if name.strip("-") else -1
         return np.fromiter(map(self._of_cell.__getitem__, cells), np.int32, len(cells))
 
     def in_order(self) -> tuple[list[str], Index]:
@@ -93,11 +93,13 @@ class _Table:
             return np.array(list(map(self._unix_s, batch.lines, batch.columns[column.index])))
         if role == "h":
             return self._numbers.read(batch, column.index, complex)
-        return self._numbers.read(batch, column.index) * column.factor
+        return self._numbers.read(batch, column.index, unit=column.unit) * column.factor
 
     def _unix_s(self, line: int, cell: str) -> float:
         if (text := cell.strip()).lower() in MISSING:
             return np.nan
+        # These two orders are sure. With slashes and the year last, the day could be first or second.
+        text = re.sub(r"^(\d\d)\.(\d\d)\.(\d{4})", r"\3-\2-\1", re.sub(r"^(\d{4})/(\d\d)/", r"\1-\2-", text))
         try:
             moment = datetime.fromisoformat(text if ":" in text else "")
         except ValueError as error:
@@ -108,6 +110,11 @@ class _Table:
             ) from error
         return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
+    def keep(self, rows: Mask) -> None:
+        self.lines = self.lines[rows]
+        for role, own in self.values.items():
+            self.values[role] = own[rows]
+
     def heading(self, role: str) -> str:
         return repr(self.sheet.headings[self.columns[role].index].strip())
 
@@ -115,7 +122,7 @@ class _Table:
         """Stops at the first of `rows`, if there is any."""
         if rows.any():
             value = self.values[role][row := rows.argmax()]
-            shown = "empty" if role in _NAMING or np.isnan(value) else f"{value / self.columns[role].factor:.12g}"
+            shown = "missing" if role in _NAMING or np.isnan(value) else f"{value / self.columns[role].factor:.12g}"
             raise self.sheet.error(self.lines[row], f"{self.heading(role)} is {shown}. {remedy}")
 
     def given(self, role: str) -> bool:
@@ -152,9 +159,12 @@ def _antennas(table: _Table) -> tuple[list[str], Index, Index]:
         table.refuse(table.values[end] < 0, end, "Name both antennas in every row, and remove notes and totals.")
     names, place = table.names["antennas"].in_order()
     rx, tx = place[table.values["rx"]], place[table.values["tx"]]
+    # A note in the column of names was numbered too.
+    used = np.union1d(rx, tx)
+    names, rx, tx = [names[index] for index in used], np.searchsorted(used, rx), np.searchsorted(used, tx)
     first_spelling: dict[str, str] = {}
     for index, name in enumerate(names):
-        if (other := first_spelling.setdefault(name.casefold(), name)) != name:
+        if (other := first_spelling.setdefault(name.casefold().strip(".,;:"), name)) != name:
             line = table.lines[((rx == index) | (tx == index)).argmax()]
             raise table.sheet.error(line, f"{name!r} and {other!r} could be one antenna or two. Spell each one way.")
     if not np.isin(np.unique(rx), tx).any():
@@ -203,7 +213,13 @@ def _refuse_repeats(table: _Table, cell: Index, rows: Index, names: list[str], r
 
 
 def _arrays(table: _Table, allowance: Allowance) -> Variables:
-    values, channel = table.values, _channel(table)
+    channel = _channel(table)
+    # With no channel and no link, a row is a note.
+    kept = ~np.isnan(channel) | ((table.values["rx"] >= 0) & (table.values["tx"] >= 0))
+    if not np.isfinite(channel).any():
+        raise table.sheet.error(table.lines[0], "No row holds a channel. Fill in the values.")
+    table.keep(kept)
+    values, channel = table.values, channel[kept]
     names, rx, tx = _antennas(table)
     measured = np.isfinite(channel) & (channel != 0) & (rx != tx)
     if not len(rows := np.flatnonzero(measured)):
@@ -258,9 +274,14 @@ def read_link_table(path: Path, file: IO[bytes]) -> Variables:
     """The arguments of `Soundings`."""
     sheet, allowance = Sheet(path, file, are_headings), Allowance(path)
     if not sheet.headings:
+        file.seek(0)
+        if (sheet := Sheet(path, file, names_a_link)).headings:
+            raise sheet.error(
+                sheet.line, f"{sheet.headings} do not name the channel. Call its columns {FORMS_IN_WORDS}."
+            )
         raise InputError(
-            f"{path} is not an .npz or a .mat file, and as a CSV it has no row of headings that names {NEEDED}. "
-            "Put one above the measurements."
+            f"{path} is not an .npz or a .mat file, and as a CSV it has no row of headings that names rx and tx. "
+            f"Put one above the measurements, with rx, tx, and {FORMS_IN_WORDS}."
         )
     # What overflows is refused by its line.
     with np.errstate(all="ignore"):

@@ -1,6 +1,6 @@
 """MATLAB's files of -v7.3, which are HDF5 with the axes reversed.
 
-The HDF5 library crashes or never returns on some damaged files, and unpacks a chunk to whatever size it likes. So it
+The HDF5 library unpacks a chunk to any size, whatever size was declared, and a crash in it could not be caught. So it
 runs in a process of its own, with limits on memory and time that grow only with the arrays that were admitted.
 """
 

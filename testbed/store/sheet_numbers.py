@@ -37,18 +37,27 @@ class Numbers:
         self._has_thousands = False
         self._doubt: tuple[int, str] | None = None
 
-    def read(self, batch: Batch, column: int, kind: type[float] | type[complex] = float) -> NDArray[Any]:
-        """NaN where the cell is empty, or says that it is."""
+    def read(
+        self, batch: Batch, column: int, kind: type[float] | type[complex] = float, unit: str = ""
+    ) -> NDArray[Any]:
+        """NaN where the cell is empty, or says that it is. A cell may repeat the heading's `unit`."""
         cells = batch.columns[column]
         text = "\0".join(cells)
         if self._mark is None and ("." in text or "," in text):
             self._mark = self._decimal_mark(batch)
         mark = self._mark or "."
-        if _OTHER[mark] not in text:
-            plain = text.replace(",", ".") if kind is float else text.replace(",", ".").replace("i", "j")
-            with suppress(ValueError):
-                return np.fromiter(map(kind, plain.split("\0")), kind, len(cells))
-        values = [self._one(line, column, cell, mark, kind) for line, cell in zip(batch.lines, cells, strict=True)]
+        # Where the other mark stands, a letter takes its place, so that the quick way fails on just those cells.
+        text = text.replace(_OTHER[mark], "x").replace(",", ".")
+        plain = (text if kind is float else text.replace("i", "j")).split("\0")
+        with suppress(ValueError):
+            return np.fromiter(map(kind, plain), kind, len(cells))
+        suffix = re.compile(rf"(?i)(?<=\d)\s*(?:{unit}{'|°' * unit.startswith('deg')})\s*$")
+        values: list[complex] = []
+        for line, cell, quick in zip(batch.lines, cells, plain, strict=True):
+            try:
+                values.append(kind(quick))
+            except ValueError:
+                values.append(self._one(line, column, suffix.sub("", cell), mark, kind))
         return np.array(values, dtype=kind)
 
     def finish(self) -> None:

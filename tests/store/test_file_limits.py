@@ -40,10 +40,10 @@ def _declared(shape, dtype="f8"):
 
 
 def _swelling_chunk(group, name):
-    """Declares 144 bytes, and unpacks to 2 GiB."""
+    """Declares 72 KiB, and unpacks to 2 GiB."""
     packer = zlib.compressobj()
     first, again = (packer.compress(bytes(2**20)) + packer.flush(zlib.Z_FULL_FLUSH) for _ in range(2))
-    dataset = mark(group.create_dataset(name, (2, 3, 3), "f8", chunks=(2, 3, 3), compression="gzip"), "double")
+    dataset = mark(group.create_dataset(name, (1024, 3, 3), "f8", chunks=(1024, 3, 3), compression="gzip"), "double")
     dataset.id.write_direct_chunk((0, 0, 0), first + again * 2047 + packer.flush())
 
 

@@ -83,6 +83,7 @@ def test_a_table_loads_the_same_however_it_is_saved(
         ("# rx tx re im\n  1.000000e+00   2.000000e+00  3 4 \n2.000000e+00 1.000000e+00 5 0", 3 + 4j),
         ("rx, tx, i, q\n01, 2.0, 3, 4,\n# 1,2,0,1\n2, 1, 5, 0\n1,2,NaN,0\n1,2,,\n1,2,#N/A,#N/A", 3 + 4j),
         ("i,rx,tx,real,imag,gain_db,phase\n0,1,2,3,4,0,0\n1,2,1,5,0,0,0", 3 + 4j),
+        ("rx,tx,mag_db,phase_deg\n-,-,-,-\n1,2,20 dB,90°\n2,1,0,0\n0 of them failed", 10j),
         ("from,to,h\n2,1,1-i\n1,2,5", 1 - 1j),
         ("rx,tx,magdB,phase_deg,phase_rad\n1,2,20,90,1.5707963\n2,1,0,0\n1,3,-Inf,0", 10j),
     ],
@@ -94,12 +95,12 @@ def test_numbers_in_their_spellings(load, text, expected):
 def test_dates_radios_the_carrier_and_noise_in_decibels(load):
     loaded = load(
         "timestamp,rx,tx,rx_radio,tx_radio,Carrier (GHz),f_mhz,noise_db,h,round\n"
-        "1970-01-01 00:00:01.5,b,a,y,x,3.5,0,-20,1j\n"
+        "1970/01/01 00:00:01.5,b,a,y,x,3.5,0,-20,1j\n"
         "1970-01-01T01:00:02.5+01:00,b,a,y,x,3.5,1,-20,1j\n"
-        "1970-01-01T00:00:04Z,a,b,x,y,3.5,0,-20,1j\n"
+        "02.01.1970 00:00:04,a,b,x,y,3.5,0,-20,1j\n"
     )
     assert (loaded.radio, loaded.carrier_hz, loaded.noise_var) == (("x", "y"), 3.5e9, 0.01)
-    assert_array_equal(loaded.time_s, [[[np.nan, 4], [2, np.nan]]])
+    assert_array_equal(loaded.time_s, [[[np.nan, 86404], [2, np.nan]]])
 
 
 def test_every_heading_in_the_manual_is_understood():
@@ -125,18 +126,20 @@ def test_every_heading_in_the_manual_is_understood():
         ("rx,tx,subcarrier,h\n1,2,1,1j\n2,1,2,1j", ":1: .*Add a column frequency_hz"),
         ("rx,tx,mag,phase_deg\n1,2,-20,0", ":2: 'mag' is -20.*magnitude_db"),
         ("rx,tx,mag_db,phase_deg\n1,2,9999,0", ":2: 'mag_db' is 9999"),
-        ("rx,tx,re,im\n1,2,1,0\n2,1,1", ":3: 'im' is empty"),
+        ("rx,tx,re,im\n1,2,1,0\n2,1,1", ":3: 'im' is missing"),
         ("rx,tx,re,im\n1,2,1,0\n2,1,1 V,0", ":3: '1 V' under 're' is not a number"),
-        ("rx,tx,re,im\n1,2,1,0\nTotal,,1,0", ":3: 'tx' is empty"),
+        ("rx,tx,re,im\n1,2,1,0\nTotal,,1,0", ":3: 'tx' is missing"),
         ("rx,tx,re,im\na,b,1,0\nB,a,1,0", ":2: 'b' and 'B' could be one"),
+        ("rx,tx,re,im\na,b,1,0\nb.,a,1,0", ":3: 'b.' and 'b' could be one"),
         ("rx,tx,re,im\nrx1,tx2,1,0\nrx2,tx1,1,0", ":2: No antenna both sends and receives"),
-        ("rx,tx,re,im,time_s\n1,2,1,0,5\n2,1,1,0,", ":3: 'time_s' is empty"),
+        ("rx,tx,re,im,time_s\n1,2,1,0,5\n2,1,1,0,", ":3: 'time_s' is missing"),
         ("rx,tx,re,im,real\n1,2,1,0,5", ":1: Both 're' and 'real'"),
         ("rx,tx,h,f_mhz,freq_offset_hz\n1,2,1j,0,5", ":1: Both 'f_mhz' and"),
         ("rx,tx,h\n1,2,1\n2,1,2", ":1: No cell under 'h' has an imaginary part"),
         ('rx,tx,re,im,note\n1,2,1,0,"open\n2,1,1,0,', ":2: A quote opens here"),
         ("rx,tx,h,rx_radio\n1,2,1j,x\n1,3,1j,y\n2,1,1j,x", ":2: Antenna '1' is on another radio"),
         ("rx,tx,re,im\n", ":1: There is nothing under"),
+        ("rx,tx,rssi\n1,2,-50", ":1: .*'rssi'.* do not name the channel"),
         ("1,2,0.5,0.5\n2,1,0.5,0.5", "no row of headings"),
     ],
 )
