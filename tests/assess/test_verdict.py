@@ -117,3 +117,16 @@ def test_phase_jitter_is_in_std_even_when_the_stated_noise_is_tiny():
 def test_bluetooth_soundings_that_have_no_calibration_fail(public_data):
     calibration = testbed.estimate(testbed.load_soundings(public_data / "ble-two-way" / "soundings.npz"))
     assert (calibration.status, list(codes(calibration.findings))) == ("fail", ["not-reciprocal"])
+
+
+@pytest.mark.parametrize("subcarriers", [1, 24])
+@pytest.mark.parametrize("still", [True, False])
+def test_more_rounds_check_a_star_only_if_its_channel_changes(still, subcarriers):
+    h, _ = synthetic(5, subcarriers, rounds=12, snr_db=35, still=still)
+    h[:, 1:, 1:] = np.nan
+    right, swapped = (
+        testbed.estimate(testbed.Soundings(one, np.arange(subcarriers), noise_var=10**-3.5))
+        for one in (h, h[:, [0, 2, 1, 3, 4]])
+    )
+    assert codes(right.findings) == ({"unverified": ("1", "2", "3", "4")} if still else {})
+    assert swapped.status != "pass"

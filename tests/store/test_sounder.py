@@ -145,8 +145,8 @@ def test_a_trace_gives_the_true_coefficients_and_the_reference_its_true_delay(pa
     truth = write_trace(path, **how)
     soundings, findings = import_sounder(path)
     calibration = testbed.estimate(soundings)
-    assert list(codes(findings)) == ["unverified"] * ("star" in how)
-    assert (calibration.status, calibration.rounds, soundings.carrier_hz) == ("pass", 6, 3.6e9)
+    assert list(codes(findings)) == list(codes(calibration.findings)) == ["unverified"] * ("star" in how)
+    assert (calibration.rounds, soundings.carrier_hz) == (6, 3.6e9)
     assert calibration.frequency_offset_hz == pytest.approx(how.get("rotation_hz", 0), abs=0.3)
     assert np.isfinite(calibration.coefficient).all()
     assert worst_error(calibration, truth) < 0.035
