@@ -3,6 +3,7 @@
 import io
 import json
 import sys
+import unicodedata
 from pathlib import Path
 from typing import Annotated, Any, NoReturn, Protocol
 
@@ -91,6 +92,18 @@ def init(
 
 
 @app.command()
+def schema(
+    out: Annotated[Path, typer.Option(help="The file to write.")] = Path("lab.schema.json"),
+    force: Force = False,
+    as_json: Json = False,
+) -> None:
+    """Write the JSON Schema of lab files, for an editor."""
+    from testbed.workflows import files
+
+    _finish(files.schema(out, force), as_json)
+
+
+@app.command()
 def check(
     lab: Annotated[Path, typer.Argument(help="The lab file.")],
     find_gains: Annotated[bool, typer.Option("--find-gains", help="Search for the best gains first.")] = False,
@@ -146,7 +159,7 @@ def agent(
     """Serve this host's radios to a controller, one run after another, until Ctrl-C."""
     from testbed.workflows import hosts
 
-    hosts.agent(name, controller, key, controller_key)
+    hosts.agent(unicodedata.normalize("NFC", name), controller, key, controller_key)
     if as_json:
         print(json.dumps({"status": "pass"}))
 
@@ -194,10 +207,10 @@ def replay(
 
 @app.command("import")
 def import_(
-    kind: Annotated[str, typer.Argument(metavar="FORMAT", help="shout.")],
+    kind: Annotated[str, typer.Argument(metavar="FORMAT", help="shout or sounder.")],
     path: Annotated[Path, typer.Argument(help="The recording: a folder, a zip or an HDF5 file.")],
     out: Annotated[Path, typer.Option(help="The soundings file to write.")],
-    waveform: Annotated[Path | None, typer.Option(help="The raw complex64 file that was sent.")] = None,
+    waveform: Annotated[Path | None, typer.Option(help="For shout: the raw complex64 file that was sent.")] = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
@@ -209,7 +222,7 @@ def import_(
 
 @app.command()
 def estimate(
-    soundings: Annotated[Path, typer.Argument(help="A soundings file, .npz or .mat.")],
+    soundings: Annotated[Path, typer.Argument(help="A soundings file: .npz, .mat or .csv.")],
     out: Annotated[Path, typer.Option(help="The calibration file to write.")],
     estimator: Estimator = None,
     smooth: Annotated[str, typer.Option(help="none, auto or vieira: how to pool the subcarriers.")] = "none",

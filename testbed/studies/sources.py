@@ -61,6 +61,6 @@ def named_files(lab_file: LabFile) -> dict[str, str]:
     digests = {}
     for key, value in leaves(lab_file.document.value):
         with suppress(OSError, ValueError):
-            if key[0] != "network" and value and (path := lab_file.document.path.parent / value).is_file():
+            if key[0] != "network" and value and (path := lab_file.path_of(value)).is_file():
                 digests[value] = hashlib.sha256(path.read_bytes()).hexdigest()
     return digests

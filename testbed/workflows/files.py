@@ -56,6 +56,15 @@ def init(path: Path, name: str, force: bool) -> Written:
     return Written(path, {"template": name.lower()}, [], "Edit it, then give it to `testbed check` and `testbed run`.")
 
 
+def schema(out: Path, force: bool) -> Written:
+    from testbed.store.lab_schema import schema_text
+
+    check_output(out, force)
+    with replacing(out) as file:
+        file.write(schema_text().encode())
+    return Written(out, {}, [], f"Begin a lab file beside it with: # yaml-language-server: $schema={out.name}")
+
+
 def keys(stem: Path, force: bool) -> Written:
     if not stem.name or stem.is_dir():
         raise InputError(f"{stem} is a folder. Add the name of the host, as in keys/controller.")

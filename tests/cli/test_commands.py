@@ -95,7 +95,7 @@ def test_estimate(tmp_path):
         ("run lab.yaml --publish 5570", "not an address"),
         ("replay .", "not a recording"),
         ("init new.yaml --template x999", "sim-planar"),
-        ("import soundr . --out s.npz", "shout"),
+        ("import soundr . --out s.npz", "sounder"),
         ("estimate lab.yaml --out c.npz", "not a whole .npz"),
         ("estimate lab.yaml", "--out"),
         ("report .", "no recording or calibration"),

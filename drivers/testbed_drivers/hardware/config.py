@@ -1,6 +1,7 @@
 """The keys of a lab file's radio that concern hardware. `docs/lab-file.md` gives their meaning."""
 
 import re
+from collections.abc import Sequence
 from typing import Annotated, Any
 
 from pydantic import AfterValidator, Field
@@ -71,3 +72,8 @@ def parse_args(text: str) -> dict[str, str]:
     """`key=value,key=value`, as both vendors write device and stream arguments."""
     pairs = (pair.partition("=") for pair in text.split(",") if pair.strip())
     return {key.strip(): value.strip() for key, _, value in pairs}
+
+
+def as_listed(name: str, names: Sequence[str]) -> str | None:
+    """The device's own spelling of a name in any letter case."""
+    return name if name in names else next((own for own in names if own.casefold() == name.casefold()), None)

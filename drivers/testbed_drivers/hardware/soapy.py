@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from testbed_drivers.hardware.bindings import import_binding
-from testbed_drivers.hardware.config import DEEPEST_QUEUE, Hardware, parse_args
+from testbed_drivers.hardware.config import DEEPEST_QUEUE, Hardware, as_listed, parse_args
 from testbed_drivers.hardware.device import Chunk, Direction, Report, Traits
 from testbed_drivers.hardware.timed import TimedRadio, open_timed
 from testbed_drivers.radio import RadioRequest, Samples
@@ -182,9 +182,9 @@ class _Soapy:
 
 
 def _listed(name: str, names: Sequence[str], key: str) -> str:
-    if name not in names:
+    if (own := as_listed(name, names)) is None:
         raise ValueError(f"it has no {key} {name!r}; it offers {', '.join([*names, 'none'])}")
-    return name
+    return own
 
 
 def open_radios(requests: Sequence[RadioRequest], options: dict[str, Any]) -> list[TimedRadio]:

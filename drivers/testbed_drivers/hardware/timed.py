@@ -12,7 +12,7 @@ from functools import partial
 
 import msgspec
 
-from testbed_drivers.hardware.config import Hardware
+from testbed_drivers.hardware.config import Hardware, as_listed
 from testbed_drivers.hardware.device import DIRECTIONS, Device, Direction
 from testbed_drivers.hardware.streams import Clock, Streams
 from testbed_drivers.radio import Check, RadioError, RadioFacts, RadioRequest, RadioSettings, Samples, StreamError
@@ -156,7 +156,7 @@ class TimedRadio:
         for direction, channel in self._chains:
             wanted = self._hardware.tx_port if direction == "tx" else self._hardware.rx_port
             ports = self._device.ports(direction, channel)
-            if wanted not in ports or self._device.set_port(direction, channel, wanted) != wanted:
+            if (port := as_listed(wanted, ports)) is None or self._device.set_port(direction, channel, port) != port:
                 raise ValueError(f"it will not use {wanted} as {direction}_port; it lists {', '.join(ports)}")
             if direction == "rx":
                 self._device.hold_still(channel)
