@@ -21,6 +21,9 @@ from testbed.store.wanted import Variables
 # The columns that hold names, and what they name.
 _NAMING = {"rx": "antennas", "tx": "antennas", "rx_radio": "radios", "tx_radio": "radios"}
 _NAMING |= {"round": "rounds", "subcarrier": "subcarriers"}
+# What a spreadsheet leaves of a formula that failed, or of a number too wide for its column.
+_SHEET_ERROR = re.compile(r"#(?:[A-Z/0]+[!?]|N/A|NV)|#{4,}")
+_NO_NAME = re.compile(rf"-*|(?i:nan|n/a|null)|{_SHEET_ERROR.pattern}")
 
 
 def _natural(name: str) -> list[tuple[int, str] | str]:
@@ -31,7 +34,10 @@ def _natural(name: str) -> list[tuple[int, str] | str]:
 
 def _plain(name: str) -> str:
     """01, 1.0 and numpy's 1.000000e+00 are all 1. But 1.10 is a name, and 1.000 may be a thousand."""
-    if re.fullmatch(r"[0-9][.,][0-9]+[eE]\+[0-9]{2}", name) and (value := float(name.replace(",", "."))).is_integer():
+    if (
+        re.fullmatch(r"[0-9](?:[.,][0-9]+)?[eE]\+[0-9]{2}", name)
+        and (value := float(name.replace(",", "."))).is_integer()
+    ):
         return str(int(value))
     whole = re.fullmatch(r"([0-9]+)(?:[.,](?:00?|0{4,}))?", name)
     return (whole[1].lstrip("0") or "0") if whole else name
@@ -45,10 +51,10 @@ class _Names:
         self.number: dict[str, int] = {}
 
     def read(self, cells: Sequence[str]) -> Index:
-        """-1 for a cell that is empty, or a dash."""
+        """-1 for a cell that names nothing."""
         for cell in dict.fromkeys(cells).keys() - self._of_cell.keys():
             name = _plain(" ".join(unicodedata.normalize("NFKC", cell).split()))
-            self._of_cell[cell] = self.number.setdefault(name, len(self.number)) if name.strip("-") else -1
+            self._of_cell[cell] = self.number.setdefault(name, len(self.number)) if not _NO_NAME.fullmatch(name) else -1
         return np.fromiter(map(self._of_cell.__getitem__, cells), np.int32, len(cells))
 
     def in_order(self) -> tuple[list[str], Index]:
@@ -82,18 +88,29 @@ class _Table:
         self.values = {role: np.concatenate(parts.pop(role)) for role in self.columns}
 
     def _is_remark(self, row: Sequence[str]) -> bool:
-        """Antennas may be called #1 and #2."""
+        """Antennas may be called #1 and #2, and a row that begins #REF! is a fault to be told."""
+        if len(row) > 1 and _SHEET_ERROR.fullmatch(row[0].strip()):
+            return False
         return not all("".join(row[self.columns[end].index :][:1]).startswith("#") for end in ("rx", "tx"))
 
     def _read(self, batch: Batch, role: str) -> NDArray[Any]:
         column = self.columns[role]
         if role in _NAMING:
+            if self.sheet.code_page_is_guess and _NAMING[role] in ("antennas", "radios"):
+                self._refuse_guesses(batch.lines, batch.columns[column.index])
             return self.names[_NAMING[role]].read(batch.columns[column.index])
         if role == "time" and self._dated:
             return np.array(list(map(self._unix_s, batch.lines, batch.columns[column.index])))
         if role == "h":
             return self._numbers.read(batch, column.index, complex)
         return self._numbers.read(batch, column.index, unit=column.unit) * column.factor
+
+    def _refuse_guesses(self, lines: Sequence[int], names: Sequence[str]) -> None:
+        """A wrong letter does no harm in a note, but a name goes on into the calibration."""
+        for line, name in zip(lines, names, strict=True):
+            if not name.strip().isascii():
+                message = f"The name {name!r} is not UTF-8, so its letters are a guess. Save the file as CSV UTF-8."
+                raise self.sheet.error(line, message)
 
     def _unix_s(self, line: int, cell: str) -> float:
         if (text := cell.strip()).lower() in MISSING:

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import IO
 
 from testbed.model.errors import InputError
-from testbed.store.text_file import decode
+from testbed.store.text_file import decode_any_code_page
 
 MOST_BYTES, MOST_LINES = 2**29, 10_000_000
 _MOST_LINE_LETTERS, _MOST_TITLE_LINES, _BATCH_CELLS = 2**14, 200, 100_000
@@ -25,8 +25,8 @@ class Batch:
     columns: list[tuple[str, ...]]
 
 
-def _content(path: Path, file: IO[bytes]) -> bytes:
-    """As UTF-8, which takes a quarter of the memory of io.StringIO."""
+def _content(path: Path, file: IO[bytes]) -> tuple[bytes, bool]:
+    """As UTF-8, which takes a quarter of the memory of io.StringIO; and whether its code page is a guess."""
     if (size := path.stat().st_size) > MOST_BYTES:
         raise InputError(
             f"{path} has {size / 2**20:,.0f} MiB, and the limit for a CSV is {MOST_BYTES // 2**20} MiB. "
@@ -35,7 +35,8 @@ def _content(path: Path, file: IO[bytes]) -> bytes:
     raw = file.read()
     if max(raw.count(b"\n"), raw.count(b"\r")) > MOST_LINES:
         raise InputError(f"{path} has over {MOST_LINES:,} lines, the limit for a CSV. Save it as .npz or .mat.")
-    return decode(raw, path).encode()
+    text, is_guess = decode_any_code_page(raw, path)
+    return text.encode(), is_guess
 
 
 class Sheet:
@@ -45,7 +46,8 @@ class Sheet:
     """
 
     def __init__(self, path: Path, file: IO[bytes], are_headings: Callable[[Sequence[str]], bool]) -> None:
-        self.path, self._lines = path, self._each_line(_content(path, file))
+        content, self.code_page_is_guess = _content(path, file)
+        self.path, self._lines = path, self._each_line(content)
         self.headings: list[str] = []
         self.line, self.delimiter = 0, ","
         for line, text in enumerate(islice(self._lines, _MOST_TITLE_LINES), 1):

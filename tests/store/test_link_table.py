@@ -83,8 +83,9 @@ def test_a_table_loads_the_same_however_it_is_saved(
         ("# rx tx re im\n  1.000000e+00   2.000000e+00  3 4 \n2.000000e+00 1.000000e+00 5 0", 3 + 4j),
         ("rx, tx, i, q\n01, 2.0, 3, 4,\n# 1,2,0,1\n2, 1, 5, 0\n1,2,NaN,0\n1,2,,\n1,2,#N/A,#N/A", 3 + 4j),
         ("i,rx,tx,real,imag,gain_db,phase\n0,1,2,3,4,0,0\n1,2,1,5,0,0,0", 3 + 4j),
+        ("rx,tx,h\n##########\n1,2,1j\n2,1,1", 1j),
         ("rx,tx,mag_db,phase_deg\n-,-,-,-\n1,2,20 dB,90°\n2,1,0,0\n0 of them failed", 10j),
-        ("from,to,h\n2,1,1-i\n1,2,5", 1 - 1j),
+        ("from,to,h\n2E+00,1,1-i\n1,2,5", 1 - 1j),
         ("rx,tx,magdB,phase_deg,phase_rad\n1,2,20,90,1.5707963\n2,1,0,0\n1,3,-Inf,0", 10j),
     ],
 )
@@ -101,6 +102,14 @@ def test_dates_radios_the_carrier_and_noise_in_decibels(load):
     )
     assert (loaded.radio, loaded.carrier_hz, loaded.noise_var) == (("x", "y"), 3.5e9, 0.01)
     assert_array_equal(loaded.time_s, [[[np.nan, 86404], [2, np.nan]]])
+
+
+def test_a_windows_code_page_will_do_for_all_but_names(load):
+    text = "rx;tx;amplitude;phase (°);t (µs);note\n1;2;2;90;5;grün\n2;1;1;0;6;\n"
+    loaded = load(text, "cp1252")
+    assert_allclose([loaded.h[0, 0, 1, 0], loaded.time_s[0, 0, 1]], [2j, 5e-6])
+    with pytest.raises(testbed.InputError, match=r":4: The name 'süd' .* CSV UTF-8"):
+        load(text + "süd;1;1;0;7;", "cp1252")
 
 
 def test_every_heading_in_the_manual_is_understood():
@@ -140,6 +149,9 @@ def test_every_heading_in_the_manual_is_understood():
         ("rx,tx,h,rx_radio\n1,2,1j,x\n1,3,1j,y\n2,1,1j,x", ":2: Antenna '1' is on another radio"),
         ("rx,tx,re,im\n", ":1: There is nothing under"),
         ("rx,tx,rssi\n1,2,-50", ":1: .*'rssi'.* do not name the channel"),
+        ("rx,tx,h\n1,2,1j\n#REF!,1,1j", ":3: 'rx' is missing"),
+        ("rx,tx,h\n1,2,1j\n2,NaN,1j", ":3: 'tx' is missing"),
+        ("h,rx,tx\n1j,1,2\n#DIV/0!,2,1", ":3: '#DIV/0!' under 'h'"),
         ("1,2,0.5,0.5\n2,1,0.5,0.5", "no row of headings"),
     ],
 )
