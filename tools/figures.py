@@ -1,7 +1,7 @@
 """Measures the figures of `docs/figures.md`.
 
 Usage: python tools/figures.py NAME, where NAME is demo, estimators, bound, smoothing, waveform, schemes, planner,
-beams, coupling [TOUCHSTONE CARRIER], replay, or x310 FOLDER.
+beams, coupling [TOUCHSTONE CARRIER], tenfold, or x310 FOLDER.
 """
 
 import json
@@ -20,12 +20,14 @@ import numpy as np
 import yaml
 
 from testbed.model.session import LINK_ESTIMATORS
+from testbed.model.soundings import Soundings
 from testbed.model.verification import CASES
 from testbed.pipeline import estimate
-from testbed.store.lab_file import template
+from testbed.store.lab_file import read_lab, template
 from testbed.store.shout import import_shout
 from testbed.studies import efficiency, planning
 from testbed.studies.accuracy import applied_sir_db, held_out_residual_db, two_group_errors_deg, waveform_error_deg
+from testbed.studies.simulate import direct_soundings
 
 
 def _command(*arguments: object) -> tuple[dict[str, Any], float, float]:
@@ -133,16 +135,25 @@ def planner(layouts: str = "100") -> None:
         print(line)
 
 
-def replay() -> None:
-    with tempfile.TemporaryDirectory() as folder:
-        lab = Path(folder, "lab.yaml")
-        _command("init", lab)
-        for rounds in (100, 1000):
-            out = Path(folder, str(rounds))
-            _command("run", lab, "--rounds", rounds, "--out", out)
-            summary, seconds, peak_mb = _command("replay", out)
+def tenfold() -> None:
+    for antennas, rounds in ((16, 100), (16, 1000), (52, 100)):
+        with tempfile.TemporaryDirectory() as folder:
+            lab, out, soundings = (Path(folder, name) for name in ("lab.yaml", "out", "s.npz"))
+            keys = yaml.safe_load(template("sim"))
+            radios = [{"name": f"ru{n}", "driver": "sim", "antennas": antennas // 4} for n in range(4)]
+            lab.write_text(yaml.safe_dump(keys | {"radios": radios, "rounds": rounds}))
+            one, _ = direct_soundings(read_lab(lab).lab, np.arange(64, dtype=np.float64) * 300e3)
+            Soundings(np.repeat(one.h, rounds, axis=0).astype(np.complex64), one.frequency_hz).save(soundings)
+            figures = {
+                "run": _command("run", lab, "--out", out),
+                "replay": _command("replay", out),
+                "report": _command("report", out),
+                "estimate": _command("estimate", soundings, "--out", Path(folder, "c.npz")),
+            }
             disk_mb = sum(path.stat().st_size for path in out.rglob("*")) / 2**20
-            print(f"{summary['rounds']} rounds, {disk_mb:.0f} MB on disk: {seconds:.0f} s, peak {peak_mb:.0f} MB")
+            print(f"{antennas} antennas, {rounds} rounds: {disk_mb:.0f} MB, soundings {soundings.stat().st_size >> 20}")
+        for name, (result, seconds, peak_mb) in figures.items():
+            print(f"  {name}: {result['status']}, {seconds:.1f} s, {peak_mb:.0f} MB", flush=True)
 
 
 def x310(folder: str) -> None:
@@ -165,7 +176,7 @@ if __name__ == "__main__":
         planner,
         beams,
         coupling,
-        replay,
+        tenfold,
         x310,
     ]
     chosen = [figure for figure in figures if [figure.__name__] == sys.argv[1:2]]

@@ -1,1 +1,4 @@
-"""The radios that `testbed` drives. Private: no name here is promised to stay."""
+"""The radios that `testbed` drives. Private: no name here is promised to stay.
+
+PYTEST_DONT_REWRITE, as in `testbed`.
+"""

@@ -440,5 +440,7 @@ def main() -> None:
         _refuse(f"{error.format_message()} See `testbed --help`.", 2)
     except (TestbedError, RadioError) as error:
         _refuse(str(error), 2 if isinstance(error, InputError) else 1)
+    except MemoryError:
+        _refuse("There is not enough memory for this. Give fewer rounds, subcarriers or antennas.", 1)
     except OSError as error:
         _refuse(f"{error.filename or 'A file'}: {error.strerror or error}. Check the path and its permissions.", 2)

@@ -336,12 +336,21 @@ class Calibration:
             raise ValueError("its radios do not fit its antennas")
         if meta.tracking is not None and not meta.tracking.fits(len(antenna)):
             raise ValueError("its tracking does not fit its antennas")
+        try:
+            msgspec.convert(meta.settings, tuple[_ComparedSettings, ...])
+        except msgspec.ValidationError as error:
+            raise ValueError(f"its settings are not those of radios ({error})") from error
         fields = {name: getattr(meta, name) for name in _META_FIELDS}
         return cls(antenna=antenna, _tracking=meta.tracking, **arrays, **fields)
 
 
 _META_FIELDS = tuple(name for name in Meta.__struct_fields__ if name in Calibration.__dataclass_fields__)
 _IN_FILES = frozenset(("coefficient", "std", "frequency_hz", "antenna", "meta", "user_coefficient", "matrix"))
+
+
+_ComparedSettings: Any = msgspec.defstruct(
+    "Settings", [("channels", tuple[int, ...], ()), *((key, float | None, None) for key in SETTINGS)]
+)
 
 
 class _Versioned(msgspec.Struct):

@@ -7,10 +7,10 @@ from typing import Annotated, Any, Literal, NoReturn
 import numpy as np
 from pydantic import AfterValidator, Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
 
+from testbed.model.allowance import MOST_ANTENNAS
 from testbed.model.errors import LabError, choices_hint
 from testbed.model.lab_sections import (
     FEW_ENOUGH,
-    MOST_ANTENNAS,
     Antenna,
     Gain,
     LabLimits,

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field, StringConstraints, model_validator
 
+from testbed.model.allowance import MOST_ANTENNAS
 from testbed.model.errors import choices_hint
 from testbed.model.session import Limits
 from testbed_drivers.fields import (
@@ -28,7 +29,6 @@ from testbed_drivers.fields import (
 from testbed_drivers.hardware.config import Hardware
 from testbed_drivers.radio import driver_names
 
-MOST_ANTENNAS = 1024
 _LARGEST_FFT = 8192
 _UHD_SOURCES = ("external", "internal", "gpsdo", "mimo", "none")
 

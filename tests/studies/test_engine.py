@@ -19,7 +19,9 @@ from tests.support import ROOT, thorough, wait_until
 
 SQUARES = [Task(chores.square, n=n) for n in range(6)]
 HANGING = """
-import sys
+import signal, sys
+# A shell's background jobs, as these tests may be, are born deaf to Ctrl-C.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 from pathlib import Path
 from testbed.model.errors import TestbedError
 from testbed.studies.engine import Engine, Task
