@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from testbed.model.finding import Finding
     from testbed.model.soundings import Soundings
     from testbed.pipeline import estimate
-    from testbed.store.soundings_file import load_soundings
+    from testbed.store.measurements.soundings_file import load_soundings
     from testbed.studies.simulated_array import SimulatedArray
 
 __all__ = [
@@ -44,7 +44,7 @@ _HOMES = {
     "TestbedError": "model.errors",
     "estimate": "pipeline",
     "load_calibration": "model.calibration",
-    "load_soundings": "store.soundings_file",
+    "load_soundings": "store.measurements.soundings_file",
     "precode": "beams.precoders",
 }
 

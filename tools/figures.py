@@ -23,8 +23,8 @@ from testbed.model.session import LINK_ESTIMATORS
 from testbed.model.soundings import Soundings
 from testbed.model.verification import CASES
 from testbed.pipeline import estimate
-from testbed.store.lab_file import read_lab, template
-from testbed.store.shout import import_shout
+from testbed.store.imports.shout import import_shout
+from testbed.store.lab.lab_file import read_lab, template
 from testbed.studies import efficiency, planning
 from testbed.studies.accuracy import applied_sir_db, held_out_residual_db, two_group_errors_deg, waveform_error_deg
 from testbed.studies.simulate import direct_soundings

@@ -32,9 +32,9 @@ with atheris.instrument_imports(["testbed", "testbed_drivers"], ["testbed.kernel
     from testbed.model.calibration import Calibration, load_calibration
     from testbed.model.errors import TestbedError
     from testbed.plan.numerology import numerology_of
-    from testbed.store.lab_file import read_lab, template, template_names
-    from testbed.store.recording import Recording
-    from testbed.store.soundings_file import load_soundings
+    from testbed.store.lab.lab_file import read_lab, template, template_names
+    from testbed.store.measurements.soundings_file import load_soundings
+    from testbed.store.recording.reader import Recording
 
 _KEPT = Path(__file__).parents[1] / "calib_sessions"
 _H = np.arange(1, 19).reshape(1, 3, 3, 2) * (1 + 2j)

@@ -21,8 +21,8 @@ import psutil
 
 import testbed
 from testbed.pipeline import Pipeline
-from testbed.store.layout import is_recording
-from testbed.store.recording import Recording
+from testbed.store.recording.layout import is_recording
+from testbed.store.recording.reader import Recording
 
 _LAB = """
 carrier_hz: 3.5e9

@@ -5,10 +5,30 @@ import json
 import sys
 import unicodedata
 from pathlib import Path
-from typing import Annotated, Any, NoReturn, Protocol
+from typing import Annotated, NoReturn
 
 import typer
 
+from testbed.cli.bench import bench
+from testbed.cli.options import (
+    CalibrationFile,
+    Clusters,
+    ControllerKey,
+    Estimator,
+    Folder,
+    Force,
+    Jobs,
+    Json,
+    Key,
+    Overrule,
+    Precoder,
+    Quick,
+    Resume,
+    Scheduler,
+    Snr,
+    StudyFolder,
+    finish,
+)
 from testbed.model.errors import InputError, TestbedError
 from testbed.model.startup import collect_seldom
 from testbed.views.text import printable
@@ -22,50 +42,7 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 
-Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
-Force = Annotated[bool, typer.Option("--force", help="Overwrite an existing output.")]
-Folder = Annotated[Path | None, typer.Option(help="Where to record. Default: a new folder in calib_sessions.")]
-Estimator = Annotated[
-    str | None,
-    typer.Option(
-        help="ml, em, aml, tls, ls, weighted-ls, linear-array, averaged-argos, argos, avalanche; "
-        "and with users, tls-cg, tls-qr or alternating."
-    ),
-]
-CalibrationFile = Annotated[Path, typer.Argument(help="A calibration file.")]
-Precoder = Annotated[str, typer.Option(help="mrt, zf, rzf or mmse, local-rzf or clustered-rzf.")]
-Snr = Annotated[
-    float, typer.Option(min=-200, max=200, help="For RZF: a user's SNR from one antenna at the total power.")
-]
-Clusters = Annotated[
-    list[str] | None,
-    typer.Option(help="For clustered-rzf: a count, or once for each cluster, its radios like ru1,ru2."),
-]
-Overrule = Annotated[
-    bool, typer.Option("--force", help="Overwrite an existing output, and use a calibration that would be refused.")
-]
-Key = Annotated[Path | None, typer.Option(help="This host's .key_secret file.")]
-ControllerKey = Annotated[Path | None, typer.Option(help="The controller's .key file.")]
-Quick = Annotated[bool, typer.Option("--quick", help="A small run, to see that it works.")]
-StudyFolder = Annotated[Path | None, typer.Option(help="For the results. Default: a new folder in calib_sessions.")]
-Jobs = Annotated[int | None, typer.Option(min=1, help="How many processes. Default: one for each core.")]
-Scheduler = Annotated[str | None, typer.Option(help="A Dask scheduler, such as tcp://127.0.0.1:8786.")]
-Resume = Annotated[bool, typer.Option("--resume", help="Keep the trials that --out holds, and run the rest.")]
-
-
-class Outcome(Protocol):
-    @property
-    def status(self) -> str: ...
-    def as_json(self) -> dict[str, Any]: ...
-    def show(self) -> None: ...
-
-
-def _finish(outcome: Outcome, as_json: bool) -> NoReturn:
-    if as_json:
-        print(json.dumps(outcome.as_json(), allow_nan=False))
-    else:
-        outcome.show()
-    raise typer.Exit(int(outcome.status == "fail"))
+app.add_typer(bench, name="bench")
 
 
 @app.command()
@@ -73,7 +50,7 @@ def demo(out: Folder = None, force: Force = False, as_json: Json = False) -> Non
     """Calibrate a simulated array of 16 antennas, and steer beams with it. Needs no file."""
     from testbed.workflows import demo as workflow
 
-    _finish(workflow.demo(out, force), as_json)
+    finish(workflow.demo(out, force), as_json)
 
 
 @app.command()
@@ -88,7 +65,7 @@ def init(
     """Write a commented lab file."""
     from testbed.workflows import files
 
-    _finish(files.init(lab, template, force), as_json)
+    finish(files.init(lab, template, force), as_json)
 
 
 @app.command()
@@ -100,7 +77,7 @@ def schema(
     """Write the JSON Schema of lab files, for an editor."""
     from testbed.workflows import files
 
-    _finish(files.schema(out, force), as_json)
+    finish(files.schema(out, force), as_json)
 
 
 @app.command()
@@ -112,10 +89,10 @@ def check(
     as_json: Json = False,
 ) -> None:
     """Check the lab file, the install, the radios, their clocks and the links. It transmits."""
-    from testbed.store.lab_file import read_lab
+    from testbed.store.lab.lab_file import read_lab
     from testbed.workflows import check as workflow
 
-    _finish(workflow.check(read_lab(lab), find_gains, out, force), as_json)
+    finish(workflow.check(read_lab(lab), find_gains, out, force), as_json)
 
 
 @app.command()
@@ -126,10 +103,10 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Draw the schedule, and compare schemes by air time and predicted phase error. Needs no radio."""
-    from testbed.store.lab_file import read_lab
+    from testbed.store.lab.lab_file import read_lab
     from testbed.workflows import plan as workflow
 
-    _finish(workflow.plan(read_lab(lab), out, force), as_json)
+    finish(workflow.plan(read_lab(lab), out, force), as_json)
 
 
 @app.command()
@@ -142,10 +119,10 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Calibrate an array, publish each calibration, and record."""
-    from testbed.store.lab_file import read_lab
-    from testbed.workflows import live_run
+    from testbed.store.lab.lab_file import read_lab
+    from testbed.workflows import run as workflow
 
-    _finish(live_run.run(read_lab(lab), rounds, out, publish, force), as_json)
+    finish(workflow.run(read_lab(lab), rounds, out, publish, force), as_json)
 
 
 @app.command()
@@ -157,9 +134,9 @@ def agent(
     as_json: Json = False,
 ) -> None:
     """Serve this host's radios to a controller, one run after another, until Ctrl-C."""
-    from testbed.workflows import hosts
+    from testbed.workflows import agent as workflow
 
-    hosts.agent(unicodedata.normalize("NFC", name), controller, key, controller_key)
+    workflow.agent(unicodedata.normalize("NFC", name), controller, key, controller_key)
     if as_json:
         print(json.dumps({"status": "pass"}))
 
@@ -172,9 +149,9 @@ def worker(
     as_json: Json = False,
 ) -> None:
     """Take a share of a run's rounds, one run after another, until Ctrl-C."""
-    from testbed.workflows import helper
+    from testbed.workflows import worker as workflow
 
-    helper.worker(controller, key, controller_key)
+    workflow.worker(controller, key, controller_key)
     if as_json:
         print(json.dumps({"status": "pass"}))
 
@@ -188,7 +165,7 @@ def keys(
     """Make a host's pair of keys, which anything beyond loopback needs."""
     from testbed.workflows import files
 
-    _finish(files.keys(name, force), as_json)
+    finish(files.keys(name, force), as_json)
 
 
 @app.command()
@@ -202,7 +179,7 @@ def replay(
     """Run a recording through the pipeline again."""
     from testbed.workflows import replay as workflow
 
-    _finish(workflow.replay(recording, estimator, out, force), as_json)
+    finish(workflow.replay(recording, estimator, out, force), as_json)
 
 
 @app.command("import")
@@ -217,7 +194,7 @@ def import_(
     """Turn another testbed's raw IQ into a soundings file."""
     from testbed.workflows import files
 
-    _finish(files.import_recording(kind, path, waveform, out, force), as_json)
+    finish(files.import_recording(kind, path, waveform, out, force), as_json)
 
 
 @app.command()
@@ -233,7 +210,7 @@ def estimate(
     """Make one calibration from all the rounds of a soundings file."""
     from testbed.workflows import files
 
-    _finish(files.estimate(soundings, estimator, smooth, reference, out, force), as_json)
+    finish(files.estimate(soundings, estimator, smooth, reference, out, force), as_json)
 
 
 @app.command()
@@ -252,7 +229,7 @@ def apply(
     from testbed.workflows import apply as workflow
 
     steering = workflow.Steering(precoder, snr_db, cluster or ())
-    _finish(workflow.apply(calibration, uplink, steering, max_age_s, out, force), as_json)
+    finish(workflow.apply(calibration, uplink, steering, max_age_s, out, force), as_json)
 
 
 @app.command()
@@ -268,12 +245,12 @@ def verify(
     as_json: Json = False,
 ) -> None:
     """Steer beams at the lab's users, and measure what they receive. It transmits."""
-    from testbed.store.lab_file import read_lab
+    from testbed.store.lab.lab_file import read_lab
     from testbed.workflows import verify as workflow
     from testbed.workflows.apply import Steering
 
     steering = Steering(precoder, snr_db, cluster or ())
-    _finish(workflow.verify(read_lab(lab), calibration, steering, trials, out, force), as_json)
+    finish(workflow.verify(read_lab(lab), calibration, steering, trials, out, force), as_json)
 
 
 @app.command()
@@ -290,7 +267,7 @@ def export(
     """Write a calibration for MATLAB or a spreadsheet."""
     from testbed.workflows import apply as workflow
 
-    _finish(workflow.export(calibration, kind, convention, out, force), as_json)
+    finish(workflow.export(calibration, kind, convention, out, force), as_json)
 
 
 @app.command()
@@ -306,7 +283,7 @@ def report(
     """Write one HTML page with the verdict, the findings and the pictures."""
     from testbed.workflows import report as workflow
 
-    _finish(workflow.report(folder, estimator or (), out, force), as_json)
+    finish(workflow.report(folder, estimator or (), out, force), as_json)
 
 
 @app.command()
@@ -348,7 +325,7 @@ def sweep(
     from testbed.studies.engine import Engine
     from testbed.workflows import sweep as workflow
 
-    _finish(workflow.sweep(sources, vary or [], trials, rounds, Engine(jobs, scheduler), out, resume, force), as_json)
+    finish(workflow.sweep(sources, vary or [], trials, rounds, Engine(jobs, scheduler), out, resume, force), as_json)
 
 
 @app.command()
@@ -368,59 +345,8 @@ def reproduce(
     from testbed.workflows import reproduce as workflow
 
     if only_list or name is None:
-        _finish(workflow.listed(name), as_json)
-    _finish(workflow.reproduce(name, quick, Engine(jobs, scheduler), out, resume, force), as_json)
-
-
-bench = typer.Typer(help="Measure speed, beside a plain peer and with accuracy.", rich_markup_mode=None)
-app.add_typer(bench, name="bench")
-
-
-@bench.command("solver")
-def bench_solver(
-    quick: Quick = False,
-    as_json: Json = False,
-) -> None:
-    """testbed.estimate from cold, against TLS by numpy's batched eigh."""
-    from testbed.workflows import bench as workflow
-
-    _finish(workflow.solver(quick), as_json)
-
-
-@bench.command("pipeline")
-def bench_pipeline(
-    antennas: Annotated[int, typer.Option(min=2, max=128, help="In two groups, at 100 MHz.")] = 16,
-    period_ms: Annotated[float, typer.Option(min=0.1, max=1000, help="From one round to the next.")] = 2.5,
-    rounds: Annotated[int, typer.Option(min=1, max=10**7)] = 2000,
-    smooth: Annotated[str, typer.Option(help="none, auto or vieira.")] = "none",
-    as_json: Json = False,
-) -> None:
-    """From a round's last capture sent to its calibration received, through a worker on the real bus."""
-    from testbed.workflows import bench as workflow
-
-    _finish(workflow.pipeline(antennas, period_ms, rounds, smooth), as_json)
-
-
-@bench.command("scale")
-def bench_scale(
-    most_antennas: Annotated[int, typer.Option(min=64, max=1024, help="It tries 64, 256 and 1,024 up to this.")] = 1024,
-    as_json: Json = False,
-) -> None:
-    """A round's time and memory on planar arrays with neighbour links."""
-    from testbed.workflows import bench as workflow
-
-    _finish(workflow.scale(most_antennas), as_json)
-
-
-@bench.command("tracking")
-def bench_tracking(
-    rounds: Annotated[int, typer.Option(min=100, max=10**6, help="The first fifth is not scored.")] = 5000,
-    as_json: Json = False,
-) -> None:
-    """Phase error 5 ms after a round, against the best linear predictor and against holding."""
-    from testbed.workflows import bench as workflow
-
-    _finish(workflow.tracking(rounds), as_json)
+        finish(workflow.listed(name), as_json)
+    finish(workflow.reproduce(name, quick, Engine(jobs, scheduler), out, resume, force), as_json)
 
 
 def _refuse(message: str, exit_status: int) -> NoReturn:

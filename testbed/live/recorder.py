@@ -26,7 +26,7 @@ from testbed.model.errors import InputError, TestbedError
 from testbed.model.session import Round
 from testbed.model.tally import NOT_RECORDED, WORKER_RESTARTED
 from testbed.store.output import CALIBRATION
-from testbed.store.recording_writer import RecordingWriter
+from testbed.store.recording.writer import RecordingWriter
 
 _NICENESS, _QUEUED = 10, 16
 

@@ -15,9 +15,9 @@ from testbed.model.files import PathLike
 from testbed.model.lab import Lab
 from testbed.model.soundings import Soundings
 from testbed.plan.planner import plan
-from testbed.store.lab_file import parse_lab, read_lab, template
-from testbed.store.links_file import measured_links
-from testbed.store.yaml_text import key_text
+from testbed.store.lab.lab_file import parse_lab, read_lab, template
+from testbed.store.lab.links_file import measured_links
+from testbed.store.lab.yaml_text import key_text
 from testbed.studies.simulate import calibrations
 from testbed.studies.sweep import _parsed, seeded
 from testbed.studies.truth import world_of

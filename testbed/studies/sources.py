@@ -11,9 +11,9 @@ import msgspec
 from testbed.model.errors import InputError
 from testbed.model.files import read_bytes
 from testbed.store import output
-from testbed.store.lab_file import LabFile
-from testbed.store.layout import is_recording
-from testbed.store.recording import Recording
+from testbed.store.lab.lab_file import LabFile
+from testbed.store.recording.layout import is_recording
+from testbed.store.recording.reader import Recording
 from testbed.studies.sweep import leaves
 
 

@@ -17,9 +17,9 @@ from testbed.model.lab import SCHEME_KEYS, Lab
 from testbed.model.session import Method
 from testbed.model.sweep_rows import Settings, label
 from testbed.plan.planner import plan
-from testbed.store.lab_file import LabFile, parse_lab
-from testbed.store.links_file import measured_links
-from testbed.store.yaml_text import Key, key_text
+from testbed.store.lab.lab_file import LabFile, parse_lab
+from testbed.store.lab.links_file import measured_links
+from testbed.store.lab.yaml_text import Key, key_text
 from testbed.studies.labs import simulated_lab
 from testbed.studies.vary import EVERY, Axis, as_written, with_value
 

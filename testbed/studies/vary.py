@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from testbed.model.errors import InputError
-from testbed.store.yaml_text import Document, Key, key_text
+from testbed.store.lab.yaml_text import Document, Key, key_text
 
 EVERY = -1
 _MOST_VALUES = 10_000

@@ -16,7 +16,7 @@ from testbed.model.errors import InputError, choices_hint, choose
 from testbed.model.finding import Finding
 from testbed.model.npz import write_npz
 from testbed.store import export as exporting
-from testbed.store.uplink_file import Uplink, load_uplink
+from testbed.store.measurements.uplink_file import Uplink, load_uplink
 from testbed.workflows.files import Written, check_output
 
 

@@ -18,8 +18,8 @@ from testbed.model.finding import Status
 from testbed.model.lab import Lab
 from testbed.model.schedule import Schedule
 from testbed.plan.planner import plan, plan_all_links
-from testbed.store.lab_file import LabFile
-from testbed.store.links_file import measured_links
+from testbed.store.lab.lab_file import LabFile
+from testbed.store.lab.links_file import measured_links
 from testbed.views import check_tables, terminal
 from testbed.views.progress import tell
 from testbed.workflows.files import check_output

@@ -7,9 +7,9 @@ from typing import Any
 from testbed.beams.precoders import DEFAULT_PRECODER, DEFAULT_SNR_DB
 from testbed.model.finding import Status, verdict
 from testbed.store import output
-from testbed.store.lab_file import parse_lab, template
+from testbed.store.lab.lab_file import parse_lab, template
 from testbed.workflows.apply import Steering
-from testbed.workflows.live_run import run
+from testbed.workflows.run import run
 from testbed.workflows.summary import Summary
 from testbed.workflows.verify import Verified, verify
 

@@ -13,8 +13,8 @@ from testbed.model.errors import InputError, choose
 from testbed.model.files import replacing
 from testbed.model.finding import Finding, Status, verdict
 from testbed.model.session import DEFAULT_ESTIMATOR
-from testbed.store.lab_file import template
-from testbed.store.soundings_file import load_soundings
+from testbed.store.lab.lab_file import template
+from testbed.store.measurements.soundings_file import load_soundings
 from testbed.views import terminal
 from testbed.workflows.summary import Summary
 
@@ -57,7 +57,7 @@ def init(path: Path, name: str, force: bool) -> Written:
 
 
 def schema(out: Path, force: bool) -> Written:
-    from testbed.store.lab_schema import schema_text
+    from testbed.store.lab.schema import schema_text
 
     check_output(out, force)
     with replacing(out) as file:
@@ -76,9 +76,9 @@ def keys(stem: Path, force: bool) -> Written:
 
 
 def import_recording(kind: str, path: Path, waveform: Path | None, out: Path, force: bool) -> Written:
-    from testbed.store.contained import contained
-    from testbed.store.shout import import_shout  # h5py and scipy.optimize take a while to load.
-    from testbed.store.sounder import import_sounder
+    from testbed.store.imports.contained import contained
+    from testbed.store.imports.shout import import_shout  # h5py and scipy.optimize take a while to load.
+    from testbed.store.imports.sounder import import_sounder
 
     kind = choose("format", kind, ("shout", "sounder"))
     if kind == "sounder" and waveform is not None:

@@ -7,7 +7,7 @@ from testbed.live.bus import checked_address
 from testbed.live.crew import Gateway
 from testbed.live.keys import ServerKeys, read_key
 from testbed.model.errors import InputError, LabError
-from testbed.store.lab_file import LabFile
+from testbed.store.lab.lab_file import LabFile
 
 
 @contextmanager

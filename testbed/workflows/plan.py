@@ -12,8 +12,8 @@ from testbed.model.finding import Finding, Status, verdict
 from testbed.model.lab import SCHEME_KEYS, Lab
 from testbed.model.tracking import CRITICAL_DAMPING, Motion
 from testbed.plan.planner import Option, compare
-from testbed.store.lab_file import LabFile
-from testbed.store.links_file import measured_links
+from testbed.store.lab.lab_file import LabFile
+from testbed.store.lab.links_file import measured_links
 from testbed.views import plan_table, slot, terminal
 from testbed.workflows.files import check_output
 

@@ -13,8 +13,8 @@ from testbed.model.session import ESTIMATORS, Session, why_unfit
 from testbed.model.tally import Tally
 from testbed.pipeline import Pipeline
 from testbed.store import output
-from testbed.store.layout import is_recording
-from testbed.store.recording import Recording
+from testbed.store.recording.layout import is_recording
+from testbed.store.recording.reader import Recording
 from testbed.views.plot import save_plot
 from testbed.views.progress import RoundProgress
 from testbed.workflows.summary import Summary

@@ -15,8 +15,8 @@ from testbed.model.tally import Tally
 from testbed.model.verification import Verification
 from testbed.pipeline import Calibrator
 from testbed.store import output
-from testbed.store.layout import Entry, is_recording
-from testbed.store.recording import Recording
+from testbed.store.recording.layout import Entry, is_recording
+from testbed.store.recording.reader import Recording
 from testbed.studies.truth import mean_phase_error_deg
 from testbed.views.report import Contents, page
 from testbed.workflows.files import Written, check_output

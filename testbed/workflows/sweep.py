@@ -13,8 +13,8 @@ from testbed.model.errors import InputError
 from testbed.model.files import replacing
 from testbed.model.finding import Finding, Status, verdict
 from testbed.model.sweep_rows import Pooled, Trial, pooled
-from testbed.store.lab_file import read_lab
-from testbed.store.recording import Recording
+from testbed.store.lab.lab_file import read_lab
+from testbed.store.recording.reader import Recording
 from testbed.store.table import write_table
 from testbed.studies import sources
 from testbed.studies.engine import Engine, Result, Task

@@ -21,8 +21,8 @@ from testbed.model.lab import Lab
 from testbed.model.session import Method, Round, Session
 from testbed.model.tally import Tally
 from testbed.pipeline import Pipeline
-from testbed.store.layout import is_recording
-from testbed.store.recording import Recording
+from testbed.store.recording.layout import is_recording
+from testbed.store.recording.reader import Recording
 from testbed.studies import sources, sweep
 from testbed.studies.engine import Result
 from testbed.studies.simulate import captured_rounds

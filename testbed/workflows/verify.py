@@ -17,7 +17,7 @@ from testbed.model.tally import counted
 from testbed.model.verification import Verification
 from testbed.plan.planner import plan_with_users
 from testbed.store import output
-from testbed.store.lab_file import LabFile
+from testbed.store.lab.lab_file import LabFile
 from testbed.views import beams_table, terminal
 from testbed.views.progress import tell
 from testbed.workflows.apply import Steering, admitted

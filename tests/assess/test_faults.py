@@ -8,7 +8,7 @@ import pytest
 import testbed
 from testbed.model.finding import FAULTS, Finding
 from testbed.model.tally import Tally
-from testbed.store.lab_file import parse_lab
+from testbed.store.lab.lab_file import parse_lab
 from testbed.studies.faults import outcome, random_lab
 from testbed.studies.labs import simulated_lab
 from testbed.studies.simulate import calibrations

@@ -11,7 +11,7 @@ import pytest
 from testbed.live.orders import open_order
 from testbed.live.rack import Rack
 from testbed.plan.planner import plan
-from testbed.store.lab_file import read_lab
+from testbed.store.lab.lab_file import read_lab
 from testbed.studies.labs import simulated_lab
 from testbed_drivers.radio import PILOT_RMS, RadioError, StreamError
 from tests.support import NARROW, ROOT

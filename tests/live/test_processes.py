@@ -20,7 +20,7 @@ from testbed.live.crew import Crew
 from testbed.live.messages import Hello, Ready, Record, Recorded, Work, pack_capture
 from testbed.model.capture import Packed
 from testbed.pipeline import Pipeline
-from testbed.store.recording import Recording
+from testbed.store.recording.reader import Recording
 from testbed.studies.labs import simulated_lab
 from testbed.studies.simulate import captured_rounds
 from tests.support import NARROW, SMALL_LAB, TESTBED, command, entries, finish, sockets, started, thorough, wait_until
@@ -236,7 +236,7 @@ def test_captures_lost_on_the_bus_cost_their_rounds_and_are_counted(tmp_path):
 
 
 def test_an_agent_loads_no_estimator():
-    modules = "testbed.workflows.hosts, testbed_drivers.hardware.uhd, testbed_drivers.sim.radio"
+    modules = "testbed.workflows.agent, testbed_drivers.hardware.uhd, testbed_drivers.sim.radio"
     code = f"import sys, {modules}; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
     assert "testbed.live.rack" in loaded

@@ -15,7 +15,7 @@ from testbed.live.crew import Crew
 from testbed.live.messages import Hello, Ready, Record, Recorded, Settled, Work, pack_capture
 from testbed.model.capture import Packed
 from testbed.pipeline import Pipeline
-from testbed.store.recording import Recording
+from testbed.store.recording.reader import Recording
 from testbed.studies.labs import simulated_lab
 from testbed.studies.simulate import captured_rounds
 from tests.support import NARROW, SMALL_LAB, command, entries, finish, sockets, started, wait_until

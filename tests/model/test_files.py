@@ -106,7 +106,12 @@ def test_a_calibration_file_is_as_documented_and_loads_whole(tmp_path):
     for name, value in vars(calibration).items():
         assert np.array_equal(getattr(loaded, name), value)
 
-    for change, reason in (({"format_version": 99}, "newer"), ({"convention": "r/t"}, "convention")):
+    for change, reason in (
+        ({"format_version": 99}, "newer"),
+        ({"convention": "r/t"}, "convention"),
+        ({"settings": [{"channels": 2}]}, "settings"),
+        ({"settings": [{"channels": [0], "tx_gain_db": "x"}]}, "settings"),
+    ):
         np.savez(tmp_path / "odd.npz", **arrays | {"meta": json.dumps(meta | change)})
         with pytest.raises(testbed.InputError, match=reason):
             testbed.load_calibration(tmp_path / "odd.npz")

@@ -20,7 +20,7 @@ import json, resource, sys
 from pathlib import Path
 from testbed import InputError, load_calibration, load_soundings
 from testbed.model.verification import Verification
-from testbed.store.uplink_file import load_uplink
+from testbed.store.measurements.uplink_file import load_uplink
 
 resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30))
 resource.setrlimit(resource.RLIMIT_CPU, (20, 20))

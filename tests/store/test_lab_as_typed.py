@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from testbed.live.keys import write_keys
 from testbed.model.errors import InputError
-from testbed.store.lab_file import parse_lab, read_lab, template
-from testbed.store.links_file import measured_links
+from testbed.store.lab.lab_file import parse_lab, read_lab, template
+from testbed.store.lab.links_file import measured_links
 from testbed.store.text_file import decode, decode_any_code_page
 from testbed.workflows.network import gateway_of, publish_address
 from tests.support import SMALL_LAB

@@ -7,11 +7,10 @@ from hypothesis import strategies as st
 
 from testbed.model.errors import InputError
 from testbed.plan.planner import plan
-from tests.support import thorough
-from testbed.store.lab_file import parse_lab, read_lab, template, template_names
+from testbed.store.lab.lab_file import parse_lab, read_lab, template, template_names
 from testbed.studies.simulate import calibrations
 from testbed.studies.truth import mean_phase_error_deg, true_coefficient
-from tests.support import SMALL_LAB
+from tests.support import SMALL_LAB, thorough
 
 
 def checked(text):
@@ -26,7 +25,9 @@ def test_every_template_is_valid(name):
     assert len(checked(template(name)).radios) > 1
 
 
-@pytest.mark.parametrize("name", [thorough(n) if "coupled" in n else n for n in template_names() if n.startswith("sim")])
+@pytest.mark.parametrize(
+    "name", [thorough(n) if "coupled" in n else n for n in template_names() if n.startswith("sim")]
+)
 def test_every_simulated_template_calibrates(name):
     lab = checked(template(name))
     *_, calibration = calibrations(lab, lab.rounds if "coupled" in name else 2)

@@ -10,8 +10,8 @@ from pathlib import Path
 import pytest
 
 from testbed.model.errors import InputError
-from testbed.store.lab_file import parse_lab
-from testbed.store.lab_schema import schema_text
+from testbed.store.lab.lab_file import parse_lab
+from testbed.store.lab.schema import schema_text
 from tests.support import SMALL_LAB
 
 SCHEMA = json.loads(schema_text())
@@ -21,8 +21,8 @@ resource.setrlimit(resource.RLIMIT_AS, (2**30, 2**30))
 resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
 from pathlib import Path
 from testbed.model.errors import InputError
-from testbed.store.lab_file import read_lab
-from testbed.store.links_file import measured_links
+from testbed.store.lab.lab_file import read_lab
+from testbed.store.lab.links_file import measured_links
 for path in sys.argv[1:]:
     try:
         measured_links(read_lab(Path(path)))

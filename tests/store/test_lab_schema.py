@@ -7,9 +7,9 @@ import yaml
 from jsonschema import Draft7Validator
 
 from testbed.model.errors import InputError
-from testbed.store.lab_file import parse_lab, template, template_names
-from testbed.store.lab_schema import schema_text
-from testbed.store.yaml_text import Document
+from testbed.store.lab.lab_file import parse_lab, template, template_names
+from testbed.store.lab.schema import schema_text
+from testbed.store.lab.yaml_text import Document
 from tests.support import SMALL_LAB
 
 SCHEMA = json.loads(schema_text())
@@ -22,8 +22,8 @@ def complaints(text):
 
 
 def test_the_copy_in_the_package_is_current():
-    copy = resources.files("testbed.store") / "lab.schema.json"
-    assert json.loads(copy.read_text()) == SCHEMA, "Run: testbed schema --out testbed/store/lab.schema.json --force"
+    copy = resources.files("testbed.store.lab") / "lab.schema.json"
+    assert json.loads(copy.read_text()) == SCHEMA, "Run: testbed schema --out testbed/store/lab/lab.schema.json --force"
 
 
 def test_it_is_a_schema_that_describes_every_key():

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
 import testbed
-from testbed.store import sheet
-from testbed.store.link_headings import _meaning
+from testbed.store.measurements import sheet
+from testbed.store.measurements.link_headings import _meaning
 from tests.support import ROOT, gaussian
 
 FORMS = {

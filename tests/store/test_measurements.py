@@ -14,11 +14,11 @@ from scipy import sparse
 
 import testbed
 from testbed.model.allowance import Allowance
-from testbed.store import mat73
-from testbed.store.file_kind import file_kind
-from testbed.store.uplink_file import load_uplink
-from testbed.store.variables import read_variables
-from testbed.store.wanted import Wanted
+from testbed.store.measurements import mat73
+from testbed.store.measurements.file_kind import file_kind
+from testbed.store.measurements.uplink_file import load_uplink
+from testbed.store.measurements.variables import read_variables
+from testbed.store.measurements.wanted import Wanted
 from tests.store.saved import append_v7, element, mark, save, save_v73
 from tests.support import ROOT, gaussian, synthetic
 

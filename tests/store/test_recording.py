@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import testbed
 from testbed.pipeline import Pipeline
 from testbed.plan.planner import plan
-from testbed.store.lab_file import read_lab
-from testbed.store.recording import Recording
+from testbed.store.lab.lab_file import read_lab
+from testbed.store.recording.reader import Recording
 from testbed.workflows.replay import replay
 from testbed.workflows.report import report
 from tests.support import ROOT, codes, command, entries

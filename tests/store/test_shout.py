@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import testbed
 from testbed.model.session import LINK_ESTIMATORS
-from testbed.store.shout import import_shout
+from testbed.store.imports.shout import import_shout
 from testbed.studies.accuracy import held_out_residual_db
 from tests.support import codes, command, gaussian, phase_error_deg, synthetic
 

@@ -14,8 +14,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import testbed
-from testbed.store import sounder
-from testbed.store.sounder import import_sounder
+from testbed.store.imports import sounder
+from testbed.store.imports.sounder import import_sounder
 from testbed.workflows.files import import_recording
 from tests.support import ROOT, codes, gaussian
 
@@ -375,11 +375,11 @@ def hostile_files(folder):
 CAPPED = """
 import json, resource, sys
 from pathlib import Path
-import testbed.store.contained, testbed.store.shout, testbed.store.sounder
+import testbed.store.imports.contained, testbed.store.imports.shout, testbed.store.imports.sounder
 from testbed.model.errors import InputError
 from testbed.workflows.files import import_recording
 
-testbed.store.contained.STUCK_CPU_S = 0.5
+testbed.store.imports.contained.STUCK_CPU_S = 0.5
 held = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (held + 2**27,) * 2)
 resource.setrlimit(resource.RLIMIT_CPU, (int(sum(resource.getrusage(resource.RUSAGE_SELF)[:2])) + 4,) * 2)

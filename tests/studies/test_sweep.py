@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 
 from testbed.model.errors import InputError
 from testbed.model.results import Curve, Panel
-from testbed.store.lab_file import parse_lab, read_lab, template
+from testbed.store.lab.lab_file import parse_lab, read_lab, template
 from testbed.studies.engine import Engine
 from testbed.studies.simulate import calibrations
 from testbed.studies.sources import named_files

@@ -81,10 +81,10 @@ class _Usrp:
         return self._call("get", direction, "num_channels")()
 
     def set_clock_source(self, name: str) -> None:
-        self._usrp.set_clock_source(name.lower())
+        self._usrp.set_clock_source(name)
 
     def set_time_source(self, name: str) -> None:
-        self._usrp.set_time_source(name.lower())
+        self._usrp.set_time_source(name)
 
     def reference_locked(self) -> bool | None:
         if "ref_locked" not in self._usrp.get_mboard_sensor_names(0):

@@ -10,10 +10,10 @@ import numpy as np
 from testbed.model.allowance import NAME_LISTS, Allowance
 from testbed.model.errors import InputError
 from testbed.model.npz import read_npz
-from testbed.store import matlab
-from testbed.store.file_kind import Kind
-from testbed.store.mat5 import read_mat5
-from testbed.store.wanted import Variables, Wanted
+from testbed.store.measurements import matlab
+from testbed.store.measurements.file_kind import Kind
+from testbed.store.measurements.mat5 import read_mat5
+from testbed.store.measurements.wanted import Variables, Wanted
 
 
 def read_variables(path: Path, file: IO[bytes], kind: Kind, wanted: Wanted) -> Variables:
@@ -32,7 +32,7 @@ def read_variables(path: Path, file: IO[bytes], kind: Kind, wanted: Wanted) -> V
 
 def _read_mat(path: Path, file: IO[bytes], kind: Kind, wanted: Wanted) -> Variables:
     if kind == "mat73":
-        from testbed.store.mat73 import read_mat73  # It alone needs Linux.
+        from testbed.store.measurements.mat73 import read_mat73  # It alone needs Linux.
 
         arrays = read_mat73(path, wanted)
     else:

@@ -6,7 +6,7 @@ from typing import Any
 
 from testbed.model.errors import InputError
 from testbed.model.lab import Lab
-from testbed.store.yaml_text import Document, Key
+from testbed.store.lab.yaml_text import Document, Key
 
 _MOST_DOUBTS = 10
 # A no-break space, a degree sign and a micro sign have the same bytes in cp1250 to cp1258.

@@ -4,7 +4,7 @@ import secrets
 from pathlib import Path
 
 from testbed.live.helpers import help_out
-from testbed.workflows.hosts import by_hand, say
+from testbed.workflows.agent import by_hand, say
 
 
 def worker(controller: str, key: Path | None, controller_key: Path | None) -> None:

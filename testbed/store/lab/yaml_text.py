@@ -13,7 +13,7 @@ from typing import Any
 import yaml
 
 from testbed.model.errors import InputError
-from testbed.store.yaml_nodes import DEEPEST, MOST_VALUES, compose
+from testbed.store.lab.yaml_nodes import DEEPEST, MOST_VALUES, compose
 
 Key = tuple[str | int, ...]
 # A block's values by name, each with the line of its key.

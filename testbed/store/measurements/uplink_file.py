@@ -10,9 +10,9 @@ from testbed.model.errors import InputError
 from testbed.model.npz import reading
 from testbed.model.soundings import all_finite, as_names, as_numbers, as_shaped, one_number
 from testbed.model.validity import SETTINGS
-from testbed.store.file_kind import file_kind
-from testbed.store.variables import read_variables
-from testbed.store.wanted import Wanted
+from testbed.store.measurements.file_kind import file_kind
+from testbed.store.measurements.variables import read_variables
+from testbed.store.measurements.wanted import Wanted
 
 _REQUIRED = {"uplink": "[antenna, user, subcarrier]", "frequency_hz": "[subcarrier]"}
 _WANTED = Wanted(_REQUIRED, ("antenna", "user", "time_s", "unix_s", *SETTINGS))

@@ -6,7 +6,7 @@ import msgspec
 
 from testbed.model.errors import InputError, LabError
 from testbed.model.measured_links import MeasuredLinks
-from testbed.store.lab_file import LabFile
+from testbed.store.lab.lab_file import LabFile
 from testbed.store.text_file import decode, read_at_most
 
 _REMEDY = "Write it with `testbed check LAB --out FILE`."

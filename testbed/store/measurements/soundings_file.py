@@ -9,11 +9,11 @@ from testbed.model.errors import InputError
 from testbed.model.files import PathLike
 from testbed.model.npz import reading
 from testbed.model.soundings import ARRAY_NAMES, Soundings
-from testbed.store.axes import with_all_axes
-from testbed.store.file_kind import file_kind
-from testbed.store.link_table import read_link_table
-from testbed.store.variables import read_variables
-from testbed.store.wanted import Wanted
+from testbed.store.measurements.axes import with_all_axes
+from testbed.store.measurements.file_kind import file_kind
+from testbed.store.measurements.link_table import read_link_table
+from testbed.store.measurements.variables import read_variables
+from testbed.store.measurements.wanted import Wanted
 
 WANTED = Wanted({"h": "[round, rx, tx, subcarrier]", "frequency_hz": "[subcarrier]"}, ARRAY_NAMES[2:])
 

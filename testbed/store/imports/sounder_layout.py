@@ -11,7 +11,7 @@ import numpy as np
 from testbed.model.arrays import Index, Real
 from testbed.model.errors import InputError
 from testbed.phy.slots import RepeatedSymbol
-from testbed.store.foreign_hdf5 import attribute, check_limit, dataset, member, number, texts
+from testbed.store.imports.foreign_hdf5 import attribute, check_limit, dataset, member, number, texts
 
 MOST_ANTENNAS, MOST_FFT_SIZE, MOST_SLOT_SAMPLES = 512, 4096, 16384
 _MOST_CHUNKS_PER_SLOT = 128

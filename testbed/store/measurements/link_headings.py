@@ -6,7 +6,7 @@ import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from testbed.store.sheet import Sheet
+from testbed.store.measurements.sheet import Sheet
 
 _SPELLINGS = {
     "rx": "rx, receiver, receive, receiving, to, destination, dst",

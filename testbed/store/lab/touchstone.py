@@ -11,7 +11,7 @@ from testbed.model.arrays import Complex
 from testbed.model.errors import InputError, LabError
 from testbed.model.extras import missing_extra
 from testbed.model.lab import MOST_ANTENNAS, Lab
-from testbed.store.named_path import named_path
+from testbed.store.lab.named_path import named_path
 from testbed.store.text_file import decode_any_code_page, read_at_most
 
 _KEY = ("simulation", "s_parameters")

@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 
 from testbed.model.allowance import NAME_LISTS, Allowance
 from testbed.model.errors import InputError
-from testbed.store import matlab
-from testbed.store.wanted import Variables, Wanted
+from testbed.store.measurements import matlab
+from testbed.store.measurements.wanted import Variables, Wanted
 
 _NUMBERS = ("double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)))
 _REFUSED, _OUT_OF_MEMORY = 3, 4

@@ -11,12 +11,12 @@ from pydantic import ValidationError
 
 from testbed.model.errors import InputError, LabError, choices_hint
 from testbed.model.lab import Lab
-from testbed.store.lab_doubts import code_page_doubts, value_doubts
-from testbed.store.lab_mistakes import mistakes
-from testbed.store.named_path import named_path
+from testbed.store.lab.doubts import code_page_doubts, value_doubts
+from testbed.store.lab.mistakes import mistakes
+from testbed.store.lab.named_path import named_path
+from testbed.store.lab.touchstone import with_s_parameters
+from testbed.store.lab.yaml_text import MOST_BYTES, Document
 from testbed.store.text_file import decode_any_code_page, read_at_most
-from testbed.store.touchstone import with_s_parameters
-from testbed.store.yaml_text import MOST_BYTES, Document
 
 _TEMPLATES = resources.files("testbed") / "templates"
 

@@ -12,8 +12,8 @@ from testbed.model.lab import Lab
 from testbed.model.npz import write_npz
 from testbed.plan.planner import plan
 from testbed.store import output
-from testbed.store.lab_file import LabFile
-from testbed.store.links_file import measured_links
+from testbed.store.lab.lab_file import LabFile
+from testbed.store.lab.links_file import measured_links
 from testbed.studies.truth import true_coefficient
 from testbed.views.plot import save_plot
 from testbed.views.progress import RoundProgress, tell

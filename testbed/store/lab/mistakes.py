@@ -9,7 +9,7 @@ from pydantic_core import ErrorDetails
 
 from testbed.model.errors import choices_hint
 from testbed.model.lab import Lab
-from testbed.store.yaml_text import Document, Key
+from testbed.store.lab.yaml_text import Document, Key
 
 _MOST_SHOWN, _MOST_COMPARED = 10, 200
 _UNITS = {"_hz": " Hz", "_s": " s", "_db": " dB", "_dbfs": " dBFS", "_deg": " degrees", "_m": " m"}

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 from testbed.model.allowance import Allowance
 from testbed.model.arrays import Complex, Index, Mask, Real
 from testbed.model.errors import InputError
-from testbed.store.link_headings import FORMS_IN_WORDS, are_headings, columns_of, names_a_link
-from testbed.store.sheet import Batch, Sheet
-from testbed.store.sheet_numbers import MISSING, Numbers
-from testbed.store.wanted import Variables
+from testbed.store.measurements.link_headings import FORMS_IN_WORDS, are_headings, columns_of, names_a_link
+from testbed.store.measurements.sheet import Batch, Sheet
+from testbed.store.measurements.sheet_numbers import MISSING, Numbers
+from testbed.store.measurements.wanted import Variables
 
 # The columns that hold names, and what they name.
 _NAMING = {"rx": "antennas", "tx": "antennas", "rx_radio": "radios", "tx_radio": "radios"}

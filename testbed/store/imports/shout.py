@@ -24,7 +24,7 @@ from testbed.model.files import read_bytes
 from testbed.model.finding import Finding
 from testbed.model.soundings import Soundings
 from testbed.phy.looped import LinkGain, LoopedWaveform
-from testbed.store.foreign_hdf5 import (
+from testbed.store.imports.foreign_hdf5 import (
     MOST_OUTPUT_VALUES,
     MOST_READ_BYTES,
     check_limit,

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from testbed.store.sheet import Batch, Sheet
+from testbed.store.measurements.sheet import Batch, Sheet
 
 MISSING = frozenset(("", "-", "--", "nan", "na", "n/a", "#n/a", "#nv", "null", "none"))
 _DIGITS = re.compile(r"[\d.,]*\d[\d.,]*(?:[eE][+-]?\d+)?")

@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from testbed.model.allowance import NAME_LISTS, Allowance
-from testbed.store import matlab
-from testbed.store.wanted import Variables, Wanted
+from testbed.store.measurements import matlab
+from testbed.store.measurements.wanted import Variables, Wanted
 
 _HEADER_BYTES, _BLOCK_BYTES, _MOST_LABEL_BYTES = 128, 2**20, 2**20
 # The types of data elements, and then the classes of arrays. A class may be stored in any type that holds its values.

@@ -16,8 +16,8 @@ from testbed.model.finding import Finding
 from testbed.model.soundings import Soundings
 from testbed.phy import unlocked
 from testbed.phy.slots import Windows
-from testbed.store.foreign_hdf5 import MOST_OUTPUT_VALUES, MOST_READ_BYTES, check_limit, opened, stored_rows
-from testbed.store.sounder_layout import Layout, Row, read_layout
+from testbed.store.imports.foreign_hdf5 import MOST_OUTPUT_VALUES, MOST_READ_BYTES, check_limit, opened, stored_rows
+from testbed.store.imports.sounder_layout import Layout, Row, read_layout
 
 MOST_FRAMES = 10_000
 _PIECE_SLOTS, _PIECE_SAMPLES = 256, 2**20

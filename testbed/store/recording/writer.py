@@ -15,8 +15,8 @@ import numpy as np
 from testbed.model.calibration import Calibration
 from testbed.model.files import replacing
 from testbed.model.session import Round, Session
-from testbed.store import layout
 from testbed.store.output import clear_results
+from testbed.store.recording import layout
 
 # Kept free for the end of a run: its plot, and a SigMF segment for each radio and round.
 _CLOSING_BYTES, _SEGMENT_BYTES = 2**20, 160

@@ -15,8 +15,8 @@ from testbed.model.errors import InputError
 from testbed.model.finding import Finding
 from testbed.model.session import Round, Session
 from testbed.model.tally import DAMAGED
-from testbed.store import layout
-from testbed.store.layout import Entry
+from testbed.store.recording import layout
+from testbed.store.recording.layout import Entry
 
 _LARGEST_MANIFEST_BYTES, _LONGEST_LINE_BYTES = 2**28, 2**20
 

@@ -1,0 +1,1 @@
+"""Other testbeds' raw IQ, turned into soundings."""

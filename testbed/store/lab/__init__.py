@@ -1,0 +1,1 @@
+"""Lab files, and the files that they name."""

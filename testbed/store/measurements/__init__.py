@@ -1,0 +1,1 @@
+"""Users' own soundings and uplinks, from numpy, MATLAB or a spreadsheet."""
