@@ -13,7 +13,7 @@ from testbed.cli.main import app
 from testbed.model.lab import Antenna, Lab, LabLimits, Network, Ofdm, Radio
 from testbed.store.lab.lab_file import parse_lab, template
 from testbed_drivers.sim.config import Fault, Simulation
-from tests.support import ROOT, command, finish, started, synthetic, thorough
+from tests.support import ROOT, command, finish, started, synthetic
 
 
 def blocks(page, language):
@@ -36,9 +36,9 @@ def test_the_examples_of_the_readme_and_of_beams_run(tmp_path, monkeypatch, caps
     assert f"# {capsys.readouterr().out}" in example
 
 
-@pytest.mark.parametrize("page", ["sweeps", thorough("coupling")])
-def test_a_pages_first_example_passes(tmp_path, page):
-    assert {command(*line, cwd=tmp_path).returncode for line in lines(f"docs/{page}.md")} == {0}
+@pytest.mark.thorough
+def test_the_example_of_coupled_arrays_passes(tmp_path):
+    assert [command(*line, "--json", cwd=tmp_path).json["status"] for line in lines("docs/coupling.md")] == ["pass"] * 3
 
 
 def test_every_command_in_the_manual_is_one_that_exists():

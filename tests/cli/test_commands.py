@@ -96,7 +96,7 @@ def test_estimate(tmp_path):
         ("replay .", "not a recording"),
         ("init new.yaml --template x999", "sim-planar"),
         ("import soundr . --out s.npz", "sounder"),
-        ("estimate lab.yaml --out c.npz", "not a whole .npz"),
+        ("estimate lab.yaml --out c.npz", "not an .npz or a .mat file"),
         ("estimate lab.yaml", "--out"),
         ("report .", "no recording or calibration"),
         ("calibrate", "No such command"),

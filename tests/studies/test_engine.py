@@ -107,7 +107,7 @@ def test_a_scheduler_that_cannot_be_used_is_bad_input(monkeypatch):
         with pytest.raises(InputError, match="No Dask scheduler answers"):
             engine.check()
         monkeypatch.setitem(sys.modules, "distributed", None)
-        with pytest.raises(InputError, match=r"ota-testbed\[cluster\]"):
+        with pytest.raises(InputError, match="the extra `cluster`"):
             engine.check()
 
 
