@@ -5,7 +5,6 @@ beams, coupling [TOUCHSTONE CARRIER], tenfold, or x310 FOLDER.
 """
 
 import json
-import os
 import subprocess
 import sys
 import tempfile
@@ -30,14 +29,19 @@ from testbed.studies.accuracy import applied_sir_db, held_out_residual_db, two_g
 from testbed.studies.simulate import direct_soundings
 
 
+# A process inherits its parent's peak of memory, so a small one stands between.
+_MEASURING = (
+    "import resource, subprocess, sys; subprocess.run(sys.argv[1:], stderr=subprocess.DEVNULL); "
+    "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, file=sys.stderr)"
+)
+
+
 def _command(*arguments: object) -> tuple[dict[str, Any], float, float]:
-    """Its JSON, its wall time in seconds, and its peak memory in MB."""
+    """Its JSON, its wall time in seconds, and the peak memory of its largest process in MB."""
     started_s = time.perf_counter()
-    line = [sys.executable, "-m", "testbed", *map(str, arguments), "--json"]
-    with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL) as process:
-        output = process.stdout.read() if process.stdout else b""
-        peak_kb = os.wait4(process.pid, 0)[2].ru_maxrss
-    return json.loads(output), time.perf_counter() - started_s, peak_kb / 1024
+    line = [sys.executable, "-c", _MEASURING, sys.executable, "-m", "testbed", *map(str, arguments), "--json"]
+    done = subprocess.run(line, capture_output=True)
+    return json.loads(done.stdout), time.perf_counter() - started_s, int(done.stderr) / 1024
 
 
 def demo() -> None:
