@@ -28,7 +28,6 @@ from testbed.studies import efficiency, planning
 from testbed.studies.accuracy import applied_sir_db, held_out_residual_db, two_group_errors_deg, waveform_error_deg
 from testbed.studies.simulate import direct_soundings
 
-
 # A process inherits its parent's peak of memory, so a small one stands between.
 _MEASURING = (
     "import resource, subprocess, sys; subprocess.run(sys.argv[1:], stderr=subprocess.DEVNULL); "
