@@ -19,6 +19,7 @@ from testbed.assess.solution import Solution
 from testbed.assess.tracker import Estimate, Tracker
 from testbed.estimators.rotation import fit_rotation, phase_sensitivity_s
 from testbed.estimators.sums import LinkSums
+from testbed.kernels import team
 from testbed.model.arrays import decibels
 from testbed.model.calibration import Calibration
 from testbed.model.errors import InputError, choices_hint, choose
@@ -152,6 +153,7 @@ class Calibrator:
         if not solved.drift_known:
             findings += diagnosis.of_unknown_drift()
         coefficient, std = grid.filled(solution.coefficient, solution.relative_std)
+        team.rest()
         coefficient[solution.reference] = solution.coefficient[solution.reference, 0]
         calibration = _calibration(
             solution,

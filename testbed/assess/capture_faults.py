@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec import Struct
 
 from testbed.model.arrays import Mask, Real, decibels, divide, median
 from testbed.model.session import Session
@@ -27,8 +28,7 @@ class Fault:
     spoils: bool = False
 
 
-@dataclass(frozen=True)
-class Examined:
+class Examined(Struct, frozen=True):
     """`swamped` [antenna] are the receivers that a radio which is off in time or frequency spills over."""
 
     faults: list[Fault]

@@ -1,8 +1,7 @@
 """Leaves out the few antennas that would spoil a calibration, so that the rest still get one."""
 
-from dataclasses import replace
-
 import numpy as np
+from msgspec.structs import replace
 
 from testbed.assess.solution import Solution, Solver
 from testbed.estimators.sums import LinkSums

@@ -1,11 +1,11 @@
 """Solves each round of a run, with what the rounds before it add."""
 
 import math
-from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
-import msgspec
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
 from testbed.assess.isolation import Isolator
 from testbed.assess.mixed import solve_mixtures
@@ -24,8 +24,7 @@ from testbed.model.session import Method
 _ROTATION_EVERY = 16
 
 
-@dataclass(frozen=True)
-class Solved:
+class Solved(Struct, frozen=True):
     """`rounds` went into it. `phase_var` [radio] is the variance of each radio's phase in the newest.
 
     `turned_rad` is the most that any radio turned since the round before.
@@ -112,7 +111,7 @@ class _OfMixtures:
 
     def __init__(self, method: Method, frequency_hz: Real, radio: Index) -> None:
         self._method = method
-        self._of_links = (msgspec.structs.replace(method, estimator="ml"), frequency_hz, radio)
+        self._of_links = (replace(method, estimator="ml"), frequency_hz, radio)
         self._anchor: int | None = None
 
     def add(self, mixtures: Mixtures) -> Solved:

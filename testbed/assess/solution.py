@@ -5,10 +5,11 @@ errors are not blamed on the radios. That fit is efficient, so any other estimat
 fit's variance plus its squared distance from the fit.
 """
 
-from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
 from testbed.estimators import BY_NAME
 from testbed.estimators.aml import aml
@@ -28,8 +29,7 @@ _ENOUGH_FOR_NOISE = 20_000
 _PLAINLY_HEARD = 5.1
 
 
-@dataclass(frozen=True)
-class Solution:
+class Solution(Struct, frozen=True, dict=True):
     """
     Attributes:
         coefficient: [antenna, subcarrier], NaN where no heard links lead to the reference.

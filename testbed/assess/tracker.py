@@ -1,8 +1,9 @@
 """Follows each radio's phase from calibration to calibration, whichever worker made them."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
+from msgspec import Struct
 
 from testbed.estimators.motion import Motions
 from testbed.kernels.kalman import UNMEASURED_VAR
@@ -20,8 +21,7 @@ _FAST_RAD = np.pi / 2
 _SHAKEN_RAD = np.pi / 6
 
 
-@dataclass(frozen=True)
-class Estimate:
+class Estimate(Struct, frozen=True):
     """`phase_var` [radio] is the variance of each radio's phase across the band, against the reference's."""
 
     calibration: Calibration

@@ -14,15 +14,15 @@ from testbed.estimators.averaged_argos import averaged_argos
 from testbed.estimators.sums import LinkSums
 from testbed.estimators.weights import Weighted
 from testbed.kernels.classic import alternate
-from testbed.kernels.running import lanes, shared
 from testbed.kernels.sums import ENERGY
+from testbed.kernels.team import scratch
 from testbed.model.arrays import Complex, divide, power
 
 
 def _alternate(sums: LinkSums, start: Complex, reference: int, a: float, b: float) -> Complex:
     f = start / np.sqrt(power(start).mean(axis=0))
     inputs = (sums.packed, sums.graph.pattern, sums.scale, (a, b), f)
-    shared(lambda *tiles: alternate(*inputs, lanes(3, len(f), 2), *tiles), sums.packed.shape[1], sums.work)
+    alternate(*inputs, scratch(3, len(f), 2), count=sums.tiles, work=sums.work)
     return f / f[reference]
 
 

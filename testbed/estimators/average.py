@@ -1,8 +1,7 @@
 """A running average of link sums that follows the oscillators."""
 
-from dataclasses import replace
-
 import numpy as np
+from msgspec.structs import replace
 
 from testbed.estimators.sums import LinkSums
 from testbed.kernels import averaging

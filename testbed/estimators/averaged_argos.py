@@ -11,7 +11,7 @@ import numpy as np
 
 from testbed.estimators.sums import LinkSums
 from testbed.kernels import paths
-from testbed.kernels.running import lanes, shared
+from testbed.kernels.team import scratch
 from testbed.model.arrays import Complex
 
 
@@ -21,10 +21,6 @@ def averaged_argos(sums: LinkSums, reference: int, carries: int = 2) -> Complex:
     strength = sums.two_way_snr + 1e-6 * sums.present
     paths.best_connected_first(*graph.neighbours, strength, reference, order, np.zeros(graph.antennas))
     f = np.empty((graph.antennas, sums.subcarriers), dtype=np.complex64)
-
-    def run(first: int, stop: int) -> None:
-        space = lanes(len(sums.scale), paths.PLANES), lanes(graph.antennas, paths.PLANES)
-        paths.average(sums.packed, sums.scale, graph.neighbours, order, carries, f, *space, first, stop)
-
-    shared(run, sums.packed.shape[1], sums.work)
+    space = scratch(len(sums.scale) + graph.antennas, paths.PLANES)
+    paths.average(sums.packed, sums.scale, graph.neighbours, order, carries, f, space, count=sums.tiles, work=sums.work)
     return f

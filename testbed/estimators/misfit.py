@@ -8,10 +8,10 @@ with both parts summed over rounds and subcarriers.
 """
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from msgspec import Struct
 
 from testbed.estimators.sums import LinkSums
 from testbed.kernels.sums import LEAST_NOISE
@@ -39,8 +39,7 @@ def _tail(samples: Real) -> Real:
     return 1 + 4 / np.sqrt(samples) + 8 / samples
 
 
-@dataclass(frozen=True)
-class Misfit:
+class Misfit(Struct, frozen=True, dict=True):
     """Each array is [link], summed over the band.
 
     Attributes:
@@ -143,8 +142,7 @@ class Misfit:
         )
 
 
-@dataclass(frozen=True)
-class _Disagreement:
+class _Disagreement(Struct, frozen=True, dict=True):
     """One kind of misfit: what is `found` [link], and what noise alone would leave, in so many `rounds`."""
 
     misfit: Misfit

@@ -12,9 +12,9 @@ Three things take it to the bound where alternating steps stay short of it:
   levels the weights, and a broken link is shed.
 """
 
-from dataclasses import dataclass, replace
-
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
 from testbed.estimators.averaged_argos import averaged_argos
 from testbed.estimators.misfit import Misfit
@@ -31,8 +31,7 @@ _WEIGHTS_SETTLED, _WEIGHTS_ALIKE, _MISFIT_ALIKE = 0.005, 0.1, 0.5
 _HARMLESS = 16.0
 
 
-@dataclass(frozen=True)
-class Fit:
+class Fit(Struct, frozen=True):
     """`f` and `variance`, that of log f, are [antenna, subcarrier].
 
     `variance` is `louder` times what the weights give.

@@ -1,20 +1,20 @@
 """The sums over rounds that the estimators work from."""
 
-from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
 from testbed.kernels import sums as kernels
-from testbed.kernels.running import Floats, lanes, shared, tiles_of
+from testbed.kernels.running import Floats, lanes, tiles_of
 from testbed.model.arrays import Complex, Mask, Real, power
 from testbed.model.graph import Graph
 from testbed.model.links import Links
 
 
-@dataclass(frozen=True)
-class LinkSums:
+class LinkSums(Struct, frozen=True, dict=True):
     """Sums over rounds that do not hold the channel's phase, so the channel may change between rounds.
 
     Each round enters with the weight w = 1 / (its two noise variances added). `kernels.sums` gives the layout of
@@ -41,8 +41,12 @@ class LinkSums:
         apart_rad = links.turn_rad[1] - links.turn_rad[0]
         turn = np.exp(1j * apart_rad) if apart_rad.any() else np.ones(apart_rad.shape, dtype=np.complex128)
         inputs = (links.h, links.scale, links.noise, links.rows, links.noise_rows, turn)
-        shared(lambda *part: kernels.add_rounds(*inputs, packed, totals, *part), count, turn.size * subcarriers)
+        kernels.add_rounds(*inputs, packed, totals, count=count, work=turn.size * subcarriers)
         return cls(links.graph, subcarriers, packed, totals, np.ones(count, dtype=np.float32), links.noise_span)
+
+    @property
+    def tiles(self) -> int:
+        return self.packed.shape[1]
 
     @property
     def work(self) -> int:
@@ -51,14 +55,13 @@ class LinkSums:
     def plus(self, old: "LinkSums", fade: float, turn: Complex) -> Self:
         """With `fade` times `old`, whose cross sums are first turned by `turn` [link]. Neither may be scaled."""
         packed, totals = lanes(*self.packed.shape[:-1]), np.empty_like(self.totals)
-        inputs = (self.packed, old.packed, fade, turn)
-        shared(lambda *part: kernels.merge(*inputs, packed, totals, *part), len(self.scale), self.work)
+        kernels.merge(self.packed, old.packed, fade, turn, packed, totals, count=len(self.scale), work=self.work)
         return type(self)(self.graph, self.subcarriers, packed, totals, self.scale, self.noise_span)
 
     def change_since(self, old: "LinkSums") -> Complex:
         """[link], the sum over the band of `cross` times the conjugate of the old."""
         change = np.empty(len(self.scale), dtype=np.complex128)
-        shared(lambda *links: kernels.compare(self.packed, old.packed, change, *links), len(change), self.work)
+        kernels.compare(self.packed, old.packed, change, count=len(change), work=self.work)
         return change
 
     def only(self, links: Mask) -> Self:

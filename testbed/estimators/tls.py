@@ -10,7 +10,7 @@ import numpy as np
 from testbed.estimators.averaged_argos import averaged_argos
 from testbed.estimators.sums import LinkSums
 from testbed.kernels.classic import least_eigenvector
-from testbed.kernels.running import lanes, shared
+from testbed.kernels.team import scratch
 from testbed.model.arrays import Complex, Real
 from testbed.model.graph import Graph
 
@@ -31,11 +31,7 @@ def tls(sums: LinkSums, reference: int) -> Complex:
     f, pattern = averaged_argos(sums, reference), sums.graph.pattern
     unsettled = np.empty((1, sums.subcarriers), dtype=np.float32)
     inputs = (sums.packed, pattern, sums.scale, reference, f, unsettled)
-    shared(
-        lambda *tiles: least_eigenvector(*inputs, pattern.workspace(), lanes(3, len(f), 2), *tiles),
-        sums.packed.shape[1],
-        sums.work,
-    )
+    least_eigenvector(*inputs, pattern.workspaces(), scratch(3, len(f), 2), count=sums.tiles, work=sums.work)
     # With much noise the two smallest eigenvalues are close, and iteration crawls.
     if (slow := unsettled[0] > 0).any():
         exact = by_eigenvectors(sums.graph, sums.energy[..., slow], sums.cross[:, slow])

@@ -1,19 +1,19 @@
 """What each link counts for in `ml`, and the passes over the band that use it."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from msgspec import Struct
 
 from testbed.estimators.misfit import Misfit
 from testbed.estimators.sums import LinkSums
 from testbed.kernels import likelihood
-from testbed.kernels.running import Floats, lanes, shared
+from testbed.kernels.running import Floats
+from testbed.kernels.team import scratch
 from testbed.model.arrays import Complex, Real
 
 
-@dataclass(frozen=True)
-class Descent:
+class Descent(Struct, frozen=True):
     """`f` and `variance`, that of log f, are [antenna, subcarrier]. The last step gained `asked` [subcarrier]."""
 
     f: Complex
@@ -21,8 +21,7 @@ class Descent:
     asked: Floats
 
 
-@dataclass(frozen=True)
-class Weighted:
+class Weighted(Struct, frozen=True, dict=True):
     """
     Attributes:
         jitter: [link], the variance of its ratio beyond that of its noise.
@@ -46,18 +45,14 @@ class Weighted:
         sums, pattern, f = self.sums, self.sums.graph.pattern, f.astype(np.complex64, order="C")
         variance, asked = np.empty(f.shape, dtype=np.float32), np.empty((1, sums.subcarriers), dtype=np.float32)
         inputs = (sums.packed, pattern, self._table, self.shed, reference, most_steps, f, variance, asked)
-
-        def run(first: int, stop: int) -> None:
-            likelihood.descend(*inputs, (pattern.workspace(), pattern.workspace(), lanes(3, len(f), 2)), first, stop)
-
-        shared(run, sums.packed.shape[1], sums.work)
+        likelihood.descend(*inputs, pattern.workspaces(), scratch(3, len(f), 2), count=sums.tiles, work=sums.work)
         return Descent(f, variance, asked[0])
 
     def misfit(self, f: Complex) -> Misfit:
         sums, table = self.sums, self._table
         found = np.empty((likelihood.MEASURES, len(table)))
         inputs = (sums.packed, sums.graph.pattern, table, self.shed, np.ascontiguousarray(f, dtype=np.complex64), found)
-        shared(lambda *links: likelihood.measure(*inputs, *links), len(table), sums.work)
+        likelihood.measure(*inputs, count=len(table), work=sums.work)
         return Misfit(
             sums,
             difference=found[likelihood.DIFFERENCE],

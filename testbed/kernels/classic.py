@@ -1,7 +1,7 @@
 """The inner loops of `estimators.aml` and `estimators.tls`, which give the equations.
 
 Both improve a range of tiles of f [antenna, subcarrier] in place. `scale` [link] multiplies each link's energies, and
-`held` [3, antenna, part] is space.
+`space` is [thread, 3, antenna, part].
 """
 
 from typing import Any
@@ -24,8 +24,9 @@ from testbed.kernels.lanes import (
 )
 from testbed.kernels.laplacian import Pattern, clear, factor, substitute
 from testbed.kernels.likelihood import ROUNDING
-from testbed.kernels.running import Floats, kernel, part
+from testbed.kernels.running import Floats, part
 from testbed.kernels.sums import BACKWARD_NOISE, FORWARD_NOISE, A, B, S, look_ahead
+from testbed.kernels.team import Shared
 
 MOST_ALTERNATIONS = 100
 # Stop once a step is this small a part of the error that the noise leaves anyway.
@@ -38,18 +39,19 @@ def _add(held: Floats, which: int, antenna: int, value: Any) -> None:
     store(held, (which, antenna), load_complex(held, (which, antenna)) + value)
 
 
-@kernel
+@Shared
 def alternate(
     sums: Floats,
     pattern: Pattern,
     scale: Floats,
     ridges: tuple[float, float],
     f: Any,
-    held: Floats,
+    space: Floats,
+    thread: int,
     first: int,
     stop: int,
 ) -> None:
-    antennas = len(f)
+    antennas, held = len(f), space[thread]
     for tile in range(first, stop):
         for antenna in range(antennas):
             store(held, (0, antenna), load_row(f, (antenna, tile * LANES), 1))
@@ -94,7 +96,7 @@ def alternate(
             store_row(f, (antenna, tile * LANES), load_complex(held, (0, antenna)))
 
 
-@kernel
+@Shared
 def least_eigenvector(
     sums: Floats,
     pattern: Pattern,
@@ -102,8 +104,9 @@ def least_eigenvector(
     reference: int,
     f: Any,
     unsettled: Floats,
-    shares: Floats,
-    held: Floats,
+    workspaces: Floats,
+    space: Floats,
+    thread: int,
     first: int,
     stop: int,
 ) -> None:
@@ -111,6 +114,7 @@ def least_eigenvector(
 
     `unsettled` [1, subcarrier] is 1 where that was too far from the matrix to get there.
     """
+    shares, held = workspaces[thread, 0], space[thread]
     antennas, steps = len(f), held[1]
     for tile in range(first, stop):
         for antenna in range(antennas):

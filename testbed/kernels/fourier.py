@@ -21,7 +21,8 @@ from testbed.kernels.lanes import (
     swapped,
     woven,
 )
-from testbed.kernels.running import Floats, Ints, kernel, part
+from testbed.kernels.running import Floats, kernel, part
+from testbed.kernels.team import Shared
 
 # The first rows of `turns` are those of the stages across the lanes, and then their signs. The runs' follow.
 STAGES = 4
@@ -67,20 +68,38 @@ def _transform(runs: Floats, roots: Any, turns: Floats, spectra: Any, row: int) 
         store_row(spectra, (row, run * LANES), woven(swapped(z) + z * sign))
 
 
-@kernel
+@Shared
 def of_words(
-    words: Ints, channels: Ints, first: int, scale: float, roots: Any, turns: Floats, runs: Floats, spectra: Any
+    captures: Any,
+    scales: Any,
+    windows: Any,
+    roots: Any,
+    turns: Floats,
+    space: Floats,
+    spectra: Any,
+    thread: int,
+    first: int,
+    stop: int,
 ) -> None:
-    """Row n of `spectra` from words[channels[n], first : first + N] times `scale`. `runs` is space [M, part]."""
-    for row, channel in enumerate(channels):
+    """A range of the rows of `spectra`. `space` is [thread, M, part].
+
+    Args:
+        captures: [radio, 2], the address of its words, and the bytes from one channel to the next.
+        windows: [row, 3], a radio, one of its channels, and the first sample.
+    """
+    runs = space[thread]
+    for row in range(first, stop):
+        radio = windows[row, 0]
+        address = captures[radio, 0] + captures[radio, 1] * windows[row, 1] + 4 * windows[row, 2]
         for run in range(len(runs)):
-            store(runs, (run,), load_words(words, (channel, first + run * LANES)) * scale)
+            store(runs, (run,), load_words(address + 4 * LANES * run) * scales[radio])
         _transform(runs, roots, turns, spectra, row)
 
 
-@kernel
-def in_place(roots: Any, turns: Floats, runs: Floats, spectra: Any) -> None:
-    for row in range(len(spectra)):
+@Shared
+def in_place(roots: Any, turns: Floats, space: Floats, spectra: Any, thread: int, first: int, stop: int) -> None:
+    runs = space[thread]
+    for row in range(first, stop):
         for run in range(len(runs)):
             store(runs, (run,), load_row(spectra, (row, run * LANES), 1))
         _transform(runs, roots, turns, spectra, row)

@@ -115,48 +115,48 @@ def _on_parts(result: Any, kinds: tuple[Any, ...], lower: Callable[..., list[Any
     return result(*kinds), build
 
 
-def _typed(function: Callable[..., Any]) -> Any:
+def typed(function: Callable[..., Any]) -> Any:
     return intrinsic(function)
 
 
-@_typed
+@typed
 def spread(_: Any, number: Any) -> Any:
     """A number in every lane."""
     return _on_parts(_COMPLEX if _is_complex(number) else _REAL, (number,), lambda _, parts: parts)
 
 
-@_typed
+@typed
 def join(_: Any, re: Any, im: Any) -> Any:
     return _on_parts(_COMPLEX, (re, im), lambda _, a, b: a + b)
 
 
-@_typed
+@typed
 def real(_: Any, z: Any) -> Any:
     return _on_parts(_REAL, (z,), lambda _, parts: parts[:1])
 
 
-@_typed
+@typed
 def imag(_: Any, z: Any) -> Any:
     return _on_parts(_REAL, (z,), lambda _, parts: parts[1:])
 
 
-@_typed
+@typed
 def conj(_: Any, z: Any) -> Any:
     return _on_parts(_COMPLEX, (z,), lambda builder, parts: [parts[0], builder.fneg(parts[1])])
 
 
-@_typed
+@typed
 def power(_: Any, z: Any) -> Any:
     """|z|^2 of complex lanes."""
     return _on_parts(_REAL, (z,), lambda builder, z: _add(builder, *(_multiply(builder, [x], [x]) for x in z)))
 
 
-@_typed
+@typed
 def root(_: Any, x: Any) -> Any:
     return _on_parts(_REAL, (x,), lambda builder, x: [_call(builder, f"sqrt.v{LANES}f32", _FLOATS, *x)])
 
 
-@_typed
+@typed
 def inverse(_: Any, x: Any) -> Any:
     """1 / x, and 0 where x is not positive, as it is for what was not measured."""
 
@@ -169,7 +169,7 @@ def inverse(_: Any, x: Any) -> Any:
     return _on_parts(_REAL, (x,), lower)
 
 
-@_typed
+@typed
 def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
     """`yes` and `no` are both real or both complex."""
     return _on_parts(
@@ -179,13 +179,13 @@ def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
     )
 
 
-@_typed
+@typed
 def larger(_: Any, a: Any, b: Any) -> Any:
     """`b` where `a` is NaN."""
     return _on_parts(_REAL, (a, b), lambda builder, a, b: [builder.select(builder.fcmp_ordered(">", *a, *b), *a, *b)])
 
 
-@_typed
+@typed
 def total(_: Any, x: Any) -> Any:
     """The sum over real lanes, always in the same order."""
 
@@ -198,21 +198,21 @@ def total(_: Any, x: Any) -> Any:
     return _on_parts(types.float32, (x,), lower)
 
 
-@_typed
+@typed
 def woven(_: Any, z: Any) -> Any:
     """Complex lanes with their two halves woven together: lane 2 n is lane n, and lane 2 n + 1 is lane n + 8."""
     places = [n // 2 + n % 2 * LANES // 2 for n in range(LANES)]
     return _on_parts(_COMPLEX, (z,), lambda builder, z: [_shuffle(builder, x, x, places) for x in z])
 
 
-@_typed
+@typed
 def swapped(_: Any, z: Any) -> Any:
     """Complex lanes with their two halves exchanged."""
     places = [n ^ LANES // 2 for n in range(LANES)]
     return _on_parts(_COMPLEX, (z,), lambda builder, z: [_shuffle(builder, x, x, places) for x in z])
 
 
-@_typed
+@typed
 def anywhere(_: Any, mask: Any) -> Any:
     bits = ir.IntType(LANES)
     return _on_parts(
@@ -240,34 +240,34 @@ def _loading(kind: Any, array: Any, index: Any) -> Any:
     return (kind(array, index), build) if array.dtype == types.float32 and array.layout == "C" else None
 
 
-@_typed
+@typed
 def load(_: Any, array: Any, index: Any) -> Any:
     """The sixteen floats from array[index] on. `index` is a tuple."""
     return _loading(_REAL, array, index)
 
 
-@_typed
+@typed
 def load_complex(_: Any, array: Any, index: Any) -> Any:
     """Sixteen real parts and then sixteen imaginary ones."""
     return _loading(_COMPLEX, array, index)
 
 
-@_typed
-def load_words(_: Any, array: Any, index: Any) -> Any:
-    """Sixteen int32 from array[index] on, each a 16-bit real part and then a 16-bit imaginary one."""
+@typed
+def load_words(_: Any, address: Any) -> Any:
+    """Sixteen int32 from an address on, each a 16-bit real part and then a 16-bit imaginary one."""
 
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def build(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         vector = ir.VectorType(_INT, LANES)
-        words = builder.load(_address(context, builder, signature.args, values, vector), align=4)
+        words = builder.load(builder.inttoptr(values[0], vector.as_pointer()), align=1)
         half = ir.Constant(vector, [16] * LANES)
         return _whole(
             builder, [builder.sitofp(builder.ashr(x, half), _FLOATS) for x in (builder.shl(words, half), words)]
         )
 
-    return (_COMPLEX(array, index), build) if array.dtype == types.int32 and array.layout == "C" else None
+    return _COMPLEX(types.int64), build
 
 
-@_typed
+@typed
 def gather(_: Any, array: Any, row: Any, places: Any, index: Any) -> Any:
     """From a row of complex64, the columns that the sixteen int32 from places[index] on name."""
 
@@ -285,7 +285,7 @@ def gather(_: Any, array: Any, row: Any, places: Any, index: Any) -> Any:
     return (_COMPLEX(array, row, places, index), build) if fits else None
 
 
-@_typed
+@typed
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     """As `load` or `load_complex` would find it."""
 
@@ -297,7 +297,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
     return (types.none(array, index, value), build) if array.dtype == types.float32 and array.layout == "C" else None
 
 
-@_typed
+@typed
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Asks for the cache line of array[index], which need not exist."""
 
@@ -320,7 +320,7 @@ def _inside_row(context: Any, builder: Any, signature: Any, values: Any, whole: 
             partial(count)
 
 
-@_typed
+@typed
 def load_row(_: Any, array: Any, index: Any, scale: Any) -> Any:
     """Sixteen columns of an ordinary real or complex [row, column], times `scale`; 0 past the row's end."""
     width = 1 + _is_complex(array.dtype)
@@ -352,7 +352,7 @@ def load_row(_: Any, array: Any, index: Any, scale: Any) -> Any:
     return ((_COMPLEX if width == 2 else _REAL)(array, index, scale), build) if array.layout == "C" else None
 
 
-@_typed
+@typed
 def store_row(_: Any, array: Any, index: Any, value: Any) -> Any:
     """Into an ordinary [row, column] of single precision, as far as the row goes."""
 

@@ -23,7 +23,8 @@ from testbed.kernels.lanes import (
     store,
     store_row,
 )
-from testbed.kernels.running import Floats, Ints, kernel, lanes, part, shared, tiles_of
+from testbed.kernels.running import Floats, Ints, kernel, part, tiles_of
+from testbed.kernels.team import Shared, scratch
 
 # Stands in for an antenna with no link, and is far below the precision of any link that is used.
 PRIOR_PRECISION = 1e-3
@@ -52,33 +53,29 @@ class Pattern(NamedTuple):
         _eliminate(*ends, order, start, other, slot, np.zeros(antennas, dtype=np.int32))
         return cls(*ends, order, start, other[: start[-1]].copy(), slot)
 
-    def workspace(self) -> Floats:
-        """For `factor` or `invert`."""
-        return lanes(len(self.other) + len(self.order))
+    def workspaces(self) -> Floats:
+        """[thread, 2, slot], for `factor` and for `invert`."""
+        return scratch(2, len(self.other) + len(self.order))
 
     def variance(self, precision: NDArray[Any], reference: int) -> NDArray[np.float64]:
         """[antenna, column], the diagonal of the inverse, for weights [link, column]."""
         weights = np.ascontiguousarray(precision, dtype=np.float32)
         variance = np.empty((len(self.order), weights.shape[1]), dtype=np.float32)
-        shared(
-            lambda *tiles: _variances(self, weights, reference, variance, self.workspace(), self.workspace(), *tiles),
-            tiles_of(weights.shape[1]),
-            weights.size,
-        )
+        inputs = (self, weights, reference, variance, self.workspaces())
+        _variances(*inputs, count=tiles_of(weights.shape[1]), work=weights.size)
         return variance.astype(np.float64)
 
     def leverage(self, precision: NDArray[Any], reference: int) -> Floats:
         """[link], the share of its own error that a fit with these weights [link] absorbs."""
-        weights, space = precision.astype(np.float32), lanes(2, len(self.other) + len(self.order))
+        weights, space = precision.astype(np.float32), self.workspaces()[0]
         _leverages(self, weights, reference, np.empty((len(self.order), 1), dtype=np.float32), space[0], space[1])
         return weights
 
     def solve(self, precision: NDArray[Any], pull: NDArray[Any], reference: int) -> NDArray[np.float64]:
         """[antenna, column], for one set of weights [link] and real right sides [antenna, column]."""
         sides = np.ascontiguousarray(pull, dtype=np.float32).copy()
-        _solve_columns(
-            self, precision.astype(np.float32), reference, sides, self.workspace(), lanes(len(self.order), 2)
-        )
+        space = self.workspaces()[0, 0], scratch(1, len(self.order), 2)[0, 0]
+        _solve_columns(self, precision.astype(np.float32), reference, sides, *space)
         return sides.astype(np.float64)
 
 
@@ -236,17 +233,18 @@ def invert(pattern: Pattern, shares: Floats, inverted: Floats, variance: Floats,
             store_row(variance, (gone, tile * LANES), diagonal)
 
 
-@kernel
+@Shared
 def _variances(
     pattern: Pattern,
     weights: Floats,
     reference: int,
     variance: Floats,
-    shares: Floats,
-    inverted: Floats,
+    workspaces: Floats,
+    thread: int,
     first: int,
     stop: int,
 ) -> None:
+    shares, inverted = workspaces[thread, 0], workspaces[thread, 1]
     for tile in range(first, stop):
         clear(pattern, shares)
         for link in range(len(weights)):

@@ -29,6 +29,7 @@ from testbed.kernels.lanes import (
 from testbed.kernels.laplacian import Pattern, clear, factor, invert, substitute
 from testbed.kernels.running import Floats, kernel, part
 from testbed.kernels.sums import BACKWARD_NOISE, FORWARD_NOISE, A, B, S, look_ahead
+from testbed.kernels.team import Shared
 
 SCALE, PULL, PRECISION, JITTER = range(4)
 # What `measure` gives for each link.
@@ -65,7 +66,7 @@ def _trust(difference: Any, noisier: Any, allowed: Any, shed: bool) -> Any:
     return inverse(where(difference > allowed, difference, noisier) if shed else noisier)
 
 
-@kernel
+@Shared
 def descend(
     sums: Floats,
     pattern: Pattern,
@@ -76,16 +77,18 @@ def descend(
     f: Any,
     variance: Floats,
     asked: Floats,
-    space: tuple[Floats, Floats, Floats],
+    workspaces: Floats,
+    space: Floats,
+    thread: int,
     first: int,
     stop: int,
 ) -> None:
     """Gauss-Newton steps on a range of tiles of `f`, in place.
 
     `variance` gets that of log f, and `asked` [1, subcarrier] the cost that the last step was to remove. `space` is
-    two of the pattern's workspaces, and [3, antenna, part] for f, its gradient and its step.
+    [thread, 3, antenna, part], for f, its gradient and its step.
     """
-    shares, inverted, held = space
+    shares, inverted, held = workspaces[thread, 0], workspaces[thread, 1], space[thread]
     antennas, steps = len(f), held[2]
     plain = not shed
     for link in range(len(weights)):
@@ -139,9 +142,9 @@ def descend(
         invert(pattern, shares, inverted, variance, tile)
 
 
-@kernel
+@Shared
 def measure(
-    sums: Floats, pattern: Pattern, weights: Floats, shed: bool, f: Any, found: Any, first: int, stop: int
+    sums: Floats, pattern: Pattern, weights: Floats, shed: bool, f: Any, found: Any, _thread: int, first: int, stop: int
 ) -> None:
     """Each of a range of links summed over the band, into `found` [measure, link].
 

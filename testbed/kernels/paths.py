@@ -18,6 +18,7 @@ from testbed.kernels.lanes import (
 )
 from testbed.kernels.running import Floats, Ints, kernel
 from testbed.kernels.sums import BACKWARD_NOISE, FORWARD_NOISE, A, B, S, look_ahead
+from testbed.kernels.team import Shared
 
 # The planes of a ratio, which is a link's or an antenna's: a unit phasor, a size, one over that, and a precision.
 _PHASOR, _SIZE, _OVER_SIZE, _PRECISION, PLANES = 0, 2, 3, 4, 5
@@ -56,7 +57,7 @@ def best_connected_first(
                 chosen = antenna
 
 
-@kernel
+@Shared
 def average(
     sums: Floats,
     scale: Floats,
@@ -64,16 +65,17 @@ def average(
     order: Ints,
     carries: int,
     f: Any,
-    ratios: Floats,
-    own: Floats,
+    space: Floats,
+    thread: int,
     first: int,
     stop: int,
 ) -> None:
-    """Fills a range of tiles of f [antenna, subcarrier]. `ratios` [link, plane] and `own` [antenna, plane] are space.
+    """Fills a range of tiles of f [antenna, subcarrier]. `space` is [thread, link and then antenna, plane].
 
     Antenna a has the links link[start[a] : start[a + 1]] to the antennas in `other`. The reference is order[0].
     """
     start, link, other = neighbours
+    ratios, own = space[thread, : len(scale)], space[thread, len(scale) :]
     for tile in range(first, stop):
         for at in range(len(scale)):
             look_ahead(sums, at, tile)

@@ -6,12 +6,15 @@ import numpy as np
 
 from testbed.kernels.lanes import (
     LANES,
+    conj,
     gather,
+    imag,
     join,
     load,
     load_complex,
     load_row,
     power,
+    real,
     root,
     spread,
     store,
@@ -19,6 +22,7 @@ from testbed.kernels.lanes import (
     total,
 )
 from testbed.kernels.running import Floats, Ints, kernel, part
+from testbed.kernels.team import Shared
 
 # A row of the table of combs. The first four are its sizes; then where its lists begin; then where its tables do.
 SHIFTS, STEPS, RANK, ORDER, SAMPLES, DFT, TARGETS, LEFT, ABSORBED, MIX, BASIS, RAMP, GAINS = range(13)
@@ -110,7 +114,7 @@ def _evaluate(
 
 
 @kernel
-def separate(
+def _of_reception(
     spectra: Any,
     stride: int,
     combs: Ints,
@@ -121,20 +125,10 @@ def separate(
     out: Any,
     residuals: Any,
 ) -> None:
-    """For one reception.
-
-    Args:
-        spectra: [listener, place].
-        stride: The subcarriers from one of a comb's to the next.
-        counts: [comb, 2], its samples and those that the fit leaves spare.
-        lists: For each comb, each sample's place; as [1, sample], what it is multiplied by, and then the DFT's turns;
-            and for each shift and listener, the row of the output, or -1.
-        out: h and its variance [row, grid], and the samples' SNR and the fit's gain [2, row].
-        residuals: [comb], added to.
-    """
     bins, unwind, targets = lists
     h, noise_var, quality = out
     strands, weights, found, spare, levels, sums = space
+    residuals[:] = 0
     for first in range(0, len(spectra), TOGETHER):
         some = spectra[first : first + TOGETHER]
         for n, comb in enumerate(combs):
@@ -164,33 +158,95 @@ def separate(
                     quality[1, row] = in_band * h.shape[1] / variance if variance else 0
 
 
-@kernel
+@Shared
+def separate(
+    spectra: Any,
+    receptions: Ints,
+    combs: Ints,
+    counts: Any,
+    lists: Any,
+    tables: Floats,
+    spaces: Any,
+    out: Any,
+    residuals: Any,
+    thread: int,
+    first: int,
+    stop: int,
+) -> None:
+    """For a range of receptions.
+
+    Args:
+        spectra: [row, place].
+        receptions: [reception, 5], its range of rows, its range of combs, and the subcarriers from one of a comb's
+            to the next.
+        counts: [comb, 2], its samples and those that the fit leaves spare.
+        lists: For each comb, each sample's place; as [1, sample], what it is multiplied by, and then the DFT's turns;
+            and for each shift and listener, the row of the output, or -1.
+        out: h and its variance [row, grid], and the samples' SNR and the fit's gain [2, row].
+        residuals: [comb].
+    """
+    z, captured, weights, found, spare, levels, sums = spaces
+    space = (z[thread], captured[thread]), weights[thread], found[thread], spare[thread], levels[thread], sums[thread]
+    for n in range(first, stop):
+        rows, own = slice(receptions[n, 0], receptions[n, 1]), slice(receptions[n, 2], receptions[n, 3])
+        _of_reception(
+            spectra[rows], receptions[n, 4], combs[own], counts[own], lists, tables, space, out, residuals[own]
+        )
+
+
+@part
+def _cubic(weights: Floats, run: int, turns: Any, at: int, step: int) -> Any:
+    """What each of a run's four nodes is multiplied by. turns[0, at] takes the first to the run's beginning."""
+    return (
+        load(weights, (run, 0)) * load_row(turns, (0, at), 1),
+        load(weights, (run, 1)) * load_row(turns, (0, at - step), 1),
+        load(weights, (run, 2)) * load_row(turns, (0, at - 2 * step), 1),
+        load(weights, (run, 3)) * load_row(turns, (0, at - 3 * step), 1),
+    )
+
+
+@Shared
 def fill_in(
-    f: Any, relative_std: Any, step: int, offset: int, weights: Floats, turns: Any, coefficient: Any, std: Floats
+    f: Any,
+    relative_std: Any,
+    step: int,
+    offset: int,
+    weights: Floats,
+    space: Any,
+    coefficient: Any,
+    std: Floats,
+    thread: int,
+    first: int,
+    stop: int,
 ) -> None:
     """From [antenna, node] at offset + step * node to [antenna, subcarrier], a run of `step` subcarriers at a time.
 
     `weights` [run, 8] are those of the run's four nodes for f, and then for its deviation.
-    `turns` is space [1, 10 step + 16].
+    `space` is [thread, 1, 10 step + 32].
     """
-    nodes, reach = f.shape[1], 5 * step
-    for antenna in range(len(f)):
-        own, turn = f[antenna], 0j
-        for node in range(1, nodes):
-            turn += own[node] * own[node - 1].conjugate()
-        turn = (turn / abs(turn)) ** (1 / step) if abs(turn) > 0 else 1 + 0j
-        phasor = turn**-reach
+    nodes, reach, turns = f.shape[1], 5 * step, space[thread]
+    for antenna in range(first, stop):
+        own, deviations, along = f[antenna], relative_std[antenna], spread(0j)
+        for node in range(0, nodes - 1, LANES):
+            along += load_row(f, (antenna, node + 1), 1) * conj(load_row(f, (antenna, node), 1))
+        angle = np.arctan2(np.float64(total(imag(along))), np.float64(total(real(along)))) / step
+        angle = angle if np.isfinite(angle) else 0.0
+        turn, phasor = complex(np.cos(angle), np.sin(angle)), complex(np.cos(reach * angle), -np.sin(reach * angle))
         for n in range(turns.shape[1]):
             turns[0, n], phasor = phasor, phasor * turn
+        like, cubic = 0, _cubic(weights, 0, turns, reach, step)
         for run in range(len(weights)):
-            first = min(max(run - 2, 0), nodes - 4)
+            node = min(max(run - 2, 0), nodes - 4)
             # Runs end on the nodes, so the first begins before the band.
             begin = max(offset + (run - 1) * step, 0)
-            value, deviation = spread(0j), spread(0.0)
+            # Those between the band's ends are all alike.
+            if not 2 < run <= nodes - 2:
+                like, cubic = run, _cubic(weights, run, turns, reach + begin - offset - node * step, step)
+            value = (
+                cubic[0] * own[node] + cubic[1] * own[node + 1] + (cubic[2] * own[node + 2] + cubic[3] * own[node + 3])
+            )
+            deviation = spread(0.0)
             for n in range(4):
-                moved = own[first + n] * turns[0, reach + begin - offset - (first + n) * step]
-                value += load(weights, (run, n)) * moved
-                deviation += load(weights, (run, 4 + n)) * relative_std[antenna, first + n]
-            value = value * load_row(turns, (0, reach), 1)
+                deviation += load(weights, (like, 4 + n)) * deviations[node + n]
             store_row(coefficient, (antenna, begin), value)
             store_row(std, (antenna, begin), deviation * root(power(value)))

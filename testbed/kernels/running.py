@@ -1,11 +1,9 @@
-"""How kernels are compiled, given memory, and shared between cores."""
+"""How kernels are compiled and given memory."""
 
 import ctypes
 import hashlib
 import math
-import os
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from importlib import resources
 from typing import Any, TypeVar
@@ -20,9 +18,6 @@ Floats = NDArray[np.float32]
 Ints = NDArray[np.int32]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_MOST_THREADS, _PARTS_PER_THREAD = 4, 2
-# In values of a link on a subcarrier. Waking a thread takes about as long as a pass over a fifth of this.
-_WORK_PER_THREAD = 100_000
 _LINE_BYTES = 64
 
 
@@ -60,33 +55,3 @@ def lanes(*shape: int) -> Floats:
     memory = np.empty(size + LANES, dtype=np.float32)
     first = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % _LINE_BYTES // memory.itemsize
     return memory[first : first + size].reshape(*shape, LANES)
-
-
-@cache
-def _helpers(_process: int) -> tuple[int, ThreadPoolExecutor]:
-    """By process, since threads do not survive a fork."""
-    cores = min(len(os.sched_getaffinity(0)), _MOST_THREADS)
-    return cores, ThreadPoolExecutor(max(cores - 1, 1), "testbed-kernel")
-
-
-def shared(run: Callable[[int, int], object], count: int, work: int) -> None:
-    """Calls `run(first, stop)` on parts of range(count), on as many cores as `work` is worth.
-
-    Each thread takes the next part when it is free, so a core that is slow to wake holds nothing up.
-    """
-    if work < 2 * _WORK_PER_THREAD:
-        run(0, count)
-        return
-    cores, pool = _helpers(os.getpid())
-    parts = min(count, work // _WORK_PER_THREAD, cores * _PARTS_PER_THREAD if cores > 1 else 1)
-    left = iter([(count * n // parts, count * (n + 1) // parts) for n in range(parts)])
-
-    def take_parts() -> None:
-        for first, stop in left:
-            run(first, stop)
-
-    others = [pool.submit(take_parts) for _ in range(min(cores, parts) - 1)]
-    take_parts()
-    for other in others:
-        if not other.cancel():
-            other.result()

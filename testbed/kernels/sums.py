@@ -30,7 +30,8 @@ from testbed.kernels.lanes import (
     total,
     where,
 )
-from testbed.kernels.running import Floats, kernel, part
+from testbed.kernels.running import Floats, part
+from testbed.kernels.team import Shared
 
 A, B, S, FORWARD_NOISE, BACKWARD_NOISE, PLANES = 0, 1, 3, 4, 5, 6
 # A link's totals over the band. The first six are added up, and the rest follow from them.
@@ -46,8 +47,8 @@ def look_ahead(sums: Floats, link: int, tile: int) -> None:
         prefetch(sums, (link + 8, tile, plane))
 
 
-@kernel
-def find_measured(h: Any, measured: Any, size: Any, first: int, stop: int) -> None:
+@Shared
+def find_measured(h: Any, measured: Any, size: Any, _thread: int, first: int, stop: int) -> None:
     """Marks [round, i, j], i < j, where a subcarrier of h [round, rx, tx, subcarrier] has both directions.
 
     It does so for a range of i, and adds the rough size of each link that it marks to `size` [i].
@@ -120,7 +121,7 @@ def _close(totals: Any, link: int, found: Any) -> None:
     totals[TWO_WAY_SNR, link] = max(min(totals[SNR, link], totals[SNR + 1, link]), 0)
 
 
-@kernel
+@Shared
 def add_rounds(
     h: Any,
     scale: float,
@@ -130,6 +131,7 @@ def add_rounds(
     turn: Any,
     sums: Floats,
     totals: Any,
+    _thread: int,
     first: int,
     stop: int,
 ) -> None:
@@ -172,8 +174,10 @@ def add_rounds(
         _close(totals, link, found)
 
 
-@kernel
-def merge(new: Floats, old: Floats, fade: float, turn: Any, sums: Floats, totals: Any, first: int, stop: int) -> None:
+@Shared
+def merge(
+    new: Floats, old: Floats, fade: float, turn: Any, sums: Floats, totals: Any, _thread: int, first: int, stop: int
+) -> None:
     """`new` plus `fade` times `old`, whose cross sums are first turned by `turn` [link]."""
     zero, faded = spread(0.0), np.sqrt(fade)
     for link in range(first, stop):
@@ -192,8 +196,8 @@ def merge(new: Floats, old: Floats, fade: float, turn: Any, sums: Floats, totals
         _close(totals, link, found)
 
 
-@kernel
-def compare(new: Floats, old: Floats, change: Any, first: int, stop: int) -> None:
+@Shared
+def compare(new: Floats, old: Floats, change: Any, _thread: int, first: int, stop: int) -> None:
     """`change` [link] is the sum over the band of the new cross sum times the conjugate of the old."""
     for link in range(first, stop):
         found = spread(0j)

@@ -101,12 +101,13 @@ class Crew:
 
     def _start(self, role: str) -> None:
         inbox = [] if role == LOCAL_AGENT else [self.address(role)]
-        # Its own session keeps Ctrl-C away from it: the controller ends the processes in order.
+        # Its own group keeps Ctrl-C away from it: the controller ends the processes in order. A session of its own
+        # would too, but Linux shares the cores evenly between sessions, whatever their priorities.
         self._processes[role] = subprocess.Popen(
             [*_CHILD, f"testbed.live.{role}", self.address("controller"), *inbox],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
-            start_new_session=True,
+            process_group=0,
         )
 
     def restart(self, role: str) -> None:

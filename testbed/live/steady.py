@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from threadpoolctl import threadpool_limits
 
+from testbed.kernels import team
 from testbed.model.session import Session
 from testbed.warm_up import warm_up
 
@@ -18,6 +19,7 @@ _YOUNG_OBJECTS = 700
 def prepare(session: Session) -> None:
     threadpool_limits(1)
     warm_up(session.method)
+    team.start()
     # Memory that goes back to the system between rounds has to be faulted in again, which takes longer than a round.
     with suppress(AttributeError):
         mallopt = ctypes.CDLL(None).mallopt

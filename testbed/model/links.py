@@ -4,13 +4,14 @@ Link l joins antennas i = first[l] < j = second[l]. Its forward direction y_ij i
 and its backward direction y_ji at j from i. With f = t / r, reciprocity says f_i y_ij = f_j y_ji.
 """
 
-from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
 import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
 
-from testbed.kernels.running import Floats, shared
+from testbed.kernels.running import Floats
 from testbed.kernels.sums import find_measured
 from testbed.model.arrays import Complex, Index, Mask, Real
 from testbed.model.errors import InputError
@@ -20,8 +21,7 @@ from testbed.model.soundings import Soundings
 _FAINTEST_SNR = 0.01
 
 
-@dataclass(frozen=True)
-class Links:
+class Links(Struct, frozen=True, dict=True):
     """Both directions of every link, forward first. It points into the measurements and copies none.
 
     Attributes:
@@ -57,7 +57,7 @@ class Links:
         h = np.require(soundings.h, np.complex64 if soundings.h.dtype == np.complex64 else np.complex128, ("C", "A"))
         measured = np.zeros(h.shape[:3], dtype=bool)
         sizes = np.zeros(h.shape[1])
-        shared(lambda *rows: find_measured(h, measured, sizes, *rows), len(sizes), h.size // 5)
+        find_measured(h, measured, sizes, count=len(sizes), work=h.size // 5)
         graph = Graph(len(sizes), *np.divmod(np.flatnonzero(measured.any(axis=0)), len(sizes)))
         if len(graph.first) == 0:
             raise InputError(
@@ -135,8 +135,7 @@ class Links:
         return replace(self, turn_rad=self.turn_rad - 2 * np.pi * frequency_offset_hz * elapsed_s)
 
 
-@dataclass(frozen=True)
-class LinkHealth:
+class LinkHealth(Struct, frozen=True):
     """A round's `snr` [direction, link], and its `residual` [link], which is 0 for a link that was not used."""
 
     graph: Graph

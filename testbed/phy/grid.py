@@ -12,7 +12,8 @@ import numpy as np
 
 from testbed.kernels.lanes import LANES
 from testbed.kernels.pilots import fill_in
-from testbed.kernels.running import Floats, lanes, shared
+from testbed.kernels.running import Floats, lanes
+from testbed.kernels.team import THREADS
 from testbed.model.arrays import Complex, Index, Real
 from testbed.model.schedule import Numerology
 
@@ -62,11 +63,7 @@ class Grid:
             return f, (np.abs(f) * relative_std).astype(np.float32)
         shape = (len(f), self.numerology.subcarriers)
         coefficient, std = np.empty(shape, dtype=np.complex64), np.empty(shape, dtype=np.float32)
-        relative_std, offset = np.ascontiguousarray(relative_std), int(self.nodes[0])
-
-        def run(first: int, stop: int) -> None:
-            turns, part = np.empty((1, 10 * self.step + LANES), dtype=np.complex64), slice(first, stop)
-            fill_in(f[part], relative_std[part], self.step, offset, self._weights, turns, coefficient[part], std[part])
-
-        shared(run, len(f), std.size)
+        turns = np.empty((THREADS, 1, 10 * self.step + 2 * LANES), dtype=np.complex64)
+        inputs = (f, np.ascontiguousarray(relative_std), self.step, int(self.nodes[0]), self._weights, turns)
+        fill_in(*inputs, coefficient, std, count=len(f), work=std.size)
         return coefficient, std

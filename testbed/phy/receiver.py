@@ -5,6 +5,7 @@ from copy import deepcopy
 from dataclasses import dataclass, field
 
 import numpy as np
+from msgspec import Struct
 
 from testbed.model.arrays import Index, Mask, Real
 from testbed.model.capture import Capture
@@ -25,8 +26,7 @@ _BEATS_EVERY = 16
 _MOST_ROUNDS_BETWEEN_DOUBTS = 512
 
 
-@dataclass(frozen=True)
-class Received:
+class Received(Struct, frozen=True):
     """
     Attributes:
         observed: On the subcarriers of `grid`. With a cycle of rounds, each link as it was last heard.

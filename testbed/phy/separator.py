@@ -3,32 +3,35 @@
 It does what `delay_fit.Fit` does, with all that depends only on the windows worked out beforehand.
 """
 
-from collections.abc import Callable, Hashable, Sequence
-from dataclasses import dataclass
-from functools import cache
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
+from msgspec import Struct
+from numpy.typing import NDArray
 
 from testbed.kernels import pilots
 from testbed.kernels.lanes import LANES
-from testbed.kernels.running import Floats, lanes, shared, tiles_of
+from testbed.kernels.running import Floats, Ints, lanes, tiles_of
+from testbed.kernels.team import THREADS
 from testbed.model.arrays import Complex, Index, Real
 from testbed.model.capture import Capture
 from testbed.phy.delay_fit import filter_of, model_of
 from testbed.phy.grid import Grid
 from testbed.phy.reception import Reception
-from testbed.phy.spectra import Spectra
+from testbed.phy.spectra import Spectra, Windows
 
 # Brings ordinary signals to about 1, as `Links` wants them.
 GAIN = 32.0
-# A sample's FFT and fit take about as long as this many values of a link on a subcarrier.
+# A sample's fit takes about as long as this many values of a link on a subcarrier.
 _WORK_PER_SAMPLE = 2
+# So many spectra's samples stay in the cache until they are fitted.
+_SAMPLES_AT_ONCE = 2**15 * THREADS
 # Windows that were found under this many times more interference are found again.
 _QUIETER = 8.0
 
 
-@dataclass(frozen=True)
-class Channels:
+class Channels(Struct, frozen=True):
     """`h` and `noise_var` are [row, node], times `GAIN`. `quality` is [2, row].
 
     Its first row is the SNR of the samples, in the occupied band, and its second how many times the fit raises that.
@@ -67,22 +70,29 @@ class _Pool:
         return self._starts[key]
 
 
-class _Bench:
-    """One thread's memory, for receptions of up to these sizes."""
+def _spaces(combs: int, shifts: int, steps: int, rank: int, order: int) -> tuple[NDArray[Any], ...]:
+    """Each thread's memory, for receptions of up to these sizes. Spare rows keep two threads off one cache line."""
+    rows = [(pilots.TOGETHER, tiles_of(count) * LANES) for count in (steps, rank, order)]
+    return (
+        *(np.zeros((THREADS, *shape), dtype=np.complex64) for shape in rows[:2]),
+        np.zeros((THREADS, combs, shifts, *rows[2]), dtype=np.complex64),
+        np.zeros((THREADS, combs + 2, 2, pilots.TOGETHER)),
+        np.zeros((THREADS, combs + LANES)),
+        np.zeros((THREADS, combs + 2, 2, pilots.TOGETHER), dtype=np.float32),
+        lanes(THREADS, pilots.TOGETHER, 2),
+    )
 
-    def __init__(
-        self, fft_size: int, listeners: int, combs: int, shifts: int, steps: int, rank: int, order: int
-    ) -> None:
-        self.spectra, self.heard = Spectra(fft_size), np.empty((listeners, fft_size), dtype=np.complex64)
-        rows = [(pilots.TOGETHER, tiles_of(count) * LANES) for count in (steps, rank, order)]
-        self.space = (
-            tuple(np.zeros(shape, dtype=np.complex64) for shape in rows[:2]),
-            np.zeros((combs, shifts, *rows[2]), dtype=np.complex64),
-            np.zeros((combs, 2, pilots.TOGETHER)),
-            np.zeros(combs),
-            np.zeros((combs, 2, pilots.TOGETHER), dtype=np.float32),
-            lanes(pilots.TOGETHER, 2),
-        )
+
+def _batches(receptions: Sequence[Reception], size: int) -> Iterator[tuple[Windows, Ints]]:
+    """The receptions, some at a time: their FFTs, and their rows of the table that `pilots.separate` takes."""
+    windows, table, combs = list[tuple[int, int, int]](), [], 0
+    for one in receptions:
+        table.append((len(windows), len(windows) + len(one.channels), combs, combs + len(one.combs), one.turn.combs))
+        windows += [(one.radio, channel, one.window_sample) for channel in one.channels.tolist()]
+        combs += len(one.combs)
+        if one is receptions[-1] or (len(windows) * size >= _SAMPLES_AT_ONCE and len(table) % THREADS == 0):
+            yield Windows(np.array(windows), size), np.array(table, dtype=np.int32)
+            windows, table = [], []
 
 
 class Separator:
@@ -92,21 +102,14 @@ class Separator:
         self._receptions, self._grid = receptions, grid
         self._pool, self._bins, self._unwind, self._targets = _Pool(), list[Index](), list[Complex](), list[Index]()
         self._samples = self._ports = 0
-        self._place = Spectra(grid.numerology.fft_size).place
+        self._spectra = Spectra(grid.numerology.fft_size)
         combs, counts = [], []
         for reception, to in zip(receptions, rows, strict=True):
             for index, comb in reception.combs.items():
                 window = reception.windows[index]
                 combs.append(self._described(reception, index, to))
                 counts.append((comb.valid.sum(), filter_of(comb, window.width, window.noise_ratio).spare_samples))
-        table, sizes = np.array(combs, np.int32), [len(one.combs) for one in receptions]
-        self._residual = np.zeros(len(combs))
-        self._own = list(
-            zip(
-                *(np.split(all_, np.cumsum(sizes)[:-1]) for all_ in (table, np.array(counts), self._residual)),
-                strict=True,
-            )
-        )
+        self._combs, self._counts, self._residual = np.array(combs, np.int32), np.array(counts), np.zeros(len(combs))
         self._lists = (
             np.concatenate(self._bins).astype(np.int32),
             np.concatenate(self._unwind).astype(np.complex64)[None],
@@ -117,11 +120,12 @@ class Separator:
         del self._pool, self._bins, self._unwind, self._targets
         self._most_residual = np.concatenate([one.most_residual() * GAIN**2 for one in receptions])
         self._least_residual = np.concatenate([one.usual_residual * GAIN**2 / _QUIETER for one in receptions])
+        sizes = [len(one.combs) for one in receptions]
         self._reception_of_comb = np.repeat(np.arange(len(receptions)), sizes)
-        listeners = [len(one.channels) for one in receptions]
-        self._work = _WORK_PER_SAMPLE * sum(listeners) * grid.numerology.fft_size
-        largest = (max(listeners), max(sizes), *table[:, : pilots.SAMPLES].max(axis=0).tolist())
-        self._bench_from = cache(lambda _first: _Bench(grid.numerology.fft_size, *largest))
+        self._spaces = _spaces(max(sizes), *self._combs[:, : pilots.SAMPLES].max(axis=0).tolist())
+        self._batches = list(_batches(receptions, grid.numerology.fft_size))
+        most = max(len(windows.table) for windows, _ in self._batches)
+        self._heard = np.empty((most, grid.numerology.fft_size), dtype=np.complex64)
 
     def _described(self, reception: Reception, index: int, rows: Index) -> list[int]:
         """A comb's row of the table. Its lists and tables are added to the others."""
@@ -130,7 +134,7 @@ class Separator:
         (shifts, steps, rank), order = model.left.shape, model.basis.shape[1]
         bins = np.zeros((shifts, tiles_of(steps) * LANES), dtype=int)
         unwind = np.zeros(bins.shape, dtype=np.complex128)
-        bins[:, :steps] = self._place[comb.numerology.bins[comb.rows]]
+        bins[:, :steps] = self._spectra.place[comb.numerology.bins[comb.rows]]
         unwind[:, :steps] = reception.unwinding(index) * comb.advance(window.centre) * GAIN
         dft = np.exp(-2j * np.pi * np.arange(shifts) / shifts) / shifts
         targets = np.full((shifts, len(rows)), -1)
@@ -159,18 +163,11 @@ class Separator:
 
     def separate(self, captures: Sequence[Capture], into: Channels) -> list[Reception]:
         """Fills this round's rows. Returns the receptions whose windows no longer explain their samples."""
-        self._residual[:] = 0
         out = (into.h, into.noise_var, into.quality)
-
-        def run(first: int, stop: int) -> None:
-            bench = self._bench_from(first)
-            for one, (combs, counts, residual) in zip(self._receptions[first:stop], self._own[first:stop], strict=True):
-                heard = bench.heard[: len(one.channels)]
-                bench.spectra.transform(captures[one.radio], one.channels, one.window_sample, heard)
-                pilots.separate(
-                    heard, one.turn.combs, combs, counts, self._lists, self._tables, bench.space, out, residual
-                )
-
-        shared(run, len(self._receptions), self._work)
+        fixed = (self._combs, self._counts, self._lists, self._tables, self._spaces, out, self._residual)
+        for windows, table in self._batches:
+            heard = self._heard[: len(windows.table)]
+            self._spectra.transform(captures, windows, heard)
+            pilots.separate(heard, table, *fixed, count=len(table), work=_WORK_PER_SAMPLE * heard.size)
         moved = (self._residual > self._most_residual) | (self._residual < self._least_residual)
         return [self._receptions[n] for n in np.unique(self._reception_of_comb[moved])] if moved.any() else []

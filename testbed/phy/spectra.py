@@ -1,14 +1,34 @@
 """The FFTs of a steady round, straight from the words that crossed the bus, with their bins in any order."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import fft
 
 from testbed.kernels import fourier
 from testbed.kernels.lanes import LANES
-from testbed.kernels.running import Floats, Ints, lanes
+from testbed.kernels.running import Floats, lanes
+from testbed.kernels.team import THREADS
 from testbed.model.arrays import Index
 from testbed.model.capture import Capture, Packed
 from testbed_drivers.radio import Samples
+
+# A sample's FFT takes about as long as this many values of a link on a subcarrier.
+_WORK_PER_SAMPLE, _WORK_FOR_THREADS = 2, 200_000
+
+
+class Windows:
+    """What is to be transformed. `table` is [row, 3]: a radio, one of its channels, and the first of `size` samples."""
+
+    def __init__(self, table: Index, size: int) -> None:
+        if table.min() < 0:
+            raise IndexError("the FFT begins before the capture")
+        self.table = np.ascontiguousarray(table, dtype=np.int64)
+        radios, rows = np.unique(table[:, 0], return_inverse=True)
+        # Counted among the radios that it needs, each with the least shape that its capture can have.
+        self.own_table = np.column_stack([rows, self.table[:, 1:]]).astype(np.int64)
+        ends = np.add(table, (0, 1, size))
+        self.needs = [ends[table[:, 0] == radio].max(axis=0).tolist() for radio in radios]
 
 
 def _reversed_bits(count: int) -> Index:
@@ -34,19 +54,25 @@ class Spectra:
         turns = lanes(len(phasors), 2)
         turns[:, 0], turns[:, 1] = phasors.real, phasors.imag
         roots = np.exp(-2j * np.pi * np.arange(len(runs)) / len(runs)).astype(np.complex64)
-        self._tables = roots, turns, lanes(len(runs), 2)
+        self._tables = roots, turns, lanes(THREADS, len(runs), 2)
 
-    def transform(self, capture: Capture, channels: Ints, first: int, into: Samples) -> None:
-        """Fills `into` [channel, place] from the samples of `channels` that begin at `first`."""
+    def transform(self, captures: Sequence[Capture], windows: Windows, into: Samples) -> None:
+        """Fills `into` [row, place]."""
+        places, scales, work = [], [], _WORK_PER_SAMPLE * into.size
+        for radio, channels, samples in windows.needs:
+            if isinstance(capture := captures[radio], Packed) and capture.words.strides[1] == 4:
+                words = capture.words
+                if words.shape[0] < channels or words.shape[1] < samples:
+                    raise IndexError("the FFT reaches beyond the capture")
+                places.append((words.ctypes.data, words.strides[0]))
+                scales.append(capture.scale)
+        if self._tables is not None and len(places) == len(windows.needs):
+            sources = np.array(places), np.array(scales, dtype=np.float32), windows.own_table
+            fourier.of_words(*sources, *self._tables, into, count=len(into), work=work)
+            return
+        for row, (radio, channel, first) in enumerate(windows.table.tolist()):
+            into[row] = captures[radio][channel, first : first + into.shape[1]]
         if self._tables is None:
-            into[:] = fft.fft(capture[channels, first : first + into.shape[1]])
-        elif isinstance(capture, Packed):
-            if not 0 <= first <= capture.words.shape[1] - into.shape[1]:
-                raise IndexError("the FFT reaches beyond the capture")
-            # Always one kind of array, so that no other has to be compiled for in the middle of a run.
-            words = (capture.words if capture.words.flags.aligned else capture.words.copy()).view()
-            words.flags.writeable = False
-            fourier.of_words(words, channels, first, capture.scale, *self._tables, into)
+            into[:] = fft.fft(into, overwrite_x=True, workers=THREADS if work > _WORK_FOR_THREADS else 1)
         else:
-            into[:] = capture[channels, first : first + into.shape[1]]
-            fourier.in_place(*self._tables, into)
+            fourier.in_place(*self._tables, into, count=len(into), work=work)

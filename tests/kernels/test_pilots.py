@@ -12,7 +12,7 @@ from testbed.phy.delay_fit import Fit, filter_of
 from testbed.phy.grid import Grid
 from testbed.phy.reception import Reception
 from testbed.phy.separator import GAIN, Channels, Separator
-from testbed.phy.spectra import Spectra
+from testbed.phy.spectra import Spectra, Windows
 from testbed.studies.labs import simulated_lab
 from testbed.studies.simulate import captured_rounds
 from tests.support import gaussian
@@ -23,14 +23,15 @@ ODD = {"sample_rate_hz": 21e6, "ofdm": {"fft_size": 250, "subcarriers": 201, "pr
 @pytest.mark.parametrize("size", [16, 64, 128, 250, 256, 512, 4096, 8192])
 def test_the_fft_is_numpys_and_gives_the_same_bits_from_words_as_from_samples(size):
     packed = Packed.of(gaussian(np.random.default_rng(size), 4, size + 9).astype(np.complex64))
-    spectra, channels = Spectra(size), np.array([0, 2, 3], dtype=np.int32)
+    spectra, channels = Spectra(size), [0, 2, 3]
+    windows, too_late = (Windows(np.array([(1, n, first) for n in channels]), size) for first in (5, 10))
     of_words, of_samples = np.empty((2, 3, size), dtype=np.complex64)
-    spectra.transform(packed, channels, 5, of_words)
-    spectra.transform(packed[:], channels, 5, of_samples)
+    spectra.transform([None, packed], windows, of_words)
+    spectra.transform([None, packed[:]], windows, of_samples)
     assert_allclose(of_words[:, spectra.place], np.fft.fft(packed[:][channels, 5 : 5 + size]), atol=1e-6 * size**0.5)
     assert np.array_equal(of_words, of_samples)
     with pytest.raises((IndexError, ValueError)):
-        spectra.transform(packed, channels, 10, of_words)
+        spectra.transform([None, packed], too_late, of_words)
 
 
 @pytest.mark.parametrize("step", [1, 4])

@@ -15,7 +15,7 @@ from testbed.estimators.averaged_argos import averaged_argos
 from testbed.estimators.sums import LinkSums
 from testbed.estimators.tls import by_eigenvectors
 from testbed.estimators.weights import Weighted
-from testbed.kernels import paths, running
+from testbed.kernels import paths, team
 from testbed.model.graph import Graph
 from testbed.model.links import Links
 from tests.kernels import plain
@@ -164,7 +164,8 @@ def test_radios_turns_are_found_however_large(seed):
 def test_sharing_the_work_between_cores_changes_no_bit(monkeypatch):
     soundings = testbed.Soundings(synthetic(12, 100, snr_db=20)[0], np.arange(100), noise_var=0.01)
     alone = testbed.estimate(soundings)
-    monkeypatch.setattr(running, "_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(team, "_WORK_TO_WAKE", 1)
+    monkeypatch.setattr(team, "_WORK_PER_PART", 1)
     together = testbed.estimate(soundings)
     assert (alone.coefficient.tobytes(), alone.std.tobytes()) == (
         together.coefficient.tobytes(),
