@@ -3,6 +3,7 @@
 A `board` is an int64 vector. The functions here work only inside a kernel.
 """
 
+import platform
 from typing import Any
 
 from llvmlite import ir
@@ -46,6 +47,18 @@ def add(_: Any, board: Any, cell: Any, value: Any) -> Any:
 def exchange(_: Any, board: Any, cell: Any, value: Any) -> Any:
     """Returns what the cell held."""
     return _changing("xchg", board)
+
+
+@typed
+def relax(_: Any) -> Any:
+    """In a loop that waits: leaves the core to its other hardware thread for a moment."""
+
+    def build(_context: Any, builder: Any, *_: Any) -> None:
+        if platform.machine() == "x86_64":
+            kind = ir.FunctionType(ir.VoidType(), [])
+            builder.call(cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.sse2.pause"), [])
+
+    return types.none(), build
 
 
 @typed

@@ -52,6 +52,6 @@ def tiles_of(count: int) -> int:
 def lanes(*shape: int) -> Floats:
     """Unset memory [*shape, lane], with each run of lanes on one cache line."""
     size = math.prod(shape) * LANES
-    memory = np.empty(size + LANES, dtype=np.float32)
+    memory = np.empty(size + _LINE_BYTES // 4, dtype=np.float32)
     first = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % _LINE_BYTES // memory.itemsize
     return memory[first : first + size].reshape(*shape, LANES)

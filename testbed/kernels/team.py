@@ -18,15 +18,15 @@ from typing import Any
 import numpy as np
 from numba import types
 
-from testbed.kernels.handover import add, call, exchange, peek, posted
+from testbed.kernels.handover import add, call, exchange, peek, posted, relax
 from testbed.kernels.running import Floats, kernel, lanes, part
 
 THREADS = min(len(os.sched_getaffinity(0)), 4)
 # In values of a link on a subcarrier: what is worth waking a helper for, handing to one that is awake, and one part.
 _WORK_TO_WAKE, _WORK_TO_SHARE, _WORK_PER_PART = 100_000, 10_000, 1000
 _MOST_PARTS = 64
-# About a millisecond's worth.
-_LOOKS, _NAP_US = 2000, 50
+# About a millisecond's worth. A system call slows the core's other hardware thread, so only a few looks give way.
+_LOOKS, _GIVE_WAY_EVERY, _NAP_US = 50_000, 1000, 50
 _LARGEST_KEPT_LINES = 2**14
 
 # The board's cells. The C library's semaphore takes the last ones.
@@ -64,7 +64,8 @@ def _deal(board: Any, code: int, arguments: int, count: int, parts: int, wake: b
     _take_parts(board, 0)
     looks = 0
     while peek(board, _DONE) < parts:
-        if (looks := looks + 1) > 100 * _LOOKS:
+        relax()
+        if (looks := looks + 1) > _LOOKS // 4:
             _nap(_NAP_US)
     exchange(board, _TAKEN, 0)
 
@@ -77,7 +78,9 @@ def _help(board: Any, thread: int) -> None:
             _take_parts(board, thread)
             looks = 0
         elif (looks := looks + 1) < _LOOKS and not peek(board, _RESTING):
-            _give_way()
+            relax()
+            if looks % _GIVE_WAY_EVERY == 0:
+                _give_way()
         else:
             add(board, _ASLEEP, 1)
             _wait(board[_BELL:].ctypes.data)
