@@ -229,7 +229,7 @@ def _calibration(solution: Solution, **fields: Any) -> Calibration:
     residual = residual if len(residual) else solution.fit_residual[solution.fit_residual > 0]
     return Calibration(
         reference=solution.reference,
-        residual_db=decibels(residual.sum() / len(residual)) if len(residual) else None,
+        residual_db=decibels(np.add.reduce(residual) / len(residual)) if len(residual) else None,
         held_out_db=None if solution.held_out is None else decibels(solution.held_out),
         **fields,
     )

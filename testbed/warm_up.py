@@ -56,7 +56,9 @@ def warm_up(method: Method) -> None:
         noisy = tuple(
             (samples + 1e-3 * rng.standard_normal(len(samples)))[None].astype(np.complex64) for samples in heard
         )
-        pipeline.process(Round(index, index * schedule.period_samples, (Packed.of(noisy[0]) or noisy[0], noisy[1])))
+        # Words and plain samples each have their own FFT.
+        packed = tuple((Packed.of(samples) or samples) if index else samples for samples in noisy)
+        pipeline.process(Round(index, index * schedule.period_samples, packed))
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec import Struct
 
-from testbed.model.arrays import Mask, Real, decibels, divide, median
+from testbed.model.arrays import Mask, Real, decibels, divide, median, some
 from testbed.model.session import Session
 from testbed.phy.receiver import Received
 
@@ -74,7 +74,7 @@ class Examiner:
         return ", ".join(name for name, is_one in zip(self._names, radios, strict=True) if is_one)
 
     def _timing(self, received: Received) -> Fault | None:
-        if not received.outside_window.any():
+        if not some(received.outside_window):
             return None
         graph, cut = received.graph, np.logical_or(*received.outside_window)
         between, clear = self._radio[graph.first] != self._radio[graph.second], received.snr.min(axis=0) > 1
@@ -119,7 +119,7 @@ class Examiner:
         return Fault("unlocked-reference", antennas, message, spoils=bool(2 * antennas.sum() < len(antennas)))
 
     def _clipping(self, received: Received) -> Fault | None:
-        if not (clipped := received.clipped).any():
+        if not some(clipped := received.clipped):
             return None
         message = "These receivers reached full scale, which lowers their gain. Lower rx_gain_db or tx_gain_db."
         return Fault("clipping", clipped, message)

@@ -9,7 +9,7 @@ from testbed.assess.link_faults import DISTURBED, GROSS, NOT_RECIPROCAL, Evidenc
 from testbed.assess.lone_links import on_one_still_link
 from testbed.assess.solution import Solution
 from testbed.estimators.rotation import Rotation
-from testbed.model.arrays import Mask, Real, decibels, mean_error_deg
+from testbed.model.arrays import Mask, Real, decibels, every, largest, mean_error_deg, smallest, some
 from testbed.model.finding import Finding, Severity, severity_over
 from testbed.model.graph import Graph
 from testbed.model.links import Links
@@ -41,7 +41,7 @@ class Diagnosis:
         return self._finding(fault.code, bool(fails), fault.antennas, fault.message + outcome)
 
     def of_soundings(self, links: Links) -> Iterator[Finding]:
-        solution, nobody = self._solution, np.zeros_like(self._calibrated)
+        solution, nobody = self._solution, np.zeros(len(self._names), dtype=bool)
 
         def evidence() -> Evidence:
             least_snr = _LEAST_SNR + 5 / np.sqrt(links.rounds * links.h.shape[1])
@@ -49,13 +49,13 @@ class Diagnosis:
 
         if not links.noise_known:
             yield from self._unexplained_residual()
-        if (links.noise_known or solution.heard.any()) and not self._calibrated.all():
+        if (links.noise_known or solution.heard.any()) and not every(self._calibrated):
             yield from map(self._of_fault, causes(solution, evidence(), ~self._calibrated, self._names))
         yield from self._of_fit(evidence, nobody, on_one_still_link(solution.misfit.sums, links))
 
     def of_round(self, received: Received, links: Links | None, examined: Examined) -> Iterator[Finding]:
         """`links` are those that were solved, if the scheme gives any."""
-        graph, swamped, blamed = received.graph, examined.swamped, np.zeros_like(self._calibrated)
+        graph, swamped, blamed = received.graph, examined.swamped, np.zeros(len(self._names), dtype=bool)
 
         def evidence() -> Evidence:
             found = np.logical_or(*(np.isfinite(received.delay_s) & (received.snr * received.fit_gain > 1)))
@@ -64,11 +64,11 @@ class Diagnosis:
         for fault in examined.faults:
             blamed |= fault.antennas
             yield self._of_fault(fault)
-        if not self._calibrated.all() and (lost := ~(self._calibrated | blamed)).any():
+        if not every(self._calibrated) and (lost := ~(self._calibrated | blamed)).any():
             yield from map(self._of_fault, causes(self._solution, evidence(), lost, self._names))
-        if received.snr.min() < (least := 10 ** (self._limits.snr_db / 10)):
+        if smallest(received.snr) < (least := 10 ** (self._limits.snr_db / 10)):
             strong = np.minimum(*received.snr) >= least
-            faint = self._calibrated & ~blamed & (graph.total(strong, strong) == 0)
+            faint = self._calibrated & ~blamed & (graph.degree(strong) == 0)
             if (spilled := faint & swamped & ~evidence().weak()).any():
                 yield self._finding("disturbed", False, spilled, DISTURBED)
             if (faint := faint & ~spilled).any():
@@ -79,16 +79,16 @@ class Diagnosis:
                     f"No link of these antennas reaches {self._limits.snr_db:g} dB both ways. Paths this faint can "
                     "be missed, which the error bars do not hold. Check their antenna and cable, or raise tx_gain_db.",
                 )
-        yield from self._of_fit(evidence, blamed | swamped, np.zeros_like(blamed))
+        yield from self._of_fit(evidence, blamed | swamped, np.zeros(len(blamed), dtype=bool))
 
     def _of_fit(self, evidence: Callable[[], Evidence], explained: Mask, lone: Mask) -> Iterator[Finding]:
         solution = self._solution
-        if not solution.heard.any():
+        if not some(solution.heard):
             return
         yield from self._not_reciprocal(evidence, explained)
         yield from self._inaccurate()
-        unchecked = (solution.measurements < 1.5) | np.isnan(solution.relative_std[solution.reference]).all()
-        if (unchecked := self._calibrated & (unchecked | lone)).any():
+        unchecked = (solution.measurements < 1.5) | every(np.isnan(solution.relative_std[solution.reference]))
+        if some(unchecked := self._calibrated & (unchecked | lone)):
             yield self._finding(
                 "unverified",
                 False,
@@ -112,7 +112,7 @@ class Diagnosis:
 
     def _not_reciprocal(self, evidence: Callable[[], Evidence], explained: Mask) -> Iterator[Finding]:
         solution, graph = self._solution, self._graph
-        if solution.excess.max() <= 10 ** (self._limits.non_reciprocity_db / 10):
+        if largest(solution.excess) <= 10 ** (self._limits.non_reciprocity_db / 10):
             return
         # One bad antenna spoils one link of each neighbour, so the median points at it alone.
         excess_db = 10 * np.log10(np.maximum(graph.median(solution.excess, solution.heard), 1e-16))
@@ -138,7 +138,7 @@ class Diagnosis:
 
     def _inaccurate(self) -> Iterator[Finding]:
         error_deg, limit_deg = self._solution.phase_error_deg, self._limits.phase_error_deg
-        if (bad := error_deg > limit_deg).any():
+        if some(bad := error_deg > limit_deg):
             yield self._finding(
                 "inaccurate",
                 severity_over(limit_deg, error_deg.max()) == "fail",

@@ -5,7 +5,7 @@ from msgspec.structs import replace
 
 from testbed.assess.solution import Solution, Solver
 from testbed.estimators.sums import LinkSums
-from testbed.model.arrays import Complex, Mask, Real, median
+from testbed.model.arrays import Complex, Mask, Real, largest, median
 from testbed.model.finding import severity_over
 from testbed.model.session import Method
 
@@ -45,7 +45,7 @@ class Isolator:
         for _ in range(_MOST_PASSES):
             if (level := self._astray(solution)) is not None:
                 astray += level
-            elif (error_deg := solution.phase_error_deg).max() <= self._method.limits.phase_error_deg:
+            elif largest(error_deg := solution.phase_error_deg) <= self._method.limits.phase_error_deg:
                 break
             else:
                 if not (sound := self._sound(solution))[solution.reference] and sound.any():
@@ -62,7 +62,7 @@ class Isolator:
                 break
             solution = without((astray > 0) | faint)
 
-        allowed = max(_HOPELESS, astray.max() / _STANDS_OUT)
+        allowed = max(_HOPELESS, largest(astray) / _STANDS_OUT)
         if solution is not whole and (not astray.any() or _worst(solution) <= allowed):
             # A fit that some antennas spoil may blame a neighbour with them, so each gets a hearing among the healthy.
             suspects = np.flatnonzero(astray)
@@ -77,10 +77,10 @@ class Isolator:
 
     def _astray(self, solution: Solution) -> Real | None:
         """[antenna], how far from reciprocal the worst antennas are, and 0 for the others; None if none is."""
-        if solution.excess.max() <= _HOPELESS:
+        if largest(solution.excess) <= _HOPELESS:
             return None
         graph, heard = solution.misfit.sums.graph, solution.heard
-        level = graph.quantile(solution.excess, heard, _QUANTILE) * (graph.total(heard, heard) >= _FEWEST_LINKS)
+        level = graph.quantile(solution.excess, heard, _QUANTILE) * (graph.degree(heard) >= _FEWEST_LINKS)
         return level * (level > max(_HOPELESS, level.max() / _STANDS_OUT)) if level.max() > _HOPELESS else None
 
     def _sound(self, solution: Solution) -> Mask:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from testbed.estimators.sums import LinkSums
-from testbed.model.arrays import Mask, Real, divide
+from testbed.model.arrays import Mask, Real, divide, some
 from testbed.model.links import Links
 
 # The variance of a link's size over its square, and how many times that of the difference between its directions.
@@ -21,8 +21,8 @@ def _has_changed(size: Real) -> Mask:
 def on_one_still_link(sums: LinkSums, links: Links) -> Mask:
     """[antenna]. `sums` are the part of `links` that was solved."""
     graph, present = sums.graph, sums.present
-    if not (alone := graph.total(present, present) == 1).any():
+    if not some(alone := graph.degree(present) == 1):
         return alone
     lone = present & (alone[graph.first] | alone[graph.second])
     lone[lone] = ~_has_changed(np.abs(links.channel[:, :, lone]))
-    return alone & (graph.total(lone, lone) > 0)
+    return alone & (graph.degree(lone) > 0)

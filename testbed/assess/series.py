@@ -14,7 +14,7 @@ from testbed.estimators.average import Radios, RunningSums
 from testbed.estimators.drift import Wander, takes_time, within_round_rad
 from testbed.estimators.rotation import rotation_between_hz
 from testbed.estimators.sums import LinkSums
-from testbed.model.arrays import Index, Real, power
+from testbed.model.arrays import Index, Real, power, smallest
 from testbed.model.graph import Graph
 from testbed.model.links import Links
 from testbed.model.mixtures import Mixtures
@@ -81,10 +81,12 @@ class _OfLinks:
             variance += within_round_rad(links, solution.misfit, rate_rad_s, radio, reference) ** 2
         solution = solution.less_certain(np.sqrt(variance))
         # In a room that holds still, another round of the same link shows no fault that the first did not.
-        if graph.antennas > 2 and (degree := graph.total(solution.heard, solution.heard)).min() < 2:
+        if graph.antennas > 2 and smallest(degree := graph.degree(solution.heard)) < 2:
             solution = replace(solution, measurements=np.minimum(solution.measurements, np.maximum(degree, 1)))
         turned_rad = (
-            0.0 if turn is None else math.acos(max(min((turn * turn[reference].conjugate()).real.min(), 1), -1))
+            0.0
+            if turn is None
+            else math.acos(max(min(smallest((turn * turn.item(reference).conjugate()).real), 1), -1))
         )
         return Solved(solution, graph, average.rounds, phase_var, self._rotation_hz, turned_rad=turned_rad)
 

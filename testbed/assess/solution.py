@@ -5,6 +5,7 @@ errors are not blamed on the radios. That fit is efficient, so any other estimat
 fit's variance plus its squared distance from the fit.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -19,7 +20,8 @@ from testbed.estimators.ml import Fit, ml, robust_fit
 from testbed.estimators.smooth import Smoother, pooling_span
 from testbed.estimators.sums import LinkSums
 from testbed.estimators.weights import Weighted
-from testbed.model.arrays import Complex, Mask, Real, divide, mean_error_deg, power
+from testbed.kernels.judging import widen
+from testbed.model.arrays import Complex, Mask, Real, divide, every, largest, mean_error_deg, power, smallest, some
 from testbed.model.graph import alike_subcarriers
 from testbed.model.session import Method
 
@@ -27,6 +29,8 @@ from testbed.model.session import Method
 _ENOUGH_FOR_NOISE = 20_000
 # An SNR that passes every test below, on a single subcarrier.
 _PLAINLY_HEARD = 5.1
+# Half of a circular error's variance is in its phase.
+_DEG_PER_STD = float(mean_error_deg(0.5))
 
 
 class Solution(Struct, frozen=True, dict=True):
@@ -66,20 +70,23 @@ class Solution(Struct, frozen=True, dict=True):
 
     def less_certain(self, std_rad: Real) -> "Solution":
         """With a further error [antenna] in phase alone, which counts as a circular one of that phase."""
-        if not std_rad.any():
+        if not some(std_rad):
             return self
-        return replace(self, relative_std=np.sqrt(self.relative_std**2 + 2 * std_rad[:, None] ** 2))
+        return replace(self, relative_std=_widened(self.relative_std, math.sqrt(2) * std_rad))
+
+
+def _widened(values: Real, further: Real) -> Real:
+    """The root of the summed squares of [antenna, subcarrier] and [antenna]."""
+    widen(np.ascontiguousarray(values), further, found := np.empty(values.shape))
+    return found
 
 
 def phase_error_deg(relative_std: Real) -> Real:
-    """[antenna], the mean absolute phase error to expect from `relative_std` [antenna, subcarrier].
-
-    Half of a circular error's variance is in its phase. 0 where unknown.
-    """
-    if np.isnan(mean_std := relative_std.sum(axis=1) / relative_std.shape[1]).any():
+    """[antenna], the mean absolute phase error to expect from `relative_std` [antenna, subcarrier]; 0 if unknown."""
+    if math.isnan(largest(mean_std := np.add.reduce(relative_std, axis=1) / relative_std.shape[1])):
         known = np.isfinite(relative_std)
         mean_std = divide(np.where(known, relative_std, 0).sum(axis=1), known.sum(axis=1))
-    return np.minimum(mean_error_deg(mean_std**2 / 2), 90)
+    return np.minimum(mean_std * _DEG_PER_STD, 90)
 
 
 def _screen(sums: LinkSums, reference: int, by_snr: bool, least_snr: float = 0) -> tuple[LinkSums, Mask, int]:
@@ -87,12 +94,12 @@ def _screen(sums: LinkSums, reference: int, by_snr: bool, least_snr: float = 0) 
     graph = sums.graph
     heard = worth_using = sums.present
     if by_snr:
-        if sums.two_way_snr.min() > _PLAINLY_HEARD and graph.is_connected:
+        if smallest(sums.two_way_snr) > _PLAINLY_HEARD and graph.is_connected:
             return _without_gaps(sums, reference), heard, reference
         # In deviations of noise alone, less an allowance for an error in its stated level.
         clear = (sums.snr - 0.05) * np.sqrt(np.maximum(sums.rounds / sums.noise_span, 1))
         # A faint link counts too, if both its antennas clearly send and clearly hear over all their links.
-        needed = 5 * np.sqrt(graph.total(heard * 1.0, heard * 1.0))
+        needed = 5 * np.sqrt(graph.degree(heard))
         alive = (graph.total(clear[0], clear[1]) > needed) & (graph.total(clear[1], clear[0]) > needed)
         heard = clear.min(axis=0) > np.where(alive[graph.first] & alive[graph.second], 2.5, 4)
         worth_using = heard | ((clear.min(axis=0) > 0.5) & (sums.two_way_snr > least_snr))
@@ -172,20 +179,23 @@ class Solver:
             and (jitter := self._jitter.variance(misfit, noise_span, reference, last is not None)) is not None
         ):
             # Where jitter is large the weights hold some of it already, so the two are not simply added.
-            variance = np.sqrt(variance**2 + jitter[:, None] ** 2)
+            variance = _widened(variance, jitter)
         if coefficient is not best:
             variance = variance + power(np.log(coefficient / best))
             misfit = fit.weighted.misfit(coefficient)
 
         coefficient, relative_std = coefficient.copy(), np.sqrt(variance)
         coefficient[reference], relative_std[reference] = 1, 0
-        count = sums.count if sums.has_gaps else (sums.rounds / sums.subcarriers)
-        measurements = sums.graph.total(count, count).reshape(len(best), -1)
-        if not (has_noise and measurements.all()):
-            coefficient = np.where(measurements > 0, coefficient, np.nan)
-            relative_std = np.where((measurements > 0) & has_noise, relative_std, np.nan)
-        growth, spared = fit.misfit.held_out(reference)
-        held_out = (fit.misfit.residual * growth)[spared & heard]
+        if sums.has_gaps:
+            each = sums.graph.total(sums.count, sums.count)
+            measurements = each.max(axis=1)
+        else:
+            measurements = sums.graph.total(sums.rounds, sums.rounds) / sums.subcarriers
+            each = measurements[:, None]
+        if not (has_noise and every(each)):
+            coefficient = np.where(each > 0, coefficient, np.nan)
+            relative_std = np.where((each > 0) & has_noise, relative_std, np.nan)
+        held_out, excess = fit.misfit.held_out(reference, heard)
         return Solution(
             coefficient=coefficient,
             relative_std=relative_std,
@@ -193,9 +203,9 @@ class Solver:
             heard=heard,
             residual=misfit.residual,
             fit_residual=(fit.misfit if overall is None or heard.any() else overall).residual,
-            held_out=float(held_out.sum()) / len(held_out) if len(held_out) else None,
-            excess=fit.misfit.excess() * growth,
-            measurements=measurements.max(axis=1),
+            held_out=held_out,
+            excess=excess,
+            measurements=measurements,
             misfit=fit.misfit,
             snr=snr,
         )

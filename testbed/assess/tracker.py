@@ -1,13 +1,11 @@
 """Follows each radio's phase from calibration to calibration, whichever worker made them."""
 
-from dataclasses import replace
-
 import numpy as np
 from msgspec import Struct
 
 from testbed.estimators.motion import Motions
-from testbed.kernels.kalman import UNMEASURED_VAR
-from testbed.model.arrays import Complex, Real
+from testbed.kernels.kalman import UNMEASURED_VAR, radio_steps
+from testbed.model.arrays import Complex, Real, some
 from testbed.model.calibration import Calibration
 from testbed.model.finding import FAULTS, Finding
 from testbed.model.links import LinkHealth
@@ -44,40 +42,38 @@ class Tracker:
         session, calibration, last = self._session, estimate.calibration, self._last
         if session.schedule.cycle_rounds > 1 or calibration.status == "fail" or calibration.time_s is None:
             return calibration
-        sample = calibration.coefficient[:, :: max(len(calibration.frequency_hz) // _SAMPLED_SUBCARRIERS, 1)].copy()
+        sample = calibration.coefficient[:, :: max(len(calibration.frequency_hz) // _SAMPLED_SUBCARRIERS, 1)]
+        sample = sample.astype(np.complex64, order="C")
         if last is None or (last[0].reference, last[0].settings) != (calibration.reference, calibration.settings):
             last = calibration, sample, Motions(len(self._first_antennas), self._period_s)
         _, before, motions = last
         # A jump in the middle of a round may cost its radio that round, and must still show in the next.
-        bridged = np.isnan(sample[:, 0]) & ~np.isnan(before[:, 0]) & ~self._bridged
-        self._bridged, phase_var = bridged, estimate.phase_var
-        if bridged.any():
-            absent = np.logical_and.reduceat(np.isnan(sample[:, 0]), self._first_antennas)
-            self._bridged = bridged = bridged & absent[self._radio]
-            sample[bridged], phase_var = before[bridged], np.where(absent, UNMEASURED_VAR, phase_var)
-        self._last = calibration, sample, motions
-        turned = (sample * before.conj()).sum(axis=1, dtype=np.complex128)
-        turned[np.isnan(turned)] = 0
-        turned, anchor = np.add.reduceat(turned, self._first_antennas), int(self._radio[calibration.reference])
-        turned *= turned[anchor].conjugate()
-        step_rad = np.arctan2(turned.imag, turned.real)
-        step_rad[turned == 0] = step_rad[anchor] = np.nan
+        bridged, phase_var = np.isnan(sample[:, 0]), estimate.phase_var
+        if some(bridged):
+            absent = np.logical_and.reduceat(bridged, self._first_antennas)
+            bridged &= ~np.isnan(before[:, 0]) & ~self._bridged & absent[self._radio]
+            if some(bridged):
+                sample[bridged], phase_var = before[bridged], np.where(absent, UNMEASURED_VAR, phase_var)
+        self._bridged, self._last = bridged, (calibration, sample, motions)
+        anchor, step_rad = self._radio.item(calibration.reference), np.empty(len(self._first_antennas))
+        most_rad = radio_steps(before, sample, self._radio, anchor, np.zeros(len(step_rad), np.complex128), step_rad)
         sudden_rad = motions.add(calibration.time_s, step_rad, phase_var)
         findings = calibration.findings
         faults = {(finding.code, finding.antennas) for finding in findings if finding.code in FAULTS}
         changed, self._faults = faults != self._faults, faults
         if changed or any(code == "timing" for code, _ in faults):
             sudden_rad = sudden_rad * (np.abs(sudden_rad) > _SHAKEN_RAD)
-        if (fast := np.abs(step_rad) > _FAST_RAD).any() or sudden_rad.any():
+        if most_rad > _FAST_RAD or some(sudden_rad):
+            fast = np.abs(step_rad) > _FAST_RAD
             findings += (self._jump(np.where(fast, step_rad, sudden_rad), np.isfinite(step_rad).sum(), anchor),)
         each, rounds = motions.motions()
-        if bridged.any():
+        if some(bridged):
             each = tuple(None if radio in self._radio[bridged] else one for radio, one in enumerate(each))
         limit_deg = session.method.limits.phase_error_deg
         tracking = Tracking(
             radio=session.schedule.antenna_radio[: len(self._radio)], motions=each, rounds=rounds, limit_deg=limit_deg
         )
-        return replace(calibration, findings=findings, _tracking=tracking)
+        return calibration._followed(findings, tracking)
 
     def _jump(self, sudden_rad: Real, followed: int, anchor: int) -> Finding:
         radios = np.flatnonzero(sudden_rad)

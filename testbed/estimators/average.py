@@ -10,8 +10,7 @@ from testbed.model.graph import Graph
 
 # Merging two consistent sets of rounds adds one noise variance of misfit. This many times that is a change.
 _CHANGED = 4.0
-_LEVEL_CHANGED, _GONE = 8.0, 30.0
-_CLEAR_SNR = 3.0
+_LEVEL_CHANGED = 8.0
 _LEAST_FRESH = 0.85
 
 
@@ -22,13 +21,9 @@ class Radios:
         self.radio, count = radio, int(radio.max()) + 1
         self._ends = graph.first, graph.second
         pair = radio[graph.first] * count + radio[graph.second]
-        self._between = np.flatnonzero(radio[graph.first] != radio[graph.second])
-        pairs, self._pair = np.unique(pair[self._between], return_inverse=True)
+        between, self._pair = radio[graph.first] != radio[graph.second], np.full(len(pair), -1)
+        pairs, self._pair[between] = np.unique(pair[between], return_inverse=True)
         self.graph = Graph(count, *np.divmod(pairs, count))
-
-    def pooled(self, values: Real) -> Real:
-        """[pair], the sum of `values` [link]."""
-        return np.bincount(self._pair, values[self._between], len(self.graph.first)).astype(np.float64, copy=False)
 
     def turns(self, change: Complex) -> Complex:
         """Unit phasors [radio], from `change` [link], which has the phase of its first end less its second's.
@@ -41,9 +36,9 @@ class Radios:
 
     def phase_variance(self, sums: LinkSums, reference: int) -> Real:
         """[radio], that of the phase which `sums` give it across the band, against the reference antenna's radio."""
-        snr = sums.two_way_snr
-        precision = self.pooled(sums.rounds / sums.noise_span * snr**2 / (snr + 0.5))
-        return self.graph.pattern.variance(precision[:, None], int(self.radio[reference]))[:, 0]
+        precision = np.zeros((len(self.graph.first), 1))
+        averaging.pool_precision(self._pair, sums.totals, sums.noise_span, precision)
+        return self.graph.pattern.variance(precision, self.radio.item(reference))[:, 0]
 
 
 class RunningSums:
@@ -64,18 +59,12 @@ class RunningSums:
         """The average with `new` in it. `turn` [antenna] is then how far each one's radio has turned."""
         old, self._sums, self.turn = self._sums, new, None
         fade, ends, space = 0.0, (new.graph.first, new.graph.second), np.empty((2, new.graph.antennas))
-        # An antenna that has gone must not live on in the average, nor the links that joined two parts of the array.
-        if (
-            old
-            and averaging.largest_level_change(*ends, old.two_way_snr, new.two_way_snr, space) <= _LEVEL_CHANGED
-            and not _parted(old, new)
-        ):
+        if old and _continues(old, new, space):
             self.turn = turn = self._radios.turns(new.change_since(old))[self._radios.radio]
             fade = min(1.0, (self._depth - 1) / self._weight)
             merged = new.plus(old, fade, turn[ends[0]] * turn[ends[1]].conj())
-            added, samples = (merged.scatter - fade * old.scatter) / new.subcarriers, new.rounds / new.noise_span
-            # A weak link cannot show a change, so each has a say in proportion to its strength.
-            worst, *clear = averaging.added_misfit(*ends, added, merged.two_way_snr, samples, _CLEAR_SNR, space)
+            totals = (old.totals, new.totals, merged.totals)
+            worst, *clear = averaging.added_misfit(*ends, totals, fade, new.subcarriers, new.noise_span, space)
             if worst > _CHANGED:
                 fade = 0.0
             elif fade:
@@ -95,11 +84,14 @@ class RunningSums:
         return max(1 - self._variance_scale() / self._weight, 0)
 
 
-def _parted(old: LinkSums, new: LinkSums) -> bool:
-    if not (gone := old.two_way_snr > _GONE * (new.two_way_snr + 0.1)).any():
-        return False
-    clear = old.two_way_snr > _CLEAR_SNR
-    return not np.array_equal(old.graph.components(clear), old.graph.components(clear & ~gone))
+def _continues(old: LinkSums, new: LinkSums, space: Real) -> bool:
+    """An antenna that has gone must not live on in the average, nor the links that joined two parts of the array."""
+    graph, before, after = new.graph, old.two_way_snr, new.two_way_snr
+    change, any_gone = averaging.level_change(graph.first, graph.second, before, after, space)
+    if not any_gone or not change <= _LEVEL_CHANGED:
+        return bool(change <= _LEVEL_CHANGED)
+    clear = before > averaging.CLEAR_SNR
+    return np.array_equal(graph.components(clear), graph.components(clear & ~averaging.has_gone(before, after)))
 
 
 def _lasting_share(added: float, samples: float) -> float:

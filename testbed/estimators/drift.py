@@ -6,7 +6,7 @@ import numpy as np
 
 from testbed.estimators.misfit import Misfit
 from testbed.estimators.sums import LinkSums
-from testbed.model.arrays import Index, Real, beyond_chance, divide
+from testbed.model.arrays import Index, Real, beyond_chance, divide, largest, smallest
 from testbed.model.graph import Graph
 from testbed.model.links import Links
 
@@ -30,7 +30,7 @@ def sensitivity_s(graph: Graph, precision: Real, middle_s: Real, radio: Index, r
 
 def takes_time(links: Links) -> bool:
     """Whether the links were sounded at different times, as they are in all but two turns."""
-    return bool(links.link_time_s.max() - links.link_time_s.min() > _SAME_TIME_S)
+    return largest(links.link_time_s) - smallest(links.link_time_s) > _SAME_TIME_S
 
 
 def within_round_rad(links: Links, misfit: Misfit, rate_rad_s: Real, radio: Index, reference: int) -> Real:

@@ -9,6 +9,7 @@ import math
 import numpy as np
 
 from testbed.estimators.misfit import Misfit
+from testbed.kernels import judging
 from testbed.model.arrays import Real, divide, median, power
 from testbed.model.graph import Graph
 
@@ -38,7 +39,7 @@ class BandJitter:
     """It keeps its answer for as long as the links close their loops about as well."""
 
     def __init__(self) -> None:
-        self._last: tuple[Real, Real] | None = None
+        self._last: tuple[tuple[float, float, float], Real] | None = None
 
     def variance(self, misfit: Misfit, noise_span: Real, reference: int, same_links: bool) -> Real | None:
         """[antenna], what such errors add to the variance of log f in the fit that left `misfit`; None if nothing.
@@ -46,14 +47,14 @@ class BandJitter:
         `noise_span` [link] is how many subcarriers that fit took to share their noise.
         """
         sums, last, self._last = misfit.sums, self._last, None
-        unclosed = divide(power(misfit.pull), misfit.precision * sums.noise_span)
-        loops = misfit.spare_fraction(usable := sums.two_way_snr > 0) * np.count_nonzero(usable)
+        squared = np.empty(np.count_nonzero(usable := sums.two_way_snr > 0))
+        unclosed, errors = judging.unclosed(misfit.pull, misfit.precision, sums.noise_span, usable, squared)
+        loops = misfit.spare_fraction(usable) * len(squared)
         # Links that close their loops in the fit as it is, by a clear margin, need no closer look.
-        if unclosed.sum() <= loops + 2 * math.sqrt(max(loops, 0)) + 1e-9:
+        if unclosed <= loops + 2 * math.sqrt(max(loops, 0)) + 1e-9:
             return None
-        squared = divide(unclosed * sums.noise_span, misfit.precision)
-        level = np.array([unclosed.sum(), median(squared[usable]), squared[usable].sum()])
-        if last is None or not same_links or np.any(np.abs(level - last[0]) > _ALIKE * last[0]):
+        level = unclosed, median(squared), errors
+        if last is None or not same_links or any(abs(a - b) > _ALIKE * b for a, b in zip(level, last[0], strict=True)):
             last = level, _variance(misfit, noise_span, reference)
         self._last = last
         return last[1] * max(level[2] / last[0][2], 1)

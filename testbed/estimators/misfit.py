@@ -14,16 +14,14 @@ import numpy as np
 from msgspec import Struct
 
 from testbed.estimators.sums import LinkSums
+from testbed.kernels import judging
+from testbed.kernels.judging import tail
 from testbed.kernels.sums import LEAST_NOISE
 from testbed.model.arrays import Complex, Mask, Real, divide, median
 
 # A noise level from fewer spare measurements than this is too often far below the truth.
 _FEWEST_SPARE = 2.5
 _PRIOR_SAMPLES = 4
-# A link that outweighs all other paths by more is held out only in part: its share varies too much across the band.
-_LEAST_SPARE = 0.25
-# A receiver states its noise no better than this.
-_MOST_LOUDER = 1.5
 # Of fewer links than this, one that is broken can move the median.
 _FEWEST_FOR_MEDIAN = 3
 _CHANCE_OF_MEDIAN = 6.0
@@ -34,16 +32,12 @@ def _median_over_mean(samples: Real) -> Real:
     return (1 - 1 / (9 * samples)) ** 3
 
 
-def _tail(samples: Real) -> Real:
-    """How many times its mean such a sum may reach by chance."""
-    return 1 + 4 / np.sqrt(samples) + 8 / samples
-
-
-class Misfit(Struct, frozen=True, dict=True):
+class Misfit(Struct, frozen=True):
     """Each array is [link], summed over the band.
 
     Attributes:
         difference, strength: |g_ij - g_ji|^2 and |g|^2, in noise variances.
+        residual: The first over the second.
         pull, precision: What the link asks of log f_i - log f_j times its precision, and that precision, if noise
             were all that is wrong with it.
         weight: Its precision in the fit, which allows for more.
@@ -53,43 +47,41 @@ class Misfit(Struct, frozen=True, dict=True):
     sums: LinkSums
     difference: Real
     strength: Real
+    residual: Real
     pull: Complex
     precision: Real
     weight: Real
     outlying: float
 
-    @cached_property
-    def residual(self) -> Real:
-        """[link]."""
-        return divide(self.difference, self.strength)
-
-    def held_out(self, reference: int) -> tuple[Real, Mask]:
-        """[link]: how many times its misfit grows when the fit is made without it, and whether the rest can stand in.
+    def held_out(self, reference: int, heard: Mask) -> tuple[float | None, Real]:
+        """With each link in turn left out of the fit: the mean residual, and `excess` [link].
 
         A fit that absorbs a share h of a link's error leaves 1 - h of it, so no fit has to be made again. The scatter
-        between the link's rounds is the same either way.
+        between the link's rounds is the same either way. The mean is over the `heard` links that the rest can stand in
+        for, and None without any.
         """
-        spare = 1 - self.sums.graph.pattern.leverage(self.weight, reference)
-        lasting = 1 - np.minimum(self.sums.scatter / (self.difference + 1e-30), 1)
-        return 1 + lasting * (np.maximum(spare, _LEAST_SPARE) ** -2 - 1), spare > _LEAST_SPARE / 2
+        leverage, excess = self.sums.graph.pattern.leverage(self.weight, reference), self.excess()
+        total, count = judging.hold_out(leverage, self.difference, self.sums.scatter, self.residual, heard, excess)
+        return total / count if count else None, excess
 
     def louder(self) -> float | None:
         """How many times its stated variance the links' ratios show, if no more than that is wrong with any.
 
         Averaged over many rounds, that may be several times: a small share of the noise is the same in each.
         """
-        sums, difference = self.sums, self.difference.sum()
-        rounds, samples = sums.rounds, self._samples(sums.rounds)
-        if difference > _MOST_LOUDER * rounds.sum() or (self.difference > _MOST_LOUDER * rounds * _tail(samples)).any():
+        sums = self.sums
+        explained, lasting, measured, samples = judging.loudness(
+            self.difference, sums.scatter, sums.rounds, sums.measured, sums.noise_span
+        )
+        if not explained:
             return None
-        if (spare := self.spare_fraction(sums.present)) < 1e-6 or not sums.present.any():
+        if (spare := self.spare_fraction(sums.present)) < 1e-6 or not measured:
             return 1.0
-        lasting = (difference - sums.scatter.sum()) / (spare * sums.variance_scale * sums.measured.sum())
-        return max(float(lasting) / (1 + 2 / math.sqrt(spare * (sums.measured / sums.noise_span).sum())), 1)
+        return max(lasting / (spare * sums.variance_scale * measured) / (1 + 2 / math.sqrt(spare * samples)), 1)
 
     def spare_fraction(self, links: Mask) -> float:
         """The share of links beyond those that the fit can match exactly."""
-        linked = self.sums.graph.total(links, links)
+        linked = self.sums.graph.degree(links)
         return 1 - (int(np.count_nonzero(linked)) - 1) / max(int(np.count_nonzero(links)), 1)
 
     def _expected(self, links: Mask) -> Real:
@@ -113,9 +105,9 @@ class Misfit(Struct, frozen=True, dict=True):
 
     def excess(self) -> Real:
         """[link], the residual that noise cannot account for, even by an unlucky draw."""
-        rounds = self.sums.rounds
-        allowed = rounds + 4 * rounds / np.sqrt(self._samples(rounds))
-        return divide(np.maximum(self.difference - allowed, 0), self.strength)
+        found = np.empty(len(self.difference))
+        judging.excess(self.difference, self.strength, self.sums.rounds, self.sums.noise_span, found)
+        return found
 
     def extra_variance(self, heard: Mask) -> Real:
         """[link], the variance, beyond that of the noise, of the ratio that a link gives over all its rounds.
@@ -164,7 +156,7 @@ class _Disagreement(Struct, frozen=True, dict=True):
             # Jitter is in phase alone, so each sample has one degree of freedom, and a long tail.
             return beyond / _median_over_mean(self.samples / 2)
 
-        degree = graph.total(heard * 1.0, heard * 1.0)
+        degree = graph.degree(heard)
         fewest = np.maximum(np.minimum(degree[graph.first], degree[graph.second]), 1)
         own = graph.median(unexplained(fewest), heard) * (degree >= _FEWEST_FOR_MEDIAN)
         overall = max(median(unexplained(float(heard.sum()))[heard]), 0)
@@ -175,6 +167,6 @@ class _Disagreement(Struct, frozen=True, dict=True):
         """[link], the variance that a link shows on top of `usual` [link]."""
         samples = self.samples
         # Jitter may be common to the band, and then has only one sample a round.
-        allowed = self.expected * _tail(samples) + usual * self.misfit.strength * _tail(np.maximum(self.rounds, 1))
+        allowed = self.expected * tail(samples) + usual * self.misfit.strength * tail(np.maximum(self.rounds, 1))
         # One or two samples say little of a link's own variance, so it is drawn towards the usual one.
         return divide(np.maximum(self.found - allowed, 0), self.misfit.strength) * samples / (samples + _PRIOR_SAMPLES)

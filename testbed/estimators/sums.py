@@ -9,7 +9,7 @@ from msgspec.structs import replace
 
 from testbed.kernels import sums as kernels
 from testbed.kernels.running import Floats, lanes, tiles_of
-from testbed.model.arrays import Complex, Mask, Real, power
+from testbed.model.arrays import Complex, Mask, Real, every, power, some
 from testbed.model.graph import Graph
 from testbed.model.links import Links
 
@@ -38,8 +38,8 @@ class LinkSums(Struct, frozen=True, dict=True):
     def from_links(cls, links: Links) -> Self:
         count, subcarriers = len(links.noise_span), links.h.shape[1]
         packed, totals = lanes(count, tiles_of(subcarriers), kernels.PLANES), np.empty((kernels.TOTALS, count))
-        apart_rad = links.turn_rad[1] - links.turn_rad[0]
-        turn = np.exp(1j * apart_rad) if apart_rad.any() else np.ones(apart_rad.shape, dtype=np.complex128)
+        turn = np.empty(links.turn_rad.shape[1:], dtype=np.complex128)
+        turn[:] = np.exp(1j * (links.turn_rad[1] - links.turn_rad[0])) if some(links.turn_rad) else 1
         inputs = (links.h, links.scale, links.noise, links.rows, links.noise_rows, turn)
         kernels.add_rounds(*inputs, packed, totals, count=count, work=turn.size * subcarriers)
         return cls(links.graph, subcarriers, packed, totals, np.ones(count, dtype=np.float32), links.noise_span)
@@ -66,7 +66,7 @@ class LinkSums(Struct, frozen=True, dict=True):
 
     def only(self, links: Mask) -> Self:
         """As if only `links` [link] had been measured."""
-        return self if links.all() else replace(self, scale=self.scale * links, totals=self.totals * links)
+        return self if every(links) else replace(self, scale=self.scale * links, totals=self.totals * links)
 
     def only_at(self, keep: Mask) -> Self:
         """As if only `keep` [link, subcarrier] had been measured."""
@@ -132,7 +132,7 @@ class LinkSums(Struct, frozen=True, dict=True):
     @cached_property
     def has_gaps(self) -> bool:
         """Whether any link was measured on only part of the band."""
-        return bool(self.measured.sum() != self.subcarriers * np.count_nonzero(self.measured))
+        return bool(np.count_nonzero(self.measured == self.subcarriers) != np.count_nonzero(self.present))
 
     # For each subcarrier, in double precision.
 

@@ -34,11 +34,10 @@ class Weighted(Struct, frozen=True, dict=True):
 
     @cached_property
     def _table(self) -> Floats:
-        sums, snr = self.sums, self.sums.two_way_snr
-        table = np.empty((len(snr), 4), dtype=np.float32)
-        table[:, likelihood.SCALE], table[:, likelihood.JITTER] = sums.scale, self.jitter / sums.variance_scale
-        table[:, likelihood.PULL] = worth = snr / (snr + 0.5) / sums.variance_scale
-        table[:, likelihood.PRECISION] = worth * snr / (snr + 1)
+        sums = self.sums
+        table = np.empty((len(sums.scale), 4), dtype=np.float32)
+        table[:, likelihood.JITTER] = self.jitter
+        likelihood.weigh(sums.two_way_snr, sums.scale, float(sums.variance_scale), table)
         return table
 
     def descend(self, f: Complex, reference: int, most_steps: int) -> Descent:
@@ -50,17 +49,18 @@ class Weighted(Struct, frozen=True, dict=True):
 
     def misfit(self, f: Complex) -> Misfit:
         sums, table = self.sums, self._table
-        found = np.empty((likelihood.MEASURES, len(table)))
-        inputs = (sums.packed, sums.graph.pattern, table, self.shed, np.ascontiguousarray(f, dtype=np.complex64), found)
-        likelihood.measure(*inputs, count=len(table), work=sums.work)
+        found, pull = np.empty((likelihood.MEASURES, len(table))), np.empty(len(table), dtype=np.complex128)
+        inputs = (sums.packed, sums.graph.pattern, table, self.shed, np.ascontiguousarray(f, dtype=np.complex64))
+        likelihood.measure(*inputs, found, pull, count=len(table), work=sums.work)
         return Misfit(
             sums,
             difference=found[likelihood.DIFFERENCE],
             strength=found[likelihood.STRENGTH],
-            pull=(found[likelihood.PULL_REAL] + 1j * found[likelihood.PULL_IMAG]) * table[:, likelihood.PULL],
-            precision=found[likelihood.STRENGTH] * table[:, likelihood.PRECISION],
-            weight=found[likelihood.WEIGHTED_STRENGTH] * table[:, likelihood.PRECISION],
-            outlying=float(found[likelihood.OUTLYING].sum()),
+            residual=found[likelihood.RESIDUAL],
+            pull=pull,
+            precision=found[likelihood.BY_NOISE],
+            weight=found[likelihood.WEIGHT],
+            outlying=float(np.add.reduce(found[likelihood.OUTLYING])),
         )
 
     def slope(self, f: Complex, share: Real) -> tuple[Complex, Floats]:

@@ -4,7 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from testbed.kernels.running import kernel
+from testbed.kernels.running import kernel, part
+from testbed.kernels.sums import ROUNDS, SCATTER, TWO_WAY_SNR
+
+CLEAR_SNR, _GONE = 3.0, 30.0
+
+
+def has_gone(snr_before: Any, snr: Any) -> Any:
+    return snr_before > _GONE * (snr + 0.1)
+
+
+_has_gone = part(has_gone)
 
 
 @kernel
@@ -44,39 +54,54 @@ def radio_turns(first: Any, second: Any, radio: Any, change: Any, matrix: Any, t
 
 
 @kernel
-def largest_level_change(first: Any, second: Any, before: Any, after: Any, levels: Any) -> float:
-    """The most that 1 plus an antenna's summed SNRs [link] has grown or shrunk by. `levels` is [2, antenna]."""
-    levels[:] = 1
+def level_change(first: Any, second: Any, before: Any, after: Any, levels: Any) -> Any:
+    """The most that 1 plus an antenna's summed SNRs [link] has grown or shrunk by, and whether any link has gone.
+
+    `levels` is [2, antenna].
+    """
+    levels[:], any_gone = 1, False
     for link in range(len(first)):
+        any_gone = any_gone or _has_gone(before[link], after[link])
         for end in (first[link], second[link]):
             levels[0, end] += before[link]
             levels[1, end] += after[link]
     largest = 1.0
     for antenna in range(levels.shape[1]):
         largest = max(largest, levels[0, antenna] / levels[1, antenna], levels[1, antenna] / levels[0, antenna])
-    return largest
+    return largest, any_gone
 
 
 @kernel
-def added_misfit(first: Any, second: Any, added: Any, snr: Any, samples: Any, clear_snr: float, sums: Any) -> Any:
-    """Of `added` [link]: the largest of the antennas' means, weighted by `snr`; and over the clear links, the mean.
+def added_misfit(
+    first: Any, second: Any, totals: Any, fade: float, subcarriers: int, noise_span: Any, sums: Any
+) -> Any:
+    """Of the scatter that a merge added on a subcarrier: the largest antenna's mean, and the clear links' mean.
 
-    Also those links' `samples`, summed. `sums` is [2, antenna].
+    Also those links' new samples, summed. `totals` are the old, new and merged ones, and `sums` is [2, antenna].
     """
+    old, new, merged = totals
     sums[:] = 0
     clear_total, clear_links, clear_samples = 0.0, 0, 0.0
     for link in range(len(first)):
+        added, snr = (merged[SCATTER, link] - fade * old[SCATTER, link]) / subcarriers, merged[TWO_WAY_SNR, link]
+        # A weak link cannot show a change, so each has a say in proportion to its strength.
         for end in (first[link], second[link]):
-            sums[0, end] += snr[link] * added[link]
-            sums[1, end] += snr[link]
-        if snr[link] > clear_snr:
-            clear_total, clear_links, clear_samples = (
-                clear_total + added[link],
-                clear_links + 1,
-                clear_samples + samples[link],
-            )
+            sums[0, end] += snr * added
+            sums[1, end] += snr
+        if snr > CLEAR_SNR:
+            clear_total, clear_links = clear_total + added, clear_links + 1
+            clear_samples += new[ROUNDS, link] / noise_span[link]
     largest = 0.0
     for antenna in range(sums.shape[1]):
         if sums[1, antenna] > 0:
             largest = max(largest, sums[0, antenna] / sums[1, antenna])
     return largest, clear_total / max(clear_links, 1), clear_samples
+
+
+@kernel
+def pool_precision(pair: Any, totals: Any, noise_span: Any, precision: Any) -> None:
+    """Adds that of each link's phase across the band to `precision` [pair, 1]. `pair` is -1 inside a radio."""
+    for link in range(len(pair)):
+        if pair[link] >= 0:
+            snr = totals[TWO_WAY_SNR, link]
+            precision[pair[link], 0] += totals[ROUNDS, link] / noise_span[link] * snr**2 / (snr + 0.5)

@@ -22,6 +22,25 @@ _FLATTERY = 12.0
 _JUMP_DEVIATIONS, _LEAST_JUMP_RAD, _ROUNDS_TO_JUDGE = 6.0, np.radians(5), 6
 
 
+@kernel
+def radio_steps(before: Any, after: Any, radio: Any, anchor: int, turned: Any, step_rad: Any) -> float:
+    """Each radio's turn against the `anchor`'s between two [antenna, subcarrier], NaN if unknown. Returns the largest.
+
+    `turned` [radio] starts as zeros. An antenna with any NaN has no say.
+    """
+    for antenna in range(len(radio)):
+        change = 0j
+        for n in range(before.shape[1]):
+            change += after[antenna, n] * before[antenna, n].conjugate()
+        turned[radio[antenna]] += 0 if np.isnan(change) else change
+    largest = 0.0
+    for n in range(len(turned)):
+        change = turned[n] * turned[anchor].conjugate()
+        step_rad[n] = np.nan if change == 0 or n == anchor else np.arctan2(change.imag, change.real)
+        largest = abs(step_rad[n]) if abs(step_rad[n]) > largest else largest
+    return largest
+
+
 @part
 def _start(bank: Any, status: Any, period_s: float) -> None:
     for m in range(bank.shape[1]):

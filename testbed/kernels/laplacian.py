@@ -28,8 +28,8 @@ from testbed.kernels.team import Shared, scratch
 
 # Stands in for an antenna with no link, and is far below the precision of any link that is used.
 PRIOR_PRECISION = 1e-3
-# Taken together, such antennas go through the memory of their neighbours' links once and not four times.
-_TWINS = 4
+# Taken together, antennas with the same neighbours pass over those neighbours' links once and not four times.
+_BLOCK = 4
 
 
 class Pattern(NamedTuple):
@@ -79,6 +79,16 @@ class Pattern(NamedTuple):
         return sides.astype(np.float64)
 
 
+@part
+def _were_joined(start: Ints, other: Ints, slots_before: Ints, column: int) -> bool:
+    """Whether all of a column's antennas were in the column before, which has linked them to each other."""
+    for at in range(start[column], start[column + 1]):
+        place = slots_before[other[at]]
+        if not (start[column - 1] <= place < start[column] and other[place] == other[at]):
+            return False
+    return True
+
+
 @kernel
 def _eliminate(first: Ints, second: Ints, order: Ints, start: Ints, other: Ints, slot: Ints, degree: Ints) -> None:
     """Always the antenna with the fewest links, which keeps the new ones few. Until then `slot` is -1 for a link."""
@@ -100,6 +110,8 @@ def _eliminate(first: Ints, second: Ints, order: Ints, start: Ints, other: Ints,
                 degree[antenna] -= 1
                 count += 1
         start[column + 1] = count
+        if column and _were_joined(start, other, slot[order[column - 1]], column):
+            continue
         # Slots of 0 and more are those of antennas that have gone, so among these 0 still means no link.
         for one in range(start[column], count):
             for two in range(start[column], count):
@@ -123,19 +135,37 @@ def _share(pattern: Pattern, weights: Floats, column: int, at: Any) -> Any:
 
 
 @part
-def _twins(pattern: Pattern, column: int) -> bool:
-    """Whether the four antennas that go from `column` on have the same neighbours, as those of one group do."""
-    start = pattern.start
-    if column < 0 or column + _TWINS >= len(start):
+def _is_block(pattern: Pattern, column: int) -> bool:
+    """Whether the four antennas that go from `column` on have the same neighbours but for each other.
+
+    Those are the tail of each one's list. The head has none of the others, as in a group, or all that go after it.
+    """
+    start, other = pattern.start, pattern.other
+    if column < 0 or column + _BLOCK >= len(start):
         return False
-    first, count = start[column], start[column + 1] - start[column]
-    for n in range(1, _TWINS):
-        if start[column + n + 1] - start[column + n] != count:
+    stop = start[column + _BLOCK]
+    count = stop - start[column + _BLOCK - 1]
+    for own in range(column, column + _BLOCK - 1):
+        head = start[own + 1] - start[own] - count
+        if head != 0 and head != column + _BLOCK - 1 - own:
             return False
-    for at in range(first, first + (_TWINS - 1) * count):  # noqa: SIM110 (numba compiles no generator)
-        if pattern.other[at] != pattern.other[at + count]:
-            return False
+        for n in range(head):
+            if other[start[own] + n] != pattern.order[own + 1 + n]:
+                return False
+        for n in range(1, count + 1):
+            if other[start[own + 1] - n] != other[stop - n]:
+                return False
     return True
+
+
+@part
+def _tails(pattern: Pattern, column: int, together: int) -> Any:
+    """Where the first column's tail begins and ends, and how far on those of a block's other three lie."""
+    start, last = pattern.start, column + together
+    stop = start[column + 1]
+    first = stop - (start[last] - start[last - 1])
+    further = (start[min(column + 2, last)] - stop, start[min(column + 3, last)] - stop, start[last] - stop)
+    return np.uint32(first), np.uint32(stop), (np.uint32(further[0]), np.uint32(further[1]), np.uint32(further[2]))
 
 
 @kernel
@@ -143,40 +173,34 @@ def factor(pattern: Pattern, reference: int, weights: Floats) -> None:
     """In place: at each antenna one over its pivot, and at each link its weight when its first end went."""
     other, slot, own, column = pattern.other, pattern.slot, len(pattern.other), 0
     while column < len(pattern.order):
-        together = _TWINS if _twins(pattern, column) else 1
-        first, stop = np.uint32(pattern.start[column]), np.uint32(pattern.start[column + 1])
-        count = np.uint32(stop - first)
-        for n in range(together):
-            gone = pattern.order[column + n]
+        together = _BLOCK if _is_block(pattern, column) else 1
+        first, stop, (two, three, four) = _tails(pattern, column, together)
+        for one in range(column, column + together):
+            gone, begin, end = pattern.order[one], np.uint32(pattern.start[one]), np.uint32(pattern.start[one + 1])
             ground = pivot = load(weights, (own + gone,))
-            for at in range(first, stop):
-                pivot += load(weights, (at + n * count,))
+            for at in range(begin, end):
+                pivot += load(weights, (at,))
             over_pivot = spread(0.0) if gone == reference else inverse(pivot)
             grounded = spread(1.0) if gone == reference else ground * over_pivot
             store(weights, (own + gone,), over_pivot)
-            for at in range(first, stop):
+            for at in range(begin, end):
                 near = own + other[at]
-                store(weights, (near,), load(weights, (near,)) + load(weights, (at + n * count,)) * grounded)
-        for at in range(first, stop):
-            antenna, share = np.uint32(other[at]), _share(pattern, weights, column, at)
-            if together == 1:
-                for later in range(np.uint32(at + 1), stop):
+                store(weights, (near,), load(weights, (near,)) + load(weights, (at,)) * grounded)
+            for at in range(begin, end if together == 1 else np.uint32(end - (stop - first))):
+                antenna, share = np.uint32(other[at]), load(weights, (at,)) * over_pivot
+                for later in range(np.uint32(at + 1), end):
                     between = slot[antenna, np.uint32(other[later])]
                     store(weights, (between,), load(weights, (between,)) + share * load(weights, (later,)))
-                continue
-            second, third = (
-                _share(pattern, weights, column + 1, at + count),
-                _share(pattern, weights, column + 2, at + 2 * count),
-            )
-            fourth = _share(pattern, weights, column + 3, at + 3 * count)
+        for at in range(first, stop if together > 1 else first):
+            antenna, share = np.uint32(other[at]), _share(pattern, weights, column, at)
+            second = _share(pattern, weights, column + 1, at + two)
+            third = _share(pattern, weights, column + 2, at + three)
+            fourth = _share(pattern, weights, column + 3, at + four)
             for later in range(np.uint32(at + 1), stop):
                 between = slot[antenna, np.uint32(other[later])]
-                added = (
-                    load(weights, (between,))
-                    + share * load(weights, (later,))
-                    + second * load(weights, (later + count,))
-                )
-                added += third * load(weights, (later + 2 * count,)) + fourth * load(weights, (later + 3 * count,))
+                added = load(weights, (between,)) + share * load(weights, (later,))
+                added += second * load(weights, (later + two,))
+                added += third * load(weights, (later + three,)) + fourth * load(weights, (later + four,))
                 store(weights, (between,), added)
         column += together
 
@@ -197,15 +221,35 @@ def substitute(pattern: Pattern, shares: Floats, x: Floats) -> None:
         store(x, (gone,), value * load(shares, (own + gone,)))
 
 
+@part
+def _finish_column(pattern: Pattern, shares: Floats, inverted: Floats, column: int, tail: int) -> Any:
+    """Adds what the head of its list gives, to what its `tail` has given. Returns the diagonal."""
+    other, slot, own = pattern.other, pattern.slot, len(pattern.other) + pattern.order[column]
+    begin, end = np.uint32(pattern.start[column]), np.uint32(pattern.start[column + 1])
+    over_pivot, middle = load(shares, (own,)), np.uint32(end - tail)
+    for head in range(begin, middle):
+        antenna, share, entry = np.uint32(other[head]), load(shares, (head,)) * over_pivot, spread(0.0)
+        for at in range(begin, end):
+            known = load(inverted, (slot[antenna, np.uint32(other[at])],))
+            entry += known * load(shares, (at,))
+            if at >= middle:
+                store(inverted, (at,), load(inverted, (at,)) + known * share)
+        store(inverted, (head,), entry * over_pivot)
+    diagonal = spread(1.0)
+    for at in range(begin, end):
+        diagonal += load(shares, (at,)) * load(inverted, (at,))
+    store(inverted, (own,), diagonal * over_pivot)
+    return diagonal * over_pivot
+
+
 @kernel
 def invert(pattern: Pattern, shares: Floats, inverted: Floats, variance: Floats, tile: int) -> None:
     """The inverse's diagonal into a tile of `variance` [antenna, column], from its entries on the pattern alone."""
     other, slot, own, column = pattern.other, pattern.slot, len(pattern.other), len(pattern.order)
     while column > 0:
-        together = _TWINS if _twins(pattern, column - _TWINS) else 1
+        together = _BLOCK if _is_block(pattern, column - _BLOCK) else 1
         column -= together
-        first, stop = np.uint32(pattern.start[column]), np.uint32(pattern.start[column + 1])
-        count = np.uint32(stop - first)
+        first, stop, further = _tails(pattern, column, together)
         # Two rows at a time, so that no sum waits for its own last step.
         for at in range(first, stop, 2):
             beside = min(np.uint32(at + 1), np.uint32(stop - 1))
@@ -217,20 +261,17 @@ def invert(pattern: Pattern, shares: Floats, inverted: Floats, variance: Floats,
                 known = join(load(inverted, (slot[one, antenna],)), load(inverted, (slot[two, antenna],)))
                 rows += known * load(shares, (through,))
                 if together > 1:
-                    second += known * load(shares, (through + count,))
-                    third += known * load(shares, (through + 2 * count,))
-                    fourth += known * load(shares, (through + 3 * count,))
+                    second += known * load(shares, (through + further[0],))
+                    third += known * load(shares, (through + further[1],))
+                    fourth += known * load(shares, (through + further[2],))
             for n in range(together):
                 found = (rows, second, third, fourth)[n] * load(shares, (own + pattern.order[column + n],))
-                store(inverted, (at + n * count,), real(found))
-                store(inverted, (beside + n * count,), imag(found))
-        for n in range(together):
-            gone, diagonal = pattern.order[column + n], spread(1.0)
-            for at in range(first + n * count, stop + n * count):
-                diagonal += load(shares, (at,)) * load(inverted, (at,))
-            diagonal *= load(shares, (own + gone,))
-            store(inverted, (own + gone,), diagonal)
-            store_row(variance, (gone, tile * LANES), diagonal)
+                on = pattern.start[column + n + 1] - stop
+                store(inverted, (at + on,), real(found))
+                store(inverted, (beside + on,), imag(found))
+        for last in range(column + together - 1, column - 1, -1):
+            diagonal = _finish_column(pattern, shares, inverted, last, stop - first)
+            store_row(variance, (pattern.order[last], tile * LANES), diagonal)
 
 
 @Shared

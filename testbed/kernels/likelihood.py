@@ -6,6 +6,8 @@ by, what its pull is, what its precision is, and its jitter.
 
 from typing import Any
 
+import numpy as np
+
 from testbed.kernels.lanes import (
     LANES,
     anywhere,
@@ -32,8 +34,8 @@ from testbed.kernels.sums import BACKWARD_NOISE, FORWARD_NOISE, A, B, S, look_ah
 from testbed.kernels.team import Shared
 
 SCALE, PULL, PRECISION, JITTER = range(4)
-# What `measure` gives for each link.
-DIFFERENCE, STRENGTH, PULL_REAL, PULL_IMAG, WEIGHTED_STRENGTH, OUTLYING, MEASURES = range(7)
+# What `measure` gives for each link, as in `Misfit`. `BY_NOISE` is its `precision`.
+DIFFERENCE, STRENGTH, RESIDUAL, BY_NOISE, WEIGHT, OUTLYING, MEASURES = range(7)
 # Stop once a step is this small a part of the error that the noise leaves anyway, or is mere rounding.
 SETTLED, ROUNDING = 1e-3, 2e-6
 # Far from the optimum the cost is not quadratic.
@@ -42,6 +44,15 @@ LONGEST_STEP = 0.7
 OUTLIER = 14.0
 # After a shorter step than this, the last factorisation still serves.
 _SAME_SLOPES = 0.15
+
+
+@kernel
+def weigh(snr: Any, scale: Floats, variance_scale: float, weights: Floats) -> None:
+    """Completes `weights`, which holds only the jitter."""
+    for link in range(len(snr)):
+        worth = snr[link] / (snr[link] + 0.5) / variance_scale
+        weights[link, SCALE], weights[link, JITTER] = scale[link], weights[link, JITTER] / variance_scale
+        weights[link, PULL], weights[link, PRECISION] = worth, worth * snr[link] / (snr[link] + 1)
 
 
 @part
@@ -144,9 +155,18 @@ def descend(
 
 @Shared
 def measure(
-    sums: Floats, pattern: Pattern, weights: Floats, shed: bool, f: Any, found: Any, _thread: int, first: int, stop: int
+    sums: Floats,
+    pattern: Pattern,
+    weights: Floats,
+    shed: bool,
+    f: Any,
+    found: Any,
+    pulled: Any,
+    _thread: int,
+    first: int,
+    stop: int,
 ) -> None:
-    """Each of a range of links summed over the band, into `found` [measure, link].
+    """Each of a range of links summed over the band, into `found` [measure, link] and `pulled` [link].
 
     `OUTLYING` is how far differences go beyond what noise and jitter allow, in those variances.
     """
@@ -165,9 +185,11 @@ def measure(
             pulls += pull
             weighted += strength * trust
             outlying += larger(difference - allowed, 0) * trust
-        found[DIFFERENCE, link], found[STRENGTH, link] = total(differences), total(strengths)
-        found[PULL_REAL, link], found[PULL_IMAG, link] = total(real(pulls)), total(imag(pulls))
-        found[WEIGHTED_STRENGTH, link], found[OUTLYING, link] = total(weighted), total(outlying)
+        apart, size, worth = np.float64(total(differences)), np.float64(total(strengths)), weights[link, PRECISION]
+        found[DIFFERENCE, link], found[STRENGTH, link] = apart, size
+        found[RESIDUAL, link], found[OUTLYING, link] = 0 if size == 0 else apart / size, total(outlying)
+        found[BY_NOISE, link], found[WEIGHT, link] = size * worth, np.float64(total(weighted)) * worth
+        pulled[link] = complex(total(real(pulls)), total(imag(pulls))) * np.float64(weights[link, PULL])
 
 
 @kernel

@@ -42,6 +42,20 @@ def label_components(first: Any, second: Any, present: Any, label: Any) -> None:
 
 
 @kernel
+def list_neighbours(first: Any, second: Any, start: Ints, link: Ints, other: Ints) -> None:
+    """Fills what `Graph.neighbours` gives, from the back of each antenna's list. `start` begins as zeros."""
+    for at in range(len(first)):
+        start[first[at]] += 1
+        start[second[at]] += 1
+    for antenna in range(1, len(start)):
+        start[antenna] += start[antenna - 1]
+    for own, far in ((second, first), (first, second)):
+        for at in range(len(own) - 1, -1, -1):
+            start[own[at]] -= 1
+            link[start[own[at]]], other[start[own[at]]] = at, far[at]
+
+
+@kernel
 def best_connected_first(
     start: Ints, link: Ints, other: Ints, strength: Any, reference: int, order: Ints, tied: Any
 ) -> None:

@@ -22,8 +22,8 @@ from testbed.kernels.handover import add, call, exchange, peek, posted, relax
 from testbed.kernels.running import Floats, kernel, lanes, part
 
 THREADS = min(len(os.sched_getaffinity(0)), 4)
-# In values of a link on a subcarrier: what is worth waking a helper for, handing to one that is awake, and one part.
-_WORK_TO_WAKE, _WORK_TO_SHARE, _WORK_PER_PART = 100_000, 10_000, 1000
+# In values of a link on a subcarrier: what is worth waking a helper for, and one part.
+_WORK_TO_WAKE, _WORK_PER_PART = 100_000, 1000
 _MOST_PARTS = 64
 # About a millisecond's worth. A system call slows the core's other hardware thread, so only a few looks give way.
 _LOOKS, _GIVE_WAY_EVERY, _NAP_US = 50_000, 1000, 50
@@ -51,7 +51,7 @@ def _take_parts(board: Any, thread: int) -> None:
 
 
 @kernel
-def _deal(board: Any, code: int, arguments: int, count: int, parts: int, wake: bool) -> None:
+def _deal(board: Any, code: int, arguments: int, count: int, parts: int) -> None:
     # Another of the program's threads may have the team.
     if parts < 2 or exchange(board, _TAKEN, 1):
         call(code, arguments, 0, 0, count)
@@ -59,7 +59,7 @@ def _deal(board: Any, code: int, arguments: int, count: int, parts: int, wake: b
     board[_CODE], board[_ARGUMENTS], board[_COUNT], board[_PARTS] = code, arguments, count, parts
     board[_FRONT], board[_BACK], board[_DONE], board[_RESTING] = 0, parts - 1, 0, 0
     exchange(board, _LEFT, parts)
-    for _ in range(exchange(board, _ASLEEP, 0) if wake else 0):
+    for _ in range(exchange(board, _ASLEEP, 0)):
         _ring(board[_BELL:].ctypes.data)
     _take_parts(board, 0)
     looks = 0
@@ -149,9 +149,9 @@ def rest() -> None:
 _body: Any = None
 
 
-def _dealt(board: Any, count: int, parts: int, wake: bool, arguments: Any) -> None:
+def _dealt(board: Any, count: int, parts: int, arguments: Any) -> None:
     code, held = posted(_body, arguments)
-    _deal(board, code, held, count, parts, wake)
+    _deal(board, code, held, count, parts)
 
 
 class Shared:
@@ -167,10 +167,12 @@ class Shared:
 
     def __call__(self, *arguments: Any, count: int, work: int) -> None:
         """Covers range(count), on as many cores as `work` is worth."""
-        parts, wake = 1, work >= _WORK_TO_WAKE
-        if _team.gather() if wake else work >= _WORK_TO_SHARE and _team.board[_ASLEEP] < len(_team._helpers):
+        if work >= _WORK_TO_WAKE and _team.gather():
             parts = min(count, work // _WORK_PER_PART, _MOST_PARTS)
-        self._dealt(_team.board, count, parts, wake, arguments)
+        else:
+            # The passes that follow a small one are small too.
+            parts = _team.board[_RESTING] = 1
+        self._dealt(_team.board, count, parts, arguments)
 
 
 @lru_cache(maxsize=32)

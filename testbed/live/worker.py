@@ -21,6 +21,8 @@ from testbed.model.tally import SKIPPED
 from testbed.pipeline import Pipeline
 
 _QUEUED_PER_SUBSCRIBER = 16
+# A local socket then takes a calibration in one write. TCP finds its own size, and no longer would.
+_LOCAL_BUFFER_BYTES = 2**21
 _QUEUED_CAPTURES, _QUEUED_RESULTS = 256, 64
 _LOOK_AGAIN_S = 0.1
 # A helper gets this long, or as many times this worker's own slowest round.
@@ -115,6 +117,8 @@ def serve(node: Node) -> None:
     node.reader.late_joiner = work.first_round > 0
     socket = node.context.socket(zmq.PUB)
     socket.setsockopt(zmq.SNDHWM, _QUEUED_PER_SUBSCRIBER)
+    if work.publish.startswith("ipc://"):
+        socket.setsockopt(zmq.SNDBUF, _LOCAL_BUFFER_BYTES)
     with guarding(socket, work.keys), ExitStack() as stack:
         address = bind(socket, work.publish, "publish")
         helpers = None if work.helpers is None else stack.enter_context(Helpers(node, work, work.helpers))

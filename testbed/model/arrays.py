@@ -19,9 +19,28 @@ def power(values: Complex) -> Real:
 
 def divide(numerator: Any, denominator: Any) -> Any:
     """numerator / denominator, and 0 where the denominator is 0, as it is for what was not measured."""
-    if isinstance(denominator, np.ndarray) and np.count_nonzero(denominator) == denominator.size:
+    if isinstance(denominator, np.ndarray) and every(denominator):
         return numerator / denominator
     return numerator / np.where(denominator == 0, np.inf, denominator)
+
+
+# A round asks these dozens of times, and numpy's own methods take four times as long on a short array.
+
+
+def some(values: NDArray[Any]) -> bool:
+    return bool(np.count_nonzero(values))
+
+
+def every(values: NDArray[Any]) -> bool:
+    return bool(np.count_nonzero(values) == values.size)
+
+
+def largest(values: NDArray[Any]) -> float:
+    return values.item(values.argmax())
+
+
+def smallest(values: NDArray[Any]) -> float:
+    return values.item(values.argmin())
 
 
 def median(values: Real) -> float:

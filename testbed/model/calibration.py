@@ -307,6 +307,12 @@ class Calibration:
         arrays = {name: getattr(self, name)[some].copy() for name in ("coefficient", "std", "frequency_hz")}
         return replace(self, **arrays, _tracking=None, matrix=None, coupling_m=0.0, user=(), user_coefficient=None)
 
+    def _followed(self, findings: tuple[Finding, ...], tracking: Tracking) -> Self:
+        """Every round needs it, and `replace` takes ten times as long."""
+        followed = object.__new__(type(self))
+        vars(followed).update(vars(self), findings=findings, _tracking=tracking)
+        return followed
+
     def _meta(self) -> Meta:
         fields = {name: getattr(self, name) for name in _META_FIELDS}
         # JSON has no place for numpy's own numbers.

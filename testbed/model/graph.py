@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from testbed.kernels.laplacian import Pattern
-from testbed.kernels.paths import label_components
+from testbed.kernels.paths import label_components, list_neighbours
 from testbed.kernels.running import Ints
-from testbed.model.arrays import Index, Mask, Real
+from testbed.model.arrays import Index, Mask, Real, every, some
 
 
 def alike_subcarriers(present: Mask) -> Iterator[tuple[Mask, list[int]]]:
@@ -52,7 +52,7 @@ class Graph:
 
     @cached_property
     def is_connected(self) -> bool:
-        return not self.components().any()
+        return not some(self.components())
 
     @cached_property
     def pattern(self) -> Pattern:
@@ -62,11 +62,18 @@ class Graph:
     @cached_property
     def neighbours(self) -> tuple[Ints, Ints, Ints]:
         """start, link and other: antenna a has the links link[start[a] : start[a + 1]] to those in `other`."""
-        ends = np.concatenate([self.first, self.second]).astype(np.int16)
-        by_antenna = np.argsort(ends, kind="stable").astype(np.int32)
-        start = np.searchsorted(ends[by_antenna], np.arange(self.antennas + 1)).astype(np.int32)
-        other = np.concatenate([self.second, self.first]).astype(np.int32)[by_antenna]
-        return start, by_antenna % np.int32(max(len(self.first), 1)), other
+        start, lists = np.zeros(self.antennas + 1, dtype=np.int32), np.empty((2, 2 * len(self.first)), dtype=np.int32)
+        list_neighbours(self.first, self.second, start, lists[0], lists[1])
+        return start, lists[0], lists[1]
+
+    def degree(self, among: Mask) -> Real:
+        """[antenna], how many of its links are in `among` [link]. Not to be written to."""
+        return self._degree if every(among) else self.total(among, among)
+
+    @cached_property
+    def _degree(self) -> Real:
+        start = self.neighbours[0]
+        return np.subtract(start[1:], start[:-1], dtype=np.float64)
 
     def numbering(self) -> Index:
         """[antenna, antenna], the number of the link between two antennas; -1 if there is none."""

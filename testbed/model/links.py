@@ -119,7 +119,7 @@ class Links(Struct, frozen=True, dict=True):
         if self.time_s is None:
             return np.zeros(len(self.noise_span))
         # A lone round measures every link, and the mean that allows for gaps is ten times slower.
-        return self.time_s.sum(axis=(0, 1)) / 2 if self.rounds == 1 else np.nanmean(self.time_s, axis=(0, 1))
+        return (self.time_s[0, 0] + self.time_s[1, 0]) / 2 if self.rounds == 1 else np.nanmean(self.time_s, axis=(0, 1))
 
     def without(self, antennas: Mask) -> Self:
         """As if the links of `antennas` [antenna] had not been measured."""

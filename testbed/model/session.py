@@ -109,4 +109,6 @@ class Round:
     @cached_property
     def peaks(self) -> Real:
         """[antenna], the largest I or Q."""
-        return np.concatenate([one.peaks if isinstance(one, Packed) else peaks_of(one) for one in self.captures])
+        return np.array(
+            [peak for one in self.captures for peak in (one.peaks if isinstance(one, Packed) else peaks_of(one))]
+        )

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from msgspec import Struct
 
-from testbed.model.arrays import Index, Mask, Real
+from testbed.model.arrays import Index, Mask, Real, every
 from testbed.model.capture import Capture
 from testbed.model.graph import Graph
 from testbed.model.links import Links
@@ -59,7 +59,7 @@ class Received(Struct, frozen=True):
     @property
     def reaches_all(self) -> bool:
         """Whether the links that have been sounded so far connect the array."""
-        return bool(self.sounded.all() or not self.graph.components(self.sounded).any())
+        return every(self.sounded) or not self.graph.components(self.sounded).any()
 
     @property
     def clipped(self) -> Mask:
@@ -110,6 +110,14 @@ class _Tuned:
     rows: Index
     after_start_s: Real
     beats: list[list[Beat]] = field(default_factory=list)
+
+
+class _Windows(Struct, frozen=True):
+    """What holds until windows are found again: `delay_s` and `outside` [direction, link], and `noise_span` [link]."""
+
+    delay_s: Real
+    outside: Mask
+    noise_span: Real
 
 
 class Receiver:
@@ -173,7 +181,7 @@ class Receiver:
 
         time_s = self._time_s[rows.of_direction].reshape(2, -1)
         sounded = np.isfinite(time_s[0])
-        middle_s = float(time_s.sum() / time_s.size if sounded.all() else time_s[:, sounded].mean())
+        middle_s = float(np.add.reduce(time_s, None) / time_s.size if every(sounded) else time_s[:, sounded].mean())
         beats = self._beats(tuned, captures) if rows.pilots is None or self._needs_beats else None
         if beats is not None and rows.pilots is None:
             before, self._offsets_hz = self._offsets_hz, fit_offsets(beats, len(self._padding), grid.numerology.fft_s)
@@ -190,13 +198,13 @@ class Receiver:
             grid,
             middle_s,
             offset_std_rad,
-            self._peaks.max(axis=0),
+            peak if schedule.cycle_rounds == 1 else self._peaks.max(axis=0),
             self._graph,
             sounded,
             snr,
             fit_gain,
-            self._delay_s[rows.of_direction].reshape(2, -1),
-            self._outside[rows.of_direction].reshape(2, -1),
+            self._windows.delay_s,
+            self._windows.outside,
             self._powers,
             self._offsets_hz,
         )
@@ -249,6 +257,9 @@ class Receiver:
         # A change of grid starts the average again, so it is made only when the old one is too coarse.
         grid = self._coarsest_grid()
         self._grid = grid if self._grid is None or grid.step < self._grid.step else self._grid
+        of_link = self._rows.of_direction.reshape(2, -1)
+        noise_span = np.maximum(self._noise_span[of_link].max(axis=0) / self._grid.step, 1)
+        self._windows = _Windows(self._delay_s[of_link], self._outside[of_link], noise_span)
         middle = np.repeat([reception.middle_sample for reception in receptions], [to.size for to in rows])
         flat = np.concatenate([to.ravel() for to in rows])
         return _Tuned(receptions, Separator(receptions, rows, self._grid), flat, middle / numerology.sample_rate_hz)
@@ -275,7 +286,7 @@ class Receiver:
             turn_rad[:, 0] = -2 * np.pi * since_s * [beat_hz, -beat_hz]
             sent_s = graph.total(since_s[1], since_s[0]) / np.maximum(graph.total(*np.ones(time_s.shape)), 1)
             std_rad = 2 * np.pi * offset_std_hz[radio] * np.abs(sent_s)
-        noise_span = np.maximum(np.maximum(*self._noise_span.reshape(2, -1)) / grid.step, 1)
+        noise_span = self._windows.noise_span
         return Links(
             graph, channels.h, 1.0, channels.noise_var, rows, rows, time_s[:, None], turn_rad, noise_span
         ), std_rad

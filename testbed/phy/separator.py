@@ -14,7 +14,7 @@ from testbed.kernels import pilots
 from testbed.kernels.lanes import LANES
 from testbed.kernels.running import Floats, Ints, lanes, tiles_of
 from testbed.kernels.team import THREADS
-from testbed.model.arrays import Complex, Index, Real
+from testbed.model.arrays import Complex, Index, Real, some
 from testbed.model.capture import Capture
 from testbed.phy.delay_fit import filter_of, model_of
 from testbed.phy.grid import Grid
@@ -170,4 +170,4 @@ class Separator:
             self._spectra.transform(captures, windows, heard)
             pilots.separate(heard, table, *fixed, count=len(table), work=_WORK_PER_SAMPLE * heard.size)
         moved = (self._residual > self._most_residual) | (self._residual < self._least_residual)
-        return [self._receptions[n] for n in np.unique(self._reception_of_comb[moved])] if moved.any() else []
+        return [self._receptions[n] for n in np.unique(self._reception_of_comb[moved])] if some(moved) else []

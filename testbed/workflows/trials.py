@@ -4,7 +4,7 @@ A `stamp` is not read. It is there so that the task is another once the code or 
 """
 
 import socket
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import chain
 from pathlib import Path
 from typing import Any
@@ -46,7 +46,8 @@ def replayed(path: str, keys: dict[str, Any], digest: str, stamp: object) -> Res
     if not is_recording(folder) or sources.recording_digest(stored := Recording(folder)) != digest:
         raise _elsewhere(folder, "Recordings")
     session = with_method(stored.session, keys)
-    return _figures(((session, round_) for round_ in stored.rounds()), lambda last: stored_truth(folder, last))
+    rounds = ((session, round_) for round_ in stored.rounds())
+    return _figures(rounds, lambda last: stored_truth(folder, last), stored.findings())
 
 
 def _elsewhere(path: Path, kind: str) -> InputError:
@@ -79,9 +80,11 @@ def _simulated_rounds(lab: Lab, rounds: int) -> Iterator[tuple[Session | None, R
 
 
 def _figures(
-    rounds: Iterable[tuple[Session | None, Round]], truth_of: Callable[[Calibration], Complex | None]
+    rounds: Iterable[tuple[Session | None, Round]],
+    truth_of: Callable[[Calibration], Complex | None],
+    of_files: Sequence[Finding] = (),
 ) -> Result:
-    """Of the last calibration, with the verdict and the findings of the whole run."""
+    """Of the last calibration, with the verdict and the findings of the whole run and `of_files`."""
     pipeline, tally, last, limit_deg = None, Tally(), None, 0.0
     for session, round_ in rounds:
         newest = None
@@ -93,7 +96,7 @@ def _figures(
         else:
             last = newest
             tally.add(round_.index, (), last.status, last.residual_db, last.findings)
-    summary = Summary(last, tally.used, tally.findings())
+    summary = Summary(last, tally.used, [*tally.findings(), *of_files])
     figures: Result = {
         "verdict": summary.status,
         "rounds_used": tally.used,

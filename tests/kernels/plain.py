@@ -62,6 +62,30 @@ def ml(sums, f, reference, jitter=0.0, steps=40):
     return f, np.einsum("kaa->ak", inverse)
 
 
+def louder(misfit):
+    sums, allowed = misfit.sums, 1.5 * misfit.sums.rounds
+    samples = np.maximum(sums.rounds / sums.noise_span, 1)
+    if misfit.difference.sum() > allowed.sum() or any(
+        misfit.difference > allowed * (1 + 4 / samples**0.5 + 8 / samples)
+    ):
+        return None
+    if (spare := 1 - (sums.graph.antennas - 1) / len(allowed)) == 0:
+        return 1
+    lasting = np.sum(misfit.difference - sums.scatter) / (spare * sums.measured.sum())
+    return max(lasting / (1 + 2 / np.sqrt(spare * np.sum(sums.measured / sums.noise_span))), 1)
+
+
+def held_out(misfit, leverage, heard):
+    """The mean residual, and each link's excess."""
+    sums, spare = misfit.sums, 1 - leverage.astype(float)
+    growth = 1 + (1 - np.minimum(sums.scatter / misfit.difference, 1)) * (np.maximum(spare, 0.25) ** -2 - 1)
+    allowed = sums.rounds * (1 + 4 / np.sqrt(np.maximum(sums.rounds / sums.noise_span, 1)))
+    counted = (misfit.residual * growth)[heard & (spare > 0.125)]
+    return counted.mean() if len(counted) else None, np.maximum(
+        misfit.difference - allowed, 0
+    ) / misfit.strength * growth
+
+
 def alternated(sums, f, a, b, steps=400):
     graph, (p, q) = sums.graph, sums.count / sums.noise
     for _ in range(steps):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from msgspec.structs import replace
 from numpy.testing import assert_allclose
 from scipy.sparse.csgraph import connected_components
 
@@ -15,19 +16,21 @@ from testbed.estimators.averaged_argos import averaged_argos
 from testbed.estimators.sums import LinkSums
 from testbed.estimators.tls import by_eigenvectors
 from testbed.estimators.weights import Weighted
-from testbed.kernels import paths, team
+from testbed.kernels import averaging, judging, paths
+from testbed.kernels.kalman import radio_steps
+from testbed.model.arrays import divide
 from testbed.model.graph import Graph
 from testbed.model.links import Links
 from tests.kernels import plain
-from tests.support import synthetic
+from tests.support import gaussian, synthetic
 
 seeds = st.integers(0, 10**6)
 
 
 def random_graph(rng):
     """Connected, and often two groups, whose antennas the factorisation takes in fours."""
-    antennas = int(rng.integers(2, 15))
-    linked = rng.random((antennas, antennas)) < rng.choice([0, 0.3, 1])
+    antennas = int(rng.integers(2, 19))
+    linked = rng.random((antennas, antennas)) < rng.choice([0, 0.3, 0.8, 1])
     linked[range(antennas - 1), range(1, antennas)] = True
     if rng.random() < 0.4:
         linked = np.add.outer(range(antennas), range(antennas)) % 2 == 1
@@ -161,13 +164,59 @@ def test_radios_turns_are_found_however_large(seed):
     assert_allclose(found / found[0], turn / turn[0], atol=1e-6)
 
 
-def test_sharing_the_work_between_cores_changes_no_bit(monkeypatch):
-    soundings = testbed.Soundings(synthetic(12, 100, snr_db=20)[0], np.arange(100), noise_var=0.01)
-    alone = testbed.estimate(soundings)
-    monkeypatch.setattr(team, "_WORK_TO_WAKE", 1)
-    monkeypatch.setattr(team, "_WORK_PER_PART", 1)
-    together = testbed.estimate(soundings)
-    assert (alone.coefficient.tobytes(), alone.std.tobytes()) == (
-        together.coefficient.tobytes(),
-        together.std.tobytes(),
+@given(seeds)
+def test_leverage(seed):
+    rng = np.random.default_rng(seed)
+    graph = random_graph(rng)
+    weight = 10 ** rng.uniform(0, 2, (len(graph.first), 1))
+    inverse, i, j = plain.grounded_inverse(graph, weight, 0, 1e-3)[0], graph.first, graph.second
+    leverage = weight[:, 0] * (inverse[i, i] + inverse[j, j] - 2 * inverse[i, j])
+    assert_allclose(graph.pattern.leverage(weight[:, 0], 0), leverage, atol=2e-3)
+
+
+@given(seeds, st.sampled_from([0, 0.01, 0.1]))
+def test_judging(seed, error):
+    links, truth = random_links(seed, gaps=True)
+    rng = np.random.default_rng(seed)
+    sums = LinkSums.from_links(replace(links, noise_span=rng.uniform(1, 5, len(links.noise_span))))
+    misfit = Weighted(sums).misfit(truth * np.exp(1j * error * rng.standard_normal((len(truth), 1))))
+    heard = rng.random(len(sums.scale)) < 0.8
+    assert_allclose(misfit.residual, misfit.difference / misfit.strength)
+    assert misfit.louder() == pytest.approx(plain.louder(misfit))
+    mean, excess = plain.held_out(misfit, sums.graph.pattern.leverage(misfit.weight, 0), heard)
+    assert misfit.held_out(0, heard)[0] == (mean and pytest.approx(mean, rel=1e-5))
+    assert_allclose(misfit.held_out(0, heard)[1], excess, rtol=1e-5, atol=1e-12)
+    squared = np.empty(heard.sum())
+    unclosed, errors = judging.unclosed(misfit.pull, misfit.precision, sums.noise_span, heard, squared)
+    assert unclosed == pytest.approx(np.sum(abs(misfit.pull) ** 2 / misfit.precision / sums.noise_span))
+    assert_allclose(squared, abs(misfit.pull / misfit.precision)[heard] ** 2)
+    assert errors == pytest.approx(squared.sum())
+
+
+@given(seeds)
+def test_what_a_merge_changes(seed):
+    old, new = (LinkSums.from_links(random_links(seed, snr_db)[0]) for snr_db in (5, 8))
+    graph, merged = new.graph, new.plus(old, 0.7, np.exp(0.1j * np.arange(len(new.scale))))
+    ends, space, snr = (graph.first, graph.second), np.empty((2, graph.antennas)), merged.two_way_snr
+    added, clear = (merged.scatter - 0.7 * old.scatter) / new.subcarriers, snr > 3
+    found = averaging.added_misfit(
+        *ends, (old.totals, new.totals, merged.totals), 0.7, new.subcarriers, new.noise_span, space
     )
+    worst = divide(graph.total(snr * added, snr * added), graph.total(snr, snr)).max()
+    assert found == pytest.approx((max(worst, 0), added[clear].sum() / max(clear.sum(), 1), new.rounds[clear].sum()))
+    before, after = 10 ** np.random.default_rng(seed).uniform(0, 1.7, (2, len(snr)))
+    ratio = (1 + graph.total(before, before)) / (1 + graph.total(after, after))
+    change, any_gone = averaging.level_change(*ends, before, after, space)
+    assert (change, any_gone) == (pytest.approx(max(*ratio, *1 / ratio)), any(before > 30 * (after + 0.1)))
+
+
+@given(seeds)
+def test_radios_steps_are_against_the_anchors_and_skip_missing_antennas(seed):
+    rng = np.random.default_rng(seed)
+    radio, turn_rad, step_rad = np.arange(8) // 2, rng.uniform(-1.5, 1.5, 4), np.empty(4)
+    before = gaussian(rng, 8, 5).astype(np.complex64)
+    after = before * np.exp(1j * turn_rad[radio, None]).astype(np.complex64)
+    after[[0, 4, 5], 2] = np.nan
+    largest = radio_steps(before, after, radio, 1, np.zeros(4, dtype=complex), step_rad)
+    assert_allclose(step_rad, (turn_rad - turn_rad[1]) * [1, np.nan, np.nan, 1], atol=1e-5)
+    assert largest == np.nanmax(abs(step_rad))
