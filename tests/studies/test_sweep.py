@@ -200,6 +200,14 @@ def test_replays_match_replay_and_a_bad_recording_is_a_row(tmp_path, out, monkey
         trials.replayed(str(tmp_path / "absent"), {}, "", None)
 
 
+def test_a_torn_recording_warns_in_a_sweep_as_in_a_replay(tmp_path, out):
+    folder = shutil.copytree(RECORDING, tmp_path / "run")
+    with (folder / "rounds.jsonl").open("a") as index:
+        index.write('{"round":')
+    swept(folder, out, "estimator=ml")
+    assert table(out / "trials.csv")[0]["verdict"] == replay(folder, None, None, False).status == "warn"
+
+
 def test_a_wrong_calibration_that_passed_fails_the_sweep(tmp_path, out):
     folder = shutil.copytree(RECORDING, tmp_path / "run")
     with np.load(folder / "truth.npz") as stored:
