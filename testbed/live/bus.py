@@ -17,6 +17,7 @@ import numpy as np
 import zmq
 
 from testbed.live.messages import VERSION, AnyBody, Arrays, ArraySpec, Header
+from testbed.live.promptness import prompt_threads
 from testbed.live.shelf import Shelf
 from testbed.model.errors import InputError
 
@@ -36,6 +37,9 @@ def new_context() -> zmq.Context[Socket]:
     context: zmq.Context[Socket] = zmq.Context()
     context.setsockopt(zmq.LINGER, _LINGER_MS)
     context.setsockopt(zmq.MAXMSGSIZE, 2 * _LARGEST_FRAME_BYTES)
+    # Its threads start with its first socket.
+    with prompt_threads():
+        context.socket(zmq.PAIR).close()
     return context
 
 

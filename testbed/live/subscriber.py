@@ -8,6 +8,7 @@ import zmq
 from testbed.live.bus import Reader, checked_address, connect, new_context, receive
 from testbed.live.keys import ClientKeys
 from testbed.live.messages import Published, unpack_calibration
+from testbed.live.promptness import prompt_threads
 from testbed.model.calibration import Calibration
 from testbed.model.errors import InputError
 from testbed.model.files import PathLike
@@ -44,7 +45,8 @@ class Subscriber:
         self._returned: Calibration | None = None
         self._closed = False
         self._thread = threading.Thread(target=self._listen, name="testbed-subscriber", daemon=True)
-        self._thread.start()
+        with prompt_threads():
+            self._thread.start()
 
     @property
     def lost(self) -> int:

@@ -21,6 +21,7 @@ from testbed.estimators.sums import LinkSums
 from testbed.live.bus import Outbox, Reader, new_context, receive
 from testbed.live.crew import Crew
 from testbed.live.messages import Hello, Published, Ready, Work, pack_capture, unpack_calibration
+from testbed.live.promptness import prompt_threads
 from testbed.live.steady import prepare
 from testbed.model.arrays import Complex
 from testbed.model.calibration import Calibration
@@ -114,7 +115,8 @@ def _over_the_bus(session: Session, rendered: list[Round], period_s: float, coun
         crew.expect("worker", Hello)
         crew.send("worker", Work(session, None, crew.address("calibrations"), glimpses=crew.address("unwatched")))
         listener = _Listener(crew.expect("worker", Ready).publish or "", _SETTLING_ROUNDS + count)
-        listener.start()
+        with prompt_threads():  # As a `Subscriber` starts its own.
+            listener.start()
         outbox = crew.push_to("worker", 16 * len(session.settings))
         # One at a time at first, as a controller would, while the worker finds the pilots and its average fills.
         for round_ in itertools.islice(rounds, _SETTLING_ROUNDS):

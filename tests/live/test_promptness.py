@@ -1,0 +1,38 @@
+import os
+import platform
+import re
+import threading
+from pathlib import Path
+
+import pytest
+
+import testbed
+
+
+def turns_ns():
+    """By thread, with its niceness."""
+    found = {}
+    for task in Path("/proc/self/task").iterdir():
+        if turn := re.search(r"se\.slice\s*:\s*(\d+)", (task / "sched").read_text()):
+            found[int(task.name)] = int(turn[1]), os.getpriority(os.PRIO_PROCESS, int(task.name))
+    return found
+
+
+@pytest.mark.skipif(
+    tuple(map(int, re.findall(r"\d+", platform.release())[:2])) < (6, 12) or not Path("/proc/self/sched").exists(),
+    reason="This kernel gives all threads the same turns, or does not show them.",
+)
+def test_a_subscribers_threads_take_short_turns_and_its_caller_stays_as_it_was(tmp_path):
+    seen = []
+
+    def subscribe():
+        os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), 19)
+        seen.append(turns_ns())
+        with testbed.Subscriber(f"ipc://{tmp_path}/nobody"):
+            seen.append(turns_ns())
+
+    (caller := threading.Thread(target=subscribe)).start()
+    caller.join()
+    before, during = seen
+    assert during[caller.native_id] == before[caller.native_id] != (100_000, 19)
+    assert [during[thread] for thread in during.keys() - before.keys()] == [(100_000, 19)] * 3
