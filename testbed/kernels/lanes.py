@@ -120,6 +120,17 @@ def typed(function: Callable[..., Any]) -> Any:
 
 
 @typed
+def sums_at_once(_: Any) -> Any:
+    """How many running complex sums the processor's registers hold beside their terms: a constant, 4 or 2."""
+
+    def build(context: Any, *_: Any) -> Any:
+        *_, features = context.codegen().magic_tuple()
+        return context.get_constant(types.intp, 4 if "+avx512f" in features.split(",") else 2)
+
+    return types.intp(), build
+
+
+@typed
 def spread(_: Any, number: Any) -> Any:
     """A number in every lane."""
     return _on_parts(_COMPLEX if _is_complex(number) else _REAL, (number,), lambda _, parts: parts)

@@ -19,6 +19,7 @@ from testbed.kernels.lanes import (
     spread,
     store,
     store_row,
+    sums_at_once,
     total,
 )
 from testbed.kernels.running import Floats, Ints, kernel, part
@@ -35,15 +36,16 @@ LEAST_RESIDUAL = 2e-6
 
 
 @part
-def _products(tables: Floats, first: int, count: int, rows: Any) -> Any:
-    """For each of four rows, the sum over n of rows[:, n] times the lanes of tables[first + n]."""
+def _products(tables: Floats, first: int, count: int, rows: Any, row: int) -> Any:
+    """For `sums_at_once` rows from `row` on, the sum over n of rows[:, n] times the lanes of tables[first + n]."""
     one = two = three = four = spread(0j)
     for n in range(np.uint32(count)):
         column = load(tables, (first + n,))
-        one += column * rows[0, n]
-        two += column * rows[1, n]
-        three += column * rows[2, n]
-        four += column * rows[3, n]
+        one += column * rows[row, n]
+        two += column * rows[row + 1, n]
+        if sums_at_once() > 2:
+            three += column * rows[row + 2, n]
+            four += column * rows[row + 3, n]
     return one, two, three, four
 
 
@@ -66,18 +68,20 @@ def _fit(
                 energy += power(values)
             found[0, listener] += total(energy)
         for tile in range(rank_tiles):
-            products = _products(tables, comb[LEFT] + (strand * rank_tiles + tile) * steps, steps, z)
-            absorbed = load(tables, (comb[ABSORBED] + strand * rank_tiles + tile,))
-            for listener in range(TOGETHER):
-                found[1, listener] += total(power(products[listener]) * absorbed)
-                store_row(captured, (listener, tile * LANES), products[listener])
+            for row in range(0, TOGETHER, sums_at_once()):
+                products = _products(tables, comb[LEFT] + (strand * rank_tiles + tile) * steps, steps, z, row)
+                absorbed = load(tables, (comb[ABSORBED] + strand * rank_tiles + tile,))
+                for n in range(sums_at_once()):
+                    found[1, row + n] += total(power(products[n]) * absorbed)
+                    store_row(captured, (row + n, tile * LANES), products[n])
         for tile in range(order_tiles):
-            products = _products(tables, comb[MIX] + (strand * order_tiles + tile) * rank, rank, captured)
-            for shift in range(shifts):
-                turn, of_shift = unwind[0, comb[DFT] + strand * shift % shifts], weights[shift]
-                for listener in range(TOGETHER):
-                    at = (listener, tile * LANES)
-                    store_row(of_shift, at, products[listener] * turn + load_row(of_shift, at, 1))
+            for row in range(0, TOGETHER, sums_at_once()):
+                products = _products(tables, comb[MIX] + (strand * order_tiles + tile) * rank, rank, captured, row)
+                for shift in range(shifts):
+                    turn, of_shift = unwind[0, comb[DFT] + strand * shift % shifts], weights[shift]
+                    for n in range(sums_at_once()):
+                        at = (row + n, tile * LANES)
+                        store_row(of_shift, at, products[n] * turn + load_row(of_shift, at, 1))
 
 
 @part
@@ -101,16 +105,18 @@ def _evaluate(
     for listener in range(TOGETHER):
         store(sums, (listener,), spread(0j))
     for tile in range(tiles):
-        products = _products(tables, comb[BASIS] + tile * order, order, weights)
-        ramp = load_complex(tables, (comb[RAMP] + 2 * tile,))
-        of_noise, of_signal = load(tables, (comb[GAINS] + tile,)), load(tables, (comb[GAINS] + tiles + tile,))
-        for listener in range(TOGETHER):
-            if listener < len(rows):
-                channel = products[listener] * ramp
-                variance = of_noise * levels[0, listener] + of_signal * levels[1, listener]
-                store_row(h, (rows[listener], tile * LANES), channel)
-                store_row(noise_var, (rows[listener], tile * LANES), variance)
-                store(sums, (listener,), load_complex(sums, (listener,)) + join(power(channel), variance))
+        for row in range(0, len(rows), sums_at_once()):
+            products = _products(tables, comb[BASIS] + tile * order, order, weights, row)
+            ramp = load_complex(tables, (comb[RAMP] + 2 * tile,))
+            of_noise, of_signal = load(tables, (comb[GAINS] + tile,)), load(tables, (comb[GAINS] + tiles + tile,))
+            for n in range(sums_at_once()):
+                listener = row + n
+                if listener < len(rows):
+                    channel = products[n] * ramp
+                    variance = of_noise * levels[0, listener] + of_signal * levels[1, listener]
+                    store_row(h, (rows[listener], tile * LANES), channel)
+                    store_row(noise_var, (rows[listener], tile * LANES), variance)
+                    store(sums, (listener,), load_complex(sums, (listener,)) + join(power(channel), variance))
 
 
 @kernel
