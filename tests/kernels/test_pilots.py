@@ -1,5 +1,10 @@
 """The kernels of the receiver against their plain versions."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -63,6 +68,24 @@ def test_separation(keys, step):
             variance[c] = np.outer(noise, gains.noise_gain) + np.outer(signal, gains.bias_gain)
         expected_var = np.stack([variance[port.comb] for port in turn.ports], axis=1)[..., grid.nodes]
         assert_allclose(found.noise_var[rows] / GAIN**2, expected_var, rtol=2e-3)
+
+
+OTHER_REGISTERS = """
+import numba
+from testbed.kernels import lanes, pilots, running
+from tests.kernels import test_pilots
+other = {2: 4, 4: 2}[numba.njit(lambda: lanes.sums_at_once())()]
+pilots.sums_at_once = running.part(lambda: other)
+test_pilots.test_separation({}, 4)
+test_pilots.test_separation(test_pilots.ODD, 1)
+"""
+
+
+def test_separation_as_it_is_compiled_for_the_other_kind_of_processor(tmp_path):
+    own_cache = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    command = [sys.executable, "-c", OTHER_REGISTERS]
+    done = subprocess.run(command, cwd=Path(__file__).parents[2], env=own_cache, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
 
 
 @given(st.sampled_from([1, 2, 3, 4, 6, 8, 12, 16]), st.integers(0, 40), st.floats(-0.39, 0.39))
