@@ -48,6 +48,12 @@ def thorough(*values):
     return pytest.param(*values, marks=pytest.mark.thorough)
 
 
+def python(program):
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, cwd=ROOT, timeout=240)
+    assert done.returncode == 0, done.stderr
+    return done.stdout.strip()
+
+
 def command(*arguments, cwd=None, testbed=TESTBED):
     done = subprocess.run([*testbed, *map(str, arguments)], capture_output=True, text=True, cwd=cwd, timeout=300)
     assert "Traceback" not in done.stderr, done.stderr

@@ -1,10 +1,5 @@
 """The kernels of the receiver against their plain versions."""
 
-import os
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 from hypothesis import given
@@ -20,7 +15,7 @@ from testbed.phy.separator import GAIN, Channels, Separator
 from testbed.phy.spectra import Spectra, Windows
 from testbed.studies.labs import simulated_lab
 from testbed.studies.simulate import captured_rounds
-from tests.support import gaussian
+from tests.support import gaussian, python
 
 ODD = {"sample_rate_hz": 21e6, "ofdm": {"fft_size": 250, "subcarriers": 201, "prefix_samples": 30}}
 
@@ -81,11 +76,10 @@ test_pilots.test_separation(test_pilots.ODD, 1)
 """
 
 
-def test_separation_as_it_is_compiled_for_the_other_kind_of_processor(tmp_path):
-    own_cache = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
-    command = [sys.executable, "-c", OTHER_REGISTERS]
-    done = subprocess.run(command, cwd=Path(__file__).parents[2], env=own_cache, capture_output=True, text=True)
-    assert done.returncode == 0, done.stderr
+def test_separation_as_it_is_compiled_for_the_other_kind_of_processor(tmp_path, monkeypatch):
+    # The usual cache would hand back this processor's kernels, or keep the other's.
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    python(OTHER_REGISTERS)
 
 
 @given(st.sampled_from([1, 2, 3, 4, 6, 8, 12, 16]), st.integers(0, 40), st.floats(-0.39, 0.39))

@@ -1,14 +1,12 @@
 """Kernels on several cores, and ready before the first round."""
 
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
 import testbed
 from testbed.kernels import team
-from tests.support import synthetic
+from tests.support import python, synthetic
 
 FORKING = """
 import os, sys
@@ -43,12 +41,6 @@ before, pipeline = compiled(), Pipeline(rounds[0][0])
 statuses = {pipeline.process(as_sent(round_)).status for _, round_ in rounds}
 print(len(before) > 20, statuses, [name for name, _ in compiled() - before])
 """
-
-
-def python(program):
-    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, timeout=240, check=False)
-    assert done.returncode == 0, done.stderr
-    return done.stdout.strip()
 
 
 def bits(seed):
