@@ -9,7 +9,7 @@ from virtual_soapy.families import Family
 from virtual_soapy.room import CHANNELS, Room
 
 _SECOND_NS = 10**9
-_LO_STEP_HZ = 7.0
+_UBX_FASTEST_CLOCK_HZ = 50e6
 _CARRIERS_HZ = (70e6, 6e9, 0.0)
 
 
@@ -30,32 +30,49 @@ class Device:
         self.gains_sent_db: set[float] = set()
         # As last set with the transmitter not muted, so that a finished run can still be scored.
         self.working_gains = (1 + 0j, 1 + 0j)
-        self.power_up()
+        self.power_up({})
 
-    def power_up(self) -> None:
-        self._sources = {"clock": "internal", "time": "internal"}
-        self._master_clock_hz = self.family.master_clock_hz
+    def power_up(self, args: dict[str, str]) -> None:
+        """`args` are the device arguments that it is opened with."""
+        family, self.args = self.family, args
+        # UHD reaches it through its bridge to SoapySDR. Otherwise a USRP answers as it does through SoapyUHD.
+        self.is_under_uhd = args.get("type") == "soapy"
+        given = args if family.sources_at_opening else {}
+        self._sources = {kind: given.get(f"{kind}_source", "internal") for kind in ("clock", "time")}
+        self._master_clock_hz = float(args.get("master_clock_rate", family.master_clock_hz))
+        self._stale_dc: set[int] = set()
+        self._dacs_out_of_step = False
         self._own_pps_ns = int(self.rng.integers(_SECOND_NS // 4, 3 * _SECOND_NS // 4))
         self._command_ns = self._locked_ns = 0
         self._turn = {"tx": 1 + 0j, "rx": 1 + 0j}
         self.has_streamed = False
         self.lose_time()
-        tracks = float(self.family.tracks_by_default)
+        tracks = float(family.tracks_by_default)
+        if family.ignores_tracking_calls and args.get("tracking_cals", "").upper() == "OFF":
+            tracks = 0.0
         usual: dict[str, float | str] = {"gain": 0.0, "RF": 1e9, "BB": 1e3, "rate": 1e6, "agc": 0.0}
-        usual |= {"dc_tracking": tracks, "iq_tracking": tracks}
+        dc_tracks = tracks if family.ignores_tracking_calls else float(family.is_usrp)
+        usual |= {"dc_tracking": dc_tracks, "iq_tracking": tracks, "filter": family.filter_hz[1]}
         self.chains = {
-            (way, channel): usual | {"port": "TX/RX" if way == "tx" else "RX2"}
-            for way in ("tx", "rx")
-            for channel in range(CHANNELS)
+            (way, channel): usual | {"port": self.ports(way)[-1]} for way in ("tx", "rx") for channel in range(CHANNELS)
         }
 
     def violate(self, rule: str) -> None:
         self.room.violations[f"{self.index}: {rule}"] += 1
 
-    def strikes(self, fault: str) -> bool:
-        struck = self.faults[fault] > 0
-        self.faults[fault] -= struck
-        return struck
+    def strikes(self, fault: str, channel: int | None = None) -> bool:
+        for name in (fault, f"{fault} {channel}"):
+            if self.faults[name] > 0:
+                self.faults[name] -= 1
+                return True
+        return False
+
+    def stamp_late_samples(self) -> float:
+        """How long after its command a capture's first sample is taken, and stamped."""
+        late = self.family.stamp_late_samples
+        decimation = round(self._master_clock_hz / self.room.rate_hz)
+        # The FPGA's logic was simulated for four decimations. The rest are assumed to be like the last.
+        return late.get(decimation, 7 + 1 / decimation) if late else 0
 
     def lose_time(self) -> None:
         self._ahead_ns = int(self.rng.integers(_SECOND_NS)) - self.room.now_ns()
@@ -81,7 +98,12 @@ class Device:
         chain = self.chains[way, channel]
         for broken, rule in (
             (not math.isclose(float(chain["rate"]), self.room.rate_hz), "streams at another rate"),
-            (chain["port"] != "TX/RX", "does not receive on the port that it sends on"),
+            (
+                chain["port"] != self.ports(way)[0] and "circulator" not in self.conditions,
+                "uses a port with no antenna",
+            ),
+            (way == "rx" and channel in self._stale_dc, "holds a DC correction from another carrier or gain"),
+            (self._dacs_out_of_step, "had its clock source set after opening, which resets its converters"),
             (chain["BB"] != 0, "streams with a digital offset, whose phase restarts"),
             (way == "rx" and any(chain[loop] for loop in ("agc", "dc_tracking", "iq_tracking")), "tracking is on"),
             (self._sources["clock"] != "external" and "PPS" in self.family.clocks, "runs on its own reference"),
@@ -98,7 +120,7 @@ class Device:
         return CHANNELS * (way == "rx" or self.family.transmits)
 
     def sources(self, kind: str) -> tuple[str, ...]:
-        return ("internal", "external") if "PPS" in self.family.clocks else ()
+        return ("internal", "external", "gpsdo") if "PPS" in self.family.clocks else ()
 
     def source(self, kind: str) -> str:
         return self._sources[kind]
@@ -107,6 +129,9 @@ class Device:
         if name not in self.sources(kind):
             raise Refusal(f"unknown {kind} source {name}")
         self._sources[kind] = name
+        self._dacs_out_of_step |= kind == "clock" and self.family.has_daughterboard_clock and name != "internal"
+        if self.family.time_source_sets_clock and kind == "time" and name != "internal":
+            self._sources["clock"] = name
 
     def master_clock(self) -> float:
         return self._master_clock_hz
@@ -120,7 +145,12 @@ class Device:
         self.lose_time()
 
     def has_time(self, clock: str) -> int:
-        return int(clock in self.family.clocks)
+        """SoapyUHD takes a command time, and says that it does not."""
+        return int(clock in self.family.clocks and (clock != "CMD" or self.is_under_uhd))
+
+    def has_iq_tracking(self) -> int:
+        """SoapyUHD looks for it on the motherboard alone, and a B2x0 has it on the front end."""
+        return int(self.is_under_uhd or not self.family.is_usrp)
 
     def time(self, clock: str) -> int:
         ahead_ns = self.ahead_ns
@@ -148,12 +178,13 @@ class Device:
         return str(locked).lower()
 
     def ports(self, way: str) -> tuple[str, ...]:
-        return ("TX/RX",) if way == "tx" else ("TX/RX", "RX2")
+        return self.family.tx_ports if way == "tx" else self.family.rx_ports
 
     def span(self, name: str, way: str) -> tuple[float, float, float]:
         gains = self.family.tx_gain_db if way == "tx" else self.family.rx_gain_db
         half_hz = self._master_clock_hz / 2
-        return {"gain": gains, "RF": _CARRIERS_HZ, "BB": (-half_hz, half_hz, 0), "rate": (1e5, 2 * half_hz, 0)}[name]
+        spans = {"gain": gains, "RF": _CARRIERS_HZ, "BB": (-half_hz, half_hz, 0), "rate": (1e5, 2 * half_hz, 0)}
+        return (spans | {"filter": (*self.family.filter_hz, 0)})[name]
 
     def get(self, name: str, way: str, channel: str) -> float | str:
         return self.chains[way, int(channel)][name]
@@ -169,15 +200,40 @@ class Device:
         value = float(word)
         if name == "rate":
             value = self._master_clock_hz / max(1, round(self._master_clock_hz / value))
-        elif name in ("gain", "RF"):
+        elif name in ("gain", "RF", "filter"):
             least, most, step = self.span(name, way)
-            step = step or _LO_STEP_HZ
-            value = round(min(max(value, least), most) / step) * step
+            value = min(max(value, least), most)
+            value = round(value / step) * step if step else value
+        elif name.endswith("tracking") and self.family.ignores_tracking_calls:
+            return
+        if name == "RF":
+            value = self.family.synthesiser(value, way, self._synthesiser_clock_hz())
+        self._note_dc(name, way, int(channel), value)
         chain[name] = value
+        if name == "filter" and self.family.filter_resets_tuning:
+            self.violate("set its filter, which starts its transceiver afresh")
         if name == "RF":
             self._retune(way)
+            self.room.set_carrier(self.index, value)
         if name in ("gain", "RF"):
             self._apply_gains()
+
+    def _synthesiser_clock_hz(self) -> float:
+        """An X3x0 gives a UBX the fastest whole fraction of its master clock that is allowed."""
+        if not self.family.has_daughterboard_clock:
+            return self._master_clock_hz
+        most_hz = float(self.args.get("dboard_clock_rate", _UBX_FASTEST_CLOCK_HZ))
+        return self._master_clock_hz / math.ceil(self._master_clock_hz / most_hz - 1e-9)
+
+    def _note_dc(self, name: str, way: str, channel: int, value: float) -> None:
+        """A receiver's DC offset depends on its carrier and gain, and only a running loop follows it."""
+        chain = self.chains[way, channel]
+        if way == "tx" or not self.family.is_usrp or self.family.ignores_tracking_calls:
+            return
+        if name == "dc_tracking" and value:
+            self._stale_dc.discard(channel)
+        elif name in ("gain", "RF") and value != chain[name] and not chain["dc_tracking"]:
+            self._stale_dc.add(channel)
 
     def _retune(self, way: str) -> None:
         if self.has_streamed:

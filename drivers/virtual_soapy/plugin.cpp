@@ -77,9 +77,11 @@ private:
     std::mutex _mutex;
 };
 
+// A stream has links of its own, so that a call that waits holds up no other thread's.
 struct Handle {
     long long id;
     size_t channels, mtu;
+    Link samples{}, status{};
 };
 
 const char *way(int direction) { return direction == SOAPY_SDR_TX ? "tx" : "rx"; }
@@ -88,6 +90,7 @@ Handle &handle(SoapySDR::Stream *stream) { return *reinterpret_cast<Handle *>(st
 
 class Virtual : public SoapySDR::Device {
     mutable Link _link;
+    const std::string _serial;
 
     Reply get(const std::string &name, int direction, size_t channel) const { return _link.call("get", name, way(direction), channel); }
     template <typename T> void set(const std::string &name, int direction, size_t channel, const T &value) { _link.call("put", name, way(direction), channel, value); }
@@ -103,7 +106,11 @@ class Virtual : public SoapySDR::Device {
     }
 
 public:
-    explicit Virtual(const std::string &serial) { _link.call("open", serial); }
+    explicit Virtual(const SoapySDR::Kwargs &args) : _serial(args.at("serial")) {
+        std::string pairs;
+        for (const auto &[key, value] : args) pairs += " " + key + "=" + value;
+        _link.call("open", _serial, pairs);
+    }
     ~Virtual() override {
         // Waits for the server to let go, so that the radio can be opened again at once.
         try { _link.call("release"); } catch (const std::exception &) {}
@@ -146,12 +153,13 @@ public:
     SoapySDR::RangeList getSampleRateRange(int d, size_t) const override { return {range("rate", d)}; }
     void setSampleRate(int d, size_t c, double value) override { set("rate", d, c, value); }
     double getSampleRate(int d, size_t c) const override { return get("rate", d, c).real(); }
-    SoapySDR::RangeList getBandwidthRange(int d, size_t) const override { return {range("rate", d)}; }
-    double getBandwidth(int d, size_t c) const override { return getSampleRate(d, c); }
+    SoapySDR::RangeList getBandwidthRange(int d, size_t) const override { return {range("filter", d)}; }
+    void setBandwidth(int d, size_t c, double value) override { set("filter", d, c, value); }
+    double getBandwidth(int d, size_t c) const override { return get("filter", d, c).real(); }
 
     bool hasGainMode(int d, size_t) const override { return d == SOAPY_SDR_RX; }
     bool hasDCOffsetMode(int d, size_t) const override { return d == SOAPY_SDR_RX; }
-    bool hasIQBalanceMode(int d, size_t) const override { return d == SOAPY_SDR_RX; }
+    bool hasIQBalanceMode(int d, size_t) const override { return d == SOAPY_SDR_RX && _link.call("has_iq_tracking").whole(); }
     void setGainMode(int d, size_t c, bool on) override { set("agc", d, c, on); }
     void setDCOffsetMode(int d, size_t c, bool on) override { set("dc_tracking", d, c, on); }
     void setIQBalanceMode(int d, size_t c, bool on) override { set("iq_tracking", d, c, on); }
@@ -160,12 +168,13 @@ public:
     bool getIQBalanceMode(int d, size_t c) const override { return get("iq_tracking", d, c).real(); }
 
     SoapySDR::Stream *setupStream(int direction, const std::string &format, const std::vector<size_t> &channels,
-                                  const SoapySDR::Kwargs &args) override {
-        std::string list, options = "-";
+                                  const SoapySDR::Kwargs &) override {
+        std::string list;
         for (size_t channel : channels) list += (list.empty() ? "" : ",") + std::to_string(channel);
-        for (const auto &[key, value] : args) options += "," + key + "=" + value;
-        const Reply reply = _link.call("setup_stream", way(direction), format, list.empty() ? "0" : list, options);
-        return reinterpret_cast<SoapySDR::Stream *>(new Handle{reply.whole(0), std::max<size_t>(channels.size(), 1), size_t(reply.whole(1))});
+        const Reply reply = _link.call("setup_stream", way(direction), format, list.empty() ? "0" : list);
+        auto *made = new Handle{reply.whole(0), std::max<size_t>(channels.size(), 1), size_t(reply.whole(1))};
+        for (Link *link : {&made->samples, &made->status}) link->call("attach", _serial);
+        return reinterpret_cast<SoapySDR::Stream *>(made);
     }
     size_t getStreamMTU(SoapySDR::Stream *stream) const override { return handle(stream).mtu; }
     int activateStream(SoapySDR::Stream *stream, int flags, long long timeNs, size_t count) override {
@@ -180,20 +189,20 @@ public:
     }
 
     int readStream(SoapySDR::Stream *stream, void *const *buffers, size_t most, int &flags, long long &timeNs, long timeoutUs) override {
-        const Reply reply = _link.call("read", handle(stream).id, most, timeoutUs);
+        const Reply reply = handle(stream).samples.call("read", handle(stream).id, most, timeoutUs);
         const size_t bytes = reply.samples.size() / handle(stream).channels;
         for (size_t n = 0; n < handle(stream).channels; n++) std::memcpy(buffers[n], reply.samples.data() + n * bytes, bytes);
         flags = reply.whole(1);
         timeNs = reply.whole(2);
         return reply.whole(0);
     }
-    int writeStream(SoapySDR::Stream *stream, const void *const *buffers, size_t count, int &flags, long long timeNs, long) override {
+    int writeStream(SoapySDR::Stream *stream, const void *const *buffers, size_t count, int &flags, long long timeNs, long timeoutUs) override {
         const std::string samples(static_cast<const char *>(buffers[0]), count * SAMPLE_BYTES);
-        return _link.send(samples, "write", handle(stream).id, flags, timeNs).whole();
+        return handle(stream).samples.send(samples, "write", handle(stream).id, flags, timeNs, timeoutUs).whole();
     }
     int readStreamStatus(SoapySDR::Stream *stream, size_t &mask, int &flags, long long &timeNs, long timeoutUs) override {
-        const Reply reply = _link.call("status", handle(stream).id, timeoutUs);
-        mask = 1;
+        const Reply reply = handle(stream).status.call("status", handle(stream).id, timeoutUs);
+        mask = reply.whole(3);
         flags = reply.whole(1);
         timeNs = reply.whole(2);
         return reply.whole(0);
@@ -208,7 +217,7 @@ SoapySDR::KwargsList findVirtual(const SoapySDR::Kwargs &args) {
     return found;
 }
 
-SoapySDR::Device *makeVirtual(const SoapySDR::Kwargs &args) { return new Virtual(args.at("serial")); }
+SoapySDR::Device *makeVirtual(const SoapySDR::Kwargs &args) { return new Virtual(args); }
 
 SoapySDR::Registry registration("virtual", findVirtual, makeVirtual, SOAPY_SDR_ABI_VERSION);
 

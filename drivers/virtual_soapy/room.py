@@ -1,10 +1,12 @@
 """What the virtual radios share: the air, true time with a PPS edge on each second, and a log of misuse."""
 
+import threading
 import time
 from collections import Counter
+from collections.abc import Callable
 from typing import Any
 
-from testbed_drivers.radio import RadioRequest
+from testbed_drivers.radio import RadioRequest, Samples
 from testbed_drivers.sim.air import Air
 from testbed_drivers.sim.config import Simulation
 from testbed_drivers.sim.world import World
@@ -37,7 +39,37 @@ class Room:
         self.air = Air(self.world, sample_rate_hz, occupied_fraction)
         # What hardware would let pass without a word, and then get wrong.
         self.violations: Counter[str] = Counter()
+        self._unheard: list[tuple[int, int, Samples]] = []
+        self._lock = threading.Lock()
+        self._carriers_hz = [0.0] * radios
+        self._own_offsets_hz = [oscillator.offset_hz for oscillator in self.world.oscillators]
         self._zero_ns = time.monotonic_ns() - 10**9
+
+    def transmit(self, antenna: int, start_sample: int, samples: Samples) -> None:
+        """It is simulated only when a radio listens, so that a write takes no longer than on hardware."""
+        self._unheard.append((antenna, start_sample, samples))
+
+    def receive(self, radio: int, start_sample: int, count: int) -> Samples:
+        with self._lock:
+            for burst in self._take_unheard(lambda start, _: start < start_sample + 2 * count):
+                self.air.transmit(*burst)
+        return self.air.receive(radio, start_sample, count)
+
+    def forget_before(self, sample: int) -> None:
+        with self._lock:
+            self._take_unheard(lambda _, stop: stop < sample)
+        self.air.forget_before(sample)
+
+    def _take_unheard(self, wanted: Callable[[int, int], bool]) -> list[tuple[int, int, Samples]]:
+        """By their first and last samples. Others may be added at the end meanwhile."""
+        taken = [n for n, (_, start, samples) in enumerate(list(self._unheard)) if wanted(start, start + len(samples))]
+        return [self._unheard.pop(n) for n in reversed(taken)]
+
+    def set_carrier(self, radio: int, carrier_hz: float) -> None:
+        """The air is simulated at radio 0's carrier, so a radio on another has a frequency offset."""
+        self._carriers_hz[radio] = carrier_hz
+        for index, oscillator in enumerate(self.world.oscillators):
+            oscillator.offset_hz = self._own_offsets_hz[index] + self._carriers_hz[index] - self._carriers_hz[0]
 
     def now_ns(self) -> int:
         return time.monotonic_ns() - self._zero_ns
@@ -45,7 +77,7 @@ class Room:
     def to_sample(self, time_ns: int) -> int:
         return round(time_ns * self.rate_hz / 1e9)
 
-    def to_ns(self, sample: int) -> int:
+    def to_ns(self, sample: float) -> int:
         return round(sample * 1e9 / self.rate_hz)
 
     def sleep_until(self, time_ns: int) -> None:

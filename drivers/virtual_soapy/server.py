@@ -1,7 +1,9 @@
 """Serves virtual radios to the plug-in, from threads of the process that also injects faults and knows the truth."""
 
+import math
 import socketserver
 import threading
+import time
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Self
@@ -10,30 +12,33 @@ import numpy as np
 from numpy.typing import NDArray
 
 from virtual_soapy.device import Device, Refusal
-from virtual_soapy.families import FAMILIES
+from virtual_soapy.families import FAMILIES, Family
 from virtual_soapy.room import Room
 from virtual_soapy.streams import Streams
 
 # A capture queued this long after its time is late, and needs no air.
 _KEPT_NS = 50_000_000
+_WRITE_PATIENCE_S = 0.3
 
 
 class VirtualLab(socketserver.ThreadingUnixStreamServer):
     """A two-channel radio of each of `families`, with the serial numbers 0, 1, ..."""
 
     daemon_threads = True
+    request_queue_size = 64
 
     def __init__(
         self,
         socket_path: Path,
-        families: Sequence[str],
+        families: Sequence[str | Family],
         sample_rate_hz: float,
         occupied_fraction: float = 0.75,
         simulation: dict[str, Any] | None = None,
     ) -> None:
         self.room = Room(len(families), sample_rate_hz, occupied_fraction, simulation or {})
-        self.devices = [Device(self.room, index, FAMILIES[family]) for index, family in enumerate(families)]
-        self.streams = [Streams(device) for device in self.devices]
+        named = (FAMILIES[family] if isinstance(family, str) else family for family in families)
+        self.devices = [Device(self.room, index, family) for index, family in enumerate(named)]
+        self.streams = [Streams(device, self.wait_for_air) for device in self.devices]
         super().__init__(str(socket_path), _Connection)
 
     def __enter__(self) -> Self:
@@ -47,21 +52,36 @@ class VirtualLab(socketserver.ThreadingUnixStreamServer):
     def service_actions(self) -> None:
         waiting = (streams.oldest_capture() for streams in self.streams)
         recent = self.room.to_sample(self.room.now_ns() - _KEPT_NS)
-        self.room.air.forget_before(min([recent, *(start for start in waiting if start is not None)]))
+        self.room.forget_before(min([recent, *(start for start in waiting if start is not None)]))
+
+    def wait_for_air(self, before_sample: int) -> None:
+        """A burst is put on the air when its last packet has been written, which may be after it has begun."""
+        deadline_s = time.monotonic() + _WRITE_PATIENCE_S
+        while (
+            any(streams.is_still_writing(before_sample) for streams in self.streams) and time.monotonic() < deadline_s
+        ):
+            time.sleep(0.001)
 
     def truth(self, frequency_hz: NDArray[np.float64], time_s: float) -> NDArray[np.complex128]:
         """t / r as [antenna, frequency], at a time on radio 0's clock, as the radios were last tuned."""
         world = self.room.world
         coefficient = world.coefficient(frequency_hz, time_s - self.devices[0].ahead_ns / 1e9)
         working = np.array([device.working_gains[0] / device.working_gains[1] for device in self.devices])
-        return coefficient * (working[world.radio] * world.rx_gain / world.tx_gain)[:, None]
+        # A capture placed at the nearest whole sample to its stamp is early by the fraction that is left.
+        delay_samples = [
+            one.family.tx_delay_samples - one.family.rx_delay_samples + math.remainder(one.stamp_late_samples(), 1)
+            for one in self.devices
+        ]
+        delay = np.exp(-2j * np.pi * np.outer(delay_samples, frequency_hz) / self.room.rate_hz)
+        return coefficient * delay[world.radio] * (working[world.radio] * world.rx_gain / world.tx_gain)[:, None]
 
 
 class _Connection(socketserver.StreamRequestHandler):
-    """One open device. A process that dies lets go of it, as it would of a real one."""
+    """One open device, or a stream attached to one. A process that dies lets go of it, as it would of a real one."""
 
     server: VirtualLab
     _index: int | None = None
+    _owns = False
 
     def handle(self) -> None:
         try:
@@ -84,7 +104,7 @@ class _Connection(socketserver.StreamRequestHandler):
         return " ".join(map(str, [len(samples), "ok", *results])).encode() + b"\n" + samples
 
     def _verb(self, verb: str) -> Any:
-        if verb in ("serials", "open", "release") or self._index is None:
+        if verb in ("serials", "open", "attach", "release") or self._index is None:
             return getattr(self, f"_{verb}")
         device = self.server.devices[self._index]
         if "unplugged" in device.conditions:
@@ -94,17 +114,21 @@ class _Connection(socketserver.StreamRequestHandler):
     def _serials(self) -> tuple[int, ...]:
         return tuple(device.index for device in self.server.devices if "unplugged" not in device.conditions)
 
-    def _open(self, serial: str) -> None:
+    def _open(self, serial: str, *args: str) -> None:
         if not serial.isdecimal() or int(serial) not in self._serials():
             raise Refusal(f"no device has the serial number {serial}")
         device = self.server.devices[int(serial)]
         if device.is_open:
             raise Refusal("the device is in use")
-        device.is_open, self._index = True, device.index
-        device.power_up()
+        device.is_open, self._index, self._owns = True, device.index, True
+        device.power_up(dict(pair.split("=", 1) for pair in args))
+        self.server.streams[device.index] = Streams(device, self.server.wait_for_air)
+
+    def _attach(self, serial: str) -> None:
+        self._index = int(serial)
 
     def _release(self, orderly: bool = True) -> None:
-        if self._index is not None:
+        if self._index is not None and self._owns:
             device = self.server.devices[self._index]
             self.server.streams[self._index].drop_all(orderly and "unplugged" not in device.conditions)
             device.is_open, self._index = False, None

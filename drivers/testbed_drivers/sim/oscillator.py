@@ -26,7 +26,7 @@ class Oscillator:
         # Twice the phase of each of two radios makes up s.
         deviation_rad = np.radians(config.drift_deg) / (2 * np.sqrt(2))
         self._size_rad = deviation_rad * np.sqrt(2 / _TONES)
-        self._offset_hz = config.frequency_offset_hz * rng.uniform(-1, 1)
+        self.offset_hz = config.frequency_offset_hz * rng.uniform(-1, 1)
         self._knot_spacing_s = config.drift_time_s / _KNOTS_PER_DRIFT_TIME
 
     def phase_rad(self, time_s: NDArray[np.float64]) -> NDArray[np.float64]:
@@ -35,4 +35,4 @@ class Oscillator:
         first, last = (int(np.floor(end / self._knot_spacing_s)) for end in (time_s.min(), time_s.max()))
         knots_s = np.arange(first, last + 2) * self._knot_spacing_s
         drift = self._size_rad * np.cos(np.outer(knots_s, self._rate_rad_s) + self._start_rad).sum(axis=1)
-        return np.interp(time_s, knots_s, drift) + 2 * np.pi * self._offset_hz * time_s
+        return np.interp(time_s, knots_s, drift) + 2 * np.pi * self.offset_hz * time_s
