@@ -6,11 +6,13 @@ full scale at 1 on each of I and Q. A `channel` is a position in `RadioRequest.c
 
 from collections.abc import Callable, Sequence
 from importlib.metadata import entry_points
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, Protocol, runtime_checkable
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
+
+from testbed_drivers.carriers import Synthesiser
 
 Samples = NDArray[np.complex64]
 
@@ -31,11 +33,14 @@ class RadioError(Exception):
 
 
 class StreamError(Exception):
-    """One capture cannot be trusted, but the radio goes on. `kind` is a word such as `late`."""
+    """One capture cannot be trusted, but the radio goes on. `kind` is a word such as `late`.
 
-    def __init__(self, kind: str) -> None:
-        super().__init__(kind)
-        self.kind = kind
+    `channel` is the device's own number for the channel whose burst went wrong, if one did.
+    """
+
+    def __init__(self, kind: str, channel: int | None = None) -> None:
+        super().__init__(kind if channel is None else f"{kind} on channel {channel}")
+        self.kind, self.channel = kind, channel
 
 
 class RadioRequest(msgspec.Struct, frozen=True, kw_only=True):
@@ -69,14 +74,20 @@ class RadioSettings(msgspec.Struct, frozen=True, kw_only=True):
     tx_gain_db: float
     rx_gain_db: float
     burst_padding_samples: int = 0
+    burst_lead_in_samples: int = 0
 
 
 class RadioFacts(msgspec.Struct, frozen=True, kw_only=True):
-    """What else bringing it up showed. `passed` has a note for each check that could be made."""
+    """What else bringing it up showed. `passed` has a note for each check that could be made.
+
+    `stamp_offset_samples` is how long after its command the device begins a capture, which the driver makes up for.
+    """
 
     passed: dict[Check, str]
     tx_gain_range_db: tuple[float, float]
     rx_gain_range_db: tuple[float, float]
+    synthesisers: tuple[Synthesiser, ...] = ()
+    stamp_offset_samples: float | None = None
 
 
 class Radio(Protocol):
@@ -123,6 +134,14 @@ class Radio(Protocol):
 
     def close(self) -> None:
         """Stop sending and release the device."""
+
+
+@runtime_checkable
+class PadsBursts(Protocol):
+    """What a `Radio` may also provide, so that `testbed check` can measure its transmitters' delay and settling."""
+
+    def set_padding(self, lead_in_samples: int, padding_samples: int) -> None:
+        """The zeros before and after each burst from now on, as `settings` then shows. Only with nothing queued."""
 
 
 # A driver opens all its radios in one call, because simulated ones share their air.

@@ -15,12 +15,12 @@ from testbed.store.lab.lab_file import read_lab
 from testbed.studies.labs import simulated_lab
 from testbed_drivers.radio import PILOT_RMS, RadioError, StreamError
 from tests.support import NARROW, ROOT
-from tests.virtual import RATE_HZ, virtual_radio, write_lab
+from tests.virtual import COMMON_CARRIER_HZ, RATE_HZ, virtual_radio, write_lab
 
 VIRTUAL = {
     "uhd": [("uhd", "b210"), ("uhd", "x410")],
     "soapy": [("soapy", "x310"), ("soapy", "b210")],
-    "soapy-alone": [("soapy", "lime")],
+    "soapy-alone": [("soapy", "plain")],
 }
 # Band-limited, and longer than a packet. Its odd length keeps the times off any tick grid.
 BURST = (PILOT_RMS * np.exp(0.4j * np.pi * np.linspace(-1, 1, 2001) ** 2 * 500)).astype(np.complex64)
@@ -48,7 +48,7 @@ def lab(request, tmp_path_factory):
         assert server.stdout.readline() == b"ready\n"
         os.environ["VIRTUAL_SOAPY_SOCKET"] = str(folder / "s")
         listed = [virtual_radio(serial, *radio) for serial, radio in enumerate(radios)]
-        yield read_lab(write_lab(folder / "lab.yaml", listed, scheme="round-robin")).lab
+        yield read_lab(write_lab(folder / "lab.yaml", listed, scheme="round-robin", carrier_hz=COMMON_CARRIER_HZ)).lab
     assert server.returncode == 0, "the driver broke a rule of the hardware"
 
 
@@ -89,7 +89,7 @@ def test_settings_are_read_back(lab, radios):
     for radio in radios:
         (asked,) = (request for request in lab.requests(1) if request.name == radio.settings.name)
         assert radio.settings.channels == asked.channels
-        assert radio.settings.carrier_hz == pytest.approx(asked.carrier_hz, abs=1e3)
+        assert radio.settings.carrier_hz == pytest.approx(asked.carrier_hz, abs=6.2e3)  # Half a UBX's step.
         assert radio.settings.sample_rate_hz == pytest.approx(asked.sample_rate_hz)
         assert (radio.settings.tx_gain_db, radio.settings.rx_gain_db) == pytest.approx(
             (asked.tx_gain_db, asked.rx_gain_db), abs=1

@@ -1,1 +1,1 @@
-"""Physical radios. `timed` holds all that they have in common; `uhd` and `soapy` only translate."""
+"""Physical radios. `uhd` and `soapy` only translate; `timed` and the modules that it uses hold all the logic."""

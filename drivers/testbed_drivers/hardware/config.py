@@ -49,7 +49,9 @@ class Hardware(Section):
     stream_args: Args = ""
     """The vendor's stream arguments."""
     burst_padding_samples: Whole = Field(32, ge=1, le=10**6)
-    """Zeros that end each burst, so that the carrier goes off."""
+    """Zeros that end each burst, so that its last sample has left before the amplifier goes off."""
+    burst_lead_in_samples: Whole = Field(0, ge=0, le=10**6)
+    """Zeros before each burst, so that the amplifier has settled when it begins."""
     timed_tuning: YesOrNo | None = None
     """Whether to tune at a set time."""
     time_grid_samples: Whole | None = Field(None, ge=1, le=64)

@@ -1,23 +1,36 @@
 """What a vendor's library must provide, with no logic of its own. Times are nanoseconds on the device's clock."""
 
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Literal, Protocol, runtime_checkable
 
 from testbed_drivers.radio import Samples
 
 Direction = Literal["tx", "rx"]
 DIRECTIONS: tuple[Direction, ...] = ("tx", "rx")
+# How long after its time a capture or an acknowledgement may take to reach the host.
+TRANSPORT_S = 0.5
+# Several time constants of a USRP's DC loop.
+DC_SETTLING_S = 0.03
 
 
 @dataclass(frozen=True)
 class Traits:
-    """What a family can do. A lab file overrides the last three."""
+    """What a family can do. A lab file overrides `timed_tuning`, `time_grid_samples` and `queued_captures`.
+
+    Attributes:
+        tx_buffer_samples: What each channel can hold before it sends. With None, bursts are written whole.
+        acknowledges_bursts: Whether it is known to. Otherwise its first acknowledgement tells.
+        overflow_clears_queue: Whether an overflow drops the receive commands that are queued.
+    """
 
     model: str
     library: str
     timed_tuning: bool
     time_grid_samples: int
     queued_captures: int
+    tx_buffer_samples: int | None = None
+    acknowledges_bursts: bool = False
+    overflow_clears_queue: bool = False
 
 
 @dataclass(frozen=True)
@@ -31,10 +44,14 @@ class Chunk:
 
 @dataclass(frozen=True)
 class Report:
-    """A transmitter's word on a burst. With no fault it is an acknowledgement."""
+    """A transmitter's word on a burst. With no fault it is an acknowledgement.
+
+    `channel` is given where the channels share one queue of reports, so that it may not be the one that was asked.
+    """
 
     time_ns: int | None
     fault: str | None
+    channel: int | None = None
 
 
 class Device(Protocol):
@@ -61,7 +78,7 @@ class Device(Protocol):
     def set_port(self, direction: Direction, channel: int, name: str) -> str: ...
 
     def hold_still(self, channel: int) -> None:
-        """Turn off the receiver's automatic gain and its DC and IQ tracking."""
+        """Turn off the receiver's automatic gain, and freeze its DC and IQ corrections at the present settings."""
 
     def gain_range_db(self, direction: Direction, channel: int) -> tuple[float, float]: ...
     def set_gain(self, direction: Direction, channel: int, gain_db: float) -> float: ...
@@ -89,10 +106,33 @@ class Device(Protocol):
     def read(self, most: int, timeout_s: float) -> Chunk:
         """At most one packet, so that every packet's time is seen."""
 
-    def write(self, channel: int, samples: Samples, time_ns: int | None, timeout_s: float) -> int:
-        """The rest of a burst, or with a time its start. Returns how many samples were taken."""
+    def write(
+        self,
+        channel: int,
+        samples: Samples,
+        time_ns: int | None,
+        timeout_s: float,
+        first: bool = True,
+        last: bool = True,
+    ) -> int:
+        """A piece of a burst with its time, perhaps from a second thread. Returns how many samples were taken.
+
+        A device with no `tx_buffer_samples` is given neither `first` nor `last`, and is called from one thread. Its
+        piece is all that is left of the burst, and has a time only at the start.
+        """
 
     def report(self, channel: int, timeout_s: float) -> Report | None: ...
 
     def close(self) -> None:
         """Release the streams and then the device; the other order crashes."""
+
+
+@runtime_checkable
+class DeviceExtras(Protocol):
+    """What a `Device` may also provide."""
+
+    def clock_source(self) -> str:
+        """As read back."""
+
+    def set_filter(self, direction: Direction, channel: int, bandwidth_hz: float) -> None:
+        """The analogue filter's two-sided width, or the nearest that it has. It is called before tuning."""

@@ -1,21 +1,20 @@
 """The `soapy` driver: any radio with timed streaming, through SoapySDR's Python binding."""
 
+import time
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from testbed_drivers import trace
 from testbed_drivers.hardware.bindings import import_binding
-from testbed_drivers.hardware.config import DEEPEST_QUEUE, Hardware, as_listed, parse_args
-from testbed_drivers.hardware.device import Chunk, Direction, Report, Traits
+from testbed_drivers.hardware.config import Hardware, as_listed, parse_args
+from testbed_drivers.hardware.device import DC_SETTLING_S, Chunk, Direction, Report
+from testbed_drivers.hardware.families import family_of
 from testbed_drivers.hardware.timed import TimedRadio, open_timed
 from testbed_drivers.radio import RadioRequest, Samples
 
-# By the start of the hardware's name. A LimeSDR would recalibrate when activated, and a bladeRF with two
-# channels would drop its timestamps.
-_STREAM_ARGS = {"lime": {"skipCal": "true"}, "bladerf": {"meta": "meta"}}
-_ONE_CAPTURE_AT_A_TIME = "lime"
 _DIGITAL_OSCILLATOR = "BB"
 
 
@@ -32,17 +31,15 @@ class _Soapy:
         self._transmitters: dict[int, Any] = {}
         self._receiver: Any = None
         self._channels: tuple[int, ...] = ()
-        self._device = api.Device(hardware.args)
+        self._stream_args = parse_args(hardware.stream_args)
+        self._device = trace.opened(request.name, "Device", api.Device, hardware.args)
         model = self._device.getHardwareKey()
-        usual = next((args for family, args in _STREAM_ARGS.items() if model.lower().startswith(family)), {})
-        self._stream_args = usual | parse_args(hardware.stream_args)
-        self.traits = Traits(
-            model=model,
-            library=f"SoapySDR {api.getLibVersion()}",
-            timed_tuning=self._device.hasHardwareTime("CMD"),
-            time_grid_samples=1,
-            queued_captures=1 if model.lower().startswith(_ONE_CAPTURE_AT_A_TIME) else DEEPEST_QUEUE,
-        )
+        self._family = family_of(model)
+        # SoapyUHD denies having a command time, so the family has a say too.
+        self.traits = self._family.traits(model, f"SoapySDR {api.getLibVersion()}", self._device.hasHardwareTime("CMD"))
+        if trace.is_on():
+            self._device.getDriverKey()
+            self._device.getHardwareInfo()
 
     def channel_count(self, direction: Direction) -> int:
         return self._device.getNumChannels(self._way[direction])
@@ -50,7 +47,12 @@ class _Soapy:
     # SoapySDR's base class takes any source, and any time, without a word. So each is checked first.
 
     def set_clock_source(self, name: str) -> None:
-        self._device.setClockSource(_listed(name, self._device.listClockSources(), "clock_source"))
+        # Setting a source that is already in use would still reset an X3x0's converters.
+        if (source := _listed(name, self._device.listClockSources(), "clock_source")) != self.clock_source():
+            self._device.setClockSource(source)
+
+    def clock_source(self) -> str:
+        return self._device.getClockSource()
 
     def set_time_source(self, name: str) -> None:
         if not self._device.hasHardwareTime("PPS"):
@@ -61,7 +63,7 @@ class _Soapy:
 
     def set_time(self, time_ns: int, at_pps: bool) -> None:
         if not self._device.hasHardwareTime(""):
-            raise RuntimeError("it cannot keep time: it has no hardware clock")
+            raise RuntimeError(f"this {self.traits.model} cannot keep time: it has no hardware clock")
         self._device.setHardwareTime(time_ns, "PPS" if at_pps else "")
 
     def reference_locked(self) -> bool | None:
@@ -91,11 +93,25 @@ class _Soapy:
         self._device.setAntenna(self._way[direction], channel, name)
         return self._device.getAntenna(self._way[direction], channel)
 
+    def set_filter(self, direction: Direction, channel: int, bandwidth_hz: float) -> None:
+        chain = (self._way[direction], channel)
+        spans_hz = [(span.minimum(), span.maximum()) for span in self._device.getBandwidthRange(*chain)]
+        wide_enough_hz = [max(least, bandwidth_hz) for least, most in spans_hz if most >= bandwidth_hz]
+        if len({edge for span in spans_hz for edge in span}) > 1:
+            self._device.setBandwidth(*chain, min(wide_enough_hz, default=max(most for _, most in spans_hz)))
+        self._device.getBandwidth(*chain)  # For the trace.
+
     def hold_still(self, channel: int) -> None:
-        for loop in ("GainMode", "DCOffsetMode", "IQBalanceMode"):
-            # The last is missing from SoapySDR before 0.8.
-            if getattr(self._device, f"has{loop}", lambda *_: False)(self._way["rx"], channel):
-                getattr(self._device, f"set{loop}")(self._way["rx"], channel, False)
+        chain = (self._way["rx"], channel)
+        if self._device.hasDCOffsetMode(*chain):
+            self._device.setDCOffsetMode(*chain, True)
+            time.sleep(DC_SETTLING_S)
+            self._device.setDCOffsetMode(*chain, False)
+        # SoapyUHD denies that a B210 has IQ tracking, so both are turned off without asking. A radio with no such
+        # loop ignores the call or raises, and SoapySDR before 0.8 lacks the second.
+        for loop in ("setGainMode", "setIQBalanceMode"):
+            with suppress(RuntimeError, AttributeError):
+                getattr(self._device, loop)(*chain, False)
 
     def gain_range_db(self, direction: Direction, channel: int) -> tuple[float, float]:
         gains = self._device.getGainRange(self._way[direction], channel)
@@ -156,11 +172,19 @@ class _Soapy:
         cut_off = result.flags & self._api.SOAPY_SDR_END_ABRUPT
         return Chunk(samples[:, : result.ret], self._time_of(result), "overflow" if cut_off else None)
 
-    def write(self, channel: int, samples: Samples, time_ns: int | None, timeout_s: float) -> int:
+    def write(
+        self,
+        channel: int,
+        samples: Samples,
+        time_ns: int | None,
+        timeout_s: float,
+        first: bool = True,
+        last: bool = True,
+    ) -> int:
         stream = self._transmitters[channel]
         count = int(min(len(samples), self._device.getStreamMTU(stream)))
         flags = self._api.SOAPY_SDR_HAS_TIME * (time_ns is not None)
-        flags |= self._api.SOAPY_SDR_END_BURST * (count == len(samples))
+        flags |= self._api.SOAPY_SDR_END_BURST * (last and count == len(samples))
         result = self._device.writeStream(stream, [samples], count, flags, time_ns or 0, int(timeout_s * 1e6))
         return max(result.ret, 0)
 
@@ -168,9 +192,11 @@ class _Soapy:
         result = self._device.readStreamStatus(self._transmitters[channel], int(timeout_s * 1e6))
         if result.ret in (self._api.SOAPY_SDR_TIMEOUT, self._api.SOAPY_SDR_NOT_SUPPORTED):
             return None
-        if result.ret < 0:
-            return Report(self._time_of(result), self._faults.get(result.ret, "stream error"))
-        return Report(self._time_of(result), None) if result.flags & self._api.SOAPY_SDR_END_BURST else None
+        if result.ret >= 0 and not result.flags & self._api.SOAPY_SDR_END_BURST:
+            return None
+        fault = self._faults.get(result.ret, "stream error") if result.ret < 0 else None
+        own = result.chanMask.bit_length() - 1 if self._family.shares_reports and result.chanMask else None
+        return Report(self._time_of(result), fault, own)
 
     def close(self) -> None:
         for stream in (*self._transmitters.values(), self._receiver):

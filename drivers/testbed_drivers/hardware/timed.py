@@ -1,29 +1,35 @@
 """A `Radio` on a vendor's device: brings it up in the order that keeps its clock, and reads every setting back.
 
 Sources, reference lock, master clock, rates, streams. Then the caller sets the time, which making streams
-can reset. Then tuning, oscillator locks, gains and a trial capture. Nothing is retuned after that.
+can reset. Then ports, filters, tuning, oscillator locks, gains and trial captures. Nothing is retuned after that.
 """
 
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
-from functools import partial
 
 import msgspec
+import numpy as np
 
+from testbed_drivers import trace
+from testbed_drivers.carriers import Synthesiser
+from testbed_drivers.hardware.bursts import Burst, BurstWriter
+from testbed_drivers.hardware.captures import Captures
+from testbed_drivers.hardware.clock import Clock
 from testbed_drivers.hardware.config import Hardware, as_listed
-from testbed_drivers.hardware.device import DIRECTIONS, Device, Direction
-from testbed_drivers.hardware.streams import Clock, Streams
+from testbed_drivers.hardware.device import DIRECTIONS, Device, DeviceExtras, Direction
+from testbed_drivers.hardware.families import family_named_in, family_of
+from testbed_drivers.hardware.reports import Reports
+from testbed_drivers.hardware.tuning import LOCK_POLL_S, CarriersDiffer, tune, wait_for_lock
 from testbed_drivers.radio import Check, RadioError, RadioFacts, RadioRequest, RadioSettings, Samples, StreamError
 
-_LOCK_S = 3.0
-_LOCK_POLL_S = 0.05
-_TUNE_AHEAD_NS = 200_000_000
-_TRIAL_AHEAD_S, _TRIAL_SAMPLES, _TRIALS = 0.15, 1024, 3
-# Synthesisers step by a few hertz. A larger difference means the carrier is out of range.
-_CARRIER_TOLERANCE_HZ = 1e3
+_TRIAL_AHEAD_S, _TRIAL_SAMPLES = 0.1, 1024
+# A B2x0 stamps its first capture later than the rest. The second gives the usual offset, and the third must repeat it.
+_WHOLE_TRIALS, _MOST_SPOILED_TRIALS = 3, 3
 _GAIN_TOLERANCE_DB = 1.0
+# Wider than the signal, so that the band's edges stay off the analogue filter's slope.
+_FILTER_OVER_BANDWIDTH = 1.25
 
 _REMEDIES: dict[Check, str] = {
     "devices": "Check its cable, power and args, and that no other program has it open.",
@@ -39,15 +45,10 @@ def _blaming(name: str, check: Check) -> Iterator[None]:
     """Turns the vendor's exceptions into ours."""
     try:
         yield
+    except CarriersDiffer as error:
+        raise RadioError(f"{name}: {error}", check) from None
     except (RuntimeError, ValueError, LookupError) as error:
         raise RadioError(f"{name}: {' '.join(str(error).split()).rstrip('.')}. {_REMEDIES[check]}", check) from None
-
-
-def _settles(is_locked: Callable[[], bool | None]) -> bool | None:
-    deadline_s = time.monotonic() + _LOCK_S
-    while (locked := is_locked()) is False and time.monotonic() < deadline_s:
-        time.sleep(_LOCK_POLL_S)
-    return locked
 
 
 class TimedRadio:
@@ -56,12 +57,15 @@ class TimedRadio:
         self._chains = [(direction, channel) for direction in DIRECTIONS for channel in request.channels]
         self._started = self._closed = False
         self._lock_seen_s = -math.inf
+        self._synthesisers: tuple[Synthesiser, ...] = ()
         traits = device.traits
         self._passed: dict[Check, str] = {"install": traits.library, "devices": traits.model}
         with self._step("devices"):
             for direction, channel in self._chains:
                 if channel >= (count := device.channel_count(direction)):
-                    raise ValueError(f"it has {count} {direction} channels, and channel {channel} is asked for")
+                    raise ValueError(
+                        f"this {traits.model} has {count} {direction} channels, and channel {channel} is asked for"
+                    )
             self._ranges = {direction: device.gain_range_db(direction, request.channels[0]) for direction in DIRECTIONS}
             self._mute()
         self._lock_to_sources()
@@ -69,14 +73,11 @@ class TimedRadio:
             rate_hz = self._set_rates()
             device.open_streams(request.channels)
         self._clock = Clock(device, rate_hz)
-        self._streams = Streams(
-            device,
-            self._clock,
-            request.channels,
-            grid=hardware.time_grid_samples or traits.time_grid_samples,
-            padding=hardware.burst_padding_samples,
-            depth=hardware.queued_captures or traits.queued_captures,
-        )
+        self._grid = hardware.time_grid_samples or traits.time_grid_samples
+        depth = hardware.queued_captures or traits.queued_captures
+        self._captures = Captures(device, self._clock, len(request.channels), self._grid, depth)
+        self._writer = BurstWriter(device, self._clock)
+        self._reports = Reports(device, self._clock, request.channels)
         self.settings = RadioSettings(
             name=request.name,
             driver=request.driver,
@@ -86,11 +87,18 @@ class TimedRadio:
             tx_gain_db=request.tx_gain_db,
             rx_gain_db=request.rx_gain_db,
             burst_padding_samples=hardware.burst_padding_samples,
+            burst_lead_in_samples=hardware.burst_lead_in_samples,
         )
 
     @property
     def facts(self) -> RadioFacts:
-        return RadioFacts(passed=self._passed, tx_gain_range_db=self._ranges["tx"], rx_gain_range_db=self._ranges["rx"])
+        return RadioFacts(
+            passed=self._passed,
+            tx_gain_range_db=self._ranges["tx"],
+            rx_gain_range_db=self._ranges["rx"],
+            synthesisers=self._synthesisers,
+            stamp_offset_samples=round(self._captures.stamp_offset_samples, 2) + 0.0 if self._started else None,
+        )
 
     def _step(self, check: Check) -> AbstractContextManager[None]:
         return _blaming(self._request.name, check)
@@ -106,14 +114,23 @@ class TimedRadio:
                 self._device.set_clock_source(hardware.clock_source)
         if hardware.uses_pps:
             with self._step("PPS"):
+                before = self._clock_source()
                 self._device.set_time_source(hardware.time_source)
+                # An N3xx or X4x0 changes one source to suit the other, with only a warning.
+                if hardware.sets_clock_source and (after := self._clock_source()) != before:
+                    raise ValueError(
+                        f"time_source {hardware.time_source} changes its clock_source to {after}. Make the two the same"
+                    )
         # A B210's sensor reads false on its internal reference, which there is nothing to lock to.
         if hardware.clock_source.lower() not in ("none", "internal"):
             with self._step("reference lock"):
-                if (locked := _settles(self._device.reference_locked)) is False:
+                if (locked := wait_for_lock(self._device.reference_locked)) is False:
                     raise ValueError(f"it does not lock to its {hardware.clock_source} reference")
             if locked:
                 self._passed["reference lock"] = hardware.clock_source
+
+    def _clock_source(self) -> str | None:
+        return self._device.clock_source() if isinstance(self._device, DeviceExtras) else None
 
     def _set_rates(self) -> float:
         if (wanted_hz := self._hardware.master_clock_hz) is not None:
@@ -121,7 +138,7 @@ class TimedRadio:
             if not math.isclose(clock_hz, wanted_hz, rel_tol=1e-6):
                 raise RadioError(
                     f"{self._request.name}: its master clock is {clock_hz:.9g} Hz, not {wanted_hz:.9g}. Choose one "
-                    "that it offers. An X3x0, N3xx or X4x0 takes it only as master_clock_rate in args."
+                    "that it offers. Give it to an X3x0, N3xx or X4x0 as master_clock_rate in args."
                 )
         for direction, channel in self._chains:
             self._device.set_rate(direction, channel, self._request.sample_rate_hz)
@@ -145,50 +162,32 @@ class TimedRadio:
         if self._hardware.uses_pps:
             self._passed["PPS"] = self._hardware.time_source
         with self._step("tuning"):
-            self._select_ports()
+            self._prepare_chains()
             self._tune()
         self.set_gains(self._request.tx_gain_db, self._request.rx_gain_db)
         with self._step("timed capture"):
-            self._try_capture()
+            self._measure_stamps()
         self._started = True
 
-    def _select_ports(self) -> None:
+    def _prepare_chains(self) -> None:
+        device = self._device
         for direction, channel in self._chains:
             wanted = self._hardware.tx_port if direction == "tx" else self._hardware.rx_port
-            ports = self._device.ports(direction, channel)
-            if (port := as_listed(wanted, ports)) is None or self._device.set_port(direction, channel, port) != port:
+            ports = device.ports(direction, channel)
+            # An X4x0 calls its TX/RX port TX/RX0.
+            port = as_listed(wanted, ports) or (as_listed("TX/RX0", ports) if wanted == "TX/RX" else None)
+            if port is None or device.set_port(direction, channel, port) != port:
                 raise ValueError(f"it will not use {wanted} as {direction}_port; it lists {', '.join(ports)}")
+            if isinstance(device, DeviceExtras) and family_of(device.traits.model).sets_filter:
+                device.set_filter(direction, channel, _FILTER_OVER_BANDWIDTH * self._request.bandwidth_hz)
             if direction == "rx":
-                self._device.hold_still(channel)
+                device.hold_still(channel)  # While its gain is automatic, a receiver ignores the gain that is set.
 
     def _tune(self) -> None:
-        device, wanted_hz = self._device, self._request.carrier_hz
-        timed = device.traits.timed_tuning if self._hardware.timed_tuning is None else self._hardware.timed_tuning
-        # On a fixed grid of the shared clock, so that the synthesisers' dividers start the same way every run.
-        at_ns = (device.now_ns() // _TUNE_AHEAD_NS + 2) * _TUNE_AHEAD_NS if timed else None
-        try:
-            if timed:
-                device.set_command_time(at_ns)
-            for direction, channel in self._chains:
-                device.tune(direction, channel, wanted_hz)
-        finally:
-            if timed:
-                device.set_command_time(None)
-        if at_ns is not None:
-            time.sleep(min(max(at_ns - device.now_ns(), 0), 2 * _TUNE_AHEAD_NS) / 1e9)
-        time.sleep(_LOCK_POLL_S)  # All the settling that a radio with no sensor gets.
-
-        sensed = False
-        for direction, channel in self._chains:
-            carrier_hz, digital_hz = device.tuning_hz(direction, channel)
-            if abs(carrier_hz - wanted_hz) > _CARRIER_TOLERANCE_HZ:
-                raise ValueError(f"it tuned {direction} to {carrier_hz:.10g} Hz, not {wanted_hz:.10g}")
-            if abs(digital_hz) > 1e-3:
-                raise ValueError(f"it keeps a digital offset of {digital_hz:g} Hz, whose phase restarts in each burst")
-            if (locked := _settles(partial(device.lo_locked, direction, channel))) is False:
-                raise ValueError(f"the {direction} oscillator of channel {channel} does not lock")
-            sensed |= bool(locked)
-        self.settings = msgspec.structs.replace(self.settings, carrier_hz=carrier_hz)
+        timed = self._device.traits.timed_tuning if self._hardware.timed_tuning is None else self._hardware.timed_tuning
+        synthesisers, sensed = tune(self._device, self._chains, self._request.carrier_hz, timed)
+        self._synthesisers = tuple(dict.fromkeys(synthesisers))
+        self.settings = msgspec.structs.replace(self.settings, carrier_hz=synthesisers[0].carrier_hz)
         self._passed["tuning"] = ("timed" if timed else "untimed") + (", locked" if sensed else ", no lock sensor")
 
     def set_gains(self, tx_gain_db: float, rx_gain_db: float) -> None:
@@ -204,25 +203,38 @@ class TimedRadio:
                 actual[direction] = self._device.set_gain(direction, channel, wanted[direction])
                 if abs(actual[direction] - wanted[direction]) > _GAIN_TOLERANCE_DB:
                     raise ValueError(f"it set {direction}_gain_db to {actual[direction]:g}, not {wanted[direction]:g}")
+            # The right DC and IQ corrections depend on the carrier and the gain.
+            for channel in self._request.channels:
+                self._device.hold_still(channel)
         self.settings = msgspec.structs.replace(self.settings, tx_gain_db=actual["tx"], rx_gain_db=actual["rx"])
 
-    def _try_capture(self) -> None:
+    def set_padding(self, lead_in_samples: int, padding_samples: int) -> None:
+        self.settings = msgspec.structs.replace(
+            self.settings, burst_lead_in_samples=lead_in_samples, burst_padding_samples=padding_samples
+        )
+
+    def _measure_stamps(self) -> None:
         """Some drivers take a time and ignore it, so the samples must carry that time and not come before it."""
-        fault = None
-        for _ in range(_TRIALS):
-            start = self._clock.read() + round(_TRIAL_AHEAD_S * self.settings.sample_rate_hz)
-            self._streams.listen(start, _TRIAL_SAMPLES)
-            try:
-                self._streams.collect()
-            except StreamError as error:
-                fault = error.kind
+        offsets_samples: list[float] = []
+        spoiled = 0
+        while len(offsets_samples) < _WHOLE_TRIALS:
+            start = self._clock.read() + round(_TRIAL_AHEAD_S * self.settings.sample_rate_hz) + 2 * _TRIAL_SAMPLES
+            self._captures.listen(start, _TRIAL_SAMPLES)
+            round_, samples = self._captures.rounds[0], self._captures.collect()
+            trace.note(self._request.name, "trial capture", samples, start_sample=start, fault=round_.fault)
+            if round_.fault is not None:
+                if (spoiled := spoiled + 1) == _MOST_SPOILED_TRIALS:
+                    raise self._keeps_no_time(round_.fault)
                 continue
             if self._clock.seconds_until(start) > _TRIAL_AHEAD_S / 2 or self._clock.read() < start:
-                fault = "the samples came before their time"
-                break
-            self._passed["timed capture"] = "on time"
-            return
-        raise ValueError(f"it cannot keep time: a trial timed capture failed ({fault})")
+                raise self._keeps_no_time("the samples came before their time")
+            offsets_samples.append(self._captures.stamp_offset_samples)
+            if len(offsets_samples) > 1:
+                self._captures.expect_offsets(offsets_samples)
+        self._passed["timed capture"] = "on time"
+
+    def _keeps_no_time(self, fault: str) -> ValueError:
+        return ValueError(f"this {self._device.traits.model} cannot keep time: a trial timed capture failed ({fault})")
 
     def now(self) -> int:
         with self._step("devices"):
@@ -233,21 +245,33 @@ class TimedRadio:
 
     def listen(self, start_sample: int, count: int) -> None:
         with self._step("devices"):
-            self._streams.listen(start_sample, count)
+            self._captures.listen(start_sample, count)
 
     def send(self, channel: int, start_sample: int, samples: Samples) -> None:
         if not self._started:
             raise RadioError(f"{self._request.name} is not tuned, and may not send. Call start first.")
+        lead_in = self.settings.burst_lead_in_samples
+        lead_in += (start_sample - lead_in) % self._grid
+        # Neither binding checks types or strides.
+        padded = np.pad(samples.astype(np.complex64), (lead_in, self.settings.burst_padding_samples))
+        round_ = self._captures.rounds[-1] if self._captures.rounds else None
+        burst = Burst(self._request.channels[channel], start_sample - lead_in, padded, round_)
+        self._reports.expect(burst)
         with self._step("devices"):
-            self._streams.send(channel, start_sample, samples)
+            self._writer.send(burst)
 
     def collect(self) -> Samples:
-        if not self._streams:
+        if not self._captures.rounds:
             raise RadioError(f"{self._request.name} has no capture queued. Call listen before collect.")
+        round_ = self._captures.rounds[0]
         with self._step("devices"):
-            samples = self._streams.collect()
+            samples = self._captures.collect()
+            self._writer.wait_until_written(round_)
+            self._reports.hear(round_)
+            if round_.fault is not None:
+                raise StreamError(round_.fault, round_.fault_channel)
             # Asking holds up every other thread on UHD, so it is not done for each of many quick rounds.
-            if time.monotonic() > self._lock_seen_s + _LOCK_POLL_S:
+            if time.monotonic() > self._lock_seen_s + LOCK_POLL_S:
                 self._clock.read()
                 if "reference lock" in self._passed and not self._device.reference_locked():
                     raise StreamError("reference unlocked")
@@ -260,7 +284,19 @@ class TimedRadio:
             # A queued burst cannot be called back, but it can be made faint. The device may be gone.
             with suppress(RuntimeError):
                 self._mute()
+            with suppress(RuntimeError):
+                self._writer.close()
             self._device.close()
+
+
+def _open(request: RadioRequest, hardware: Hardware, open_device: Callable[[RadioRequest, Hardware], Device]) -> Device:
+    """With the arguments that its family needs. If only opening it shows the family, it is opened again."""
+    args = family_named_in(hardware.args).opening_args(hardware)
+    device = open_device(request, hardware.model_copy(update={"args": args}))
+    if (needed := family_of(device.traits.model).opening_args(hardware)) in (args, hardware.args):
+        return device
+    device.close()
+    return open_device(request, hardware.model_copy(update={"args": needed}))
 
 
 def open_timed(
@@ -272,8 +308,13 @@ def open_timed(
         for request in requests:
             hardware = Hardware.model_validate(request.hardware)
             with _blaming(request.name, "devices"):
-                device = open_device(request, hardware)
+                device = _open(request, hardware, open_device)
             opened.callback(device.close)
+            if refusal := family_of(device.traits.model).refusal:
+                raise RadioError(
+                    f"{request.name} ({device.traits.model}) cannot be calibrated. {refusal}. "
+                    "Use a USRP, or another radio that times each channel's bursts."
+                )
             radios.append(TimedRadio(device, request, hardware))
         opened.pop_all()
     return radios

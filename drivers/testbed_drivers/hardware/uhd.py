@@ -1,20 +1,23 @@
 """The `uhd` driver: USRPs through UHD's Python binding, one motherboard to a radio."""
 
+import ctypes
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from testbed_drivers import trace
 from testbed_drivers.hardware.bindings import import_binding
-from testbed_drivers.hardware.config import DEEPEST_QUEUE, Hardware, parse_args
-from testbed_drivers.hardware.device import Chunk, Direction, Report, Traits
+from testbed_drivers.hardware.config import Hardware, parse_args
+from testbed_drivers.hardware.device import DC_SETTLING_S, Chunk, Direction, Report, Traits
+from testbed_drivers.hardware.families import family_of
 from testbed_drivers.hardware.timed import TimedRadio, open_timed
 from testbed_drivers.radio import RadioError, RadioRequest, Samples
 
-# By the start of the motherboard's name. These handle several samples in each tick of their logic.
-_TIME_GRIDS = {"x410": 4, "x440": 8}
-_TIMED_TUNING = ("x300", "x310", "ni-2974")
+# The front end of any radio that UHD reaches through its bridge to SoapySDR.
+_BRIDGED = "SoapyRF"
 _RECEIVE_FAULTS = {"none": None, "late": "late", "overflow": "overflow", "timeout": "timeout"}
 _TRANSMIT_FAULTS = {
     "burst_ack": None,
@@ -25,21 +28,33 @@ _TRANSMIT_FAULTS = {
 
 
 def check_daughterboard(board: str, request: RadioRequest, hardware: Hardware) -> None:
+    if "TwinRX" in board:
+        raise RadioError(
+            f"{request.name} has a TwinRX, which cannot send. List only channels on a UBX, SBX or the like."
+        )
     if "UBX" in board and request.carrier_hz < 1e9 and "dboard_clock_rate" not in parse_args(hardware.args):
         raise RadioError(
             f"{request.name}: below 1 GHz a UBX holds its phase only on a slower clock. "
-            "Add dboard_clock_rate=20e6 to args."
+            "Add dboard_clock_rate=20e6 to args, or 20.48e6 with a master clock of 184.32 MHz."
         )
+
+
+def _version(uhd: Any) -> str:
+    """From UHD's C interface, since older bindings do not give it. Empty if UHD was built without that."""
+    text = ctypes.create_string_buffer(128)
+    with suppress(OSError, AttributeError):
+        ctypes.CDLL(uhd.libpyuhd.__file__).uhd_get_version_string(text, ctypes.c_size_t(len(text)))
+    return text.value.decode(errors="replace")
 
 
 class _Usrp:
     def __init__(self, request: RadioRequest, hardware: Hardware) -> None:
         self._uhd = import_binding("uhd")
-        self._stream_args = hardware.stream_args
+        self._name, self._stream_args = request.name, hardware.stream_args
         self._transmitters: dict[int, Any] = {}
         self._receiver: Any = None
         self._digital_hz: dict[tuple[Direction, int], float] = {}
-        self._usrp = self._uhd.usrp.MultiUSRP(hardware.args)
+        self._usrp = trace.opened(request.name, "MultiUSRP", self._uhd.usrp.MultiUSRP, hardware.args)
         try:
             self.traits = self._identify(request, hardware)
         except BaseException:
@@ -49,7 +64,11 @@ class _Usrp:
     def _identify(self, request: RadioRequest, hardware: Hardware) -> Traits:
         if self._usrp.get_num_mboards() != 1:
             raise RadioError(f"{request.name}: args name several motherboards. List each as a radio of its own.")
-        check_daughterboard(self._usrp.get_rx_subdev_name(0), request, hardware)
+        if trace.is_on():
+            self._ask_for_versions()
+        boards = [self._usrp.get_rx_subdev_name(n) for n in request.channels if n < self.channel_count("rx")]
+        for board in boards:
+            check_daughterboard(board, request, hardware)
         if hardware.xcvr_mode is not None:
             paths = list(self._find("/", "xcvr_mode"))
             if not paths:
@@ -57,13 +76,18 @@ class _Usrp:
             for path in paths:
                 self._usrp.get_tree().access_str(f"{path}/value").set(hardware.xcvr_mode)
         model = self._usrp.get_mboard_name(0)
-        return Traits(
-            model=model,
-            library="UHD",
-            timed_tuning=model.lower().startswith(_TIMED_TUNING),
-            time_grid_samples=_TIME_GRIDS.get(model.lower()[:4], 1),
-            queued_captures=DEEPEST_QUEUE,
-        )
+        # Elsewhere a report's channel is its position in the streamer, which is always 0 here.
+        self._shares_reports = family_of(model).shares_reports and _BRIDGED not in boards
+        return family_of(model).traits(model, f"UHD {_version(self._uhd)}".strip())
+
+    def _ask_for_versions(self) -> None:
+        """The answers are only for the trace."""
+        with suppress(RuntimeError):
+            self._usrp.get_pp_string()
+            self._usrp.get_usrp_rx_info(0)
+        for name in ("fpga_version", "fw_version", "mpm_version"):
+            with suppress(RuntimeError, AttributeError):
+                trace.note(self._name, name, result=self._usrp.get_tree().access_str(f"/mboards/0/{name}").get())
 
     def _find(self, path: str, name: str) -> Iterator[str]:
         """A daughterboard's place in the property tree differs between versions of UHD."""
@@ -80,11 +104,18 @@ class _Usrp:
     def channel_count(self, direction: Direction) -> int:
         return self._call("get", direction, "num_channels")()
 
+    def clock_source(self) -> str:
+        return self._usrp.get_clock_source(0)
+
+    # Setting a source that is already in use would still reset an X3x0's converters.
+
     def set_clock_source(self, name: str) -> None:
-        self._usrp.set_clock_source(name)
+        if self.clock_source() != name:
+            self._usrp.set_clock_source(name)
 
     def set_time_source(self, name: str) -> None:
-        self._usrp.set_time_source(name)
+        if self._usrp.get_time_source(0) != name:
+            self._usrp.set_time_source(name)
 
     def reference_locked(self) -> bool | None:
         if "ref_locked" not in self._usrp.get_mboard_sensor_names(0):
@@ -113,11 +144,24 @@ class _Usrp:
         self._call("set", direction, "antenna")(name, channel)
         return self._call("get", direction, "antenna")(channel)
 
+    def set_filter(self, direction: Direction, channel: int, bandwidth_hz: float) -> None:
+        with suppress(RuntimeError):  # It has no filter to set.
+            widths_hz = self._call("get", direction, "bandwidth_range")(channel)
+            if widths_hz.start() < widths_hz.stop():
+                self._call("set", direction, "bandwidth")(widths_hz.clip(bandwidth_hz), channel)
+            self._call("get", direction, "bandwidth")(channel)  # For the trace.
+
     def hold_still(self, channel: int) -> None:
-        for turn_off in (self._usrp.set_rx_agc, self._usrp.set_rx_dc_offset, self._usrp.set_rx_iq_balance):
-            # A radio with no such loop warns or raises, according to its family.
-            with suppress(RuntimeError):
-                turn_off(False, channel)
+        # A radio with no such loop warns or raises, according to its family. The flag goes by its name, because
+        # UHD 4.10 would take a bare one for a complex correction, and leave the loop running.
+        with suppress(RuntimeError):
+            self._usrp.set_rx_agc(False, channel)
+        with suppress(RuntimeError):
+            self._usrp.set_rx_dc_offset(enb=True, chan=channel)
+            time.sleep(DC_SETTLING_S)
+            self._usrp.set_rx_dc_offset(enb=False, chan=channel)
+        with suppress(RuntimeError):
+            self._usrp.set_rx_iq_balance(enb=False, chan=channel)
 
     def gain_range_db(self, direction: Direction, channel: int) -> tuple[float, float]:
         gains = self._call("get", direction, "gain_range")(channel)
@@ -159,8 +203,10 @@ class _Usrp:
 
         # No streamer is ever held in a local, where a traceback could keep it alive past its device.
         for channel in channels:
-            self._transmitters[channel] = self._usrp.get_tx_stream(arguments(channel))
-        self._receiver = self._usrp.get_rx_stream(arguments(*channels))
+            self._transmitters[channel] = trace.opened(
+                self._name, f"tx_streamer {channel}", self._usrp.get_tx_stream, arguments(channel)
+            )
+        self._receiver = trace.opened(self._name, "rx_streamer", self._usrp.get_rx_stream, arguments(*channels))
 
     def request(self, time_ns: int, count: int) -> None:
         command = self._uhd.types.StreamCMD(self._uhd.types.StreamMode.num_done)
@@ -175,10 +221,18 @@ class _Usrp:
         fault = _RECEIVE_FAULTS.get(about.error_code.name, "stream error")
         return Chunk(samples[:, :count], about.time_spec.to_ticks(1e9) if about.has_time_spec else None, fault)
 
-    def write(self, channel: int, samples: Samples, time_ns: int | None, timeout_s: float) -> int:
+    def write(
+        self,
+        channel: int,
+        samples: Samples,
+        time_ns: int | None,
+        timeout_s: float,
+        first: bool = True,
+        last: bool = True,
+    ) -> int:
         about = self._uhd.types.TXMetadata()
-        about.start_of_burst = about.has_time_spec = time_ns is not None
-        about.time_spec, about.end_of_burst = self._time(time_ns or 0), True
+        about.has_time_spec, about.time_spec = time_ns is not None, self._time(time_ns or 0)
+        about.start_of_burst, about.end_of_burst = first, last
         return self._transmitters[channel].send(samples, about, timeout_s)
 
     def report(self, channel: int, timeout_s: float) -> Report | None:
@@ -186,7 +240,8 @@ class _Usrp:
         if not self._transmitters[channel].recv_async_msg(about, timeout_s) or about.event_code.name == "user_payload":
             return None
         fault = _TRANSMIT_FAULTS.get(about.event_code.name, "stream error")
-        return Report(about.time_spec.to_ticks(1e9) if about.has_time_spec else None, fault)
+        time_ns = about.time_spec.to_ticks(1e9) if about.has_time_spec else None
+        return Report(time_ns, fault, about.channel if self._shares_reports else None)
 
     def close(self) -> None:
         self._transmitters.clear()
