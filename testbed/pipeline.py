@@ -102,8 +102,7 @@ class Calibrator:
     def _start_afresh(self, restarts: tuple[int | None, ...]) -> None:
         """A radio that has been opened again has new phases, so nothing from before may be averaged in."""
         session, self._restarts = self._session, restarts
-        padding = [settings.burst_padding_samples for settings in session.settings]
-        self._receiver = Receiver(session.schedule, padding, every_subcarrier=bool(session.schedule.users))
+        self._receiver = Receiver(session.schedule, session.settings, every_subcarrier=bool(session.schedule.users))
         self._assisted = Assisted(session, self._receiver) if session.schedule.users else None
         self._series: tuple[Grid, Series] | None = None
         away = np.array([restarts[radio] is None for radio in session.schedule.antenna_radio])

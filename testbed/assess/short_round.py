@@ -46,7 +46,7 @@ def radio_turns(links: Links, f: Complex, radios: Radios, reference: int) -> Tur
 class ShortRounds:
     def __init__(self, session: Session) -> None:
         self._session, schedule = session, session.schedule.tracking()
-        self._receiver = Receiver(schedule, [settings.burst_padding_samples for settings in session.settings])
+        self._receiver = Receiver(schedule, session.settings)
         self._radios = Radios(Graph.joining(schedule.two_way()), np.array(schedule.antenna_radio))
 
     def process(self, round_: Round, full: Calibration) -> Estimate:

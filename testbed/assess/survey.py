@@ -60,7 +60,7 @@ class Survey:
     def of(cls, session: Session, rounds: Sequence[Round]) -> "Survey | None":
         """None if every round was spoiled."""
         schedule = session.schedule
-        receiver = Receiver(schedule, [settings.burst_padding_samples for settings in session.settings])
+        receiver = Receiver(schedule, session.settings)
         whole = [round_ for round_ in rounds if not round_.faults and not schedule.is_tracking(round_.index)]
         received = [receiver.receive(one.captures, one.peaks, one.start_sample, one.index) for one in whole]
         if not received:

@@ -59,8 +59,7 @@ class Trial:
         schedule, antennas = session.schedule, len(calibration.antenna)
         self._numerology = numerology = schedule.numerology
         self._first_user_radio = schedule.antenna_radio[antennas]
-        padding = [settings.burst_padding_samples for settings in session.settings]
-        heard = Receiver(schedule, padding, every_subcarrier=True).receive(round_.captures, round_.peaks, 0)
+        heard = Receiver(schedule, session.settings, every_subcarrier=True).receive(round_.captures, round_.peaks, 0)
         if not isinstance(links := heard.observed, Links):
             raise TypeError("a trial sounds links")
         graph, users = links.graph, len(session.antenna) - antennas

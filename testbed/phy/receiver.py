@@ -19,6 +19,7 @@ from testbed.phy.grid import Grid
 from testbed.phy.reception import Reception
 from testbed.phy.separator import Channels, Separator
 from testbed.phy.timing import find_latency
+from testbed_drivers.radio import RadioSettings
 
 FULL_SCALE = 0.99
 _BEATS_EVERY = 16
@@ -123,11 +124,12 @@ class _Windows(Struct, frozen=True):
 class Receiver:
     """Finds the pilots' timing in the first round that it is given, and follows it from there.
 
-    `padding_samples` is what each radio sends after a burst. With `every_subcarrier` it uses no coarser grid.
+    `settings` tell for how long around its bursts each radio is deaf. With `every_subcarrier` it uses no coarser grid.
     """
 
-    def __init__(self, schedule: Schedule, padding_samples: Sequence[int], every_subcarrier: bool = False) -> None:
-        self._schedule, self._padding = schedule, padding_samples
+    def __init__(self, schedule: Schedule, settings: Sequence[RadioSettings], every_subcarrier: bool = False) -> None:
+        self._schedule = schedule
+        self._zeros_samples = [(one.burst_padding_samples, one.burst_lead_in_samples) for one in settings]
         self._graph = Graph.joining(schedule.two_way())
         self._rows = _Rows(schedule, self._graph)
         self._radio = np.array(schedule.antenna_radio)
@@ -166,7 +168,7 @@ class Receiver:
             turns = schedule.turns_of(place)
             latency = find_latency(schedule, turns, captures)
             receptions = [
-                Reception(schedule, turn, radio, latency, self._padding[radio])
+                Reception(schedule, turn, radio, latency, *self._zeros_samples[radio])
                 for turn in turns
                 for radio in schedule.listening_channels(turn)
             ]
@@ -184,7 +186,10 @@ class Receiver:
         middle_s = float(np.add.reduce(time_s, None) / time_s.size if every(sounded) else time_s[:, sounded].mean())
         beats = self._beats(tuned, captures) if rows.pilots is None or self._needs_beats else None
         if beats is not None and rows.pilots is None:
-            before, self._offsets_hz = self._offsets_hz, fit_offsets(beats, len(self._padding), grid.numerology.fft_s)
+            before, self._offsets_hz = (
+                self._offsets_hz,
+                fit_offsets(beats, len(self._zeros_samples), grid.numerology.fft_s),
+            )
             if (before is None) != (self._offsets_hz is None):
                 self._patience = _BEATS_EVERY
         observed: Links | Mixtures

@@ -26,7 +26,15 @@ class Reception:
     So are `usual_residual` [comb], and `powers` [3, listener]: of noise, of interference, and of all that is heard.
     """
 
-    def __init__(self, schedule: Schedule, turn: Turn, radio: int, latency_samples: int, padding_samples: int) -> None:
+    def __init__(
+        self,
+        schedule: Schedule,
+        turn: Turn,
+        radio: int,
+        latency_samples: int,
+        padding_samples: int,
+        lead_in_samples: int = 0,
+    ) -> None:
         self.turn, self.radio = turn, radio
         self._numerology = numerology = schedule.numerology
         self.channels = np.array(schedule.listening_channels(turn)[radio], dtype=np.int32)
@@ -41,11 +49,13 @@ class Reception:
         capture = schedule.captures[radio]
         self._start = turn.burst.start - capture.start
         self._open = np.ones(capture.count, dtype=bool)
+        # A real radio's deaf spell reaches its capture after the receive chain's delay, which is at most the latency.
+        deaf_after = padding_samples + max(latency_samples, 0) if padding_samples else 0
         listeners = set(self.listeners.tolist())
         for other in schedule.turns_sent_by[int(self.listeners[0])]:
             if other.round_in_cycle == turn.round_in_cycle and listeners.issubset(other.senders):
                 first = other.burst.start - capture.start
-                self._open[max(first, 0) : max(first + other.burst.count + padding_samples, 0)] = False
+                self._open[max(first - lead_in_samples, 0) : max(first + other.burst.count + deaf_after, 0)] = False
         blocked, middle = np.flatnonzero(~self._open), self._start + turn.burst.count // 2
         self._usable = range(
             blocked[blocked < middle].max(initial=-1) + 1,

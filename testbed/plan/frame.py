@@ -11,7 +11,7 @@ import numpy as np
 
 from testbed.estimators.mixtures.equations import design, stacked
 from testbed.model.errors import LabError
-from testbed.model.lab import SCHEMES_WITH_USERS, Lab
+from testbed.model.lab import SCHEMES_WITH_USERS, Lab, Radio
 from testbed.model.mixtures import Pilots
 from testbed.model.schedule import SYMBOLS_PER_SLOT, Numerology, Schedule, Span, Turn
 from testbed.plan import simultaneous
@@ -23,6 +23,8 @@ from testbed.plan.site import Site
 
 _FIRST_SYMBOL_IN_SLOT = 4
 _CARS_SYMBOLS = 2
+# A real radio begins each capture early, to let its filters settle, and must have ended the one before by then.
+_BETWEEN_CAPTURES_SAMPLES = 256
 _SHORTER_TURNS = "Widen the band, or use more groups, or scheme: clusters or round-robin."
 
 
@@ -33,7 +35,7 @@ def schedule_of(lab: Lab, site: Site, stretch: bool = False, casts: list[Cast] |
         raise LabError(("frame",), "A frame is a letter for each slot, D, U and one S. Write it like DDDSU.")
     casts = casts or SCHEMES[lab.scheme](lab, site)
     is_mixed = lab.scheme in simultaneous.SCHEMES
-    guard = int(is_mixed or not _is_caos_slot(lab, casts)) if lab.guard_symbols is None else lab.guard_symbols
+    guard = _guard_symbols(lab, numerology, casts, usual=int(is_mixed or not _is_caos_slot(lab, casts)))
     first_symbol = SYMBOLS_PER_SLOT * lab.frame.index("S") + _FIRST_SYMBOL_IN_SLOT
     # Casts that are on the air together take different sequences, so that each hears the others as noise.
     turns = tuple(
@@ -50,6 +52,8 @@ def schedule_of(lab: Lab, site: Site, stretch: bool = False, casts: list[Cast] |
         echo = _turn(lab, numerology, casts[-1], 0, turns[-1].symbol + _CARS_SYMBOLS + guard)
     margin = min(max(guard, 1), _FIRST_SYMBOL_IN_SLOT) * (numerology.fft_size + numerology.prefix_samples)
     needed_samples = (echo or turns[-1]).burst.stop - turns[0].burst.start + 2 * margin
+    if not lab.is_simulated:
+        needed_samples += _BETWEEN_CAPTURES_SAMPLES + max(sum(_zeros_samples(radio)) for radio in lab.radios)
     schedule = Schedule(
         scheme=lab.scheme,
         numerology=numerology,
@@ -68,12 +72,6 @@ def schedule_of(lab: Lab, site: Site, stretch: bool = False, casts: list[Cast] |
     )
     if is_mixed:
         _check_identifiable(Pilots.of(schedule))
-    for index, radio in enumerate(lab.radios):
-        if radio.driver != "sim" and radio.burst_padding_samples > turns[0].window_sample:
-            raise LabError(
-                ("radios", index, "burst_padding_samples"),
-                f"It would still be sending when its receive window opens. Use at most {turns[0].window_sample}.",
-            )
     return schedule
 
 
@@ -86,6 +84,43 @@ def steps_within(lab: Lab, air_time_s: float) -> int:
     return max(int((spare_s / symbol_s + guard) / (_CARS_SYMBOLS + guard)), 0)
 
 
+def _advance_samples(lab: Lab, numerology: Numerology) -> int:
+    """From the end of the receive window's FFT to the end of the burst."""
+    advance_s = default_advance_s(lab, numerology) if lab.receive_advance_s is None else lab.receive_advance_s
+    return round(advance_s * numerology.sample_rate_hz)
+
+
+def _zeros_samples(radio: Radio) -> tuple[int, int]:
+    """Before and after each of its bursts."""
+    return (0, 0) if radio.driver == "sim" else (radio.burst_lead_in_samples, radio.burst_padding_samples)
+
+
+def _guard_symbols(lab: Lab, numerology: Numerology, casts: list[Cast], usual: int) -> int:
+    """The lab's; or else the `usual`, or as many more as the zeros around the bursts need.
+
+    A channel is deaf during its zeros. So they must stay out of the FFTs of the turns before and after its own, and if
+    it sends in two turns in a row, out of each other.
+    """
+    symbol_samples, advance = numerology.fft_size + numerology.prefix_samples, _advance_samples(lab, numerology)
+    before_fft = max(_CARS_SYMBOLS * symbol_samples - numerology.fft_size - advance, numerology.prefix_samples)
+    sent = {(cast.round_in_cycle, cast.step, port.antenna) for cast in casts for port in cast.ports}
+    radio_of = lab.antenna_radio
+    twice = {radio_of[antenna] for place, step, antenna in sent if (place, step + 1, antenna) in sent}
+    guard = usual if lab.guard_symbols is None else lab.guard_symbols
+    for index, radio in enumerate(lab.radios):
+        lead_in, padding = _zeros_samples(radio)
+        gap_samples = max(padding - before_fft, lead_in - advance, (lead_in + padding) * (index in twice))
+        needed = -(-gap_samples // symbol_samples)
+        if needed > guard and lab.guard_symbols is not None:
+            raise LabError(
+                ("guard_symbols",),
+                f"With its lead-in and padding, {radio.name} would still be sending when it has to receive or send "
+                f"again. Use at least {needed}, or remove this key.",
+            )
+        guard = max(guard, needed)
+    return guard
+
+
 def _is_caos_slot(lab: Lab, casts: list[Cast]) -> bool:
     """Two groups of whole radios. The start of each burst, which no FFT reads, is then all the guard they need."""
     radios = [{lab.antenna_radio[port.antenna] for port in cast.ports} for cast in casts[:2]]
@@ -95,8 +130,7 @@ def _is_caos_slot(lab: Lab, casts: list[Cast]) -> bool:
 def _turn(lab: Lab, numerology: Numerology, cast: Cast, sequence_group: int, symbol: int) -> Turn:
     start = numerology.symbol_start(symbol)
     burst = Span(start, numerology.symbol_start(symbol + _CARS_SYMBOLS) - start)
-    advance_s = default_advance_s(lab, numerology) if lab.receive_advance_s is None else lab.receive_advance_s
-    window_sample = burst.count - numerology.fft_size - round(advance_s * numerology.sample_rate_hz)
+    window_sample = burst.count - numerology.fft_size - _advance_samples(lab, numerology)
     if window_sample < numerology.prefix_samples:
         most_us = (numerology.fft_size + numerology.prefix_samples) / numerology.sample_rate_hz * 1e6
         raise LabError(

@@ -46,7 +46,7 @@ def plan(lab: Lab, measured: MeasuredLinks | None = None) -> Schedule:
 
 def plan_all_links(lab: Lab) -> Schedule:
     """Round robin on the same radios, at whatever period it needs."""
-    lab = lab.with_scheme("round-robin", full_every=1, guard_symbols=max(lab.guard_symbols or 0, 1))
+    lab = lab.with_scheme("round-robin", full_every=1, guard_symbols=lab.guard_symbols or None)
     return frame.schedule_of(lab, _site(lab, None), stretch=True)
 
 
@@ -56,7 +56,7 @@ def plan_with_users(lab: Lab, together: bool = False) -> Schedule:
     Coupling shows only while the whole array sends. So it does if there is room, or if it has to be `together`.
     """
     site, most = _site(lab, None), max(numerology_of(lab).subcarriers // _PILOTS_PER_PORT_WITH_USERS, 1)
-    whole = lab.with_users().with_scheme("user-assisted", full_every=1, guard_symbols=max(lab.guard_symbols or 0, 1))
+    whole = lab.with_users().with_scheme("user-assisted", full_every=1, guard_symbols=lab.guard_symbols or None)
     everyone = _site(whole, None)
     array, users = np.split(np.arange(len(everyone.radio)), [len(site.radio)])
     count = min(max(-(-len(array) // most), min(len(lab.radios), 2)), len(array))

@@ -18,7 +18,7 @@ def receive(receiver, round_):
 
 def links_and_truth(lab):
     ((session, round_),) = captured_rounds(lab, 1)
-    received = receive(Receiver(session.schedule, [0] * len(lab.radios)), round_)
+    received = receive(Receiver(session.schedule, session.settings), round_)
     links = received.observed
     quiet = lab.model_copy(update={"simulation": lab.simulation.model_copy(update={"snr_db": 200})})
     h, _ = world_of(quiet).sound(received.grid.frequency_hz, 0.0, np.random.default_rng(0))
@@ -54,7 +54,7 @@ def test_true_delays_survive_whatever_the_timing(radios, antennas_each, timing):
 def test_timing_is_found_again_when_the_pilots_move():
     before, after = (simulated_lab(simulation=IMPAIRMENTS_OFF | {"latency_s": s}) for s in (1e-6, 2.3e-6))
     ((session, first),), ((_, second),) = captured_rounds(before, 1), captured_rounds(after, 1)
-    receiver = Receiver(session.schedule, [0] * 4)
+    receiver = Receiver(session.schedule, session.settings)
     receive(receiver, first)
     _, truth = links_and_truth(after)
     moved = receive(receiver, second).observed.channel

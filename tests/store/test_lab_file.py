@@ -169,7 +169,7 @@ def test_an_error_gives_file_line_key_and_remedy(old, new, message):
         ("30.72 MHz  ", "30.72  ", r"^lab.yaml:21: radios\[0\].master_clock_hz: 30.72 is out of range[^\n]*$"),
         ("time_source: external", "time_source: none", "Several radios need a shared PPS"),
         ("name: usrp4", "name: usrp4, driver: sim", "Simulated and real radios"),
-        ("name: usrp4", "name: usrp4, burst_padding_samples: 400", "still be sending"),
+        ("scheme: grouped", "guard_symbols: 0\nreceive_advance_s: 30 us\nscheme: grouped", "still be sending"),
     ],
 )
 def test_real_radios_need_all_that_keeps_them_safe(old, new, message):
