@@ -85,6 +85,9 @@ def check(
     lab: Annotated[Path, typer.Argument(help="The lab file.")],
     find_gains: Annotated[bool, typer.Option("--find-gains", help="Search for the best gains first.")] = False,
     out: Annotated[Path | None, typer.Option(help="A JSON file for the links, which the planner can read.")] = None,
+    bundle: Annotated[
+        Path | None, typer.Option(help="A zip file for a fault report: versions, settings, vendor calls and captures.")
+    ] = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
@@ -92,7 +95,7 @@ def check(
     from testbed.store.lab.lab_file import read_lab
     from testbed.workflows import check as workflow
 
-    finish(workflow.check(read_lab(lab), find_gains, out, force), as_json)
+    finish(workflow.check(read_lab(lab), find_gains, out, force, bundle), as_json)
 
 
 @app.command()

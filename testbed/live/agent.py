@@ -22,12 +22,14 @@ from testbed.live.messages import (
     Program,
     Ready,
     SetGains,
+    SetPadding,
     Start,
     Started,
     pack_capture,
 )
 from testbed.live.node import Node, main
 from testbed.live.rack import Rack
+from testbed.live.tracing import TraceSender
 from testbed.model.capture import Packed
 from testbed_drivers.radio import RadioError
 
@@ -44,12 +46,14 @@ class Agent:
         self._outboxes: dict[str, Outbox] = {}
         self._queued: deque[Play] = deque()
         self._heard_s = 0.0
+        self._trace = TraceSender(node.controller)
 
     def serve(self) -> None:
         try:
             while not self._node.stopping:
                 try:
                     self._step()
+                    self._trace.flush()
                 except RadioError as error:
                     self._close(str(error))
                     self._node.controller.send(Failed(str(error), False, error.check))
@@ -81,6 +85,8 @@ class Agent:
         match message.body:
             case Open() as order:
                 self._close("A new run begins.")
+                if order.traced:
+                    self._trace.begin([request.name for request in order.requests])
                 self._rack = Rack(order)
                 self._say(f"Opened {', '.join(request.name for request in order.requests)}.")
                 reply(Opened())
@@ -93,10 +99,13 @@ class Agent:
                 reply(Pong(sent_s, first.now() / first.settings.sample_rate_hz if self._started else None))
             case Start(clock_s):
                 rack.start(clock_s)
-                self._started = True
+                self._started, self._trace.at_once = True, False
                 self._report_settings(rack)
             case SetGains(gains_db) if self._started and not self._queued:
                 rack.set_gains(gains_db)
+                self._report_settings(rack)
+            case SetPadding(samples) if self._started and not self._queued:
+                rack.set_padding(samples)
                 self._report_settings(rack)
             case Program() as program if self._started and not self._queued:
                 self._program = program, message.arrays
@@ -117,7 +126,9 @@ class Agent:
             return
         play, program = self._queued.popleft(), self._program[0]
         outboxes = [self._outboxes[inbox] for inbox in program.inboxes] or [self._node.controller]
-        for radio, heard in zip(program.radios, rack.collect(), strict=True):
+        collected = rack.collect()
+        self._trace.flush()  # The controller may stop listening once it has the last capture.
+        for radio, heard in zip(program.radios, collected, strict=True):
             packed = heard if isinstance(heard, str) else Packed.of(heard) or "malformed"
             for outbox in outboxes:
                 outbox.send(*pack_capture(play.round, play.start_sample, radio, packed, program.restarts))
@@ -128,6 +139,7 @@ class Agent:
         if rack is not None:
             rack.close()
             self._say(f"{reason} Radios released.")
+        self._trace.end()
 
 
 if __name__ == "__main__":

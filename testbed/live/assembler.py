@@ -23,13 +23,16 @@ class Assembler:
         if capture.round < self._next_round or not 0 <= capture.radio < radios:
             return
         _, parts = self._parts.setdefault(capture.round, (capture.start_sample, {}))
-        parts[capture.radio] = (capture.fault or self._checked(capture, arrays), capture.restarts)
+        parts[capture.radio] = (self.checked(capture, arrays), capture.restarts)
         if len(parts) == radios:
             self._next_round = capture.round + 1
             for index in sorted(index for index in self._parts if index <= capture.round):
                 yield self._settle(index)
 
-    def _checked(self, capture: Capture, arrays: Arrays) -> Packed | str:
+    def checked(self, capture: Capture, arrays: Arrays) -> Packed | str:
+        """Its samples, or its fault."""
+        if capture.fault:
+            return capture.fault
         radio = capture.radio
         shape = (len(self._session.settings[radio].channels), self._session.schedule.captures[radio].count)
         if capture.restarts is None:

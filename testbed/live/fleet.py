@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 
 from testbed.live.array_clock import ClockReading
 from testbed.live.bus import Message
+from testbed.live.cautions import carrier_caution, port_caution
 from testbed.live.crew import LOCAL_AGENT, Crew, remote_agent
 from testbed.live.messages import (
     Arrays,
@@ -24,8 +25,10 @@ from testbed.live.messages import (
     Pong,
     Ready,
     SetGains,
+    SetPadding,
     Start,
     Started,
+    Traced,
 )
 from testbed.live.orders import open_order, program_of, session_of
 from testbed.model.lab import Lab
@@ -61,7 +64,10 @@ def local_roles(lab: Lab) -> list[str]:
 
 
 class Fleet:
-    """`on_capture` gets the captures that pass through the controller, and those it makes up for absent radios."""
+    """`on_capture` gets the captures that pass through the controller, and those it makes up for absent radios.
+
+    If `on_trace` is set before they come up, the agents trace their vendor calls, and it gets the lines.
+    """
 
     def __init__(self, crew: Crew, lab: Lab, schedule: Schedule, say: Callable[[str], None]) -> None:
         self._crew, self._lab, self._schedule, self._say = crew, lab, schedule, say
@@ -78,6 +84,7 @@ class Fleet:
         self.clock: ClockReading | None = None
         self.unsettled: dict[int, Play] = {}
         self.on_capture: Callable[[Capture, Arrays], None] = lambda capture, arrays: None
+        self.on_trace: Callable[[Sequence[str], Arrays], None] | None = None
         crew.on_agent, crew.on_tick = self._hear, self._tick
 
     def __enter__(self) -> "Fleet":
@@ -107,11 +114,19 @@ class Fleet:
             return None
         return self.clock.clock_s if self._lab.is_simulated else self.clock.now_s()
 
+    def cautions(self) -> dict[str, str]:
+        """By topic, once it is up. Raises RadioError if the radios' carriers are too far apart."""
+        radios = sorted(self.settings)
+        carriers = carrier_caution(self._lab, [self.settings[n] for n in radios], [self.facts[n] for n in radios])
+        return {topic: text for topic, text in (("carriers", carriers), ("ports", port_caution(self._lab))) if text}
+
     def bring_up(self) -> None:
         """Returns once every radio is tuned and on the array's time. Raises RadioError if one cannot be."""
         if waited := [name for name in self._agents if name != LOCAL_AGENT]:
             self._say(f"Waiting for {', '.join(waited)}")
         self._wait_until("started")
+        for caution in self.cautions().values():
+            self._say(caution)
 
     def load(self, schedule: Schedule, inboxes: tuple[str, ...] = (), payload: Payload | None = None) -> None:
         """With no round unsettled. The local agent sends its captures straight to any `inboxes`."""
@@ -123,9 +138,16 @@ class Fleet:
 
     def set_gains(self, gains_db: Sequence[tuple[float, float]]) -> None:
         """With no round unsettled."""
+        self._adjust(lambda radios: SetGains(tuple(gains_db[radio] for radio in radios)))
+
+    def set_padding(self, samples: Sequence[tuple[int, int]]) -> None:
+        """Each radio's lead-in and padding, with no round unsettled."""
+        self._adjust(lambda radios: SetPadding(tuple(samples[radio] for radio in radios)))
+
+    def _adjust(self, order_for: Callable[[list[int]], SetGains | SetPadding]) -> None:
         for agent in self._agents.values():
-            self._crew.send(agent.name, SetGains(tuple(gains_db[radio] for radio in agent.radios)))
-            agent.enter("setting gains")
+            self._crew.send(agent.name, order_for(agent.radios))
+            agent.enter("adjusting")
         self._wait_until("playing")
 
     def _wait_until(self, state: str) -> None:
@@ -157,17 +179,19 @@ class Fleet:
             case Hello(), _:
                 self._lose(agent, "has restarted")
                 if now_s >= agent.retry_s:
-                    self._crew.send(name, open_order(self._lab, self._schedule, agent.radios))
+                    self._crew.send(name, open_order(self._lab, self._schedule, agent.radios, bool(self.on_trace)))
                     agent.enter("opening")
             case Failed(text, _, check), _:
                 self._fail(agent, RadioError(text, check or "devices"))
+            case Traced(lines), _ if self.on_trace is not None:
+                self.on_trace(lines, message.arrays)
             case Opened(), "opening":
                 agent.enter("opened")
             case Started(settings, facts), _ if {len(settings), len(facts)} != {len(agent.radios)}:
                 self._crew.strays += 1
             case Started() as started, "starting":
                 self._note_start(agent, started)
-            case Started() as started, "setting gains":
+            case Started() as started, "adjusting":
                 self._keep(agent, started)
                 agent.enter("playing")
             case Pong(sent_s, float(clock_s)), _ if sent_s >= agent.since_s:

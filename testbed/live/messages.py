@@ -30,10 +30,11 @@ class Hello(Body, frozen=True):
 
 
 class Open(Body, frozen=True):
-    """To an agent. `options` has each driver's own settings."""
+    """To an agent. `options` has each driver's own settings. If `traced`, it tells of its vendor calls."""
 
     requests: tuple[RadioRequest, ...]
     options: dict[str, dict[str, Any]]
+    traced: bool = False
 
 
 class Opened(Body, frozen=True):
@@ -52,8 +53,20 @@ class SetGains(Body, frozen=True):
     gains_db: tuple[tuple[float, float], ...]
 
 
+class SetPadding(Body, frozen=True):
+    """To an agent with nothing queued: the zeros before and after a burst, for each of its radios."""
+
+    samples: tuple[tuple[Count, Count], ...]
+
+
+class Traced(Body, frozen=True):
+    """From an agent: lines of JSON for its vendor calls. Any array is the capture that the last line tells of."""
+
+    lines: tuple[str, ...]
+
+
 class Started(Body, frozen=True):
-    """The answer to `start` and `setgains`."""
+    """The answer to `start`, `setgains` and `setpadding`."""
 
     settings: tuple[RadioSettings, ...]
     facts: tuple[RadioFacts, ...]
@@ -245,7 +258,7 @@ class Failed(Body, frozen=True):
 
 AnyBody = (
     Hello | Open | Opened | Start | SetGains | Started | Ping | Pong | Close | Program | Work | Record | Ready | Play
-    | Capture | Published | Discarded | Recorded | Stopped | Failed | Share | Settled | Glimpse
+    | Capture | Published | Discarded | Recorded | Stopped | Failed | Share | Settled | Glimpse | SetPadding | Traced
     | WorkerRestarted | RecordingStopped
 )  # fmt: skip
 

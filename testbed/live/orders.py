@@ -18,11 +18,11 @@ from testbed_drivers.radio import PILOT_RMS, RadioError, RadioSettings
 _QUEUED_BYTES, _MOST_QUEUED_ROUNDS = 2**26, 64
 
 
-def open_order(lab: Lab, schedule: Schedule, radios: Sequence[int] | None = None) -> Open:
+def open_order(lab: Lab, schedule: Schedule, radios: Sequence[int] | None = None, traced: bool = False) -> Open:
     """For the agent that has these radios; by default, all."""
     requests = lab.requests(schedule.numerology.bandwidth_hz)
     own = requests if radios is None else tuple(requests[radio] for radio in radios)
-    return Open(own, {"sim": lab.simulation.model_dump()})
+    return Open(own, {"sim": lab.simulation.model_dump()}, traced)
 
 
 def queued_captures(schedule: Schedule, rounds_ahead: int) -> int:
@@ -50,7 +50,7 @@ def program_of(
         bursts.append(Burst(radio, antenna - schedule.antennas_of(radio).start, start_sample, number, place))
 
     if payload is not None:
-        for antenna, waveform in enumerate(payload.waveforms):
+        for antenna, waveform in enumerate(payload.waveforms, payload.first_antenna):
             if schedule.antenna_radio[antenna] in radios:
                 send(antenna, payload.start_sample, waveform, 0)
     else:

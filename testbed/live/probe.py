@@ -8,24 +8,45 @@ from typing import TypeVar
 from testbed.live.assembler import Assembler
 from testbed.live.crew import Crew, Gateway, Interrupted
 from testbed.live.fleet import Fleet, local_roles
+from testbed.live.messages import Arrays, Capture
 from testbed.live.metronome import Metronome
 from testbed.model.errors import TestbedError
 from testbed.model.lab import Lab
 from testbed.model.schedule import Payload, Schedule
 from testbed.model.session import Round, Session
+from testbed.store.bundle import Bundle
 
 T = TypeVar("T")
 
 
 class Probe:
-    def __init__(self, crew: Crew, fleet: Fleet, lab: Lab) -> None:
-        self._crew, self.fleet, self._lab = crew, fleet, lab
+    def __init__(self, crew: Crew, fleet: Fleet, lab: Lab, bundle: Bundle | None) -> None:
+        self._crew, self.fleet, self._lab, self._bundle = crew, fleet, lab, bundle
         self._next_sample = 0
 
-    def play(self, schedule: Schedule, count: int, payload: Payload | None = None) -> tuple[Session, list[Round]]:
+    def play(
+        self, schedule: Schedule, count: int, payload: Payload | None = None, stage: str | None = None
+    ) -> tuple[Session, list[Round]]:
+        """With a `stage`, the captures also go into any bundle under that name, even those of spoiled rounds."""
         fleet, session, rounds = self.fleet, self.fleet.session(schedule), list[Round]()
         assembler = Assembler(session)
-        fleet.on_capture = lambda capture, arrays: rounds.extend(assembler.add(capture, arrays))
+
+        def on_capture(capture: Capture, arrays: Arrays) -> None:
+            rounds.extend(assembler.add(capture, arrays))
+            if self._bundle is not None and stage is not None:
+                self._bundle.documents.setdefault("sessions", {})[stage] = session
+                part = assembler.checked(capture, arrays)
+                self._bundle.add_capture(
+                    stage,
+                    None if isinstance(part, str) else part[:],
+                    radio=session.settings[capture.radio].name,
+                    round=capture.round,
+                    start_sample=capture.start_sample + schedule.captures[capture.radio].start,
+                    sender=payload and session.antenna[payload.first_antenna],
+                    fault=part if isinstance(part, str) else None,
+                )
+
+        fleet.on_capture = on_capture
         fleet.load(session.schedule, payload=payload)
         metronome = Metronome(fleet, self._lab, session.schedule, count, self._next_sample)
 
@@ -47,11 +68,20 @@ class Probe:
 
 
 @contextmanager
-def probing(lab: Lab, schedule: Schedule, gateway: Gateway, say: Callable[[str], None]) -> Iterator[Probe]:
-    """Raises RadioError if a radio cannot be brought up."""
+def probing(
+    lab: Lab, schedule: Schedule, gateway: Gateway, say: Callable[[str], None], bundle: Bundle | None = None
+) -> Iterator[Probe]:
+    """Raises RadioError if a radio cannot be brought up. A `bundle` keeps what was gathered, however this ends."""
     try:
         with Crew(local_roles(lab), gateway) as crew, Fleet(crew, lab, schedule, say) as fleet:
-            fleet.bring_up()
-            yield Probe(crew, fleet, lab)
+            if bundle is not None:
+                fleet.on_trace = bundle.add_trace
+            try:
+                fleet.bring_up()
+            finally:
+                if bundle is not None:
+                    radios = [{"settings": one, "facts": fleet.facts[n]} for n, one in sorted(fleet.settings.items())]
+                    bundle.documents["radios"] = radios
+            yield Probe(crew, fleet, lab, bundle)
     except Interrupted:
         raise TestbedError("Interrupted before the end. The radios are released.") from None

@@ -9,7 +9,7 @@ from typing import Self, TypeVar
 from testbed.live.claims import claiming
 from testbed.live.messages import Arrays, Open, Program
 from testbed.live.pps import set_clocks
-from testbed_drivers.radio import Radio, Samples, StreamError, load_driver
+from testbed_drivers.radio import PadsBursts, Radio, Samples, StreamError, load_driver
 
 T = TypeVar("T")
 
@@ -52,6 +52,12 @@ class Rack:
     def set_gains(self, gains_db: Sequence[tuple[float, float]]) -> None:
         for radio, gains in zip(self.radios, gains_db, strict=True):
             radio.set_gains(*gains)
+
+    def set_padding(self, samples: Sequence[tuple[int, int]]) -> None:
+        """Lead-in and padding for each radio. One whose driver cannot change them is left as it is."""
+        for radio, own in zip(self.radios, samples, strict=True):
+            if isinstance(radio, PadsBursts):
+                radio.set_padding(*own)
 
     def queue(self, program: Program, waveforms: Arrays, start_sample: int, round_index: int = 0) -> None:
         """Hand every radio its part of the round whose frame begins at `start_sample`."""

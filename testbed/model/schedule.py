@@ -60,10 +60,11 @@ class Span(msgspec.Struct, frozen=True):
 
 
 class Payload(NamedTuple):
-    """`waveforms` [antenna, sample], which the first antennas send from `start_sample` on, in place of pilots."""
+    """`waveforms` [antenna, sample], which antennas from `first_antenna` on send at `start_sample`, not pilots."""
 
     start_sample: int
     waveforms: Samples
+    first_antenna: int = 0
 
 
 class Port(msgspec.Struct, frozen=True):

@@ -21,11 +21,14 @@ radios:
     master_clock_hz: 30.72 MHz    # a multiple of the sample rate; at most 30.72 MHz with two channels
     clock_source: external
     time_source: external
+    burst_padding_samples: 128    # zeros after each burst; check measures how many are needed
+    burst_lead_in_samples: 32     # and zeros before it
   - {<<: *b210, name: usrp2, args: "type=b200,serial=SERIAL2"}
   - {<<: *b210, name: usrp3, args: "type=b200,serial=SERIAL3"}
   - {<<: *b210, name: usrp4, args: "type=b200,serial=SERIAL4"}
 
-# users:                          # radios like those above, to receive the beams of `testbed verify`
+users:                            # only for `testbed verify`: a further radio, to receive the beams
+  - {<<: *b210, name: user1, args: "type=b200,serial=SERIAL5"}
 
 scheme: grouped                   # or round-robin, which a single radio needs
 period_s: 50 ms                   # from one round to the next

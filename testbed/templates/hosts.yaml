@@ -27,6 +27,8 @@ radios:                           # a radio with no agent is on the controller's
     driver: uhd
     antennas: 2
     master_clock_hz: 30.72 MHz
+    burst_padding_samples: 128
+    burst_lead_in_samples: 32
   - {<<: *b210, name: usrp2, agent: east, args: "type=b200,serial=SERIAL2"}
   - {<<: *b210, name: usrp3, agent: west, args: "type=b200,serial=SERIAL3"}
   - {<<: *b210, name: usrp4, agent: west, args: "type=b200,serial=SERIAL4"}

@@ -1,7 +1,8 @@
 # Two SoapySDR radios with timed streaming, on one frequency reference and one PPS.
 # Put in their args (SoapySDRUtil --find lists them), their ports (--probe), gains, and a carrier that you may
 # transmit on. Then: testbed check FILE, testbed check FILE --find-gains, testbed run FILE.
-# A radio with no PPS can work only alone: list one, with both sources none and scheme: round-robin.
+# A radio with no PPS can work only alone: list one and no users, with both sources none and scheme: round-robin.
+# A LimeSDR or a bladeRF cannot time its channels apart, and is refused.
 
 carrier_hz: 2.45 GHz              # the radios TRANSMIT here
 sample_rate_hz: 7.68 MS/s
@@ -21,14 +22,16 @@ radios:
     antennas: 2                   # named sdr1.0 and sdr1.1
     clock_source: external        # or none, to leave it as it is
     time_source: external
+    burst_padding_samples: 128    # zeros after each burst; check measures how many are needed
+    burst_lead_in_samples: 64     # and zeros before it
     tx_port: TX/RX                # both ports must lead to the same antenna
     rx_port: TX/RX
     # master_clock_hz: 30.72 MHz
     # stream_args: key=value
-    # burst_padding_samples: 32   # zeros that end each burst
   - {<<: *sdr, name: sdr2, args: "driver=DRIVER,serial=SERIAL2"}
 
-# users:                          # radios like those above, to receive the beams of `testbed verify`
+users:                            # only for `testbed verify`: a further radio, to receive the beams
+  - {<<: *sdr, name: user1, args: "driver=DRIVER,serial=SERIAL3"}
 
 scheme: grouped                   # or round-robin, which a single radio needs
 period_s: 50 ms                   # from one round to the next

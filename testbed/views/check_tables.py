@@ -32,6 +32,19 @@ def show_links(survey: Survey) -> None:
     Console(width=max(_NARROWEST, 30 + max(map(len, names)) + 5 * len(names))).print(table)
 
 
+def show_timing(timing: Sequence[dict[str, Any]]) -> None:
+    if not timing:
+        return
+    say("Timing of each radio in samples, and the padding and lead-in for it:")
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    table.add_column("radio")
+    for heading in ("stamp offset", "transmit delay", "settling", "padding", "lead-in"):
+        table.add_column(heading, justify="right")
+    for name, *figures in (radio.values() for radio in timing):
+        table.add_row(Text(printable(name)), *("-" if figure is None else f"{figure:g}" for figure in figures))
+    Console().print(table)
+
+
 def show_checks(checks: Sequence[Check], status: str) -> None:
     for check in checks:
         say(f"  {check.name:<15} {check.detail}", check.status, COLOURS.get(check.status, "dim"))
