@@ -4,16 +4,21 @@ BIN := $(VENV)/bin
 
 VENDOR ?= .venv-vendor
 PLUGIN := $(VENDOR)/soapy/libvirtual.so
-PACKAGES := python3-venv python3-uhd python3-soapysdr uhd-soapysdr libsoapysdr-dev g++ iproute2
+# What the virtual radios need beyond the bindings.
+PACKAGES := uhd-soapysdr libsoapysdr-dev g++ iproute2
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 APT = $(SUDO) apt-get update --quiet && $(SUDO) apt-get install --yes --no-install-recommends $(1)
 # The tests already fill the cores, and idle BLAS threads spin.
 ONE_THREAD := OPENBLAS_NUM_THREADS=1
 
-.PHONY: demo test-tools browser vendor-tools test test-vendor soak installs
+.PHONY: demo radios test-tools browser vendor-tools test test-vendor soak installs
 
 demo: $(VENV)/.installed
 	$(BIN)/testbed demo
+
+# ROUTE=system or ROUTE=conda-forge forces the route, and EXTRAS=watch,test adds extras.
+radios:
+	$(PYTHON) tools/setup_radios.py $(if $(ROUTE),--route "$(ROUTE)") $(if $(EXTRAS),--extras "$(EXTRAS)")
 
 test-tools: $(VENV)/.installed-dev
 
@@ -33,6 +38,9 @@ installs:
 	$(PYTHON) tools/installs.py
 
 $(VENV)/.installed: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { \
+		echo 'error: This needs Python 3.11 or later. `make radios` fetches one; then add PYTHON=.venv-radio/bin/python.' >&2; \
+		exit 1; }
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable .
 	$(BIN)/python -m testbed.warm_up
@@ -55,8 +63,7 @@ soak: $(PLUGIN)
 
 $(VENDOR)/.installed: pyproject.toml
 	dpkg --status $(PACKAGES) >/dev/null 2>&1 || ($(call APT,$(PACKAGES)))
-	/usr/bin/python3 -m venv --system-site-packages $(VENDOR)
-	$(VENDOR)/bin/pip install --quiet --editable '.[test]' "numpy==1.26.4"
+	$(PYTHON) tools/setup_radios.py --route system --prefix $(VENDOR) --extras test
 	touch $@
 
 $(PLUGIN): drivers/virtual_soapy/plugin.cpp $(VENDOR)/.installed
