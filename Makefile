@@ -8,6 +8,8 @@ PLUGIN := $(VENDOR)/soapy/libvirtual.so
 PACKAGES := uhd-soapysdr libsoapysdr-dev g++ iproute2
 SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 APT = $(SUDO) apt-get update --quiet && $(SUDO) apt-get install --yes --no-install-recommends $(1)
+NEW_ENOUGH = $(1) -c 'import sys; sys.exit(sys.version_info < (3, 11))' \
+	|| { echo 'error: $(1) is not Python 3.11 or later. $(2)' >&2; exit 1; }
 # The tests already fill the cores, and idle BLAS threads spin.
 ONE_THREAD := OPENBLAS_NUM_THREADS=1
 
@@ -38,9 +40,7 @@ installs:
 	$(PYTHON) tools/installs.py
 
 $(VENV)/.installed: pyproject.toml
-	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { \
-		echo 'error: This needs Python 3.11 or later. `make radios` fetches one; then add PYTHON=.venv-radio/bin/python.' >&2; \
-		exit 1; }
+	@$(call NEW_ENOUGH,$(PYTHON),Run `make radios` to fetch one. Then add PYTHON=.venv-radio/bin/python to this command.)
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable .
 	$(BIN)/python -m testbed.warm_up
@@ -62,6 +62,7 @@ soak: $(PLUGIN)
 	$(ISOLATED) $(VENDOR)/bin/python tools/soak.py
 
 $(VENDOR)/.installed: pyproject.toml
+	@$(call NEW_ENOUGH,/usr/bin/python3,The virtual radios need a newer system such as Debian 12.)
 	dpkg --status $(PACKAGES) >/dev/null 2>&1 || ($(call APT,$(PACKAGES)))
 	$(PYTHON) tools/setup_radios.py --route system --prefix $(VENDOR) --extras test
 	touch $@

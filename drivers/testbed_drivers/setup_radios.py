@@ -30,7 +30,7 @@ OLDEST_PYTHON = (3, 11)
 APT_PACKAGES = {"uhd": "python3-uhd", "SoapySDR": "python3-soapysdr"}
 CONDA_PACKAGES = {"uhd": "uhd", "SoapySDR": "soapysdr"}
 # The upper bound keeps conda from choosing a Python for which our numba has no wheel.
-CONDA_PYTHON = "python>=3.11,<3.15"
+CONDA_PYTHON = "python>=3.11,<3.16"
 CONDA_CHANNEL = ("--override-channels", "-c", "conda-forge")
 # A UHD binding that was built for numpy 1 crashes under numpy 2.
 NUMPY_1 = "numpy==1.26.4"
@@ -60,8 +60,8 @@ problems = [one for one in found if isinstance(one, str)]
 if problems:
     sys.exit(" ".join(problems))
 import numpy, testbed.cli.main
-version = uhd.get_version_string() if hasattr(uhd, "get_version_string") else "(version not reported)"
-print(f"UHD {version} and SoapySDR {soapy.getLibVersion()} import", end=" ")
+version = f" {uhd.get_version_string()}" if hasattr(uhd, "get_version_string") else ""  # UHD 4.3 has none.
+print(f"UHD{version} and SoapySDR {soapy.getLibVersion()} import", end=" ")
 print(f"under Python {sys.version.split()[0]} with numpy {numpy.__version__}.")
 print("SoapySDR modules installed:", ", ".join(map(os.path.basename, soapy.listModules())) or "none")
 """
@@ -227,7 +227,7 @@ def _locked(prefix: Path) -> Iterator[None]:
         os.close(descriptor)
 
 
-def _create_from_system(prefix: Path, system: Interpreter) -> None:
+def _install_apt_packages(system: Interpreter) -> None:
     remedy = f"Correct that, or use {_use_route(CONDA)}, which needs no root."
     packages = _missing_apt_packages(system)
     if packages:
@@ -235,7 +235,11 @@ def _create_from_system(prefix: Path, system: Interpreter) -> None:
         with suppress(SetupError):
             _run(*_as_root(), "apt-get", "update", "--quiet", remedy=remedy)
         _run(*_as_root(), "apt-get", "install", "--yes", "--no-install-recommends", *packages, remedy=remedy)
+
+
+def _create_from_system(prefix: Path) -> None:
     _empty(prefix)
+    remedy = f"Correct that, or use {_use_route(CONDA)}."
     _run(SYSTEM_PYTHON, "-I", "-m", "venv", "--system-site-packages", prefix, remedy=remedy)
 
 
@@ -273,7 +277,8 @@ def _prove(prefix: Path, route: str) -> str:
     """Compile the kernels and import the bindings, with the user's own variables. Return the versions."""
     python = str(prefix / "bin/python")
     other = _use_route(SYSTEM if route == CONDA else CONDA)
-    remedy = f"Delete {prefix} and run this command again. If it fails in the same way, use {other}."
+    anew = "Run this command again to rebuild it" if prefix.name == FOLDER else "Name a new folder with --prefix"
+    remedy = f"The environment does not work. {anew}. If it fails in the same way, use {other}."
     print("Compiling the kernels, which takes up to a minute the first time.", flush=True)
     # -P leaves the current folder off the path, as the `testbed` command does.
     _run(python, "-P", "-m", "testbed.warm_up", remedy=remedy)
@@ -337,14 +342,19 @@ def set_up(prefix: Path, asked: str | None, source: str | None, extras: str) -> 
         else:
             _check_replaceable(prefix)
             route = choose_route(asked, system)
-            if route == SYSTEM and system:
-                _create_from_system(prefix, system)
-                system = inspect_python(SYSTEM_PYTHON)  # apt may have just installed numpy.
-            else:
-                _create_from_conda(prefix)
+        if route == SYSTEM and system and not _system_obstacle(system):
+            _install_apt_packages(system)
+            system = inspect_python(SYSTEM_PYTHON)  # apt may have just installed numpy.
+        if not reuse:
+            (_create_from_system if route == SYSTEM else _create_from_conda)(prefix)
         pins = [NUMPY_1] if route == SYSTEM and system and system.has_numpy_1 else []
         _install_testbed(prefix, source, extras, pins, again=reuse)
-        versions = _prove(prefix, route)
+        try:
+            versions = _prove(prefix, route)
+        except SetupError:
+            if prefix.name == FOLDER:
+                (prefix / UNFINISHED).touch()
+            raise
         (prefix / UNFINISHED).unlink(missing_ok=True)
     print(f"\n{prefix} is ready.\n{versions}\n\n{next_steps(prefix, route)}")
 
