@@ -229,11 +229,12 @@ def advice(host, monkeypatch):
 def test_the_advice_installs_the_same_source_without_a_checkout(host, advice, source):
     wheel = host.home / "my lab/ota_testbed.whl"
     wheel.touch()
-    git = {"url": "https://example.org/o.git", "vcs_info": {"vcs": "git", "commit_id": "abc"}}
+    git = {"url": host.home.as_uri(), "vcs_info": {"vcs": "git", "commit_id": "abc"}}
     text, (line,) = advice({"url": wheel.as_uri()} if source == "wheel" else git)
     assert line[:3] == [sys.executable, "-m", "testbed_drivers.setup_radios"]
     setup_radios.main(line[3:])
-    assert host.ran("pip", str(wheel) if source == "wheel" else "ota-testbed @ git+https://example.org/o.git@abc")
+    url = f"ota-testbed @ git+file://localhost{host.home}@abc"
+    assert host.ran("pip", str(wheel) if source == "wheel" else url)
     assert str(host.prefix / "bin/testbed") in text
 
 

@@ -258,7 +258,8 @@ def _install_testbed(prefix: Path, source: str, extras: str, pins: Sequence[str]
     remedy = "Correct that, and run this command again."
     extras = f"[{extras}]" if extras else ""
     if "://" in source:
-        requirement = [f"ota-testbed{extras} @ {source}"]
+        # Debian 12's pip refuses a git URL with no host in this form.
+        requirement = [f"ota-testbed{extras} @ {source.replace('+file:///', '+file://localhost/')}"]
     else:
         requirement = ["--editable", source + extras] if Path(source) == checkout() else [source + extras]
     if again and "--editable" not in requirement:  # pip would keep another build that has the same version.

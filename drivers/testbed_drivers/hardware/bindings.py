@@ -25,6 +25,14 @@ def _pythonpath_hint(name: str) -> str:
     return ""
 
 
+def _add_conda_modules(soapy: ModuleType) -> None:
+    """conda-forge's SoapySDR 0.8.1 looks for modules in the folder where it was built, not in its environment."""
+    folder = Path(sys.prefix, "lib/SoapySDR", f"modules{soapy.getABIVersion()}")
+    if Path(sys.prefix, "conda-meta").is_dir() and str(folder) not in soapy.listSearchPaths():
+        folders = [os.environ.get("SOAPY_SDR_PLUGIN_PATH"), str(folder)]
+        os.environ["SOAPY_SDR_PLUGIN_PATH"] = os.pathsep.join(filter(None, folders))
+
+
 @cache
 def load_binding(name: str) -> ModuleType | str:
     """Return the module, or what is wrong with it. Cached, because only the first import shows a numpy mismatch."""
@@ -40,6 +48,8 @@ def load_binding(name: str) -> ModuleType | str:
     if "_ARRAY_API not found" in complaints.getvalue():
         problem = f"This {name} binding was built for numpy 1 and would crash under the numpy 2 that is installed."
         return problem + _pythonpath_hint(name)
+    if name == "SoapySDR":
+        _add_conda_modules(module)
     return module
 
 
