@@ -1,13 +1,9 @@
 """Lab files for the virtual radios, and scores against their truth."""
 
-import itertools
-import re
-
 import numpy as np
 import yaml
 
 import testbed
-from testbed.store.lab.lab_file import template
 from virtual_soapy.families import FAMILIES
 
 RATE_HZ = 7.68e6
@@ -25,17 +21,6 @@ def virtual_radio(serial, driver, family, **keys):
     if "PPS" not in FAMILIES[family].clocks:
         radio |= {"clock_source": "none", "time_source": "none", "queued_captures": 1}
     return radio | keys
-
-
-def filled_in(name):
-    """A template's text with only its args changed, and how many radios it has."""
-    serials = itertools.count()
-    text = re.sub(
-        r'args: "?(type|driver)=[^"\n]*"?',
-        lambda _: f'args: "{"type=soapy," * (name != "soapy")}driver=virtual,serial={next(serials)}"',
-        template(name),
-    )
-    return text, next(serials)
 
 
 def write_lab(path, radios, **keys):

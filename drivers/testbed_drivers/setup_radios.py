@@ -296,7 +296,7 @@ def next_steps(prefix: Path, route: str) -> str:
         udev = "The package uhd-host has the udev rules for USB. Plug in each USB radio again."
         modules = [
             "apt-cache search soapysdr-module",
-            _join(*_as_root(), "apt-get", "install", "soapysdr-module-lms7") + "    # for a LimeSDR",
+            _join(*_as_root(), "apt-get", "install", "soapysdr-module-uhd") + "    # for a USRP",
         ]
     else:
         # Through Python, because the downloader's first line breaks on a path with spaces.
