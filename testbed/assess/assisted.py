@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from testbed.assess import unverified
 from testbed.assess.capture_faults import Fault
 from testbed.assess.feedback import Exchange, Feedback
 from testbed.assess.link_faults import GROSS, LEAKAGE, NOT_RECIPROCAL
@@ -18,7 +19,6 @@ from testbed.phy.receiver import Received, Receiver
 
 # A fit that leaves this much of its own users is built on a bad first round, or on an array that has changed.
 _HOPELESS = 0.5
-_MOST_LIKENESS = 0.8
 _MORE_VARIETY = "Move the users about while it runs, add users, or raise average_rounds."
 
 
@@ -119,9 +119,7 @@ class Assisted:
                 "that, but their coefficients alone mean nothing. Check their receive cables."
             )
             yield self._finding("swapped-cables", "warn", fitted.crossed, message)
-        if fitted.likeness > _MOST_LIKENESS:
-            message = "The users' channels are so alike that none is a check on another. Move the users apart."
-            yield self._finding("unverified", "warn", live.antennas, message)
+        yield from unverified.of_users(fitted.likeness, live.antennas, self._session.antenna)
 
     def _calibration(
         self,

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
+from testbed.assess import unverified
 from testbed.assess.capture_faults import Examined, Fault
 from testbed.assess.link_faults import DISTURBED, GROSS, NOT_RECIPROCAL, Evidence, causes, swapped_cables
-from testbed.assess.lone_links import on_one_still_link
 from testbed.assess.solution import Solution
 from testbed.estimators.rotation import Rotation
 from testbed.model.arrays import Mask, Real, decibels, every, largest, mean_error_deg, smallest, some
@@ -51,7 +51,7 @@ class Diagnosis:
             yield from self._unexplained_residual()
         if (links.noise_known or solution.heard.any()) and not every(self._calibrated):
             yield from map(self._of_fault, causes(solution, evidence(), ~self._calibrated, self._names))
-        yield from self._of_fit(evidence, nobody, on_one_still_link(solution.misfit.sums, links))
+        yield from self._of_fit(evidence, nobody, links)
 
     def of_round(self, received: Received, links: Links | None, examined: Examined) -> Iterator[Finding]:
         """`links` are those that were solved, if the scheme gives any."""
@@ -79,23 +79,17 @@ class Diagnosis:
                     f"No link of these antennas reaches {self._limits.snr_db:g} dB both ways. Paths this faint can "
                     "be missed, which the error bars do not hold. Check their antenna and cable, or raise tx_gain_db.",
                 )
-        yield from self._of_fit(evidence, blamed | swamped, np.zeros(len(blamed), dtype=bool))
+        yield from self._of_fit(evidence, blamed | swamped)
 
-    def _of_fit(self, evidence: Callable[[], Evidence], explained: Mask, lone: Mask) -> Iterator[Finding]:
+    def _of_fit(
+        self, evidence: Callable[[], Evidence], explained: Mask, soundings: Links | None = None
+    ) -> Iterator[Finding]:
         solution = self._solution
         if not some(solution.heard):
             return
         yield from self._not_reciprocal(evidence, explained)
         yield from self._inaccurate()
-        unchecked = (solution.measurements < 1.5) | every(np.isnan(solution.relative_std[solution.reference]))
-        if some(unchecked := self._calibrated & (unchecked | lone)):
-            yield self._finding(
-                "unverified",
-                False,
-                unchecked,
-                "These antennas rest on so few measurements that they would fit whether right or not. "
-                "Measure more links, or more rounds of a changing channel. With simultaneous pilots, add groups.",
-            )
+        yield from unverified.of_solution(solution, self._names, soundings)
 
     def _unexplained_residual(self) -> Iterator[Finding]:
         solution = self._solution

@@ -4,18 +4,17 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from testbed.assess.unverified import unchecked_by_pilots
 from testbed.estimators.mixtures import BY_NAME
 from testbed.estimators.mixtures.equations import Trial, log_variance
 from testbed.estimators.mixtures.ml import ml
 from testbed.kernels.sums import LEAST_NOISE
-from testbed.model.arrays import Complex, Index, Real, divide, power
+from testbed.model.arrays import Complex, Index, Mask, Real, divide, power
 from testbed.model.graph import Graph
 from testbed.model.links import Links
 from testbed.model.mixtures import Mixtures
 from testbed.model.session import Method
 
-# With fewer equations to spare, a fault that is the same across the band too often happens to fit.
-_FEWEST_SPARE = 3
 # Of what a receiver hears, over its noise. Noise alone gives up to 1.
 _LEAST_HEARD = 3.0
 # A transmitter is dead if its coefficient cannot be told from 0, and the others' can.
@@ -29,6 +28,7 @@ class Mixed:
         best, named: [antenna, subcarrier], by `ml` and by the named estimator; 0 for an antenna that has none.
         variance: The same shape, of log `best` against `anchor`.
         lasting_variance: [antenna], the part of that which noise does not explain, and which may not average out.
+        unchecked: [antenna], those that no spare equation tests.
         residual, excess: As in `Solution`, over all the equations.
     """
 
@@ -38,9 +38,9 @@ class Mixed:
     named: Complex
     variance: Real
     lasting_variance: Real
+    unchecked: Mask
     residual: float = 0.0
     excess: float = 0.0
-    is_verified: bool = False
 
     def as_links(self, f: Complex) -> Links:
         """A star of links on the anchor that gives just these coefficients, each with its `variance`."""
@@ -57,7 +57,7 @@ class Mixed:
 def solve_mixtures(mixtures: Mixtures, method: Method) -> Mixed:
     deaf = power(mixtures.heard).sum(axis=(0, 2, 3)) <= _LEAST_HEARD * mixtures.noise_var.sum(axis=(0, 2, 3))
     mixed = _solve(mixtures, np.flatnonzero(~deaf), method)
-    if deaf.any() and (mixed.excess or not mixed.is_verified):
+    if deaf.any() and (mixed.excess or mixed.unchecked[~deaf].any()):
         # An antenna that sends and cannot hear adds to its group's pilot what no equation can take out.
         group = mixtures.pilots.group
         return _solve(mixtures, np.flatnonzero(~np.isin(group, group[deaf])), method)
@@ -68,9 +68,10 @@ def _solve(mixtures: Mixtures, hears: Index, method: Method) -> Mixed:
     subcarriers, antennas = mixtures.heard.shape[:2]
     best, named = np.zeros((2, antennas, subcarriers), dtype=np.complex128)
     variance, lasting = np.zeros(best.shape), np.zeros(antennas)
+    unchecked = np.ones(antennas, dtype=bool)
     energy = power(mixtures.heard)
     if len(np.unique(mixtures.pilots.group[hears])) < 2:
-        return Mixed(mixtures, method.reference, best, best, variance, lasting)
+        return Mixed(mixtures, method.reference, best, best, variance, lasting, unchecked)
     floor = LEAST_NOISE * energy.mean() * (energy > 0)
     usable = replace(mixtures, noise_var=np.maximum(mixtures.noise_var, floor)).of(hears)
 
@@ -98,6 +99,7 @@ def _solve(mixtures: Mixtures, hears: Index, method: Method) -> Mixed:
         named = best
     else:
         named[hears] = np.vstack([estimator(trial.mixtures, anchor) for trial in trials]).T * sends[:, None]
+    unchecked[hears] = unchecked_by_pilots(usable.pilots)
     equations = (spare + len(hears) - 1) * subcarriers
     return Mixed(
         mixtures,
@@ -106,7 +108,7 @@ def _solve(mixtures: Mixtures, hears: Index, method: Method) -> Mixed:
         named,
         variance,
         lasting,
+        unchecked,
         residual=float(divide(misfit, strength)),
         excess=float(divide(beyond * equations, strength)),
-        is_verified=spare >= _FEWEST_SPARE,
     )

@@ -80,9 +80,6 @@ class _OfLinks:
                 rate_rad_s = np.angle(turn / turn[reference]) / (links.link_time_s[0] - previous.link_time_s[0])
             variance += within_round_rad(links, solution.misfit, rate_rad_s, radio, reference) ** 2
         solution = solution.less_certain(np.sqrt(variance))
-        # In a room that holds still, another round of the same link shows no fault that the first did not.
-        if graph.antennas > 2 and smallest(degree := graph.degree(solution.heard)) < 2:
-            solution = replace(solution, measurements=np.minimum(solution.measurements, np.maximum(degree, 1)))
         turned_rad = (
             0.0
             if turn is None
@@ -139,6 +136,7 @@ class _OfMixtures:
             fit_residual=mixed.residual * links,
             held_out=None,
             excess=mixed.excess * links,
-            measurements=np.where(np.isfinite(coefficient).any(axis=1), 2.0 if mixed.is_verified else 1.0, 0),
+            measurements=np.isfinite(coefficient).any(axis=1).astype(np.float64),
+            unchecked=mixed.unchecked,
         )
         return replace(solved, solution=solution)

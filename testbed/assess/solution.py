@@ -48,6 +48,7 @@ class Solution(Struct, frozen=True, dict=True):
         snr: [direction, link], also of the links that were not used; 0 if the noise is unknown.
         astray, faint: [antenna], the excess for which it was left out, or 0; and whether it was for its error.
             None if no antenna was.
+        unchecked: [antenna], those that simultaneous pilots cannot check. None if links were measured.
     """
 
     coefficient: Complex
@@ -63,6 +64,7 @@ class Solution(Struct, frozen=True, dict=True):
     snr: Real
     astray: Real | None = None
     faint: Mask | None = None
+    unchecked: Mask | None = None
 
     @cached_property
     def phase_error_deg(self) -> Real:

@@ -56,6 +56,39 @@ def list_neighbours(first: Any, second: Any, start: Ints, link: Ints, other: Int
 
 
 @kernel
+def mark_bridges(start: Ints, link: Ints, other: Ints, present: Any, space: Ints, bridge: Any) -> None:
+    """Tarjan's depth-first search. `space` [5, antenna] and `bridge` [link] begin as zeros."""
+    # For each antenna: when it was reached, the earliest that a loop leads back to from below it, its next link to
+    # try, and the antenna and the link by which it was reached.
+    reached, earliest, cursor, parent, entry = space[0], space[1], space[2], space[3], space[4]
+    count = 0
+    for first in range(len(reached)):
+        if reached[first]:
+            continue
+        own, parent[first], entry[first] = first, -1, -1
+        while own >= 0:
+            if not reached[own]:
+                count += 1
+                reached[own], earliest[own], cursor[own] = count, count, start[own]
+            at = cursor[own]
+            if at == start[own + 1]:
+                above = parent[own]
+                if above >= 0:
+                    bridge[entry[own]] = earliest[own] > reached[above]
+                    earliest[above] = min(earliest[above], earliest[own])
+                own = above
+                continue
+            cursor[own] += 1
+            if present[link[at]] and link[at] != entry[own]:
+                far = other[at]
+                if reached[far]:
+                    earliest[own] = min(earliest[own], reached[far])
+                else:
+                    parent[far], entry[far] = own, link[at]
+                    own = far
+
+
+@kernel
 def best_connected_first(
     start: Ints, link: Ints, other: Ints, strength: Any, reference: int, order: Ints, tied: Any
 ) -> None:

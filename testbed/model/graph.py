@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from testbed.kernels.laplacian import Pattern
-from testbed.kernels.paths import label_components, list_neighbours
+from testbed.kernels.paths import label_components, list_neighbours, mark_bridges
 from testbed.kernels.running import Ints
 from testbed.model.arrays import Index, Mask, Real, every, some
 
@@ -96,6 +96,12 @@ class Graph:
         label = np.arange(self.antennas)
         label_components(self.first, self.second, np.ones(len(self.first), bool) if present is None else present, label)
         return label
+
+    def bridges(self, present: Mask) -> Mask:
+        """[link], the links in `present` [link] that lie on no loop of them."""
+        bridge = np.zeros(len(self.first), dtype=bool)
+        mark_bridges(*self.neighbours, present, np.zeros((5, self.antennas), dtype=np.int32), bridge)
+        return bridge
 
     def matrices(self, diagonal: Real, upper: NDArray[Any]) -> NDArray[Any]:
         """Hermitian [subcarrier, antenna, antenna] from [antenna, subcarrier] and [link, subcarrier]."""
