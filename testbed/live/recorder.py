@@ -3,7 +3,6 @@
 import os
 from collections import deque
 from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -114,7 +113,4 @@ def _paired(node: Node, assembler: Assembler) -> Iterator[tuple[Round, Calibrati
 if __name__ == "__main__":
     # It takes the processor only when the worker and the agent do not want it.
     os.nice(_NICENESS)
-    # Most Linux systems share the processor between sessions first, and this process has a session of its own.
-    with suppress(OSError):
-        Path("/proc/self/autogroup").write_text(str(_NICENESS))
     main("recorder", serve, _QUEUED)

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import time
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -69,6 +70,17 @@ def test_ctrl_c_leaves_a_whole_recording_and_no_process(lab_path, number):
         assert not any(map(is_alive, children.values()))
     assert (run.returncode, summary["status"], summary["messages_lost"]) == (0, "pass", 0)
     assert assert_whole(out) == summary["rounds"] >= 5
+
+
+def test_the_recorder_lowers_its_own_priority_and_not_its_terminals(lab_path):
+    with endless_run(lab_path) as (run, children, _):
+        niceness = {role: child.nice() - psutil.Process(run.pid).nice() for role, child in children.items()}
+        autogroup = Path(f"/proc/{run.pid}/autogroup")
+        of_session = autogroup.read_text().split()[-1:] if autogroup.exists() else []
+        run.terminate()
+        finish(run)
+    assert (niceness["agent"], niceness["worker"], niceness["recorder"]) == (0, 0, min(10, 19 - os.nice(0)))
+    assert of_session in ([], ["0"])
 
 
 def test_ctrl_c_while_starting(lab_path):
