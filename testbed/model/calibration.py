@@ -9,16 +9,17 @@ import msgspec
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from testbed.model.arrays import Complex, Real, mean_error_deg, power
+from testbed.model.arrays import Complex, Real, power
 from testbed.model.delay import strongest_delay_s
 from testbed.model.errors import InputError, TestbedError, choices_hint
-from testbed.model.files import PathLike
-from testbed.model.finding import Finding, Status, severity_over, verdict
+from testbed.model.files import PathLike, check_version
+from testbed.model.finding import Finding, Status, verdict
 from testbed.model.interpolation import on_frequencies
 from testbed.model.npz import read_npz, write_npz
+from testbed.model.session import Limits
 from testbed.model.soundings import all_finite, as_names, as_numbers, as_shaped, one_number
 from testbed.model.tracking import Tracking
-from testbed.model.validity import DEFAULT_MAX_AGE_S, OF_USE, SETTINGS, changes, too_old
+from testbed.model.validity import DEFAULT_MAX_AGE_S, OF_USE, SETTINGS, changes, staleness, thermal_variance
 
 # Version 2 adds users and the matrix. A calibration with neither is written as 1, for readers that know no more.
 FORMAT_VERSION = 2
@@ -130,7 +131,8 @@ class Calibration:
     def at(self, time_s: float) -> "Calibration":
         """The calibration for the moment of use, with each radio's phase filtered and predicted.
 
-        Its `std` grows with the distance from `self.time_s`, and it gains the finding `stale` once that is too much.
+        Its `std` grows with the distance from `self.time_s`, before or after, as the radios' phases wander and their
+        chains drift with temperature. It gains the finding `stale` once that is too much, and fails beyond 600 s.
 
         Args:
             time_s: On the radios' clock. The present is `time.time() - epoch_unix_s`.
@@ -140,23 +142,20 @@ class Calibration:
             raise InputError(f"time_s is {time_s!r}. Give one time in seconds, on the radios' clock.")
         if self._tracking is None and self.status == "fail":
             return self
+        return self._predicted(float(moment), DEFAULT_MAX_AGE_S)
+
+    def _predicted(self, time_s: float, max_age_s: float) -> "Calibration":
         tracking, since_s = self._tracked()
-        turn_rad, variance, measured_var = tracking.predicted(float(moment) - since_s)
+        turn_rad, variance, measured_var = tracking.predicted(age_s := time_s - since_s)
+        thermal = thermal_variance(age_s, len(self.antenna), self.reference)
         size = power(self.coefficient)
         # A phase that is wholly unknown is off by sqrt(2), and no more.
         squared = np.maximum(self.std**2 - size * measured_var[:, None], 0)
-        std = np.sqrt(squared - 2 * size * np.expm1(-variance[:, None] / 2)).astype(self.std.dtype)
-        error_deg = mean_error_deg(variance + np.mean(squared / size, axis=1) / 2)
-        findings = self.findings
-        if (bad := error_deg > tracking.limit_deg).any():
-            message = (
-                f"{(float(moment) - since_s) * 1e3:.4g} ms after its round, the expected phase error is up to "
-                f"{min(np.nanmax(error_deg), 90):.1f} degrees; the limit is {tracking.limit_deg:g}. Use a newer one."
-            )
-            severity = severity_over(tracking.limit_deg, np.nanmax(error_deg))
-            findings += (Finding("stale", severity, tuple(np.array(self.antenna)[bad].tolist()), message),)
+        std = np.sqrt(squared - 2 * size * np.expm1(-(variance + thermal)[:, None] / 2)).astype(self.std.dtype)
+        variance = variance + np.mean(squared / size, axis=1) / 2
+        findings = (*self.findings, *staleness(age_s, max_age_s, variance, thermal, tracking.limit_deg, self.antenna))
         coefficient = self.coefficient * np.exp(1j * turn_rad[:, None]).astype(self.coefficient.dtype)
-        moved = replace(self, coefficient=coefficient, std=std, findings=findings, time_s=float(moment), _tracking=None)
+        moved = replace(self, coefficient=coefficient, std=std, findings=findings, time_s=time_s, _tracking=None)
         if self.matrix is None:
             return moved
         # An oscillator is in its antennas' rows once, and in their columns once.
@@ -285,13 +284,15 @@ class Calibration:
     ) -> "Calibration":
         """With a finding for each reason that it no longer holds."""
         found = [*changes(self._settings_by_antenna(), settings, self.antenna, self.radio)] if settings else []
-        moved = self
         if time_s is not None and self.time_s is not None:
-            found += too_old(
-                one_number("time_s", time_s) - self.time_s, one_number("max_age_s", max_age_s), self.antenna
-            )
-            moved = self.at(time_s) if predict and self._tracking is not None and not found else self
-        return replace(moved, findings=(*moved.findings, *found)) if found else moved
+            time_s, max_age_s = one_number("time_s", time_s), one_number("max_age_s", max_age_s)
+            age_s, tracking = time_s - self.time_s, self._tracking
+            if predict and tracking is not None and not found and abs(age_s) <= max_age_s:
+                return self._predicted(time_s, max_age_s)
+            thermal = thermal_variance(age_s, len(self.antenna), self.reference)
+            limit_deg = Limits().phase_error_deg if tracking is None else tracking.limit_deg
+            found += staleness(age_s, max_age_s, np.zeros_like(thermal), thermal, limit_deg, self.antenna)
+        return replace(self, findings=(*self.findings, *found)) if found else self
 
     def save(self, path: PathLike) -> None:
         """Write a calibration `.npz`, replacing any file at `path`."""
@@ -357,17 +358,6 @@ _IN_FILES = frozenset(("coefficient", "std", "frequency_hz", "antenna", "meta", 
 _ComparedSettings: Any = msgspec.defstruct(
     "Settings", [("channels", tuple[int, ...], ()), *((key, float | None, None) for key in SETTINGS)]
 )
-
-
-class _Versioned(msgspec.Struct):
-    format_version: int
-
-
-def check_version(document: bytes | str, supported: int) -> None:
-    """Raise ValueError if a JSON document's `format_version` is not one that this release reads."""
-    version = msgspec.json.decode(document, type=_Versioned).format_version
-    if not 1 <= version <= supported:
-        raise ValueError(f"it has format version {version}, which needs a newer ota-testbed")
 
 
 def load_calibration(path: PathLike) -> Calibration:

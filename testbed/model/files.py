@@ -6,6 +6,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import IO
 
+import msgspec
+
 from testbed.model.errors import InputError
 
 PathLike = str | os.PathLike[str]
@@ -32,3 +34,14 @@ def read_bytes(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+
+
+class _Versioned(msgspec.Struct):
+    format_version: int
+
+
+def check_version(document: bytes | str, supported: int) -> None:
+    """Raise ValueError if a JSON document's `format_version` is not one that this release reads."""
+    version = msgspec.json.decode(document, type=_Versioned).format_version
+    if not 1 <= version <= supported:
+        raise ValueError(f"it has format version {version}, which needs a newer ota-testbed")

@@ -13,6 +13,7 @@ import msgspec
 import numpy as np
 
 from testbed.model.arrays import Real
+from testbed.model.validity import thermal_period_s
 
 # At exactly 1 the two roots of the spring meet, and the formula divides by their distance.
 CRITICAL_DAMPING = 1.001
@@ -120,4 +121,4 @@ class Tracking(msgspec.Struct, frozen=True, kw_only=True):
 
     def period_s(self, phase_error_deg: float) -> float | None:
         periods_s = [one.period_s(phase_error_deg) or 0 for one in self.motions if one is not None]
-        return min(periods_s, default=_LONGEST_PERIOD_S) or None
+        return min(*periods_s, _LONGEST_PERIOD_S, float(f"{thermal_period_s(phase_error_deg):.2g}")) or None

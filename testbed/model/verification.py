@@ -7,8 +7,8 @@ from typing import Self
 import msgspec
 
 from testbed.model.arrays import Complex
-from testbed.model.calibration import check_version
 from testbed.model.errors import InputError
+from testbed.model.files import check_version
 from testbed.model.finding import Finding
 from testbed.model.npz import read_npz, write_npz
 

@@ -10,8 +10,9 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from testbed.model.calibration import Calibration, check_version, load_calibration
+from testbed.model.calibration import Calibration, load_calibration
 from testbed.model.errors import InputError
+from testbed.model.files import check_version
 from testbed.model.finding import Finding
 from testbed.model.session import Round, Session
 from testbed.model.tally import DAMAGED
