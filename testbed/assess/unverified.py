@@ -130,4 +130,6 @@ def _has_changed(size: Real) -> Mask:
 
 def _warning(antennas: Mask, names: Sequence[str], message: str) -> Iterator[Finding]:
     if some(antennas):
-        yield Finding("unverified", "warn", tuple(names[antenna] for antenna in np.flatnonzero(antennas)), message)
+        yield Finding(
+            "unverified", "warn", tuple(names[antenna] for antenna in np.flatnonzero(antennas).tolist()), message
+        )

@@ -15,6 +15,7 @@ from testbed.live.messages import (
     AnyBody,
     Arrays,
     Capture,
+    ClosingAnnounced,
     Hello,
     Ready,
     Record,
@@ -26,10 +27,14 @@ from testbed.live.messages import (
 )
 from testbed.live.metronome import Metronome
 from testbed.live.orders import queued_captures
+from testbed.live.publisher import announce_for_lost_worker
+from testbed.model.calibration import load_calibration
+from testbed.model.errors import InputError
 from testbed.model.lab import Lab
 from testbed.model.schedule import Schedule
 from testbed.model.session import Session
 from testbed.model.tally import NOT_RECORDED, Tally
+from testbed.store.output import CALIBRATION
 
 T = TypeVar("T")
 
@@ -70,8 +75,11 @@ def run(job: Job, report: Callable[[Progress], None], say: Callable[[str], None]
     """Calibrate and record, calling `report` when the rounds begin and after each, and `say` with any news."""
     with Crew([*local_roles(job.lab), *_CONSUMERS], job.gateway) as crew:
         under_way = _Run(job, crew, report, say)
-        with Fleet(crew, job.lab, job.schedule, say) as fleet, suppress(Interrupted):
-            under_way.play(fleet)
+        try:
+            with Fleet(crew, job.lab, job.schedule, say) as fleet, suppress(Interrupted):
+                under_way.play(fleet)
+        finally:
+            under_way.end()
         for body in crew.stop():
             under_way.count(body)
     progress = under_way.progress
@@ -86,6 +94,21 @@ class _Run:
         self.progress = Progress()
         # Of the worker, since it last gave a calibration.
         self._deaths = 0
+        # Set once there can be calibrations.
+        self._work: Work | None = None
+        self._rounds_ordered = 0
+
+    def end(self) -> None:
+        """End the processes, and tell the subscribers if the worker could not: it may be dead, hung or new."""
+        self._crew.end()
+        path = self._job.folder / CALIBRATION
+        if self._work is None or self._crew.take("worker", ClosingAnnounced) is not None or not path.is_file():
+            return
+        try:
+            last = load_calibration(path)
+            announce_for_lost_worker(self._work, last, self._rounds_ordered, last._run_end.closed_s or 0.0)
+        except InputError as error:
+            self._say(f"Subscribers could not be told that the radios are closed. {error}")
 
     def count(self, body: AnyBody) -> None:
         progress = self.progress
@@ -100,12 +123,13 @@ class _Run:
     def play(self, fleet: Fleet) -> None:
         """Real radios wait only for the worker. Simulated ones can wait for the recorder too, and so lose nothing."""
         job, crew, progress = self._job, self._crew, self.progress
-        work = self._set_up(fleet)
+        self._work = work = self._set_up(fleet)
         metronome = Metronome(fleet, job.lab, work.session.schedule, job.rounds)
         settled, heard_s = 0, time.monotonic()
 
         def news() -> AnyBody | None:
             metronome.order_due_rounds()
+            self._rounds_ordered = metronome.ordered
             body = (
                 crew.take("worker", Settled)
                 or crew.take("recorder", RecordingStopped)

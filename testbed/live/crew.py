@@ -186,11 +186,15 @@ class Crew:
                 raise TestbedError(f"Gave up on {whom} after {patience_s:.0f} s. Check that all of it is running.")
         raise Interrupted
 
-    def stop(self) -> list[AnyBody]:
-        """End the processes in order, and return what the recorder has yet to be heard on."""
+    def end(self) -> None:
+        """End the processes in order, and take in their last messages. A second call does no harm."""
         self.on_agent = lambda name, message: None
         self._end_processes()
         self._take_mail()
+
+    def stop(self) -> list[AnyBody]:
+        """`end`, and return what the recorder has yet to be heard on. Raises if a process failed."""
+        self.end()
         self._raise_failure()
         if (recorder := self._processes.get("recorder")) is not None and recorder.returncode and not self.interrupted:
             raise Ended("recorder", recorder.returncode)

@@ -153,6 +153,10 @@ class Settled(Body, frozen=True):
     round: int
 
 
+class ClosingAnnounced(Body, frozen=True):
+    """From the worker: it has told the subscribers that the radios are closed."""
+
+
 class Record(Body, frozen=True):
     """To the recorder."""
 
@@ -258,8 +262,8 @@ class Failed(Body, frozen=True):
 
 AnyBody = (
     Hello | Open | Opened | Start | SetGains | Started | Ping | Pong | Close | Program | Work | Record | Ready | Play
-    | Capture | Published | Discarded | Recorded | Stopped | Failed | Share | Settled | Glimpse | SetPadding | Traced
-    | WorkerRestarted | RecordingStopped
+    | Capture | Published | Discarded | Recorded | Stopped | Failed | Share | Settled | Glimpse
+    | WorkerRestarted | RecordingStopped | ClosingAnnounced | SetPadding | Traced
 )  # fmt: skip
 
 

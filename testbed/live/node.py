@@ -1,6 +1,7 @@
 """What the agent, the worker and the recorder share: a line to the controller, and a way to end."""
 
 import math
+import select
 import signal
 import sys
 from collections.abc import Callable, Iterator
@@ -80,6 +81,11 @@ class Node:
 
     def __exit__(self, *_: object) -> None:
         self.context.destroy()
+
+    @property
+    def run_has_ended(self) -> bool:
+        """Whether the controller has stopped this child or died. A signal to the child alone does not end the run."""
+        return self._lifeline is not None and bool(select.select([self._lifeline], [], [], 0)[0])
 
     def push_to(self, inbox: str, most_queued: int) -> Outbox:
         return pushing(self.context.socket(zmq.PUSH), inbox, most_queued)

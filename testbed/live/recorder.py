@@ -22,6 +22,7 @@ from testbed.live.messages import (
 from testbed.live.node import Node, main
 from testbed.model.calibration import Calibration
 from testbed.model.errors import InputError, TestbedError
+from testbed.model.run_end import RunEnd
 from testbed.model.session import Round
 from testbed.model.tally import NOT_RECORDED, WORKER_RESTARTED
 from testbed.store.output import CALIBRATION
@@ -41,6 +42,7 @@ def serve(node: Node) -> None:
     if order is None or not isinstance(record := order.body, Record):
         return
     folder, last, stopped = Path(record.folder), None, False
+    closed_s = 0.0
     try:
         writer = RecordingWriter(folder, record.session, record.lab_text)
     except (OSError, InputError) as error:
@@ -48,6 +50,8 @@ def serve(node: Node) -> None:
     try:
         node.controller.send(Ready())
         for round_, calibration in _paired(node, Assembler(record.session)):
+            if round_.captures:
+                closed_s = record.session.schedule.round_end_s(round_.start_sample)
             if not stopped and (reason := _appended(writer, round_, calibration)) is not None:
                 node.controller.send(RecordingStopped(round_.index, reason))
                 stopped = True
@@ -59,7 +63,8 @@ def serve(node: Node) -> None:
     finally:
         try:
             if last is not None:
-                last.save(folder / CALIBRATION)
+                # No run outlasts its recorder, so the radios close whatever the cause of this end.
+                replace(last, _run_end=RunEnd(closed_s)).save(folder / CALIBRATION)
             writer.close()
         except (OSError, InputError) as error:
             raise TestbedError(

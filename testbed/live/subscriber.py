@@ -1,6 +1,7 @@
 """The newest calibration of a live run, for a user's precoder."""
 
 import threading
+from dataclasses import replace
 from typing import Self
 
 import zmq
@@ -12,6 +13,7 @@ from testbed.live.promptness import prompt_threads
 from testbed.model.calibration import Calibration
 from testbed.model.errors import InputError
 from testbed.model.files import PathLike
+from testbed.model.run_end import RunEnd
 
 _POLL_MS = 50
 
@@ -20,6 +22,9 @@ class Subscriber:
     """Listens at the address that `testbed run` publishes at. It may start before the run or outlive it.
 
     A thread keeps only the newest calibration, so a slow reader never works through a stale backlog.
+
+    When the run closes its radios, the newest calibration fails with the finding `radios-closed`. Those that were
+    returned earlier keep their `status`, but fail in `at` and `apply` for any `time_s` after the run.
 
     If the lab file has keys, give `key`, a secret key that it allows, and `controller_key`, the public key
     of its own. Both are files from `testbed keys`.
@@ -99,6 +104,16 @@ class Subscriber:
                 self._reader.rejected += 1
                 continue
             with self._arrived:
-                self._newest = calibration
+                self._newest = self._joined_to_its_run(calibration)
                 self._arrived.notify_all()
         self._context.destroy()
+
+    def _joined_to_its_run(self, calibration: Calibration) -> Calibration:
+        """With the `RunEnd` that it shares with the run's earlier calibrations, which the closing message fills in."""
+        before, closed_s = self._newest, calibration._run_end.closed_s
+        if before is None or before.epoch_unix_s != calibration.epoch_unix_s:
+            return replace(calibration, _run_end=RunEnd(closed_s, "fail"))
+        if closed_s is not None:
+            # After a lost worker the message comes from the recording, which may lack the last rounds.
+            before._run_end.closed_s = max(closed_s, before.time_s or 0.0)
+        return replace(calibration, _run_end=before._run_end)

@@ -9,20 +9,18 @@ import zmq
 
 from testbed.assess.tracker import Estimate
 from testbed.live.assembler import Assembler
-from testbed.live.bus import Outbox, bind
+from testbed.live.bus import Outbox
 from testbed.live.glimpses import Glimpses
 from testbed.live.helpers import Helpers, Loan
-from testbed.live.keys import guarding
-from testbed.live.messages import Capture, Discarded, Ready, Settled, Work, pack_calibration
+from testbed.live.messages import Capture, ClosingAnnounced, Discarded, Ready, Settled, Work, pack_calibration
 from testbed.live.node import Node, main
+from testbed.live.publisher import announce_closing, publishing
 from testbed.live.steady import prepare
+from testbed.model.calibration import Calibration
 from testbed.model.session import Round
 from testbed.model.tally import SKIPPED
 from testbed.pipeline import Pipeline
 
-_QUEUED_PER_SUBSCRIBER = 16
-# A local socket then takes a calibration in one write. TCP finds its own size, and no longer would.
-_LOCAL_BUFFER_BYTES = 2**21
 _QUEUED_CAPTURES, _QUEUED_RESULTS = 256, 64
 _LOOK_AGAIN_S = 0.1
 # A helper gets this long, or as many times this worker's own slowest round.
@@ -47,11 +45,23 @@ class _Worker:
         self._assembler, self._pipeline = Assembler(work.session, work.first_round), Pipeline(work.session)
         self._tasks: deque[_Task] = deque()
         self._slowest_s = 0.0
+        self._published: Calibration | None = None
+        self._next_round = self._last_start_sample = 0
         self._glimpses = work.glimpses and Glimpses(
             node.context.socket(zmq.PUB), work.glimpses, work.folder, work.session.schedule.period_s
         )
 
     def serve(self) -> None:
+        try:
+            self._calibrate()
+        finally:
+            # Also when the controller has to interrupt a slow round.
+            if self._published is not None and self._node.run_has_ended:
+                closed_s = self._work.session.schedule.round_end_s(self._last_start_sample)
+                announce_closing(self._subscribers, self._published, self._next_round, closed_s)
+                self._node.controller.send(ClosingAnnounced())
+
+    def _calibrate(self) -> None:
         while not self._node.stopping:
             waiting = next((task for task in self._tasks if task.waiting), None)
             # All that has come is taken in before any work, so that the work is on the newest.
@@ -68,6 +78,9 @@ class _Worker:
 
     def _take(self, round_: Round) -> None:
         """A tracking round needs the full one before it, and so does not put that out of date."""
+        self._next_round = round_.index + 1
+        if round_.captures:
+            self._last_start_sample = round_.start_sample
         is_tracking = self._work.session.schedule.is_tracking
         for task in self._tasks if self._work.newest_only and not round_.faults else ():
             if task.waiting and (is_tracking(task.round.index) or not is_tracking(round_.index)):
@@ -100,6 +113,7 @@ class _Worker:
                 self._recorder.send(Discarded(round_.index, round_.faults))
         else:
             body, arrays = pack_calibration(round_.index, calibration, worker)
+            self._published = calibration
             self._subscribers.send(body, arrays)
             if self._recorder is not None:
                 self._recorder.send(body, arrays)
@@ -115,16 +129,11 @@ def serve(node: Node) -> None:
     if order is None or not isinstance(work := order.body, Work):
         return
     node.reader.late_joiner = work.first_round > 0
-    socket = node.context.socket(zmq.PUB)
-    socket.setsockopt(zmq.SNDHWM, _QUEUED_PER_SUBSCRIBER)
-    if work.publish.startswith("ipc://"):
-        socket.setsockopt(zmq.SNDBUF, _LOCAL_BUFFER_BYTES)
-    with guarding(socket, work.keys), ExitStack() as stack:
-        address = bind(socket, work.publish, "publish")
+    with publishing(node.context, work) as (subscribers, address), ExitStack() as stack:
         helpers = None if work.helpers is None else stack.enter_context(Helpers(node, work, work.helpers))
         prepare(work.session)
         node.controller.send(Ready(address))
-        _Worker(node, work, Outbox(socket), helpers).serve()
+        _Worker(node, work, subscribers, helpers).serve()
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from testbed.model.files import PathLike, check_version
 from testbed.model.finding import Finding, Status, verdict
 from testbed.model.interpolation import on_frequencies
 from testbed.model.npz import read_npz, write_npz
+from testbed.model.run_end import RADIOS_CLOSED, RunEnd
 from testbed.model.session import Limits
 from testbed.model.soundings import all_finite, as_names, as_numbers, as_shaped, one_number
 from testbed.model.tracking import Tracking
@@ -48,6 +49,7 @@ class Meta(msgspec.Struct, frozen=True, kw_only=True):
     radio: tuple[str, ...] | None = None
     user: tuple[str, ...] = ()
     coupling_m: float = 0.0
+    closed_s: float | None = None
 
 
 def array_names(meta: "Meta | Calibration") -> tuple[str, ...]:
@@ -110,6 +112,7 @@ class Calibration:
     user: tuple[str, ...] = ()
     user_coefficient: Complex | None = field(default=None, repr=False)
     _tracking: Tracking | None = field(default=None, repr=False)
+    _run_end: RunEnd = field(default_factory=RunEnd, repr=False)
 
     @property
     def status(self) -> Status:
@@ -133,6 +136,7 @@ class Calibration:
 
         Its `std` grows with the distance from `self.time_s`, before or after, as the radios' phases wander and their
         chains drift with temperature. It gains the finding `stale` once that is too much, and fails beyond 600 s.
+        It gains `radios-closed` if its run is known to have ended before that moment.
 
         Args:
             time_s: On the radios' clock. The present is `time.time() - epoch_unix_s`.
@@ -142,7 +146,14 @@ class Calibration:
             raise InputError(f"time_s is {time_s!r}. Give one time in seconds, on the radios' clock.")
         if self._tracking is None and self.status == "fail":
             return self
-        return self._predicted(float(moment), DEFAULT_MAX_AGE_S)
+        moved = self._predicted(float(moment), DEFAULT_MAX_AGE_S)
+        return moved if self._run_end.includes(float(moment)) else moved._outside_its_run()
+
+    def _outside_its_run(self) -> Self:
+        """With the finding `radios-closed`, once. Its run must have ended."""
+        if any(one.code == RADIOS_CLOSED for one in self.findings):
+            return self
+        return replace(self, findings=(*self.findings, self._run_end.finding(self.antenna)))
 
     def _predicted(self, time_s: float, max_age_s: float) -> "Calibration":
         tracking, since_s = self._tracked()
@@ -284,15 +295,17 @@ class Calibration:
     ) -> "Calibration":
         """With a finding for each reason that it no longer holds."""
         found = [*changes(self._settings_by_antenna(), settings, self.antenna, self.radio)] if settings else []
+        checked = self
         if time_s is not None and self.time_s is not None:
             time_s, max_age_s = one_number("time_s", time_s), one_number("max_age_s", max_age_s)
             age_s, tracking = time_s - self.time_s, self._tracking
+            checked = self if self._run_end.includes(time_s) else self._outside_its_run()
             if predict and tracking is not None and not found and abs(age_s) <= max_age_s:
-                return self._predicted(time_s, max_age_s)
+                return checked._predicted(time_s, max_age_s)
             thermal = thermal_variance(age_s, len(self.antenna), self.reference)
             limit_deg = Limits().phase_error_deg if tracking is None else tracking.limit_deg
             found += staleness(age_s, max_age_s, np.zeros_like(thermal), thermal, limit_deg, self.antenna)
-        return replace(self, findings=(*self.findings, *found)) if found else self
+        return replace(checked, findings=(*checked.findings, *found)) if found else checked
 
     def save(self, path: PathLike) -> None:
         """Write a calibration `.npz`, replacing any file at `path`."""
@@ -319,9 +332,8 @@ class Calibration:
         # JSON has no place for numpy's own numbers.
         fields |= {name: value.item() for name, value in fields.items() if isinstance(value, np.generic)}
         version = FORMAT_VERSION if self.user or self.coupling_m else 1
-        return Meta(
-            format_version=version, convention=CONVENTION, verdict=self.status, tracking=self._tracking, **fields
-        )
+        fields |= {"tracking": self._tracking, "closed_s": self._run_end.closed_s}
+        return Meta(format_version=version, convention=CONVENTION, verdict=self.status, **fields)
 
     @classmethod
     def _from_parts(cls, meta: Meta, antenna: tuple[str, ...], arrays: Mapping[str, Any]) -> Self:
@@ -348,7 +360,7 @@ class Calibration:
         except msgspec.ValidationError as error:
             raise ValueError(f"its settings are not those of radios ({error})") from error
         fields = {name: getattr(meta, name) for name in _META_FIELDS}
-        return cls(antenna=antenna, _tracking=meta.tracking, **arrays, **fields)
+        return cls(antenna=antenna, _tracking=meta.tracking, _run_end=RunEnd(meta.closed_s), **arrays, **fields)
 
 
 _META_FIELDS = tuple(name for name in Meta.__struct_fields__ if name in Calibration.__dataclass_fields__)

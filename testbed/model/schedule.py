@@ -155,6 +155,10 @@ class Schedule(msgspec.Struct, frozen=True, kw_only=True, dict=True):
     def air_time_s(self) -> float:
         return self.on_air.count / self.numerology.sample_rate_hz
 
+    def round_end_s(self, start_sample: int) -> float:
+        """When the last capture ends of the round whose frame begins at `start_sample`."""
+        return (start_sample + max(span.stop for span in self.captures)) / self.numerology.sample_rate_hz
+
     @property
     def period_s(self) -> float:
         return self.period_samples / self.numerology.sample_rate_hz

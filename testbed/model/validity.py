@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from testbed.model.arrays import Real, mean_error_deg
 from testbed.model.errors import InputError, choices_hint
 from testbed.model.finding import Finding, severity_over
+from testbed.model.run_end import RADIOS_CLOSED
 from testbed.model.soundings import as_numbers
 
 DEFAULT_MAX_AGE_S = 600.0
@@ -17,7 +18,7 @@ _THERMAL_RAD_S = 2 * math.radians(0.05)
 # A phase with this deviation is wholly unknown.
 _UNKNOWN_RAD = 10.0
 # The findings that concern the use of a calibration, and not how well it was made.
-OF_USE = ("stale", "settings-changed", "radio-restarted")
+OF_USE = ("stale", "settings-changed", "radio-restarted", RADIOS_CLOSED)
 # How far each may differ and still be the same setting. A synthesiser misses its carrier by some hertz.
 SETTINGS = {
     "carrier_hz": 1e3,

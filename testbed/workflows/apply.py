@@ -86,6 +86,17 @@ def _at_its_moment(calibration: Calibration, uplink: Uplink, max_age_s: float) -
     return checked, [Finding("age-unknown", "warn", (), f"{message} Add time_s or unix_s to it.")]
 
 
+def _may_be_outside_the_run(calibration: Calibration, uplink: Uplink) -> bool:
+    """Whether the run has ended, and the uplink cannot be shown to be from inside it."""
+    run_end, epoch_s = calibration._run_end, calibration.epoch_unix_s
+    if uplink.unix_s is not None and epoch_s is not None:
+        return not run_end.includes(uplink.unix_s - epoch_s)
+    # The radios' clock restarts whenever they are opened, so time_s shows nothing without that clock's epoch.
+    if uplink.time_s is not None and "epoch_unix_s" in uplink.settings:
+        return not run_end.includes(uplink.time_s)
+    return run_end.closed_s is not None
+
+
 def apply(path: Path, uplink_path: Path, steering: Steering, max_age_s: float, out: Path, force: bool) -> Written:
     check_output(out, force, path, uplink_path)
     calibration, uplink = load_calibration(path), load_uplink(uplink_path)
@@ -93,6 +104,8 @@ def apply(path: Path, uplink_path: Path, steering: Steering, max_age_s: float, o
     if uplink.antenna not in (None, calibration.antenna):
         raise InputError(f"{uplink_path} names other antennas than the calibration, or another order. Make them agree.")
     checked, doubts = _at_its_moment(calibration, uplink, max_age_s)
+    if _may_be_outside_the_run(calibration, uplink):
+        checked = checked._outside_its_run()
     user = uplink.user if calibration.user else None
     downlink = checked.apply(uplink.channels, uplink.frequency_hz, user=user, force=True)
     findings = admitted(checked, force) + doubts

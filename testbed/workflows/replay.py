@@ -1,14 +1,16 @@
 """`testbed replay`."""
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import msgspec
 
 from testbed.model.arrays import Complex
-from testbed.model.calibration import Calibration
+from testbed.model.calibration import Calibration, load_calibration
 from testbed.model.errors import InputError, choose
 from testbed.model.npz import read_npz
+from testbed.model.run_end import RunEnd
 from testbed.model.session import ESTIMATORS, Session, why_unfit
 from testbed.model.tally import Tally
 from testbed.pipeline import Pipeline
@@ -57,7 +59,7 @@ def _replayed(stored: Recording, session: Session, out: Path | None) -> Summary:
         truth = stored_truth(stored.folder, calibration)
         if out is not None:
             output.clear_results(out)
-            calibration.save(out / output.CALIBRATION)
+            replace(calibration, _run_end=_run_end(stored)).save(out / output.CALIBRATION)
             save_plot(calibration, truth, plot := out / output.PLOT)
     return Summary(
         calibration,
@@ -68,6 +70,14 @@ def _replayed(stored: Recording, session: Session, out: Path | None) -> Summary:
         plot,
         {"rounds_discarded": tally.discarded, "rounds_skipped": tally.skipped},
     )
+
+
+def _run_end(stored: Recording) -> RunEnd:
+    """As the run's last file gives it. A run that is still going, or was killed, has written none."""
+    try:
+        return load_calibration(stored.folder / output.CALIBRATION)._run_end
+    except InputError:
+        return RunEnd()
 
 
 def stored_truth(folder: Path, calibration: Calibration) -> Complex | None:

@@ -96,7 +96,10 @@ def test_the_command_on_a_matlab_file(live, tmp_path):
     variables = {"uplink": uplink, "frequency_hz": live.frequency_hz[5:15, None]}
     savemat(tmp_path / "u.mat", variables)
     result = command("apply", stored, tmp_path / "u.mat", "--precoder", "ZF", "--out", out, "--json")
-    assert (result.returncode, [one["code"] for one in result.json["findings"]]) == (0, ["age-unknown"])
+    assert (result.returncode, [one["code"] for one in result.json["findings"]]) == (
+        0,
+        ["radios-closed", "age-unknown"],
+    )
     assert "tx_gain_db" in result.json["unchecked"]
     with np.load(out) as written:
         assert_allclose(written["downlink"], uplink * live.coefficient[:, None, 5:15], rtol=1e-6)
@@ -106,7 +109,7 @@ def test_the_command_on_a_matlab_file(live, tmp_path):
     refused = command("apply", stored, tmp_path / "u.mat", "--out", tmp_path / "e.npz")
     assert (refused.returncode, "--force" in refused.stderr, (tmp_path / "e.npz").exists()) == (1, True, False)
     forced = workflow.apply(stored, tmp_path / "u.mat", ZF, 600, out, force=True)
-    assert (forced.status, list(codes(forced.findings))) == ("warn", ["settings-changed"])
+    assert (forced.status, list(codes(forced.findings))) == ("warn", ["settings-changed", "radios-closed"])
 
 
 def test_with_no_time_in_the_file_yesterdays_calibration_is_refused(live, tmp_path):

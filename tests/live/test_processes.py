@@ -6,7 +6,7 @@ import socket
 import subprocess
 import sys
 import time
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -24,28 +24,9 @@ from testbed.pipeline import Pipeline
 from testbed.store.recording.reader import Recording
 from testbed.studies.labs import simulated_lab
 from testbed.studies.simulate import captured_rounds
+from tests.live.runs import endless_run, is_alive
 from tests.support import NARROW, SMALL_LAB, TESTBED, command, entries, finish, sockets, started, thorough, wait_until
 from tools import kill_campaign
-
-
-@contextmanager
-def endless_run(lab_path, *arguments, rounds_first=5):
-    """A run under way, its children by role, and its folder. Afterwards no child may be left."""
-    out = lab_path.parent / "out"
-    with started("run", lab_path, "--rounds", 0, "--out", out, "--json", *arguments) as run:
-        wait_until(lambda: len(psutil.Process(run.pid).children()) == 3)
-        wait_until(lambda: len(entries(out)) >= rounds_first)
-        children = psutil.Process(run.pid).children()
-        wait_until(lambda: all("testbed.live" in " ".join(child.cmdline()) for child in children))
-        yield run, {child.cmdline()[4].rpartition(".")[2]: child for child in children}, out
-        wait_until(lambda: not any(map(is_alive, children)))
-
-
-def is_alive(process):
-    try:
-        return process.status() != psutil.STATUS_ZOMBIE
-    except psutil.NoSuchProcess:
-        return False
 
 
 def assert_whole(folder):
