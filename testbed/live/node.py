@@ -19,6 +19,7 @@ _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCO
 # A handshake also fails when the controller happens to stop in the middle of it.
 _MOST_FAILED_HANDSHAKES = 5
 _HEARTBEAT_MS = 1000
+_ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 class Node:
@@ -68,16 +69,19 @@ class Node:
 
     def __enter__(self) -> Self:
         def leave(*_: object) -> None:
-            # An ordinary exit, so that radios and files are closed, and no second signal cuts that short.
-            for number in endings:
-                signal.signal(number, signal.SIG_IGN)
-            self.stopping = True
+            # An ordinary exit, so that radios and files are closed.
+            self._begin_stopping()
             sys.exit(0)
 
-        endings = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-        for number in endings:
+        for number in _ENDINGS:
             signal.signal(number, leave)
         return self
+
+    def _begin_stopping(self) -> None:
+        """From here on, no signal may cut short the closing of radios and files."""
+        for number in _ENDINGS:
+            signal.signal(number, signal.SIG_IGN)
+        self.stopping = True
 
     def __exit__(self, *_: object) -> None:
         self.context.destroy()
@@ -100,7 +104,7 @@ class Node:
         timeout_ms = None if timeout_s is None else math.ceil(1000 * max(timeout_s, 0))
         while not self.stopping and (ready := dict(self._poller.poll(timeout_ms))):
             if self._lifeline in ready:
-                self.stopping = True
+                self._begin_stopping()
             elif self._handshakes is not None and self._handshakes in ready:
                 self._note_handshake(recv_monitor_message(self._handshakes)["event"])
             elif (watched := next((socket for socket in self._watched if socket in ready), None)) is not None:

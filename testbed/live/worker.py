@@ -113,8 +113,10 @@ class _Worker:
                 self._recorder.send(Discarded(round_.index, round_.faults))
         else:
             body, arrays = pack_calibration(round_.index, calibration, worker)
-            self._published = calibration
+            # A signal in mid-send leaves half a message on the socket. The controller then announces the closing.
+            self._published = None
             self._subscribers.send(body, arrays)
+            self._published = calibration
             if self._recorder is not None:
                 self._recorder.send(body, arrays)
         if self._recorder is not None:

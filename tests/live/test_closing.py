@@ -6,6 +6,7 @@ import signal
 import threading
 import time
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -87,6 +88,16 @@ def signal_everyone(run, children):
             process.terminate()
 
 
+def signal_recorder_as_it_finishes(run, children):
+    out = Path(run.args[run.args.index("--out") + 1])
+    run.terminate()
+    # No pause, since the file is written in a millisecond.
+    while run.poll() is None and not any(out.glob("*calibration.npz*")):
+        pass
+    with suppress(psutil.NoSuchProcess):
+        children["recorder"].terminate()
+
+
 def lose_worker_and_interrupt(run, children):
     children["worker"].kill()
     run.send_signal(signal.SIGINT)
@@ -102,6 +113,7 @@ ENDINGS = {
     "sigterm": lambda run, _: run.terminate(),
     "hang-up": lambda run, _: run.send_signal(signal.SIGHUP),
     "sigterm to all": signal_everyone,
+    "sigterm in the last file": signal_recorder_as_it_finishes,
     "radios lost": lambda _, children: children["agent"].kill(),
     "controller killed": lambda run, _: run.kill(),
     "worker lost": lose_worker_and_interrupt,
