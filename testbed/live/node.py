@@ -75,6 +75,9 @@ class Node:
 
         for number in _ENDINGS:
             signal.signal(number, leave)
+        # An exit inside a finaliser is swallowed. `stopping` still ends the process, so there is nothing to report.
+        report = sys.unraisablehook
+        sys.unraisablehook = lambda failure: None if failure.exc_type is SystemExit else report(failure)
         return self
 
     def _begin_stopping(self) -> None:
