@@ -7,11 +7,13 @@ from typing import Literal
 
 import numpy as np
 
+from testbed.assess import unverified
 from testbed.model.arrays import Mask, Real, divide, power
 from testbed.model.graph import Graph
 from testbed.model.links import Links
 from testbed.model.measured_links import MeasuredLinks
 from testbed.model.mixtures import Mixtures
+from testbed.model.schedule import Schedule
 from testbed.model.session import Round, Session
 from testbed.model.tally import counted
 from testbed.phy.receiver import Receiver
@@ -107,6 +109,15 @@ class Survey:
             detail = f"{self._names(apart)} reach the rest only below {_GOOD_SNR_DB:g} dB."
             return Check("link SNR", "warn", f"{detail} Try --find-gains, or move the antennas closer.")
         return Check("link SNR", "pass", f"median {np.nanmedian(self.snr_db):.0f} dB on the scheme's links")
+
+    def redundancy(self, schedule: Schedule) -> Check:
+        """Whether a run of `schedule` could tell a wrong calibration from a right one."""
+        usable, session = self.snr_db >= _USABLE_SNR_DB, self.session
+        if self._apart(_USABLE_SNR_DB).any():
+            return Check("redundancy", "skip", "the links do not join the array")
+        for finding in unverified.of_schedule(schedule, usable, session.method.reference, session.antenna):
+            return Check("redundancy", "warn", f"A run will warn unverified. {finding.message}")
+        return Check("redundancy", "pass", "other measurements check every link")
 
     def clipping(self) -> Check:
         remedy = "Lower rx_gain_db, or try --find-gains."

@@ -33,7 +33,7 @@ from testbed_drivers import radio
 
 _BRING_UP: tuple[radio.Check, ...] = get_args(radio.Check)
 _OF_HARDWARE = ("transmit delay", "settling")
-_ON_AIR = ("trial rounds", "chain delays", "clipping", "link SNR")
+_ON_AIR = ("trial rounds", "chain delays", "clipping", "link SNR", "redundancy")
 _TRIAL_ROUNDS = 6
 
 
@@ -242,3 +242,4 @@ def _on_air(report: CheckReport, probe: Probe, lab: Lab, schedule: Schedule) -> 
     # In a mixture a dead transmitter hides behind the rest of its group.
     links = report.all_links.among(schedule.two_way()) if schedule.simultaneous else own
     report.checks += [report.all_links.delays(own.outside_window), own.clipping(), links.links()]
+    report.checks.append(links.redundancy(schedule))

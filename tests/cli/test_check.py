@@ -57,3 +57,11 @@ def test_the_gains_that_it_prints_keep_to_the_limits_and_do_not_clip(lab_path, l
     status, detail = check(lab_path, yaml.safe_dump(lab))[1]["clipping"]
     assert status == "pass"
     assert -13 <= float(detail.split()[2]) <= -4
+
+
+@pytest.mark.parametrize(("antennas", "status"), [(2, "warn"), (3, "pass")])
+def test_it_warns_of_a_link_that_nothing_can_check(lab_path, antennas, status):
+    radios = f"radios: [{{name: a, driver: sim, antennas: {antennas}}}]\nscheme: round-robin\n"
+    result, checks = check(lab_path, SMALL_LAB.partition("radios:")[0] + radios)
+    assert (result.returncode, result.json["status"], checks["redundancy"][0]) == (0, status, status)
+    assert ("unverified. Nothing checks the link a.0 - a.1." in checks["redundancy"][1]) == (status == "warn")
