@@ -19,6 +19,7 @@ _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCO
 # A handshake also fails when the controller happens to stop in the middle of it.
 _MOST_FAILED_HANDSHAKES = 5
 _HEARTBEAT_MS = 1000
+_FOLLOWING_S = 0.5
 _ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
@@ -89,10 +90,12 @@ class Node:
     def __exit__(self, *_: object) -> None:
         self.context.destroy()
 
-    @property
     def run_has_ended(self) -> bool:
-        """Whether the controller has stopped this child or died. A signal to the child alone does not end the run."""
-        return self._lifeline is not None and bool(select.select([self._lifeline], [], [], 0)[0])
+        """Whether the controller has stopped this child or died. A signal to the child alone does not end the run.
+
+        A service manager signals all the processes at once, so the controller is given a moment to follow.
+        """
+        return self._lifeline is not None and bool(select.select([self._lifeline], [], [], _FOLLOWING_S)[0])
 
     def push_to(self, inbox: str, most_queued: int) -> Outbox:
         return pushing(self.context.socket(zmq.PUSH), inbox, most_queued)

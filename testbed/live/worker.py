@@ -56,7 +56,7 @@ class _Worker:
             self._calibrate()
         finally:
             # Also when the controller has to interrupt a slow round.
-            if self._published is not None and self._node.run_has_ended:
+            if self._published is not None and self._node.run_has_ended():
                 closed_s = self._work.session.schedule.round_end_s(self._last_start_sample)
                 announce_closing(self._subscribers, self._published, self._next_round, closed_s)
                 self._node.controller.send(ClosingAnnounced())

@@ -54,8 +54,7 @@ def check_simulated(lab: Lab) -> None:
     if not lab.with_users().is_simulated:
         raise InputError(
             "This lab has real radios, and a sweep never transmits. Record with `testbed run` and sweep the "
-            "recordings, or simulate it with --vary 'radios[*].driver=sim'"
-            + (" --vary 'users[*].driver=sim'." if lab.users else ".")
+            "recordings, or simulate it with --vary 'radios[*].driver=sim'."
         )
 
 
@@ -110,6 +109,9 @@ def _combinations(base: LabFile, axes: Sequence[Axis]) -> list[Combination]:
             # A block comes before the keys in it, and all the items of a list before one.
             for key in sorted(chosen, key=lambda key: (len(key), EVERY not in key)):
                 contents = with_value(contents, key, chosen[key])
+            # Real users could not hear a simulated array.
+            if chosen.get(("radios", EVERY, "driver")) == "sim" and contents.get("users"):
+                contents = with_value(contents, ("users", EVERY, "driver"), "sim")
             lab_file = _parsed(contents, base.document.path)
         if ("scheme",) in chosen:
             foreign = set(SCHEME_KEYS[base.lab.scheme]) - set(SCHEME_KEYS[lab_file.lab.scheme])

@@ -82,7 +82,7 @@ def test_after_its_rounds_a_run_publishes_one_more_calibration_that_fails(finish
 
 
 def signal_everyone(run, children):
-    """As a service manager does. The worker is then gone before the controller asks it to stop."""
+    """As a service manager does. The worker then stops before the controller asks it to."""
     for process in (children["worker"], run, children["agent"], children["recorder"]):
         with suppress(psutil.NoSuchProcess):
             process.terminate()
