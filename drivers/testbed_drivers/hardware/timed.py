@@ -32,7 +32,7 @@ _GAIN_TOLERANCE_DB = 1.0
 _FILTER_OVER_BANDWIDTH = 1.25
 
 _REMEDIES: dict[Check, str] = {
-    "devices": "Check its cable, power and args, and that no other program has it open.",
+    "devices": "Check its cable, power and args, any 10 MHz reference, and that no other program has it open.",
     "reference lock": "Check the 10 MHz cable and its level, and clock_source.",
     "PPS": "Check the PPS cable and its level, and time_source.",
     "tuning": "Check carrier_hz, the gains and the ports against what the radio offers.",
