@@ -10,14 +10,14 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from testbed.beams.precoders import precode
-    from testbed.live.subscriber import Subscriber
-    from testbed.model.calibration import Calibration, load_calibration
-    from testbed.model.errors import InputError, TestbedError
-    from testbed.model.finding import Finding
-    from testbed.model.soundings import Soundings
-    from testbed.pipeline import estimate
-    from testbed.store.measurements.soundings_file import load_soundings
-    from testbed.studies.simulated_array import SimulatedArray
+    from testbed.bus.subscriber import Subscriber
+    from testbed.calibrate.pipeline import estimate
+    from testbed.core.calibration import Calibration, load_calibration
+    from testbed.core.errors import InputError, TestbedError
+    from testbed.core.finding import Finding
+    from testbed.core.soundings import Soundings
+    from testbed.io.measurements.soundings_file import load_soundings
+    from testbed.simulation.simulated_array import SimulatedArray
 
 __all__ = [
     "Calibration",
@@ -35,16 +35,16 @@ __all__ = [
 
 # Imported on first use, so that an agent, or `testbed --help`, loads no estimator.
 _HOMES = {
-    "Calibration": "model.calibration",
-    "Finding": "model.finding",
-    "InputError": "model.errors",
-    "SimulatedArray": "studies.simulated_array",
-    "Soundings": "model.soundings",
-    "Subscriber": "live.subscriber",
-    "TestbedError": "model.errors",
-    "estimate": "pipeline",
-    "load_calibration": "model.calibration",
-    "load_soundings": "store.measurements.soundings_file",
+    "Calibration": "core.calibration",
+    "Finding": "core.finding",
+    "InputError": "core.errors",
+    "SimulatedArray": "simulation.simulated_array",
+    "Soundings": "core.soundings",
+    "Subscriber": "bus.subscriber",
+    "TestbedError": "core.errors",
+    "estimate": "calibrate.pipeline",
+    "load_calibration": "core.calibration",
+    "load_soundings": "io.measurements.soundings_file",
     "precode": "beams.precoders",
 }
 

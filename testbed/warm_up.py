@@ -6,12 +6,12 @@
 import msgspec
 import numpy as np
 
-from testbed.model.capture import Packed
-from testbed.model.schedule import Numerology, Port, Schedule, Span, Turn
-from testbed.model.session import DEFAULT_ESTIMATOR, LINK_ESTIMATORS, Method, Round, Session
-from testbed.model.startup import collect_seldom
+from testbed.calibrate.pipeline import Pipeline
+from testbed.core.capture import Packed
+from testbed.core.run_config import DEFAULT_ESTIMATOR, LINK_ESTIMATORS, Method, Round, RunConfig
+from testbed.core.schedule import Numerology, Port, Schedule, Span, Turn
+from testbed.core.startup import collect_seldom
 from testbed.phy.pilots import cars_burst
-from testbed.pipeline import Pipeline
 from testbed_drivers.radio import RadioSettings
 
 _NUMEROLOGY = Numerology(sample_rate_hz=1e6, fft_size=256, subcarriers=192, prefix_samples=16)
@@ -48,7 +48,7 @@ def warm_up(method: Method) -> None:
     estimator = method.estimator if method.estimator in LINK_ESTIMATORS else DEFAULT_ESTIMATOR
     method = msgspec.structs.replace(method, estimator=estimator, reference=0)
     pipeline = Pipeline(
-        Session(antenna=("0", "1"), settings=(radio,) * 2, schedule=schedule, method=method, epoch_unix_s=0)
+        RunConfig(antenna=("0", "1"), settings=(radio,) * 2, schedule=schedule, method=method, epoch_unix_s=0)
     )
     rng = np.random.default_rng(0)
     for index in range(3):

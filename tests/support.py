@@ -68,8 +68,8 @@ def sockets():
         yield lambda kind: stack.enter_context(context.socket(kind))
 
 
-def wait_until(condition, patience_s=60):
-    deadline = time.monotonic() + patience_s
+def wait_until(condition, timeout_s=60):
+    deadline = time.monotonic() + timeout_s
     while not condition():
         assert time.monotonic() < deadline, "gave up waiting"
         time.sleep(0.02)

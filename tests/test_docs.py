@@ -10,8 +10,8 @@ import typer
 
 import testbed
 from testbed.cli.main import app
-from testbed.model.lab import Antenna, Lab, LabLimits, Network, Ofdm, Radio
-from testbed.store.lab.lab_file import parse_lab, template
+from testbed.config.lab import Antenna, Lab, LabLimits, Network, Ofdm, Radio
+from testbed.config.lab_file import parse_lab, template
 from testbed_drivers.sim.config import Fault, Simulation
 from tests.support import ROOT, command, finish, started, synthetic
 

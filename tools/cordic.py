@@ -12,16 +12,16 @@ from itertools import product
 
 import numpy as np
 
-from testbed.model.arrays import Complex, decibels, power
-from testbed.model.errors import InputError
-from testbed.studies.papers.petermann.calibration import (
+from testbed.core.arrays import Complex, decibels, power
+from testbed.core.errors import InputError
+from testbed.experiments.papers.petermann.calibration import (
     calibrated,
     calibrated_in_fixed_point,
     diagonal_rows,
     equations_of,
 )
-from testbed.studies.papers.petermann.channels import SUBCARRIERS, Sites, estimated, spread
-from testbed.studies.papers.petermann.cordic import Cordic, Words
+from testbed.experiments.papers.petermann.channels import SUBCARRIERS, Sites, estimated, spread
+from testbed.experiments.papers.petermann.cordic import Cordic, Words
 
 _MISMATCH_DB, _INTEGER_BITS = -20, 4
 _WORD_BITS, _ROTATIONS = (12, 14, 16, 18, 20), (6, 8, 10, 11, 12, 14, 16)

@@ -11,7 +11,7 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from testbed.studies.faults import Outcome, outcome, random_lab
+from testbed.experiments.faults import Outcome, outcome, random_lab
 
 
 def _run(seed: int, faults: int) -> Outcome:

@@ -18,15 +18,15 @@ from typing import Any
 import numpy as np
 import yaml
 
-from testbed.model.session import LINK_ESTIMATORS
-from testbed.model.soundings import Soundings
-from testbed.model.verification import CASES
-from testbed.pipeline import estimate
-from testbed.store.imports.shout import import_shout
-from testbed.store.lab.lab_file import read_lab, template
-from testbed.studies import efficiency, planning
-from testbed.studies.accuracy import applied_sir_db, held_out_residual_db, two_group_errors_deg, waveform_error_deg
-from testbed.studies.simulate import direct_soundings
+from testbed.calibrate.pipeline import estimate
+from testbed.config.lab_file import read_lab, template
+from testbed.core.run_config import LINK_ESTIMATORS
+from testbed.core.soundings import Soundings
+from testbed.core.verification import CASES
+from testbed.experiments import efficiency, planning
+from testbed.experiments.accuracy import applied_sir_db, held_out_residual_db, two_group_errors_deg, waveform_error_deg
+from testbed.io.imports.shout import import_shout
+from testbed.simulation.simulate import direct_soundings
 
 # A process inherits its parent's peak of memory, so a small one stands between.
 _MEASURING = (

@@ -27,14 +27,14 @@ import numpy as np
 from scipy.io import savemat
 
 with atheris.instrument_imports(["testbed", "testbed_drivers"], ["testbed.kernels"]):
-    from testbed.live.bus import Reader
-    from testbed.live.messages import VERSION, ArraySpec, Header, Published, pack_calibration, unpack_calibration
-    from testbed.model.calibration import Calibration, load_calibration
-    from testbed.model.errors import TestbedError
+    from testbed.bus.messages import VERSION, ArraySpec, Header, Published, pack_calibration, unpack_calibration
+    from testbed.bus.transport import Reader
+    from testbed.config.lab_file import read_lab, template, template_names
+    from testbed.core.calibration import Calibration, load_calibration
+    from testbed.core.errors import TestbedError
+    from testbed.io.measurements.soundings_file import load_soundings
+    from testbed.io.recording.reader import Recording
     from testbed.plan.numerology import numerology_of
-    from testbed.store.lab.lab_file import read_lab, template, template_names
-    from testbed.store.measurements.soundings_file import load_soundings
-    from testbed.store.recording.reader import Recording
 
 _KEPT = Path(__file__).parents[1] / "calib_sessions"
 _H = np.arange(1, 19).reshape(1, 3, 3, 2) * (1 + 2j)

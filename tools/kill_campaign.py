@@ -20,9 +20,9 @@ import numpy as np
 import psutil
 
 import testbed
-from testbed.pipeline import Pipeline
-from testbed.store.recording.layout import is_recording
-from testbed.store.recording.reader import Recording
+from testbed.calibrate.pipeline import Pipeline
+from testbed.io.recording.layout import is_recording
+from testbed.io.recording.reader import Recording
 
 _LAB = """
 carrier_hz: 3.5e9
@@ -82,7 +82,9 @@ def killed_run(seed: int, folder: Path) -> tuple[set[str], int, int, str]:
         processes = {"controller": psutil.Process(run.pid)}
         while len(processes) < len(_ROLES) and run.poll() is None:
             children = processes["controller"].children()
-            processes |= {role: one for one in children for role in _ROLES if f"testbed.live.{role}" in one.cmdline()}
+            processes |= {
+                role: one for one in children for role in _ROLES if f"testbed.runtime.{role}" in one.cmdline()
+            }
             time.sleep(0.01)
         had_begun = bool(said := _moment(rng, run, processes["recorder"], out))
         for role in victims:
@@ -112,7 +114,7 @@ def replayed(out: Path, seen: int) -> tuple[int, list[str]]:
     if not seen and not (is_recording(out) and (out / "rounds.jsonl").exists()):
         return 0, ["killed before it recorded"]
     stored, same = Recording(out), 0
-    pipeline = Pipeline(stored.session)
+    pipeline = Pipeline(stored.run_config)
     for round_ in stored.rounds():
         again = None if round_.faults else pipeline.process(round_)
         if again is not None and round_.index < seen and (live := stored.result(round_.index)) is not None:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from testbed.studies import papers
+from testbed.experiments import papers
 
 _OPENING = """\
 # Papers

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from testbed.model.arrays import mean_error_deg
-from testbed.model.lab import SCHEME_KEYS, SCHEMES_WITH_USERS, Lab
-from testbed.model.session import ESTIMATORS, SMOOTHINGS, why_unfit
+from testbed.config.lab import SCHEME_KEYS, SCHEMES_WITH_USERS, Lab
+from testbed.core.arrays import mean_error_deg
+from testbed.core.run_config import ESTIMATORS, SMOOTHINGS, why_unfit
 from testbed.plan.planner import plan
 from testbed.plan.simultaneous import fewest_groups
-from testbed.studies.labs import coupled_lab, simulated_lab
-from testbed.studies.simulate import calibrations
-from testbed.studies.truth import downlink_error_db, phase_errors_deg, true_coefficient
+from testbed.simulation.labs import coupled_lab, simulated_lab
+from testbed.simulation.simulate import calibrations
+from testbed.simulation.truth import downlink_error_db, phase_errors_deg, true_coefficient
 
 Outcomes = list[tuple[int, str, float]]
 

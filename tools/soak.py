@@ -19,7 +19,7 @@ import yaml
 from numpy.typing import NDArray
 
 import testbed
-from testbed.store.lab.lab_file import template
+from testbed.config.lab_file import template
 from virtual_soapy.server import VirtualLab
 from virtual_soapy.templates import with_virtual_args
 

@@ -18,7 +18,7 @@ from virtual_soapy.streams import Streams
 
 # A capture queued this long after its time is late, and needs no air.
 _KEPT_NS = 50_000_000
-_WRITE_PATIENCE_S = 0.3
+_WRITE_TIMEOUT_S = 0.3
 
 
 class VirtualLab(socketserver.ThreadingUnixStreamServer):
@@ -56,7 +56,7 @@ class VirtualLab(socketserver.ThreadingUnixStreamServer):
 
     def wait_for_air(self, before_sample: int) -> None:
         """A burst is put on the air when its last packet has been written, which may be after it has begun."""
-        deadline_s = time.monotonic() + _WRITE_PATIENCE_S
+        deadline_s = time.monotonic() + _WRITE_TIMEOUT_S
         while (
             any(streams.is_still_writing(before_sample) for streams in self.streams) and time.monotonic() < deadline_s
         ):

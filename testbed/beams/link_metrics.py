@@ -10,7 +10,7 @@ from typing import Self
 import numpy as np
 
 from testbed.beams import qam
-from testbed.model.arrays import Complex, Mask, Real, divide, power
+from testbed.core.arrays import Complex, Mask, Real, divide, power
 
 _DATA_SYMBOLS, _FEWEST_PILOTS = 12, 8
 
@@ -33,7 +33,7 @@ class Streams:
 
 
 @dataclass(frozen=True)
-class Reception:
+class ReceivedStreams:
     """Each is [user] but `points`, the equalised data [user, point].
 
     Attributes:
@@ -52,14 +52,14 @@ class Reception:
     points: Complex
 
 
-def received(heard: Complex, streams: Streams) -> Reception:
+def received(heard: Complex, streams: Streams) -> ReceivedStreams:
     """`heard` is [subcarrier, user, symbol]."""
     sent, (_, users, count) = streams.symbols, heard.shape
     fit = np.linalg.pinv(sent)
     for _ in range(2):
         # A user's own oscillator turns all its subcarriers alike, and any receiver follows that.
-        turned = np.sum(heard * (heard @ fit @ sent).conj(), axis=0)
-        heard = heard * np.exp(-1j * np.angle(turned))
+        rotated = np.sum(heard * (heard @ fit @ sent).conj(), axis=0)
+        heard = heard * np.exp(-1j * np.angle(rotated))
     gain = heard @ fit
     own = np.einsum("kuu->ku", gain)
     noise = power(heard - gain @ sent).sum(axis=2) / (count - users)
@@ -72,7 +72,7 @@ def received(heard: Complex, streams: Streams) -> Reception:
     learned = np.mean(heard[:, :, :pilots] * sent[:, :, :pilots].conj(), axis=2, keepdims=True)
     points = divide(heard[:, :, pilots:], learned)
     error = power(points - sent[:, :, pilots:])
-    return Reception(
+    return ReceivedStreams(
         signal=np.diag(powers),
         leak=powers.sum(axis=1) - np.diag(powers),
         # Weighted by the gain, or else the deepest fade would be all that it shows.

@@ -11,9 +11,9 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from testbed.model.arrays import Complex, divide, power
-from testbed.model.errors import InputError, choose
-from testbed.model.soundings import as_numbers
+from testbed.core.arrays import Complex, divide, power
+from testbed.core.errors import InputError, choose
+from testbed.core.soundings import as_numbers
 
 PRECODERS = ("mrt", "zf", "rzf", "mmse", "local-rzf", "clustered-rzf")
 DEFAULT_PRECODER, DEFAULT_SNR_DB = "zf", 20.0

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from testbed.model.arrays import Complex, Mask
+from testbed.core.arrays import Complex, Mask
 
 BITS = 4
 _STEP = 1 / np.sqrt(10)

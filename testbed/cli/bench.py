@@ -15,7 +15,7 @@ def bench_solver(
     as_json: Json = False,
 ) -> None:
     """testbed.estimate from cold, against TLS by numpy's batched eigh."""
-    from testbed.workflows import bench as workflow
+    from testbed.commands import bench as workflow
 
     finish(workflow.solver(quick), as_json)
 
@@ -29,7 +29,7 @@ def bench_pipeline(
     as_json: Json = False,
 ) -> None:
     """From a round's last capture sent to its calibration received, through a worker on the real bus."""
-    from testbed.workflows import bench as workflow
+    from testbed.commands import bench as workflow
 
     finish(workflow.pipeline(antennas, period_ms, rounds, smooth), as_json)
 
@@ -40,7 +40,7 @@ def bench_scale(
     as_json: Json = False,
 ) -> None:
     """A round's time and memory on planar arrays with neighbour links."""
-    from testbed.workflows import bench as workflow
+    from testbed.commands import bench as workflow
 
     finish(workflow.scale(most_antennas), as_json)
 
@@ -51,6 +51,6 @@ def bench_tracking(
     as_json: Json = False,
 ) -> None:
     """Phase error 5 ms after a round, against the best linear predictor and against holding."""
-    from testbed.workflows import bench as workflow
+    from testbed.commands import bench as workflow
 
     finish(workflow.tracking(rounds), as_json)

@@ -29,8 +29,8 @@ from testbed.cli.options import (
     StudyFolder,
     finish,
 )
-from testbed.model.errors import InputError, TestbedError
-from testbed.model.startup import collect_seldom
+from testbed.core.errors import InputError, TestbedError
+from testbed.core.startup import collect_seldom
 from testbed.views.text import printable
 from testbed_drivers.radio import RadioError
 
@@ -48,7 +48,7 @@ app.add_typer(bench, name="bench")
 @app.command()
 def demo(out: Folder = None, force: Force = False, as_json: Json = False) -> None:
     """Calibrate a simulated array of 16 antennas, and steer beams with it. Needs no file."""
-    from testbed.workflows import demo as workflow
+    from testbed.commands import demo as workflow
 
     finish(workflow.demo(out, force), as_json)
 
@@ -63,7 +63,7 @@ def init(
     as_json: Json = False,
 ) -> None:
     """Write a commented lab file."""
-    from testbed.workflows import files
+    from testbed.commands import files
 
     finish(files.init(lab, template, force), as_json)
 
@@ -75,7 +75,7 @@ def schema(
     as_json: Json = False,
 ) -> None:
     """Write the JSON Schema of lab files, for an editor."""
-    from testbed.workflows import files
+    from testbed.commands import files
 
     finish(files.schema(out, force), as_json)
 
@@ -92,8 +92,8 @@ def check(
     as_json: Json = False,
 ) -> None:
     """Check the lab file, the install, the radios, their clocks and the links. It transmits."""
-    from testbed.store.lab.lab_file import read_lab
-    from testbed.workflows import check as workflow
+    from testbed.commands import check as workflow
+    from testbed.config.lab_file import read_lab
 
     finish(workflow.check(read_lab(lab), find_gains, out, force, bundle), as_json)
 
@@ -106,8 +106,8 @@ def plan(
     as_json: Json = False,
 ) -> None:
     """Draw the schedule, and compare schemes by air time and predicted phase error. Needs no radio."""
-    from testbed.store.lab.lab_file import read_lab
-    from testbed.workflows import plan as workflow
+    from testbed.commands import plan as workflow
+    from testbed.config.lab_file import read_lab
 
     finish(workflow.plan(read_lab(lab), out, force), as_json)
 
@@ -122,8 +122,8 @@ def run(
     as_json: Json = False,
 ) -> None:
     """Calibrate an array, publish each calibration, and record."""
-    from testbed.store.lab.lab_file import read_lab
-    from testbed.workflows import run as workflow
+    from testbed.commands import run as workflow
+    from testbed.config.lab_file import read_lab
 
     finish(workflow.run(read_lab(lab), rounds, out, publish, force), as_json)
 
@@ -137,7 +137,7 @@ def agent(
     as_json: Json = False,
 ) -> None:
     """Serve this host's radios to a controller, one run after another, until Ctrl-C."""
-    from testbed.workflows import agent as workflow
+    from testbed.commands import agent as workflow
 
     workflow.agent(unicodedata.normalize("NFC", name), controller, key, controller_key)
     if as_json:
@@ -152,7 +152,7 @@ def worker(
     as_json: Json = False,
 ) -> None:
     """Take a share of a run's rounds, one run after another, until Ctrl-C."""
-    from testbed.workflows import worker as workflow
+    from testbed.commands import worker as workflow
 
     workflow.worker(controller, key, controller_key)
     if as_json:
@@ -166,7 +166,7 @@ def keys(
     as_json: Json = False,
 ) -> None:
     """Make a host's pair of keys, which anything beyond loopback needs."""
-    from testbed.workflows import files
+    from testbed.commands import files
 
     finish(files.keys(name, force), as_json)
 
@@ -180,7 +180,7 @@ def replay(
     as_json: Json = False,
 ) -> None:
     """Run a recording through the pipeline again."""
-    from testbed.workflows import replay as workflow
+    from testbed.commands import replay as workflow
 
     finish(workflow.replay(recording, estimator, out, force), as_json)
 
@@ -195,7 +195,7 @@ def import_(
     as_json: Json = False,
 ) -> None:
     """Turn another testbed's raw IQ into a soundings file."""
-    from testbed.workflows import files
+    from testbed.commands import files
 
     finish(files.import_recording(kind, path, waveform, out, force), as_json)
 
@@ -211,7 +211,7 @@ def estimate(
     as_json: Json = False,
 ) -> None:
     """Make one calibration from all the rounds of a soundings file."""
-    from testbed.workflows import files
+    from testbed.commands import files
 
     finish(files.estimate(soundings, estimator, smooth, reference, out, force), as_json)
 
@@ -229,7 +229,7 @@ def apply(
     as_json: Json = False,
 ) -> None:
     """Turn uplink channels into downlink channels and precoders."""
-    from testbed.workflows import apply as workflow
+    from testbed.commands import apply as workflow
 
     steering = workflow.Steering(precoder, snr_db, cluster or ())
     finish(workflow.apply(calibration, uplink, steering, max_age_s, out, force), as_json)
@@ -248,9 +248,9 @@ def verify(
     as_json: Json = False,
 ) -> None:
     """Steer beams at the lab's users, and measure what they receive. It transmits."""
-    from testbed.store.lab.lab_file import read_lab
-    from testbed.workflows import verify as workflow
-    from testbed.workflows.apply import Steering
+    from testbed.commands import verify as workflow
+    from testbed.commands.apply import Steering
+    from testbed.config.lab_file import read_lab
 
     steering = Steering(precoder, snr_db, cluster or ())
     finish(workflow.verify(read_lab(lab), calibration, steering, trials, out, force), as_json)
@@ -268,7 +268,7 @@ def export(
     as_json: Json = False,
 ) -> None:
     """Write a calibration for MATLAB or a spreadsheet."""
-    from testbed.workflows import apply as workflow
+    from testbed.commands import apply as workflow
 
     finish(workflow.export(calibration, kind, convention, out, force), as_json)
 
@@ -284,7 +284,7 @@ def report(
     as_json: Json = False,
 ) -> None:
     """Write one HTML page with the verdict, the findings and the pictures."""
-    from testbed.workflows import report as workflow
+    from testbed.commands import report as workflow
 
     finish(workflow.report(folder, estimator or (), out, force), as_json)
 
@@ -296,7 +296,7 @@ def watch(
     as_json: Json = False,
 ) -> None:
     """Serve a live page of this host's runs, one after another, until Ctrl-C."""
-    from testbed.workflows import watch as workflow
+    from testbed.commands import watch as workflow
 
     def announce(url: str) -> None:
         print(json.dumps({"status": "pass", "url": url}) if as_json else f"Open {url}; Ctrl-C ends it.", flush=True)
@@ -325,8 +325,8 @@ def sweep(
     as_json: Json = False,
 ) -> None:
     """Vary a simulated lab over seeded trials, or replay many recordings, into a table and a plot."""
-    from testbed.studies.engine import Engine
-    from testbed.workflows import sweep as workflow
+    from testbed.commands import sweep as workflow
+    from testbed.experiments.engine import Engine
 
     finish(workflow.sweep(sources, vary or [], trials, rounds, Engine(jobs, scheduler), out, resume, force), as_json)
 
@@ -344,8 +344,8 @@ def reproduce(
     as_json: Json = False,
 ) -> None:
     """Rerun a paper's experiment, and set each of its claims beside our result."""
-    from testbed.studies.engine import Engine
-    from testbed.workflows import reproduce as workflow
+    from testbed.commands import reproduce as workflow
+    from testbed.experiments.engine import Engine
 
     if only_list or name is None:
         finish(workflow.listed(name), as_json)

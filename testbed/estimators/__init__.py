@@ -7,6 +7,7 @@ subcarrier gets a finite value there that means nothing.
 
 from collections.abc import Callable
 
+from testbed.core.arrays import Complex
 from testbed.estimators.aml import aml, em
 from testbed.estimators.argos import argos
 from testbed.estimators.averaged_argos import averaged_argos
@@ -15,7 +16,6 @@ from testbed.estimators.ls import ls, weighted_ls
 from testbed.estimators.ml import ml
 from testbed.estimators.sums import LinkSums
 from testbed.estimators.tls import tls
-from testbed.model.arrays import Complex
 
 BY_NAME: dict[str, Callable[[LinkSums, int], Complex]] = {
     "argos": argos,

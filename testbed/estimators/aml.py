@@ -10,13 +10,13 @@ psi is linear in y, so both sums follow from `LinkSums` and the rounds are never
 
 import numpy as np
 
+from testbed.core.arrays import Complex, divide, power
 from testbed.estimators.averaged_argos import averaged_argos
 from testbed.estimators.sums import LinkSums
 from testbed.estimators.weights import Weighted
+from testbed.kernels.backend.thread_pool import scratch
 from testbed.kernels.classic import alternate
 from testbed.kernels.sums import ENERGY
-from testbed.kernels.team import scratch
-from testbed.model.arrays import Complex, divide, power
 
 
 def _alternate(sums: LinkSums, start: Complex, reference: int, a: float, b: float) -> Complex:

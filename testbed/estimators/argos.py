@@ -10,8 +10,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from testbed.core.arrays import Complex, Index, Real, divide
 from testbed.estimators.sums import LinkSums
-from testbed.model.arrays import Complex, Index, Real, divide
 
 
 @dataclass(frozen=True)

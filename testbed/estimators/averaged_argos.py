@@ -9,10 +9,10 @@ across the array again. A path's weight is one over its variance. Weak links are
 
 import numpy as np
 
+from testbed.core.arrays import Complex
 from testbed.estimators.sums import LinkSums
 from testbed.kernels import paths
-from testbed.kernels.team import scratch
-from testbed.model.arrays import Complex
+from testbed.kernels.backend.thread_pool import scratch
 
 
 def averaged_argos(sums: LinkSums, reference: int, carries: int = 2) -> Complex:

@@ -12,9 +12,9 @@ from typing import Literal
 
 import numpy as np
 
+from testbed.core.arrays import Complex, Real, power
+from testbed.core.graph import Graph
 from testbed.kernels.laplacian import PRIOR_PRECISION
-from testbed.model.arrays import Complex, Real, power
-from testbed.model.graph import Graph
 
 
 def information(graph: Graph, precision: Real, reference: int) -> Iterator[tuple[slice, Real]]:

@@ -11,9 +11,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
+from testbed.core.arrays import Complex, divide, power
+from testbed.core.graph import alike_subcarriers
 from testbed.estimators.sums import LinkSums
-from testbed.model.arrays import Complex, divide, power
-from testbed.model.graph import alike_subcarriers
 
 
 def _ratios(sums: LinkSums) -> Complex:

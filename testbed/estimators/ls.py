@@ -7,8 +7,8 @@ w is one over the link's noise. Noise shrinks every other coefficient towards 0,
 
 import numpy as np
 
+from testbed.core.arrays import Complex, Real
 from testbed.estimators.sums import LinkSums
-from testbed.model.arrays import Complex, Real
 
 
 def _fixed_reference(sums: LinkSums, weight: Real, reference: int) -> Complex:

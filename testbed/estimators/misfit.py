@@ -13,11 +13,11 @@ from functools import cached_property
 import numpy as np
 from msgspec import Struct
 
+from testbed.core.arrays import Complex, Mask, Real, divide, median
 from testbed.estimators.sums import LinkSums
 from testbed.kernels import judging
 from testbed.kernels.judging import tail
 from testbed.kernels.sums import LEAST_NOISE
-from testbed.model.arrays import Complex, Mask, Real, divide, median
 
 # A noise level from fewer spare measurements than this is too often far below the truth.
 _FEWEST_SPARE = 2.5
@@ -64,7 +64,7 @@ class Misfit(Struct, frozen=True):
         total, count = judging.hold_out(leverage, self.difference, self.sums.scatter, self.residual, heard, excess)
         return total / count if count else None, excess
 
-    def louder(self) -> float | None:
+    def variance_inflation(self) -> float | None:
         """How many times its stated variance the links' ratios show, if no more than that is wrong with any.
 
         Averaged over many rounds, that may be several times: a small share of the noise is the same in each.
@@ -75,18 +75,20 @@ class Misfit(Struct, frozen=True):
         )
         if not explained:
             return None
-        if (spare := self.spare_fraction(sums.present)) < 1e-6 or not measured:
+        if (redundancy := self.redundant_fraction(sums.present)) < 1e-6 or not measured:
             return 1.0
-        return max(lasting / (spare * sums.variance_scale * measured) / (1 + 2 / math.sqrt(spare * samples)), 1)
+        return max(
+            lasting / (redundancy * sums.variance_scale * measured) / (1 + 2 / math.sqrt(redundancy * samples)), 1
+        )
 
-    def spare_fraction(self, links: Mask) -> float:
+    def redundant_fraction(self, links: Mask) -> float:
         """The share of links beyond those that the fit can match exactly."""
         linked = self.sums.graph.degree(links)
         return 1 - (int(np.count_nonzero(linked)) - 1) / max(int(np.count_nonzero(links)), 1)
 
     def _expected(self, links: Mask) -> Real:
         """[link], the sum of `difference` that noise alone would leave."""
-        absorbed = self.sums.variance_scale * (1 - self.spare_fraction(links))
+        absorbed = self.sums.variance_scale * (1 - self.redundant_fraction(links))
         return np.maximum(self.sums.rounds - absorbed * self.sums.measured, 0)
 
     def _samples(self, per_link: Real) -> Real:
@@ -117,7 +119,7 @@ class Misfit(Struct, frozen=True):
         """
         if not heard.any():
             return np.zeros(len(heard))
-        sums, spare = self.sums, self.spare_fraction(heard)
+        sums, redundancy = self.sums, self.redundant_fraction(heard)
         scatter = sums.scatter
         rounds, subcarriers = sums.rounds, sums.measured
         # Of a link's rounds, one's worth of noise goes into its ratio, and the rest into the scatter.
@@ -128,9 +130,10 @@ class Misfit(Struct, frozen=True):
         lasting = _Disagreement(self, heard, self.difference - scatter, in_ratio, np.ones(len(heard)))
         passing = _Disagreement(self, heard, scatter, in_scatter, divide(in_scatter, subcarriers))
         averaged = divide(in_ratio, in_scatter * (in_scatter > 1e-6))
-        usual = np.maximum(divide(lasting.usual(), np.float64(spare)), passing.usual() * averaged)
+        usual = np.maximum(divide(lasting.usual(), np.float64(redundancy)), passing.usual() * averaged)
         return usual + np.maximum(
-            divide(lasting.beyond(usual * spare), np.float64(spare)), passing.beyond(divide(usual, averaged)) * averaged
+            divide(lasting.beyond(usual * redundancy), np.float64(redundancy)),
+            passing.beyond(divide(usual, averaged)) * averaged,
         )
 
 

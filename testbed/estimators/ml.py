@@ -16,12 +16,12 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
+from testbed.core.arrays import Complex, Real, divide
 from testbed.estimators.averaged_argos import averaged_argos
 from testbed.estimators.misfit import Misfit
 from testbed.estimators.sums import LinkSums
 from testbed.estimators.weights import Weighted
-from testbed.kernels.running import Floats
-from testbed.model.arrays import Complex, Real, divide
+from testbed.kernels.backend.compiler import Floats
 
 _MOST_STEPS = 50
 _MOST_REWEIGHTINGS = 5
@@ -34,7 +34,7 @@ _HARMLESS = 16.0
 class Fit(Struct, frozen=True):
     """`f` and `variance`, that of log f, are [antenna, subcarrier].
 
-    `variance` is `louder` times what the weights give.
+    `variance` is `variance_inflation` times what the weights give.
     `next_jitter` [link] is for the round after, and was worked out when the links' differences were `judged`.
     """
 
@@ -42,7 +42,7 @@ class Fit(Struct, frozen=True):
     variance: Floats
     weighted: Weighted
     misfit: Misfit
-    louder: float = 1.0
+    variance_inflation: float = 1.0
     next_jitter: Real | float = 0.0
     judged: Real | float = 0.0
 
@@ -61,15 +61,21 @@ def _reweighted(fit: Fit) -> tuple[Real, float]:
     return jitter, float(change.mean()) + (not weighted.shed and fit.misfit.outlying >= _HARMLESS)
 
 
-def robust_fit(sums: LinkSums, reference: int, last: Fit | None = None, turn: Complex | None = None) -> Fit:
-    """`last` is the round before, which spares most of the work, and `turn` [antenna] how far f has turned since."""
+def robust_fit(sums: LinkSums, reference: int, last: Fit | None = None, phasor: Complex | None = None) -> Fit:
+    """`last` is the round before, which spares most of the work, and `phasor` [antenna] how far f has turned since."""
     # The average of ratios is a start that no single link can carry off, however loud it is.
-    start = averaged_argos(sums, reference, carries=1) if last is None or turn is None else last.f * turn[:, None]
+    start = averaged_argos(sums, reference, carries=1) if last is None or phasor is None else last.f * phasor[:, None]
     weighted = Weighted(sums) if last is None else Weighted(sums, last.next_jitter, last.weighted.shed)
     fit = _fit(weighted, start, reference)
-    if (weighted.shed or fit.misfit.outlying < _HARMLESS) and (louder := fit.misfit.louder()) is not None:
-        as_it_is = louder == 1 or np.count_nonzero(weighted.jitter)
-        return fit if as_it_is else Fit(fit.f, fit.variance * np.float32(louder), weighted, fit.misfit, louder)
+    if (weighted.shed or fit.misfit.outlying < _HARMLESS) and (
+        variance_inflation := fit.misfit.variance_inflation()
+    ) is not None:
+        as_it_is = variance_inflation == 1 or np.count_nonzero(weighted.jitter)
+        return (
+            fit
+            if as_it_is
+            else Fit(fit.f, fit.variance * np.float32(variance_inflation), weighted, fit.misfit, variance_inflation)
+        )
     if last is not None and weighted.shed:
         if np.all(np.abs(fit.misfit.difference - last.judged) <= _MISFIT_ALIKE * np.maximum(last.judged, sums.rounds)):
             return replace(fit, next_jitter=last.next_jitter, judged=last.judged)

@@ -7,11 +7,11 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
+from testbed.core.arrays import Complex, Mask, Real, every, power, some
+from testbed.core.graph import Graph
+from testbed.core.links import Links
 from testbed.kernels import sums as kernels
-from testbed.kernels.running import Floats, lanes, tiles_of
-from testbed.model.arrays import Complex, Mask, Real, every, power, some
-from testbed.model.graph import Graph
-from testbed.model.links import Links
+from testbed.kernels.backend.compiler import Floats, lanes, tiles_of
 
 
 class LinkSums(Struct, frozen=True, dict=True):
@@ -38,10 +38,12 @@ class LinkSums(Struct, frozen=True, dict=True):
     def from_links(cls, links: Links) -> Self:
         count, subcarriers = len(links.noise_span), links.h.shape[1]
         packed, totals = lanes(count, tiles_of(subcarriers), kernels.PLANES), np.empty((kernels.TOTALS, count))
-        turn = np.empty(links.turn_rad.shape[1:], dtype=np.complex128)
-        turn[:] = np.exp(1j * (links.turn_rad[1] - links.turn_rad[0])) if some(links.turn_rad) else 1
-        inputs = (links.h, links.scale, links.noise, links.rows, links.noise_rows, turn)
-        kernels.add_rounds(*inputs, packed, totals, count=count, work=turn.size * subcarriers)
+        phasor = np.empty(links.phase_shift_rad.shape[1:], dtype=np.complex128)
+        phasor[:] = (
+            np.exp(1j * (links.phase_shift_rad[1] - links.phase_shift_rad[0])) if some(links.phase_shift_rad) else 1
+        )
+        inputs = (links.h, links.scale, links.noise, links.rows, links.noise_rows, phasor)
+        kernels.add_rounds(*inputs, packed, totals, count=count, work=phasor.size * subcarriers)
         return cls(links.graph, subcarriers, packed, totals, np.ones(count, dtype=np.float32), links.noise_span)
 
     @property
@@ -52,10 +54,10 @@ class LinkSums(Struct, frozen=True, dict=True):
     def work(self) -> int:
         return len(self.scale) * self.subcarriers
 
-    def plus(self, old: "LinkSums", fade: float, turn: Complex) -> Self:
-        """With `fade` times `old`, whose cross sums are first turned by `turn` [link]. Neither may be scaled."""
+    def plus(self, old: "LinkSums", fade: float, phasor: Complex) -> Self:
+        """With `fade` times `old`, whose cross sums are first turned by `phasor` [link]. Neither may be scaled."""
         packed, totals = lanes(*self.packed.shape[:-1]), np.empty_like(self.totals)
-        kernels.merge(self.packed, old.packed, fade, turn, packed, totals, count=len(self.scale), work=self.work)
+        kernels.merge(self.packed, old.packed, fade, phasor, packed, totals, count=len(self.scale), work=self.work)
         return type(self)(self.graph, self.subcarriers, packed, totals, self.scale, self.noise_span)
 
     def change_since(self, old: "LinkSums") -> Complex:

@@ -7,12 +7,12 @@ The sum is f' A f, so f is the eigenvector of A's smallest eigenvalue. w is one 
 
 import numpy as np
 
+from testbed.core.arrays import Complex, Real
+from testbed.core.graph import Graph
 from testbed.estimators.averaged_argos import averaged_argos
 from testbed.estimators.sums import LinkSums
+from testbed.kernels.backend.thread_pool import scratch
 from testbed.kernels.classic import least_eigenvector
-from testbed.kernels.team import scratch
-from testbed.model.arrays import Complex, Real
-from testbed.model.graph import Graph
 
 
 def by_eigenvectors(graph: Graph, energy: Real, cross: Complex) -> Complex:

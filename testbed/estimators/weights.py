@@ -5,12 +5,12 @@ from functools import cached_property
 import numpy as np
 from msgspec import Struct
 
+from testbed.core.arrays import Complex, Real
 from testbed.estimators.misfit import Misfit
 from testbed.estimators.sums import LinkSums
 from testbed.kernels import likelihood
-from testbed.kernels.running import Floats
-from testbed.kernels.team import scratch
-from testbed.model.arrays import Complex, Real
+from testbed.kernels.backend.compiler import Floats
+from testbed.kernels.backend.thread_pool import scratch
 
 
 class Descent(Struct, frozen=True):

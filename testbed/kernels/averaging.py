@@ -1,10 +1,10 @@
-"""The loops over links of `estimators.average`, in double precision."""
+"""The loops over links of `calibrate.averaging`, in double precision."""
 
 from typing import Any
 
 import numpy as np
 
-from testbed.kernels.running import kernel, part
+from testbed.kernels.backend.compiler import kernel, part
 from testbed.kernels.sums import ROUNDS, SCATTER, TWO_WAY_SNR
 
 CLEAR_SNR, _GONE = 3.0, 30.0
@@ -18,12 +18,12 @@ _has_gone = part(has_gone)
 
 
 @kernel
-def radio_turns(first: Any, second: Any, radio: Any, change: Any, matrix: Any, turn: Any) -> None:
-    """Unit phasors `turn` [radio] with turn_i = turn_j change / |change|, by least squares. `matrix` starts as zeros.
+def radio_phases(first: Any, second: Any, radio: Any, change: Any, matrix: Any, phasor: Any) -> None:
+    """Unit phasors `phasor` [radio] with turn_i = turn_j change / |change|, by least squares. `matrix` starts as zeros.
 
     A link's weight is sqrt(|change|). The radio with the most is held at 1, and so is one with none.
     """
-    count = len(turn)
+    count = len(phasor)
     for link in range(len(change)):
         i, j, weight = radio[first[link]], radio[second[link]], np.sqrt(abs(change[link]))
         if i < j and weight > 0:
@@ -36,21 +36,21 @@ def radio_turns(first: Any, second: Any, radio: Any, change: Any, matrix: Any, t
             matrix[j, j] += abs(matrix[i, j])
         held = i if matrix[i, i].real > matrix[held, held].real else held
     for i in range(count):
-        matrix[i, i], turn[i] = matrix[i, i] * (1 + 1e-12) + 1e-30, 0
-    matrix[held, held] = turn[held] = 1e6 * matrix[held, held]
+        matrix[i, i], phasor[i] = matrix[i, i] * (1 + 1e-12) + 1e-30, 0
+    matrix[held, held] = phasor[held] = 1e6 * matrix[held, held]
     for pivot in range(count):
         for i in range(pivot + 1, count):
             if matrix[i, pivot] != 0:
                 share = matrix[i, pivot] * (1 / matrix[pivot, pivot].real)
-                turn[i] -= share * turn[pivot]
+                phasor[i] -= share * phasor[pivot]
                 for j in range(pivot + 1, count):
                     matrix[i, j] -= share * matrix[pivot, j]
     for i in range(count - 1, -1, -1):
         for j in range(i + 1, count):
-            turn[i] -= matrix[i, j] * turn[j]
-        turn[i] *= 1 / matrix[i, i].real
+            phasor[i] -= matrix[i, j] * phasor[j]
+        phasor[i] *= 1 / matrix[i, i].real
     for i in range(count):
-        turn[i] = turn[i] * (1 / abs(turn[i])) if abs(turn[i]) > 1e-300 else 1
+        phasor[i] = phasor[i] * (1 / abs(phasor[i])) if abs(phasor[i]) > 1e-300 else 1
 
 
 @kernel

@@ -6,7 +6,8 @@ Both improve a range of tiles of f [antenna, subcarrier] in place. `scale` [link
 
 from typing import Any
 
-from testbed.kernels.lanes import (
+from testbed.kernels.backend.compiler import Floats, part
+from testbed.kernels.backend.simd import (
     LANES,
     anywhere,
     conj,
@@ -22,11 +23,10 @@ from testbed.kernels.lanes import (
     store_row,
     where,
 )
+from testbed.kernels.backend.thread_pool import Shared
 from testbed.kernels.laplacian import Pattern, clear, factor, substitute
 from testbed.kernels.likelihood import ROUNDING
-from testbed.kernels.running import Floats, part
 from testbed.kernels.sums import BACKWARD_NOISE, FORWARD_NOISE, A, B, S, look_ahead
-from testbed.kernels.team import Shared
 
 MOST_ALTERNATIONS = 100
 # Stop once a step is this small a part of the error that the noise leaves anyway.

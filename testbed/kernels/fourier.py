@@ -7,7 +7,8 @@ whose number is k with its bits reversed, and in the lane that is m with its bit
 
 from typing import Any
 
-from testbed.kernels.lanes import (
+from testbed.kernels.backend.compiler import Floats, kernel, part
+from testbed.kernels.backend.simd import (
     LANES,
     imag,
     join,
@@ -21,10 +22,9 @@ from testbed.kernels.lanes import (
     swapped,
     woven,
 )
-from testbed.kernels.running import Floats, kernel, part
-from testbed.kernels.team import Shared
+from testbed.kernels.backend.thread_pool import Shared
 
-# The first rows of `turns` are those of the stages across the lanes, and then their signs. The runs' follow.
+# The first rows of `twiddles` are those of the stages across the lanes, and then their signs. The runs' follow.
 STAGES = 4
 
 
@@ -56,12 +56,12 @@ def _over_runs(runs: Floats, roots: Any) -> None:
 
 
 @kernel
-def _transform(runs: Floats, roots: Any, turns: Floats, spectra: Any, row: int) -> None:
+def _transform(runs: Floats, roots: Any, twiddles: Floats, spectra: Any, row: int) -> None:
     _over_runs(runs, roots)
-    sign = load(turns, (STAGES - 1,))
-    first, second, third = load_complex(turns, (0,)), load_complex(turns, (1,)), load_complex(turns, (2,))
+    sign = load(twiddles, (STAGES - 1,))
+    first, second, third = load_complex(twiddles, (0,)), load_complex(twiddles, (1,)), load_complex(twiddles, (2,))
     for run in range(len(runs)):
-        z = load_complex(runs, (run,)) * load_complex(turns, (STAGES + run,))
+        z = load_complex(runs, (run,)) * load_complex(twiddles, (STAGES + run,))
         z = woven((swapped(z) + z * sign) * first)
         z = woven((swapped(z) + z * sign) * second)
         z = woven((swapped(z) + z * sign) * third)
@@ -74,7 +74,7 @@ def of_words(
     scales: Any,
     windows: Any,
     roots: Any,
-    turns: Floats,
+    twiddles: Floats,
     space: Floats,
     spectra: Any,
     thread: int,
@@ -93,13 +93,13 @@ def of_words(
         address = captures[radio, 0] + captures[radio, 1] * windows[row, 1] + 4 * windows[row, 2]
         for run in range(len(runs)):
             store(runs, (run,), load_words(address + 4 * LANES * run) * scales[radio])
-        _transform(runs, roots, turns, spectra, row)
+        _transform(runs, roots, twiddles, spectra, row)
 
 
 @Shared
-def in_place(roots: Any, turns: Floats, space: Floats, spectra: Any, thread: int, first: int, stop: int) -> None:
+def in_place(roots: Any, twiddles: Floats, space: Floats, spectra: Any, thread: int, first: int, stop: int) -> None:
     runs = space[thread]
     for row in range(first, stop):
         for run in range(len(runs)):
             store(runs, (run,), load_row(spectra, (row, run * LANES), 1))
-        _transform(runs, roots, turns, spectra, row)
+        _transform(runs, roots, twiddles, spectra, row)

@@ -1,13 +1,13 @@
-"""The loops over links of `estimators.misfit` and `estimators.jitter`, in double precision. Each array is [link]."""
+"""The loops over links of `estimators.misfit` and `calibrate.jitter`, in double precision. Each array is [link]."""
 
 from typing import Any
 
 import numpy as np
 
-from testbed.kernels.running import kernel, part
+from testbed.kernels.backend.compiler import kernel, part
 
 # A link that outweighs all other paths by more is held out only in part: its share varies too much across the band.
-_LEAST_SPARE = 0.25
+_LEAST_REDUNDANCY = 0.25
 # A receiver states its noise no better than this.
 _MOST_LOUDER = 1.5
 
@@ -50,10 +50,10 @@ def hold_out(leverage: Any, difference: Any, scatter: Any, residual: Any, heard:
     """Multiplies `grown` by each link's growth. Returns the sum of the grown residuals that count, and how many."""
     total, count = 0.0, 0
     for link in range(len(grown)):
-        spare, lasting = 1 - leverage[link], 1 - min(scatter[link] / (difference[link] + 1e-30), 1.0)
-        growth = 1 + lasting * (1 / max(spare, _LEAST_SPARE) ** 2 - 1)
+        redundancy, lasting = 1 - leverage[link], 1 - min(scatter[link] / (difference[link] + 1e-30), 1.0)
+        growth = 1 + lasting * (1 / max(redundancy, _LEAST_REDUNDANCY) ** 2 - 1)
         grown[link] *= growth
-        if heard[link] and spare > _LEAST_SPARE / 2:
+        if heard[link] and redundancy > _LEAST_REDUNDANCY / 2:
             total, count = total + residual[link] * growth, count + 1
     return total, count
 

@@ -1,10 +1,10 @@
-"""The inner loops of `estimators.motion`, in double precision: a bank of Kalman filters for each radio."""
+"""The inner loops of `tracking.phase_filter`, in double precision: a bank of Kalman filters for each radio."""
 
 from typing import Any
 
 import numpy as np
 
-from testbed.kernels.running import kernel, part
+from testbed.kernels.backend.compiler import kernel, part
 
 # The rows of a radio's `bank` [row, model]. The covariance is its upper triangle, row by row. The spring's variance
 # and the walk's, in a second, are still to be multiplied by the scale. The cost is minus twice the log-likelihood.
@@ -23,19 +23,19 @@ _JUMP_DEVIATIONS, _LEAST_JUMP_RAD, _ROUNDS_TO_JUDGE = 6.0, np.radians(5), 6
 
 
 @kernel
-def radio_steps(before: Any, after: Any, radio: Any, anchor: int, turned: Any, step_rad: Any) -> float:
+def radio_steps(before: Any, after: Any, radio: Any, anchor: int, rotated: Any, step_rad: Any) -> float:
     """Each radio's turn against the `anchor`'s between two [antenna, subcarrier], NaN if unknown. Returns the largest.
 
-    `turned` [radio] starts as zeros. An antenna with any NaN has no say.
+    `rotated` [radio] starts as zeros. An antenna with any NaN has no say.
     """
     for antenna in range(len(radio)):
         change = 0j
         for n in range(before.shape[1]):
             change += after[antenna, n] * before[antenna, n].conjugate()
-        turned[radio[antenna]] += 0 if np.isnan(change) else change
+        rotated[radio[antenna]] += 0 if np.isnan(change) else change
     largest = 0.0
-    for n in range(len(turned)):
-        change = turned[n] * turned[anchor].conjugate()
+    for n in range(len(rotated)):
+        change = rotated[n] * rotated[anchor].conjugate()
         step_rad[n] = np.nan if change == 0 or n == anchor else np.arctan2(change.imag, change.real)
         largest = abs(step_rad[n]) if abs(step_rad[n]) > largest else largest
     return largest

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from testbed.kernels.lanes import (
+from testbed.kernels.backend.compiler import Floats, Ints, kernel, part, tiles_of
+from testbed.kernels.backend.simd import (
     LANES,
     imag,
     inverse,
@@ -23,8 +24,7 @@ from testbed.kernels.lanes import (
     store,
     store_row,
 )
-from testbed.kernels.running import Floats, Ints, kernel, part, tiles_of
-from testbed.kernels.team import Shared, scratch
+from testbed.kernels.backend.thread_pool import Shared, scratch
 
 # Stands in for an antenna with no link, and is far below the precision of any link that is used.
 PRIOR_PRECISION = 1e-3

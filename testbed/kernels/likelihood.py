@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from testbed.kernels.lanes import (
+from testbed.kernels.backend.compiler import Floats, kernel, part
+from testbed.kernels.backend.simd import (
     LANES,
     anywhere,
     conj,
@@ -28,10 +29,9 @@ from testbed.kernels.lanes import (
     total,
     where,
 )
+from testbed.kernels.backend.thread_pool import Shared
 from testbed.kernels.laplacian import Pattern, clear, factor, invert, substitute
-from testbed.kernels.running import Floats, kernel, part
 from testbed.kernels.sums import BACKWARD_NOISE, FORWARD_NOISE, A, B, S, look_ahead
-from testbed.kernels.team import Shared
 
 SCALE, PULL, PRECISION, JITTER = range(4)
 # What `measure` gives for each link, as in `Misfit`. `BY_NOISE` is its `precision`.
@@ -140,8 +140,8 @@ def descend(
                 longest = larger(power(step), longest)
                 half = step * (0.5 * inverse(larger(root(power(step)) * (1 / LONGEST_STEP), 1)))
                 # exp(step), to second order.
-                turn = (1 + half) * conj(1 - half) * inverse(power(1 - half))
-                store(held, (0, antenna), load_complex(held, (0, antenna)) * turn)
+                phasor = (1 + half) * conj(1 - half) * inverse(power(1 - half))
+                store(held, (0, antenna), load_complex(held, (0, antenna)) * phasor)
             store_row(asked, (0, tile * LANES), gain)
             # A step with fresh slopes leaves about its own length of itself undone.
             left = gain * where(longest < 0.01, longest, 1) if afresh else gain

@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from testbed.kernels.lanes import (
+from testbed.kernels.backend.compiler import Floats, Ints, kernel
+from testbed.kernels.backend.simd import (
     LANES,
     anywhere,
     conj,
@@ -16,9 +17,8 @@ from testbed.kernels.lanes import (
     store_row,
     where,
 )
-from testbed.kernels.running import Floats, Ints, kernel
+from testbed.kernels.backend.thread_pool import Shared
 from testbed.kernels.sums import BACKWARD_NOISE, FORWARD_NOISE, A, B, S, look_ahead
-from testbed.kernels.team import Shared
 
 # The planes of a ratio, which is a link's or an antenna's: a unit phasor, a size, one over that, and a precision.
 _PHASOR, _SIZE, _OVER_SIZE, _PRECISION, PLANES = 0, 2, 3, 4, 5

@@ -1,10 +1,11 @@
-"""The inner loops of `phy.separator` and `phy.grid`, which give the equations."""
+"""The inner loops of `phy.channel_estimator` and `phy.grid`, which give the equations."""
 
 from typing import Any
 
 import numpy as np
 
-from testbed.kernels.lanes import (
+from testbed.kernels.backend.compiler import Floats, Ints, kernel, part
+from testbed.kernels.backend.simd import (
     LANES,
     conj,
     gather,
@@ -22,8 +23,7 @@ from testbed.kernels.lanes import (
     sums_at_once,
     total,
 )
-from testbed.kernels.running import Floats, Ints, kernel, part
-from testbed.kernels.team import Shared
+from testbed.kernels.backend.thread_pool import Shared
 
 # A row of the table of combs. The first four are its sizes; then where its lists begin; then where its tables do.
 SHIFTS, STEPS, RANK, ORDER, SAMPLES, DFT, TARGETS, LEFT, ABSORBED, MIX, BASIS, RAMP, GAINS = range(13)
@@ -78,10 +78,10 @@ def _fit(
             for row in range(0, TOGETHER, sums_at_once()):
                 products = _products(tables, comb[MIX] + (strand * order_tiles + tile) * rank, rank, captured, row)
                 for shift in range(shifts):
-                    turn, of_shift = unwind[0, comb[DFT] + strand * shift % shifts], weights[shift]
+                    twiddle, of_shift = unwind[0, comb[DFT] + strand * shift % shifts], weights[shift]
                     for n in range(sums_at_once()):
                         at = (row + n, tile * LANES)
-                        store_row(of_shift, at, products[n] * turn + load_row(of_shift, at, 1))
+                        store_row(of_shift, at, products[n] * twiddle + load_row(of_shift, at, 1))
 
 
 @part
@@ -167,7 +167,7 @@ def _of_reception(
 @Shared
 def separate(
     spectra: Any,
-    receptions: Ints,
+    rx_windows: Ints,
     combs: Ints,
     counts: Any,
     lists: Any,
@@ -183,7 +183,7 @@ def separate(
 
     Args:
         spectra: [row, place].
-        receptions: [reception, 5], its range of rows, its range of combs, and the subcarriers from one of a comb's
+        rx_windows: [reception, 5], its range of rows, its range of combs, and the subcarriers from one of a comb's
             to the next.
         counts: [comb, 2], its samples and those that the fit leaves spare.
         lists: For each comb, each sample's place; as [1, sample], what it is multiplied by, and then the DFT's turns;
@@ -194,20 +194,20 @@ def separate(
     z, captured, weights, found, spare, levels, sums = spaces
     space = (z[thread], captured[thread]), weights[thread], found[thread], spare[thread], levels[thread], sums[thread]
     for n in range(first, stop):
-        rows, own = slice(receptions[n, 0], receptions[n, 1]), slice(receptions[n, 2], receptions[n, 3])
+        rows, own = slice(rx_windows[n, 0], rx_windows[n, 1]), slice(rx_windows[n, 2], rx_windows[n, 3])
         _of_reception(
-            spectra[rows], receptions[n, 4], combs[own], counts[own], lists, tables, space, out, residuals[own]
+            spectra[rows], rx_windows[n, 4], combs[own], counts[own], lists, tables, space, out, residuals[own]
         )
 
 
 @part
-def _cubic(weights: Floats, run: int, turns: Any, at: int, step: int) -> Any:
+def _cubic(weights: Floats, run: int, twiddles: Any, at: int, step: int) -> Any:
     """What each of a run's four nodes is multiplied by. turns[0, at] takes the first to the run's beginning."""
     return (
-        load(weights, (run, 0)) * load_row(turns, (0, at), 1),
-        load(weights, (run, 1)) * load_row(turns, (0, at - step), 1),
-        load(weights, (run, 2)) * load_row(turns, (0, at - 2 * step), 1),
-        load(weights, (run, 3)) * load_row(turns, (0, at - 3 * step), 1),
+        load(weights, (run, 0)) * load_row(twiddles, (0, at), 1),
+        load(weights, (run, 1)) * load_row(twiddles, (0, at - step), 1),
+        load(weights, (run, 2)) * load_row(twiddles, (0, at - 2 * step), 1),
+        load(weights, (run, 3)) * load_row(twiddles, (0, at - 3 * step), 1),
     )
 
 
@@ -230,24 +230,24 @@ def fill_in(
     `weights` [run, 8] are those of the run's four nodes for f, and then for its deviation.
     `space` is [thread, 1, 10 step + 32].
     """
-    nodes, reach, turns = f.shape[1], 5 * step, space[thread]
+    nodes, reach, twiddles = f.shape[1], 5 * step, space[thread]
     for antenna in range(first, stop):
         own, deviations, along = f[antenna], relative_std[antenna], spread(0j)
         for node in range(0, nodes - 1, LANES):
             along += load_row(f, (antenna, node + 1), 1) * conj(load_row(f, (antenna, node), 1))
         angle = np.arctan2(np.float64(total(imag(along))), np.float64(total(real(along)))) / step
         angle = angle if np.isfinite(angle) else 0.0
-        turn, phasor = complex(np.cos(angle), np.sin(angle)), complex(np.cos(reach * angle), -np.sin(reach * angle))
-        for n in range(turns.shape[1]):
-            turns[0, n], phasor = phasor, phasor * turn
-        like, cubic = 0, _cubic(weights, 0, turns, reach, step)
+        twiddle, phasor = complex(np.cos(angle), np.sin(angle)), complex(np.cos(reach * angle), -np.sin(reach * angle))
+        for n in range(twiddles.shape[1]):
+            twiddles[0, n], phasor = phasor, phasor * twiddle
+        like, cubic = 0, _cubic(weights, 0, twiddles, reach, step)
         for run in range(len(weights)):
             node = min(max(run - 2, 0), nodes - 4)
             # Runs end on the nodes, so the first begins before the band.
             begin = max(offset + (run - 1) * step, 0)
             # Those between the band's ends are all alike.
             if not 2 < run <= nodes - 2:
-                like, cubic = run, _cubic(weights, run, turns, reach + begin - offset - node * step, step)
+                like, cubic = run, _cubic(weights, run, twiddles, reach + begin - offset - node * step, step)
             value = (
                 cubic[0] * own[node] + cubic[1] * own[node + 1] + (cubic[2] * own[node + 2] + cubic[3] * own[node + 3])
             )

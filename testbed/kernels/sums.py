@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from testbed.kernels.lanes import (
+from testbed.kernels.backend.compiler import Floats, part
+from testbed.kernels.backend.simd import (
     LANES,
     conj,
     imag,
@@ -30,8 +31,7 @@ from testbed.kernels.lanes import (
     total,
     where,
 )
-from testbed.kernels.running import Floats, part
-from testbed.kernels.team import Shared
+from testbed.kernels.backend.thread_pool import Shared
 
 A, B, S, FORWARD_NOISE, BACKWARD_NOISE, PLANES = 0, 1, 3, 4, 5, 6
 # A link's totals over the band. The first six are added up, and the rest follow from them.
@@ -128,7 +128,7 @@ def add_rounds(
     noise: Floats,
     rows: Any,
     noise_rows: Any,
-    turn: Any,
+    phasor: Any,
     sums: Floats,
     totals: Any,
     _thread: int,
@@ -141,7 +141,7 @@ def add_rounds(
         h: [row, subcarrier], about 1 in size once times `scale`. NaN or 0 where not measured.
         noise: [row, subcarrier or 1], the variance of h times `scale`.
         rows, noise_rows: [direction, round, link].
-        turn: [round, link], a phasor for y_ji against y_ij.
+        phasor: [round, link], a phasor for y_ji against y_ij.
     """
     zero, flat = spread(0.0), noise.shape[1] == 1
     for link in range(first, stop):
@@ -162,7 +162,7 @@ def add_rounds(
                 n_ij, n_ji = where(usable, larger(n_ij, least), 0), where(usable, larger(n_ji, least), 0)
                 weight = inverse(n_ij + n_ji)
                 x = where(usable, root(weight * forward), 0)
-                y = where(usable, conj(y_ij) * y_ji * turn[round_, link] * (weight * inverse(x)), 0j)
+                y = where(usable, conj(y_ij) * y_ji * phasor[round_, link] * (weight * inverse(x)), 0j)
                 if round_ == 0:
                     a, b = x, y
                 else:
@@ -176,9 +176,9 @@ def add_rounds(
 
 @Shared
 def merge(
-    new: Floats, old: Floats, fade: float, turn: Any, sums: Floats, totals: Any, _thread: int, first: int, stop: int
+    new: Floats, old: Floats, fade: float, phasor: Any, sums: Floats, totals: Any, _thread: int, first: int, stop: int
 ) -> None:
-    """`new` plus `fade` times `old`, whose cross sums are first turned by `turn` [link]."""
+    """`new` plus `fade` times `old`, whose cross sums are first turned by `phasor` [link]."""
     zero, faded = spread(0.0), np.sqrt(fade)
     for link in range(first, stop):
         found = (zero, zero, zero, zero, zero, zero)
@@ -187,7 +187,7 @@ def merge(
                 load(new, (link, tile, A)),
                 load_complex(new, (link, tile, B)),
                 load(old, (link, tile, A)) * faded,
-                load_complex(old, (link, tile, B)) * (turn[link] * faded),
+                load_complex(old, (link, tile, B)) * (phasor[link] * faded),
             )
             rest = load(new, (link, tile, S)) + load(old, (link, tile, S)) * fade + left
             forward = load(new, (link, tile, FORWARD_NOISE)) + load(old, (link, tile, FORWARD_NOISE)) * fade

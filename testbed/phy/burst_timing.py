@@ -15,8 +15,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft
 
-from testbed.model.arrays import Complex, power
-from testbed.model.schedule import Numerology
+from testbed.core.arrays import Complex, power
+from testbed.core.schedule import Numerology
 
 # Settled is within this of the final complex gain: about a degree, or 0.2 dB.
 SETTLED = 0.02

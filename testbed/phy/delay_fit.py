@@ -16,8 +16,8 @@ from functools import cached_property, lru_cache
 import numpy as np
 from scipy import fft
 
-from testbed.model.arrays import Complex, Index, Mask, Real, power
-from testbed.model.schedule import Numerology
+from testbed.core.arrays import Complex, Index, Mask, Real, power
+from testbed.core.schedule import Numerology
 from testbed.phy.timing import noise_peak
 
 # Noise over signal on one subcarrier: the values that the likelihood is tried at.
@@ -60,11 +60,11 @@ class Comb:
 
     def advance(self, delay_samples: Real | float) -> Complex:
         """The ramp [..., strand, step] that removes each of the delays."""
-        turn = 2j * np.pi * np.asarray(delay_samples)[..., None, None] / self.numerology.fft_size
+        phasor = 2j * np.pi * np.asarray(delay_samples)[..., None, None] / self.numerology.fft_size
         # A running product along each strand is several times cheaper than an exponential for each value.
-        ramp = np.empty((*turn.shape[:-2], *self.rows.shape), dtype=np.complex128)
-        ramp[..., :1] = np.exp(turn * self.numerology.bins[self.rows[:, :1]])
-        ramp[..., 1:] = np.exp(turn * self.combs * self.shifts)
+        ramp = np.empty((*phasor.shape[:-2], *self.rows.shape), dtype=np.complex128)
+        ramp[..., :1] = np.exp(phasor * self.numerology.bins[self.rows[:, :1]])
+        ramp[..., 1:] = np.exp(phasor * self.combs * self.shifts)
         return np.multiply.accumulate(ramp, axis=-1)
 
 

@@ -10,12 +10,12 @@ from functools import cached_property
 
 import numpy as np
 
-from testbed.kernels.lanes import LANES
+from testbed.core.arrays import Complex, Index, Real
+from testbed.core.schedule import Numerology
+from testbed.kernels.backend.compiler import Floats, lanes
+from testbed.kernels.backend.simd import LANES
+from testbed.kernels.backend.thread_pool import THREADS
 from testbed.kernels.pilots import fill_in
-from testbed.kernels.running import Floats, lanes
-from testbed.kernels.team import THREADS
-from testbed.model.arrays import Complex, Index, Real
-from testbed.model.schedule import Numerology
 
 _STEPS = (16, 12, 8, 6, 4, 3, 2)
 _FEWEST_NODES = 48
@@ -63,7 +63,7 @@ class Grid:
             return f, (np.abs(f) * relative_std).astype(np.float32)
         shape = (len(f), self.numerology.subcarriers)
         coefficient, std = np.empty(shape, dtype=np.complex64), np.empty(shape, dtype=np.float32)
-        turns = np.empty((THREADS, 1, 10 * self.step + 2 * LANES), dtype=np.complex64)
-        inputs = (f, np.ascontiguousarray(relative_std), self.step, int(self.nodes[0]), self._weights, turns)
+        phasors = np.empty((THREADS, 1, 10 * self.step + 2 * LANES), dtype=np.complex64)
+        inputs = (f, np.ascontiguousarray(relative_std), self.step, int(self.nodes[0]), self._weights, phasors)
         fill_in(*inputs, coefficient, std, count=len(f), work=std.size)
         return coefficient, std

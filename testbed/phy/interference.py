@@ -5,7 +5,7 @@ A receiver's noise is the same across the band, and is independent of its neighb
 
 import numpy as np
 
-from testbed.model.arrays import Complex, Real, divide, power
+from testbed.core.arrays import Complex, Real, divide, power
 
 _QUANTILE = 0.3
 # By chance, and through the fit's taking more at the band's edges, white noise seems up to this many times its floor.

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from testbed.model.arrays import Complex
+from testbed.core.arrays import Complex
 from testbed.phy.low_papr_tables import PHASE_DIGITS
 
 SEQUENCE_GROUPS = 30

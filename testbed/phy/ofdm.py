@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from testbed.model.arrays import Complex
-from testbed.model.schedule import Numerology
+from testbed.core.arrays import Complex
+from testbed.core.schedule import Numerology
 
 
 def modulate(grid: Complex, numerology: Numerology, first_symbol: int = 0, carrier_hz: float = 0.0) -> Complex:

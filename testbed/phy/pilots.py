@@ -11,8 +11,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from testbed.model.arrays import Complex
-from testbed.model.schedule import Numerology, Turn
+from testbed.core.arrays import Complex
+from testbed.core.schedule import Numerology, Turn
 from testbed.phy.low_papr import SEQUENCE_GROUPS, low_papr_sequence
 from testbed.phy.ofdm import modulate
 

@@ -7,24 +7,24 @@ from dataclasses import dataclass, field
 import numpy as np
 from msgspec import Struct
 
-from testbed.model.arrays import Index, Mask, Real, every
-from testbed.model.capture import Capture
-from testbed.model.graph import Graph
-from testbed.model.links import Links
-from testbed.model.mixtures import Mixtures, Pilots, turns_by_group
-from testbed.model.schedule import Schedule, Turn
-from testbed.phy.carrier_offset import Beat, fit_offsets, spread_hz
+from testbed.core.arrays import Index, Mask, Real, every
+from testbed.core.capture import Capture
+from testbed.core.graph import Graph
+from testbed.core.links import Links
+from testbed.core.schedule import Schedule, Turn
+from testbed.core.superposed_pilots import Pilots, SuperposedPilots, turns_by_group
+from testbed.phy.cfo import CfoMeasurement, fit_offsets, spread_hz
+from testbed.phy.channel_estimator import ChannelEstimator, Channels
 from testbed.phy.delay_fit import filter_of
 from testbed.phy.grid import Grid
-from testbed.phy.reception import Reception
-from testbed.phy.separator import Channels, Separator
+from testbed.phy.rx_window import RxWindow
 from testbed.phy.timing import find_latency
 from testbed_drivers.radio import RadioSettings
 
 FULL_SCALE = 0.99
-_BEATS_EVERY = 16
+_CFO_EVERY_ROUNDS = 16
 # Measuring all the beats at once makes a round late, so a doubt that changes nothing is heard ever more seldom.
-_MOST_ROUNDS_BETWEEN_DOUBTS = 512
+_MOST_CFO_BACKOFF_ROUNDS = 512
 
 
 class Received(Struct, frozen=True):
@@ -39,11 +39,11 @@ class Received(Struct, frozen=True):
         snr, fit_gain: [direction, link], as in `Channels`.
         delay_s: The same shape, of the strongest path; NaN if unheard.
         outside_window: The same shape, pilots that the FFT cut.
-        powers: [3, antenna], as in `Reception`. It is the same object until windows are found again.
+        powers: [3, antenna], as in `RxWindow`. It is the same object until windows are found again.
         offsets_hz: [2, radio], each one's frequency offset and its deviation, 0 if unknown; None if none shows.
     """
 
-    observed: Links | Mixtures
+    observed: Links | SuperposedPilots
     grid: Grid
     time_s: float
     offset_std_rad: Real | None
@@ -103,14 +103,14 @@ class _Rows:
 class _Tuned:
     """One round of the cycle, with its windows found. `rows` and `after_start_s` are flat, and go together.
 
-    `beats` are the newest of each reception.
+    `cfo_measurements` are the newest of each reception.
     """
 
-    receptions: list[Reception]
-    separator: Separator
+    rx_windows: list[RxWindow]
+    channel_estimator: ChannelEstimator
     rows: Index
     after_start_s: Real
-    beats: list[list[Beat]] = field(default_factory=list)
+    cfo_measurements: list[list[CfoMeasurement]] = field(default_factory=list)
 
 
 class _Windows(Struct, frozen=True):
@@ -145,20 +145,20 @@ class Receiver:
         self._powers = self._powers_by_place[0]
         self._turns_heard = np.bincount(np.concatenate([turn.listeners for turn in schedule.turns]))
         # Offsets cancel between two turns, so there they are measured only to be reported.
-        self._needs_beats, self._beat_turn = len(schedule.turns_of(0)) > 2, 0
+        self._needs_cfo, self._cfo_share = len(schedule.turns_of(0)) > 2, 0
         self._offsets_hz: Real | None = None
-        self._doubted, self._since_beats, self._patience = False, 0, _BEATS_EVERY
+        self._cfo_requested, self._rounds_since_cfo, self._cfo_backoff_rounds = False, 0, _CFO_EVERY_ROUNDS
 
     def forget_timing(self) -> None:
         self._tuned = {}
 
-    def receptions_of(self, turn: Turn) -> list[Reception]:
+    def rx_windows_of(self, turn: Turn) -> list[RxWindow]:
         """Of the round that it has just received."""
-        return [one for one in self._tuned[turn.round_in_cycle].receptions if one.turn == turn]
+        return [one for one in self._tuned[turn.round_in_cycle].rx_windows if one.turn == turn]
 
-    def doubt_offsets(self) -> None:
+    def request_cfo_update(self) -> None:
         """Has the frequency offsets measured again soon."""
-        self._doubted = True
+        self._cfo_requested = True
 
     def receive(self, captures: Sequence[Capture], peak: Real, start_sample: int, round_index: int = 0) -> Received:
         """`captures` has [channel, sample] for each radio, from the frame that begins at `start_sample`."""
@@ -167,36 +167,36 @@ class Receiver:
         if (tuned := self._tuned.get(place)) is None:
             turns = schedule.turns_of(place)
             latency = find_latency(schedule, turns, captures)
-            receptions = [
-                Reception(schedule, turn, radio, latency, *self._zeros_samples[radio])
+            rx_windows = [
+                RxWindow(schedule, turn, radio, latency, *self._zeros_samples[radio])
                 for turn in turns
                 for radio in schedule.listening_channels(turn)
             ]
-            tuned = self._tune(receptions, receptions, captures)
+            tuned = self._tune(rx_windows, rx_windows, captures)
         channels, grid = self._blank()
-        if moved := tuned.separator.separate(captures, channels):
-            tuned = self._tune(tuned.receptions, moved, captures)
+        if moved := tuned.channel_estimator.separate(captures, channels):
+            tuned = self._tune(tuned.rx_windows, moved, captures)
             channels, grid = self._blank()
-            tuned.separator.separate(captures, channels)
+            tuned.channel_estimator.separate(captures, channels)
         self._tuned[place], self._held, self._peaks[place] = tuned, channels, peak
         self._time_s[tuned.rows] = start_sample / schedule.numerology.sample_rate_hz + tuned.after_start_s
 
         time_s = self._time_s[rows.of_direction].reshape(2, -1)
         sounded = np.isfinite(time_s[0])
         middle_s = float(np.add.reduce(time_s, None) / time_s.size if every(sounded) else time_s[:, sounded].mean())
-        beats = self._beats(tuned, captures) if rows.pilots is None or self._needs_beats else None
-        if beats is not None and rows.pilots is None:
+        cfo_measurements = self._measure_cfo(tuned, captures) if rows.pilots is None or self._needs_cfo else None
+        if cfo_measurements is not None and rows.pilots is None:
             before, self._offsets_hz = (
                 self._offsets_hz,
-                fit_offsets(beats, len(self._zeros_samples), grid.numerology.fft_s),
+                fit_offsets(cfo_measurements, len(self._zeros_samples), grid.numerology.fft_s),
             )
             if (before is None) != (self._offsets_hz is None):
-                self._patience = _BEATS_EVERY
-        observed: Links | Mixtures
+                self._cfo_backoff_rounds = _CFO_EVERY_ROUNDS
+        observed: Links | SuperposedPilots
         if rows.pilots is None:
             observed, offset_std_rad = self._links(channels, grid, np.where(sounded, time_s, middle_s))
         else:
-            observed, offset_std_rad = self._mixtures(channels, grid, rows.pilots, beats or [])
+            observed, offset_std_rad = self._superposed(channels, grid, rows.pilots, cfo_measurements or [])
         snr, fit_gain = channels.quality.take(rows.of_direction, axis=1).reshape(2, 2, -1)
         return Received(
             observed,
@@ -214,22 +214,22 @@ class Receiver:
             self._offsets_hz,
         )
 
-    def _beats(self, tuned: _Tuned, captures: Sequence[Capture]) -> list[Beat] | None:
+    def _measure_cfo(self, tuned: _Tuned, captures: Sequence[Capture]) -> list[CfoMeasurement] | None:
         """They take two more FFTs each and seldom change, so after the first round the receptions take turns.
 
         None where they are not needed in every round, and are not due.
         """
-        self._beat_turn, self._since_beats = (self._beat_turn + 1) % _BEATS_EVERY, self._since_beats + 1
+        self._cfo_share, self._rounds_since_cfo = (self._cfo_share + 1) % _CFO_EVERY_ROUNDS, self._rounds_since_cfo + 1
         share = slice(None)
-        if tuned.beats and self._doubted and self._since_beats >= 0:
-            self._since_beats, self._doubted = -self._patience, False
-            self._patience = min(2 * self._patience, _MOST_ROUNDS_BETWEEN_DOUBTS)
-        elif tuned.beats and self._needs_beats:
-            share = slice(self._beat_turn, None, _BEATS_EVERY)
-        elif tuned.beats:
+        if tuned.cfo_measurements and self._cfo_requested and self._rounds_since_cfo >= 0:
+            self._rounds_since_cfo, self._cfo_requested = -self._cfo_backoff_rounds, False
+            self._cfo_backoff_rounds = min(2 * self._cfo_backoff_rounds, _MOST_CFO_BACKOFF_ROUNDS)
+        elif tuned.cfo_measurements and self._needs_cfo:
+            share = slice(self._cfo_share, None, _CFO_EVERY_ROUNDS)
+        elif tuned.cfo_measurements:
             return None
-        tuned.beats[share] = [reception.beats(captures) for reception in tuned.receptions[share]]
-        return [beat for of_reception in tuned.beats for beat in of_reception]
+        tuned.cfo_measurements[share] = [rx_window.cfo_measurements(captures) for rx_window in tuned.rx_windows[share]]
+        return [measurement for of_rx_window in tuned.cfo_measurements for measurement in of_rx_window]
 
     def _blank(self) -> tuple[Channels, Grid]:
         """New arrays each round, since the round before is still in use. A cycle starts from what it has heard."""
@@ -240,23 +240,23 @@ class Receiver:
             self._rows.count, grid, self._schedule.cycle_rounds == 1 and not self._schedule.simultaneous
         ), grid
 
-    def _tune(self, receptions: list[Reception], lost: list[Reception], captures: Sequence[Capture]) -> _Tuned:
+    def _tune(self, rx_windows: list[RxWindow], lost: list[RxWindow], captures: Sequence[Capture]) -> _Tuned:
         """Finds the windows of the `lost` receptions."""
         numerology = self._schedule.numerology
-        rows = [self._rows.of(reception.listeners, reception.turn) for reception in receptions]
-        for reception in lost:
-            reception.acquire(captures)
-        powers = self._powers_by_place[receptions[0].turn.round_in_cycle]
+        rows = [self._rows.of(rx_window.listeners, rx_window.turn) for rx_window in rx_windows]
+        for rx_window in lost:
+            rx_window.acquire(captures)
+        powers = self._powers_by_place[rx_windows[0].turn.round_in_cycle]
         powers[:] = 0
-        for reception, to in zip(receptions, rows, strict=True):
-            powers[:, reception.listeners] += reception.powers / self._turns_heard[reception.listeners]
-            for port, row in zip(reception.turn.ports, to.T, strict=True):
-                window = reception.windows[port.comb]
+        for rx_window, to in zip(rx_windows, rows, strict=True):
+            powers[:, rx_window.listeners] += rx_window.powers / self._turns_heard[rx_window.listeners]
+            for port, row in zip(rx_window.turn.ports, to.T, strict=True):
+                window = rx_window.windows[port.comb]
                 self._centre[row], self._width[row] = (window.centre, window.width) if window.detected else (np.nan, 0)
                 self._delay_s[row] = window.peak / numerology.sample_rate_hz if window.detected else np.nan
-                self._outside[row] = reception.is_outside(window)
+                self._outside[row] = rx_window.is_outside(window)
                 self._noise_span[row] = filter_of(
-                    reception.combs[port.comb], window.width, window.noise_ratio
+                    rx_window.combs[port.comb], window.width, window.noise_ratio
                 ).noise_span
         self._powers = self._powers_by_place.sum(axis=0)
         # A change of grid starts the average again, so it is made only when the old one is too coarse.
@@ -265,9 +265,11 @@ class Receiver:
         of_link = self._rows.of_direction.reshape(2, -1)
         noise_span = np.maximum(self._noise_span[of_link].max(axis=0) / self._grid.step, 1)
         self._windows = _Windows(self._delay_s[of_link], self._outside[of_link], noise_span)
-        middle = np.repeat([reception.middle_sample for reception in receptions], [to.size for to in rows])
+        middle = np.repeat([rx_window.middle_sample for rx_window in rx_windows], [to.size for to in rows])
         flat = np.concatenate([to.ravel() for to in rows])
-        return _Tuned(receptions, Separator(receptions, rows, self._grid), flat, middle / numerology.sample_rate_hz)
+        return _Tuned(
+            rx_windows, ChannelEstimator(rx_windows, rows, self._grid), flat, middle / numerology.sample_rate_hz
+        )
 
     def _coarsest_grid(self) -> Grid:
         graph, numerology = self._graph, self._schedule.numerology
@@ -284,23 +286,32 @@ class Receiver:
 
     def _links(self, channels: Channels, grid: Grid, time_s: Real) -> tuple[Links, Real | None]:
         graph, radio, rows = self._graph, self._radio, self._rows.of_direction.reshape(2, 1, -1)
-        turn_rad, std_rad = np.zeros(rows.shape), None
-        if self._needs_beats and self._offsets_hz is not None:
+        phase_shift_rad, std_rad = np.zeros(rows.shape), None
+        if self._needs_cfo and self._offsets_hz is not None:
             offset_hz, offset_std_hz = self._offsets_hz
-            beat_hz, since_s = offset_hz[radio[graph.second]] - offset_hz[radio[graph.first]], time_s - time_s.mean()
-            turn_rad[:, 0] = -2 * np.pi * since_s * [beat_hz, -beat_hz]
+            link_cfo_hz, since_s = (
+                offset_hz[radio[graph.second]] - offset_hz[radio[graph.first]],
+                time_s - time_s.mean(),
+            )
+            phase_shift_rad[:, 0] = -2 * np.pi * since_s * [link_cfo_hz, -link_cfo_hz]
             sent_s = graph.total(since_s[1], since_s[0]) / np.maximum(graph.total(*np.ones(time_s.shape)), 1)
             std_rad = 2 * np.pi * offset_std_hz[radio] * np.abs(sent_s)
         noise_span = self._windows.noise_span
         return Links(
-            graph, channels.h, 1.0, channels.noise_var, rows, rows, time_s[:, None], turn_rad, noise_span
+            graph, channels.h, 1.0, channels.noise_var, rows, rows, time_s[:, None], phase_shift_rad, noise_span
         ), std_rad
 
-    def _mixtures(self, channels: Channels, grid: Grid, pilots: Pilots, beats: list[Beat]) -> tuple[Mixtures, Real]:
+    def _superposed(
+        self, channels: Channels, grid: Grid, pilots: Pilots, cfo_measurements: list[CfoMeasurement]
+    ) -> tuple[SuperposedPilots, Real]:
         shape = (len(pilots.group), pilots.groups, -1)
         heard, noise_var = (part.T.reshape(len(grid.nodes), *shape) for part in (channels.h, channels.noise_var))
         time_s = np.nanmean(self._time_s.reshape(shape), axis=(0, 2))
         noise_span = max(float(np.median(self._noise_span[self._rows.of_direction])) / grid.step, 1)
-        offset_rad = 2 * np.pi * spread_hz(beats, grid.numerology.fft_s) * np.abs(time_s - time_s.mean()).max()
-        mixtures = Mixtures(pilots, heard.astype(np.complex128), noise_var.astype(np.float64), time_s, noise_span)
-        return mixtures, np.full(len(pilots.group), offset_rad)
+        offset_rad = (
+            2 * np.pi * spread_hz(cfo_measurements, grid.numerology.fft_s) * np.abs(time_s - time_s.mean()).max()
+        )
+        superposed = SuperposedPilots(
+            pilots, heard.astype(np.complex128), noise_var.astype(np.float64), time_s, noise_span
+        )
+        return superposed, np.full(len(pilots.group), offset_rad)

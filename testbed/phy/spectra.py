@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import fft
 
+from testbed.core.arrays import Index
+from testbed.core.capture import Capture, Packed
 from testbed.kernels import fourier
-from testbed.kernels.lanes import LANES
-from testbed.kernels.running import Floats, lanes
-from testbed.kernels.team import THREADS
-from testbed.model.arrays import Index
-from testbed.model.capture import Capture, Packed
+from testbed.kernels.backend.compiler import Floats, lanes
+from testbed.kernels.backend.simd import LANES
+from testbed.kernels.backend.thread_pool import THREADS
 from testbed_drivers.radio import Samples
 
 # A sample's FFT takes about as long as this many values of a link on a subcarrier.
@@ -51,10 +51,10 @@ class Spectra:
         upper = lane >= LANES // 2
         cycles = [upper * (lane % (LANES // 2) >> stage << stage) / LANES for stage in range(fourier.STAGES - 1)]
         phasors = np.exp(-2j * np.pi * np.vstack([*cycles, upper / 2, np.outer(runs, lane) / size]))
-        turns = lanes(len(phasors), 2)
-        turns[:, 0], turns[:, 1] = phasors.real, phasors.imag
+        twiddles = lanes(len(phasors), 2)
+        twiddles[:, 0], twiddles[:, 1] = phasors.real, phasors.imag
         roots = np.exp(-2j * np.pi * np.arange(len(runs)) / len(runs)).astype(np.complex64)
-        self._tables = roots, turns, lanes(THREADS, len(runs), 2)
+        self._tables = roots, twiddles, lanes(THREADS, len(runs), 2)
 
     def transform(self, captures: Sequence[Capture], windows: Windows, into: Samples) -> None:
         """Fills `into` [row, place]."""

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 
-from testbed.model.arrays import Complex, Mask, Real, power
-from testbed.model.capture import Capture
-from testbed.model.schedule import Schedule, Turn
+from testbed.core.arrays import Complex, Mask, Real, power
+from testbed.core.capture import Capture
+from testbed.core.schedule import Schedule, Turn
 from testbed.phy.pilots import cars_burst
 
 # How much evidence it takes to place one radio's pilots a span away from the others'.

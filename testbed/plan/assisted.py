@@ -2,18 +2,18 @@
 
 import numpy as np
 
-from testbed.model.errors import LabError
-from testbed.model.lab import Lab
-from testbed.plan.casts import Cast, multiplexed
+from testbed.config.lab import Lab
+from testbed.core.errors import LabError
 from testbed.plan.numerology import numerology_of
 from testbed.plan.site import Site
+from testbed.plan.sounding_steps import SoundingStep, multiplexed
 
 # Of the matrix over all subcarriers, which is 64 MB in every message.
 _MOST_ENTRIES = 2**23
 _MOST_FULLY_COUPLED, _MOST_ROUNDS = 64, 256
 
 
-def casts(lab: Lab, site: Site) -> list[Cast]:
+def sounding_steps(lab: Lab, site: Site) -> list[SoundingStep]:
     """The whole array sends at once, as it does with data, since a port that is silent reflects otherwise."""
     array, users = np.split(np.arange(len(site.radio)), [lab.array_antennas])
     if len(users) < 2:

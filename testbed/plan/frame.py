@@ -9,17 +9,17 @@ from itertools import groupby
 
 import numpy as np
 
-from testbed.estimators.mixtures.equations import design, stacked
-from testbed.model.errors import LabError
-from testbed.model.lab import SCHEMES_WITH_USERS, Lab, Radio
-from testbed.model.mixtures import Pilots
-from testbed.model.schedule import SYMBOLS_PER_SLOT, Numerology, Schedule, Span, Turn
+from testbed.config.lab import SCHEMES_WITH_USERS, Lab, Radio
+from testbed.core.errors import LabError
+from testbed.core.schedule import SYMBOLS_PER_SLOT, Numerology, Schedule, Span, Turn
+from testbed.core.superposed_pilots import Pilots
+from testbed.estimators.superposed.equations import design, stacked
 from testbed.plan import simultaneous
-from testbed.plan.casts import FEWEST_PILOTS_PER_PORT, Cast
 from testbed.plan.numerology import default_advance_s, numerology_of
-from testbed.plan.predict import drawn_mixtures
+from testbed.plan.predict import drawn_superposed
 from testbed.plan.schemes import SCHEMES, tracking
 from testbed.plan.site import Site
+from testbed.plan.sounding_steps import FEWEST_PILOTS_PER_PORT, SoundingStep
 
 _FIRST_SYMBOL_IN_SLOT = 4
 _CARS_SYMBOLS = 2
@@ -28,28 +28,40 @@ _BETWEEN_CAPTURES_SAMPLES = 256
 _SHORTER_TURNS = "Widen the band, or use more groups, or scheme: clusters or round-robin."
 
 
-def schedule_of(lab: Lab, site: Site, stretch: bool = False, casts: list[Cast] | None = None) -> Schedule:
-    """Of `casts`, or else of the lab's scheme. With `stretch`, a round that is too long takes a longer period."""
+def schedule_of(
+    lab: Lab, site: Site, stretch: bool = False, sounding_steps: list[SoundingStep] | None = None
+) -> Schedule:
+    """The schedule of `sounding_steps`, or of the lab's scheme. With `stretch`, the period grows to fit a round."""
     numerology = numerology_of(lab)
     if lab.frame.count("S") != 1 or set(lab.frame) - set("DSU"):
         raise LabError(("frame",), "A frame is a letter for each slot, D, U and one S. Write it like DDDSU.")
-    casts = casts or SCHEMES[lab.scheme](lab, site)
+    sounding_steps = sounding_steps or SCHEMES[lab.scheme](lab, site)
     is_mixed = lab.scheme in simultaneous.SCHEMES
-    guard = _guard_symbols(lab, numerology, casts, usual=int(is_mixed or not _is_caos_slot(lab, casts)))
+    guard = _guard_symbols(
+        lab, numerology, sounding_steps, usual=int(is_mixed or not _is_caos_slot(lab, sounding_steps))
+    )
     first_symbol = SYMBOLS_PER_SLOT * lab.frame.index("S") + _FIRST_SYMBOL_IN_SLOT
     # Casts that are on the air together take different sequences, so that each hears the others as noise.
     turns = tuple(
-        _turn(lab, numerology, cast, step + nth, first_symbol + step * (_CARS_SYMBOLS + guard))
-        for (_, step), together in groupby(casts, lambda cast: (cast.round_in_cycle, cast.step))
-        for nth, cast in enumerate(together)
+        _turn(lab, numerology, sounding_step, step + nth, first_symbol + step * (_CARS_SYMBOLS + guard))
+        for (_, step), together in groupby(
+            sounding_steps, lambda sounding_step: (sounding_step.round_in_cycle, sounding_step.step)
+        )
+        for nth, sounding_step in enumerate(together)
     )
     tracking_turns = tuple(
-        _turn(lab, numerology, cast, cast.step, first_symbol + cast.step * (_CARS_SYMBOLS + guard))
-        for cast in (tracking(lab, site) if lab.full_every > 1 else ())
+        _turn(
+            lab,
+            numerology,
+            sounding_step,
+            sounding_step.step,
+            first_symbol + sounding_step.step * (_CARS_SYMBOLS + guard),
+        )
+        for sounding_step in (tracking(lab, site) if lab.full_every > 1 else ())
     )
     echo = None
     if lab.scheme == "round-trip":
-        echo = _turn(lab, numerology, casts[-1], 0, turns[-1].symbol + _CARS_SYMBOLS + guard)
+        echo = _turn(lab, numerology, sounding_steps[-1], 0, turns[-1].symbol + _CARS_SYMBOLS + guard)
     margin = min(max(guard, 1), _FIRST_SYMBOL_IN_SLOT) * (numerology.fft_size + numerology.prefix_samples)
     needed_samples = (echo or turns[-1]).burst.stop - turns[0].burst.start + 2 * margin
     if not lab.is_simulated:
@@ -95,7 +107,7 @@ def _zeros_samples(radio: Radio) -> tuple[int, int]:
     return (0, 0) if radio.driver == "sim" else (radio.burst_lead_in_samples, radio.burst_padding_samples)
 
 
-def _guard_symbols(lab: Lab, numerology: Numerology, casts: list[Cast], usual: int) -> int:
+def _guard_symbols(lab: Lab, numerology: Numerology, sounding_steps: list[SoundingStep], usual: int) -> int:
     """The lab's; or else the `usual`, or as many more as the zeros around the bursts need.
 
     A channel is deaf during its zeros. So they must stay out of the FFTs of the turns before and after its own, and if
@@ -103,7 +115,11 @@ def _guard_symbols(lab: Lab, numerology: Numerology, casts: list[Cast], usual: i
     """
     symbol_samples, advance = numerology.fft_size + numerology.prefix_samples, _advance_samples(lab, numerology)
     before_fft = max(_CARS_SYMBOLS * symbol_samples - numerology.fft_size - advance, numerology.prefix_samples)
-    sent = {(cast.round_in_cycle, cast.step, port.antenna) for cast in casts for port in cast.ports}
+    sent = {
+        (sounding_step.round_in_cycle, sounding_step.step, port.antenna)
+        for sounding_step in sounding_steps
+        for port in sounding_step.ports
+    }
     radio_of = lab.antenna_radio
     twice = {radio_of[antenna] for place, step, antenna in sent if (place, step + 1, antenna) in sent}
     guard = usual if lab.guard_symbols is None else lab.guard_symbols
@@ -121,13 +137,13 @@ def _guard_symbols(lab: Lab, numerology: Numerology, casts: list[Cast], usual: i
     return guard
 
 
-def _is_caos_slot(lab: Lab, casts: list[Cast]) -> bool:
+def _is_caos_slot(lab: Lab, sounding_steps: list[SoundingStep]) -> bool:
     """Two groups of whole radios. The start of each burst, which no FFT reads, is then all the guard they need."""
-    radios = [{lab.antenna_radio[port.antenna] for port in cast.ports} for cast in casts[:2]]
-    return lab.scheme in ("grouped", "clusters") and len(casts) == 2 and not radios[0] & radios[1]
+    radios = [{lab.antenna_radio[port.antenna] for port in sounding_step.ports} for sounding_step in sounding_steps[:2]]
+    return lab.scheme in ("grouped", "clusters") and len(sounding_steps) == 2 and not radios[0] & radios[1]
 
 
-def _turn(lab: Lab, numerology: Numerology, cast: Cast, sequence_group: int, symbol: int) -> Turn:
+def _turn(lab: Lab, numerology: Numerology, sounding_step: SoundingStep, sequence_group: int, symbol: int) -> Turn:
     start = numerology.symbol_start(symbol)
     burst = Span(start, numerology.symbol_start(symbol + _CARS_SYMBOLS) - start)
     window_sample = burst.count - numerology.fft_size - _advance_samples(lab, numerology)
@@ -137,8 +153,8 @@ def _turn(lab: Lab, numerology: Numerology, cast: Cast, sequence_group: int, sym
             ("receive_advance_s",),
             f"A window this early opens before the pilot has settled. Use at most {most_us:.3g} us.",
         )
-    combs = 1 + max((port.comb for port in cast.ports), default=0)
-    shifts = 1 + max((port.shift for port in cast.ports), default=0)
+    combs = 1 + max((port.comb for port in sounding_step.ports), default=0)
+    shifts = 1 + max((port.shift for port in sounding_step.ports), default=0)
     if numerology.subcarriers < FEWEST_PILOTS_PER_PORT * combs * shifts:
         raise LabError(
             ("scheme",),
@@ -153,9 +169,9 @@ def _turn(lab: Lab, numerology: Numerology, cast: Cast, sequence_group: int, sym
         combs=combs,
         shifts=shifts,
         sequence_group=sequence_group,
-        ports=cast.ports,
-        listeners=cast.listeners,
-        round_in_cycle=cast.round_in_cycle,
+        ports=sounding_step.ports,
+        listeners=sounding_step.listeners,
+        round_in_cycle=sounding_step.round_in_cycle,
     )
 
 
@@ -201,7 +217,7 @@ def _check_identifiable(pilots: Pilots) -> None:
     """The equations of a random channel must fix every coefficient but one. Counting them is not enough."""
     antennas = len(pilots.group)
     channel = np.exp(2j * np.pi * np.random.default_rng(0).random((1, antennas, antennas)))
-    heard = drawn_mixtures(pilots, channel + channel.swapaxes(1, 2), np.ones(1)).heard
+    heard = drawn_superposed(pilots, channel + channel.swapaxes(1, 2), np.ones(1)).heard
     if (fixed := np.linalg.matrix_rank(stacked(design(pilots, heard))[0])) < antennas - 1:
         raise LabError(
             ("groups",),

@@ -6,14 +6,14 @@ says which an antenna belongs to, and -1 if it takes no part.
 
 import numpy as np
 
-from testbed.model.arrays import Index, Real, divide
-from testbed.model.errors import LabError, choices_hint
-from testbed.model.lab import Lab
-from testbed.plan.casts import FEWEST_PILOTS_PER_PORT
+from testbed.config.lab import Lab
+from testbed.core.arrays import Index, Real, divide
+from testbed.core.errors import LabError, choices_hint
 from testbed.plan.numerology import numerology_of
 from testbed.plan.predict import link_precision
 from testbed.plan.search import cheapest_split
 from testbed.plan.site import Site
+from testbed.plan.sounding_steps import FEWEST_PILOTS_PER_PORT
 
 _DISTANCE_TRIES = 2**15
 _MOST_BOUND_TRIES, _FEWEST_BOUND_TRIES = 2**12, 2**6

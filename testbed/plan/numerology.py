@@ -2,9 +2,9 @@
 
 import math
 
-from testbed.model.errors import LabError
-from testbed.model.lab import Lab
-from testbed.model.schedule import SYMBOLS_PER_SLOT, Numerology
+from testbed.config.lab import Lab
+from testbed.core.errors import LabError
+from testbed.core.schedule import SYMBOLS_PER_SLOT, Numerology
 
 _NR_SPACINGS_HZ = (15e3, 30e3, 60e3, 120e3)
 # NR's prefix is 9/128 of the FFT, so the FFT must divide by 128.

@@ -7,16 +7,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed.model.errors import LabError
-from testbed.model.lab import SCHEME_KEYS, SCHEMES_WITH_USERS, Lab
-from testbed.model.measured_links import MeasuredLinks
-from testbed.model.schedule import Schedule
-from testbed.model.session import why_unfit
+from testbed.config.lab import SCHEME_KEYS, SCHEMES_WITH_USERS, Lab
+from testbed.core.errors import LabError
+from testbed.core.measured_links import MeasuredLinks
+from testbed.core.run_config import why_unfit
+from testbed.core.schedule import Schedule
 from testbed.plan import frame, grouping
-from testbed.plan.casts import multiplexed
 from testbed.plan.numerology import numerology_of
 from testbed.plan.predict import Prediction, predict
 from testbed.plan.site import Site, site_of
+from testbed.plan.sounding_steps import multiplexed
 
 # Errors this close count as equal, and then the shorter schedule wins.
 _AS_GOOD = 1.01
@@ -67,8 +67,8 @@ def plan_with_users(lab: Lab, together: bool = False) -> Schedule:
     else:
         ends = [(senders, np.append(listeners, users)) for senders, listeners in ends]
     ends += [(some, array) for some in np.array_split(users, -(-len(users) // most))]
-    casts = [multiplexed(*pair, everyone.radio, step) for step, pair in enumerate(ends)]
-    schedule = frame.schedule_of(whole, everyone, stretch=True, casts=casts)
+    sounding_steps = [multiplexed(*pair, everyone.radio, step) for step, pair in enumerate(ends)]
+    schedule = frame.schedule_of(whole, everyone, stretch=True, sounding_steps=sounding_steps)
     return schedule.listening(schedule.captures)
 
 

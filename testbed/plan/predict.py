@@ -8,14 +8,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from testbed.core.arrays import Complex, Real, divide, mean_error_deg
+from testbed.core.graph import Graph
+from testbed.core.schedule import Schedule
+from testbed.core.superposed_pilots import Pilots, SuperposedPilots, turns_by_group
 from testbed.estimators.bound import log_variance
-from testbed.estimators.drift import sensitivity_s
-from testbed.estimators.mixtures import equations
-from testbed.model.arrays import Complex, Real, divide, mean_error_deg
-from testbed.model.graph import Graph
-from testbed.model.mixtures import Mixtures, Pilots, turns_by_group
-from testbed.model.schedule import Schedule
+from testbed.estimators.superposed import equations
 from testbed.plan.site import Site
+from testbed.tracking.drift import sensitivity_s
 
 _MOST_DRAWS, _FEWEST_DRAWS = 200, 2
 # Each draw inverts a matrix, and this many multiplications are a fraction of a second.
@@ -51,7 +51,7 @@ def link_precision(snr: Real) -> Real:
 
 def predict(schedule: Schedule, site: Site, reference: int) -> Prediction:
     draws = int(np.clip(_WORK / len(site.radio) ** 3, _FEWEST_DRAWS, _MOST_DRAWS))
-    variances = _of_mixtures if schedule.simultaneous else _of_links
+    variances = _of_superposed if schedule.simultaneous else _of_links
     log_var, drift_s2 = variances(schedule, site, reference, draws)
     # Each of two radios has half the variance of the rate at which they part.
     drift_var = np.minimum(drift_s2 / site.drift_time_s**2 / 2, 1) * site.drift_rad**2
@@ -90,14 +90,14 @@ def _of_links(schedule: Schedule, site: Site, reference: int, draws: int) -> tup
     return log_variance(graph, precision[:, None] * fades, reference), np.sum(drift_s**2, axis=1, keepdims=True)
 
 
-def drawn_mixtures(pilots: Pilots, channel: Complex, noise_var: Real) -> Mixtures:
+def drawn_superposed(pilots: Pilots, channel: Complex, noise_var: Real) -> SuperposedPilots:
     """Without noise and with all coefficients 1, from symmetric `channel` [draw, antenna, antenna]."""
     listens = (1 - pilots.member.T)[:, :, None] * (np.arange(pilots.weight.shape[1]) < pilots.uses[:, None])
     heard = np.tensordot(channel, pilots.member.T[:, :, None] * pilots.weight[:, None], 1) * listens
-    return Mixtures(pilots, heard, np.broadcast_to(noise_var * listens, heard.shape), np.zeros(pilots.groups))
+    return SuperposedPilots(pilots, heard, np.broadcast_to(noise_var * listens, heard.shape), np.zeros(pilots.groups))
 
 
-def _of_mixtures(schedule: Schedule, site: Site, reference: int, draws: int) -> tuple[Real, Real]:
+def _of_superposed(schedule: Schedule, site: Site, reference: int, draws: int) -> tuple[Real, Real]:
     """As `_of_links`, with one draw of the radios' rates to each draw of the channel."""
     rng, pilots = np.random.default_rng(0), Pilots.of(schedule)
     shape = (draws, *site.snr.shape)
@@ -105,17 +105,17 @@ def _of_mixtures(schedule: Schedule, site: Site, reference: int, draws: int) -> 
     channel = channel + channel.swapaxes(1, 2)
     # The loudest link of a mixture sets the width of its fit.
     noise_var = divide(divide(site.snr, site.fit_gain) @ pilots.member.T, site.snr @ pilots.member.T)[:, :, None]
-    mixtures = drawn_mixtures(pilots, channel, noise_var)
+    superposed = drawn_superposed(pilots, channel, noise_var)
 
     sent_s = np.array([np.mean([turn.burst.start for turn in turns]) for turns in turns_by_group(schedule)])
     sent_s = (sent_s - sent_s.mean()) / schedule.numerology.sample_rate_hz
     rate = rng.standard_normal((draws, site.radio.max() + 1))[:, site.radio]
     turning = 0.5j * (rate[:, None] - rate[:, :, None]) * sent_s[pilots.group]
-    drifted = drawn_mixtures(pilots, channel * turning, noise_var).heard
+    drifted = drawn_superposed(pilots, channel * turning, noise_var).heard
 
     log_var, drift_s2 = np.empty((2, draws, len(site.radio)))
-    for band in mixtures.bands():
-        trial = equations.Trial(mixtures.on(band), np.ones(log_var[band].shape, dtype=np.complex128))
+    for band in superposed.bands():
+        trial = equations.Iterate(superposed.on(band), np.ones(log_var[band].shape, dtype=np.complex128))
         covariance = trial.covariance()
         log_var[band] = equations.log_variance(covariance, trial.f, reference)
         left, right = trial.sides(drifted[band])

@@ -7,12 +7,12 @@ from scipy.cluster import hierarchy
 from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 from scipy.spatial.distance import squareform
 
-from testbed.model.arrays import Index, Mask, Real
-from testbed.model.errors import LabError
-from testbed.model.lab import Lab
+from testbed.config.lab import Lab
+from testbed.core.arrays import Index, Mask, Real
+from testbed.core.errors import LabError
 from testbed.plan import grouping
-from testbed.plan.casts import Cast, in_turn, multiplexed
 from testbed.plan.site import Site
+from testbed.plan.sounding_steps import SoundingStep, in_turn, multiplexed
 
 # On a square grid this takes in the diagonal neighbours, as Vieira et al. do, and no more.
 _NEIGHBOUR_DB = 5.0
@@ -32,28 +32,28 @@ class _Step:
     bearable: Real
 
 
-def _packed(lab: Lab, site: Site, exchanges: list[list[Cast]]) -> list[Cast]:
+def _packed(lab: Lab, site: Site, exchanges: list[list[SoundingStep]]) -> list[SoundingStep]:
     """Each exchange, a run of casts, at the first steps where it neither spoils nor is spoiled by those there."""
     ratio = 10 ** ((_REUSE_DB if lab.reuse_db is None else lab.reuse_db) / 10)
     steps: list[_Step] = []
-    placed: list[Cast] = []
+    placed: list[SoundingStep] = []
     for exchange in exchanges:
-        alone = [_alone(cast, site, ratio) for cast in exchange]
+        alone = [_alone(sounding_step, site, ratio) for sounding_step in exchange]
         first = next(
             at for at in range(0, len(steps) + 1, len(exchange)) if all(map(_agree, steps[at : at + len(alone)], alone))
         )
-        for at, (cast, new) in enumerate(zip(exchange, alone, strict=True), first):
-            placed.append(replace(cast, step=at))
+        for at, (sounding_step, new) in enumerate(zip(exchange, alone, strict=True), first):
+            placed.append(replace(sounding_step, step=at))
             if at == len(steps):
                 steps.append(new)
             else:
                 old = steps[at]
                 steps[at] = _Step(old.busy | new.busy, old.heard + new.heard, np.minimum(old.bearable, new.bearable))
-    return sorted(placed, key=lambda cast: cast.step)
+    return sorted(placed, key=lambda sounding_step: sounding_step.step)
 
 
-def _alone(cast: Cast, site: Site, ratio: float) -> _Step:
-    senders, listeners = [port.antenna for port in cast.ports], list(cast.listeners)
+def _alone(sounding_step: SoundingStep, site: Site, ratio: float) -> _Step:
+    senders, listeners = [port.antenna for port in sounding_step.ports], list(sounding_step.listeners)
     heard, bearable = site.snr[:, senders].sum(axis=1), np.full(len(site.radio), np.inf)
     heard[listeners] = 0
     bearable[listeners] = np.maximum(site.snr[np.ix_(listeners, senders)].sum(axis=1) / ratio, _HARMLESS)
@@ -65,7 +65,7 @@ def _agree(old: _Step, new: _Step) -> bool:
     return bool(quiet.all() and not (old.busy & new.busy).any())
 
 
-def neighbours(lab: Lab, site: Site) -> list[Cast]:
+def neighbours(lab: Lab, site: Site) -> list[SoundingStep]:
     """Only the links that are nearly as strong as the weakest hop of the best path between their ends."""
     if site.source == "multipath" and not lab.is_simulated:
         raise LabError(("scheme",), "To know the neighbours, give every radio a position_m, or give measured_links.")
@@ -73,8 +73,8 @@ def neighbours(lab: Lab, site: Site) -> list[Cast]:
     bottleneck = squareform(hierarchy.cophenet(hierarchy.linkage(squareform(loss, checks=False), "single")))
     margin = 10 ** ((_NEIGHBOUR_DB if lab.neighbour_db is None else lab.neighbour_db) / 10)
     near = loss <= margin * bottleneck
-    casts = [multiplexed([sender], np.flatnonzero(row), site.radio, 0) for sender, row in enumerate(near)]
-    return _packed(lab, site, [[cast] for cast in casts])
+    sounding_steps = [multiplexed([sender], np.flatnonzero(row), site.radio, 0) for sender, row in enumerate(near)]
+    return _packed(lab, site, [[sounding_step] for sounding_step in sounding_steps])
 
 
 def _clustered(site: Site, antennas: Index, most: int) -> list[Index]:
@@ -111,7 +111,7 @@ def _ties(site: Site, parts: list[Index], most: int) -> list[Index]:
     return ties
 
 
-def clusters(lab: Lab, site: Site) -> list[Cast]:
+def clusters(lab: Lab, site: Site) -> list[SoundingStep]:
     """Two groups in each cluster, and then two more that tie the clusters together (Cao et al.)."""
     most = lab.cluster_antennas or _CLUSTER_ANTENNAS
     parts = _clustered(site, np.arange(len(site.radio)), most)

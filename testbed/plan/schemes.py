@@ -4,16 +4,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from testbed.model.errors import LabError
-from testbed.model.lab import SCHEMES_WITH_USERS, Lab
+from testbed.config.lab import SCHEMES_WITH_USERS, Lab
+from testbed.core.errors import LabError
 from testbed.plan import assisted, grouping, reuse, simultaneous
-from testbed.plan.casts import Cast, in_turn, multiplexed
 from testbed.plan.site import Site
+from testbed.plan.sounding_steps import SoundingStep, in_turn, multiplexed
 
 _MOST_PAIRED_ANTENNAS = 128
 
 
-def grouped(lab: Lab, site: Site) -> list[Cast]:
+def grouped(lab: Lab, site: Site) -> list[SoundingStep]:
     """Groups sound each other on orthogonal pilots. Two groups of whole radios are Cao et al.'s scheme."""
     if isinstance(lab.groups, tuple):
         return in_turn(grouping.named(lab, lab.groups), site.radio)
@@ -26,12 +26,12 @@ def grouped(lab: Lab, site: Site) -> list[Cast]:
     return in_turn(grouping.split(lab, site, grouping.checked_count(lab, lab.groups or 2)), site.radio)
 
 
-def round_robin(lab: Lab, site: Site) -> list[Cast]:
+def round_robin(lab: Lab, site: Site) -> list[SoundingStep]:
     """One antenna sends on every subcarrier while all the others listen (Rogalin et al.)."""
     return in_turn(np.arange(len(site.radio)), site.radio)
 
 
-def star(lab: Lab, site: Site) -> list[Cast]:
+def star(lab: Lab, site: Site) -> list[SoundingStep]:
     """The reference sends to all, and then each sends to the reference (Argos)."""
     reference = lab.method().reference
     others = [antenna for antenna in range(len(site.radio)) if antenna != reference]
@@ -39,7 +39,7 @@ def star(lab: Lab, site: Site) -> list[Cast]:
     return [multiplexed([reference], others, site.radio, 0), *back]
 
 
-def loop(lab: Lab, site: Site) -> list[Cast]:
+def loop(lab: Lab, site: Site) -> list[SoundingStep]:
     """The reference and one other at a time, there and back, as switches would join them (Petermann et al.)."""
     reference = lab.method().reference
     others = [antenna for antenna in range(len(site.radio)) if antenna != reference]
@@ -47,13 +47,13 @@ def loop(lab: Lab, site: Site) -> list[Cast]:
     return [multiplexed([sender], [listener], site.radio, step) for step, (sender, listener) in enumerate(ends)]
 
 
-def daisy_chain(lab: Lab, site: Site) -> list[Cast]:
+def daisy_chain(lab: Lab, site: Site) -> list[SoundingStep]:
     """Each antenna sends to the one before it and the one after it in the list."""
     everyone = range(len(site.radio))
     return [multiplexed([a], [b for b in (a - 1, a + 1) if b in everyone], site.radio, a) for a in everyone]
 
 
-def pairs(lab: Lab, site: Site) -> list[Cast]:
+def pairs(lab: Lab, site: Site) -> list[SoundingStep]:
     """One pair a round, there and back (Jiang et al., section VII). Those next in the list go first."""
     if (antennas := len(site.radio)) > _MOST_PAIRED_ANTENNAS:
         raise LabError(
@@ -68,7 +68,7 @@ def pairs(lab: Lab, site: Site) -> list[Cast]:
     ]
 
 
-def tracking(lab: Lab, site: Site) -> list[Cast]:
+def tracking(lab: Lab, site: Site) -> list[SoundingStep]:
     """The first antennas of the radios, in two groups."""
     if len(lab.radios) < 2 or lab.scheme in ("pairs", "loop", *SCHEMES_WITH_USERS):
         raise LabError(
@@ -78,7 +78,7 @@ def tracking(lab: Lab, site: Site) -> list[Cast]:
     return in_turn(grouping.split(lab.with_scheme("grouped"), site, 2, first), site.radio)
 
 
-SCHEMES: dict[str, Callable[[Lab, Site], list[Cast]]] = {
+SCHEMES: dict[str, Callable[[Lab, Site], list[SoundingStep]]] = {
     "grouped": grouped,
     "round-robin": round_robin,
     "star": star,
@@ -87,6 +87,6 @@ SCHEMES: dict[str, Callable[[Lab, Site], list[Cast]]] = {
     "neighbours": reuse.neighbours,
     "clusters": reuse.clusters,
     "loop": loop,
-    **dict.fromkeys(SCHEMES_WITH_USERS, assisted.casts),
+    **dict.fromkeys(SCHEMES_WITH_USERS, assisted.sounding_steps),
     **simultaneous.SCHEMES,
 }

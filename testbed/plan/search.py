@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from testbed.model.arrays import Index, Real
+from testbed.core.arrays import Index, Real
 
 # [split, member] of group numbers, to each split's cost.
 Cost = Callable[[Index], Real]

@@ -4,13 +4,13 @@ import math
 
 import numpy as np
 
-from testbed.model.arrays import Index
-from testbed.model.errors import LabError
-from testbed.model.lab import Lab
-from testbed.model.schedule import Port
+from testbed.config.lab import Lab
+from testbed.core.arrays import Index
+from testbed.core.errors import LabError
+from testbed.core.schedule import Port
 from testbed.plan import grouping
-from testbed.plan.casts import Cast
 from testbed.plan.site import Site
+from testbed.plan.sounding_steps import SoundingStep
 
 _MOST_ANTENNAS = 256
 
@@ -30,22 +30,24 @@ def _placed(lab: Lab, site: Site, in_order: Index) -> Index:
     return grouping.interleaved(site.distance, in_order[np.argsort(place_in_group, kind="stable")])
 
 
-def _casts(group: Index, uses: tuple[int, ...], scrambled: bool = True) -> list[Cast]:
+def _sounding_steps(group: Index, uses: tuple[int, ...], scrambled: bool = True) -> list[SoundingStep]:
     """A group's uses are columns of a DFT, so they are orthogonal; a random phase keeps each from being a beam."""
     if len(group) > _MOST_ANTENNAS:
         raise LabError(("scheme",), f"This scheme takes at most {_MOST_ANTENNAS} antennas. Use scheme: clusters.")
     phase_rad = np.random.default_rng(0).uniform(-np.pi, np.pi, len(group)) * scrambled
-    casts: list[Cast] = []
+    sounding_steps: list[SoundingStep] = []
     for own, count in enumerate(uses):
         senders = np.flatnonzero(group == own)
         for use in range(min(count, len(senders))):
-            turned_rad = phase_rad[senders] + 2 * np.pi * use * np.arange(len(senders)) / len(senders)
-            ports = (Port(int(antenna), 0, 0, float(rad)) for antenna, rad in zip(senders, turned_rad, strict=True))
-            casts.append(Cast(tuple(ports), tuple(np.flatnonzero(group != own).tolist()), len(casts)))
-    return casts
+            phase_step_rad = phase_rad[senders] + 2 * np.pi * use * np.arange(len(senders)) / len(senders)
+            ports = (Port(int(antenna), 0, 0, float(rad)) for antenna, rad in zip(senders, phase_step_rad, strict=True))
+            sounding_steps.append(
+                SoundingStep(tuple(ports), tuple(np.flatnonzero(group != own).tolist()), len(sounding_steps))
+            )
+    return sounding_steps
 
 
-def general(lab: Lab, site: Site) -> list[Cast]:
+def general(lab: Lab, site: Site) -> list[SoundingStep]:
     """Any groups, each with any number of uses. By default the fewest equal groups, with one use each."""
     antennas = len(site.radio)
     if isinstance(lab.groups, tuple):
@@ -56,15 +58,15 @@ def general(lab: Lab, site: Site) -> list[Cast]:
     count, uses = int(group.max()) + 1, lab.pilots or (1,)
     if len(uses) not in (1, count):
         raise LabError(("pilots",), f"There are {count} groups. Give one number for all, or one for each.")
-    return _casts(group, uses * (count // len(uses)))
+    return _sounding_steps(group, uses * (count // len(uses)))
 
 
-def avalanche(lab: Lab, site: Site) -> list[Cast]:
+def avalanche(lab: Lab, site: Site) -> list[SoundingStep]:
     """Groups of 1, 1, 2, 3 and so on, so that each can be solved from those before it."""
     antennas = len(site.radio)
     count = fewest_groups(antennas)
     in_order = np.repeat(np.arange(count), np.maximum(np.arange(count), 1))[:antennas]
-    return _casts(_placed(lab, site, in_order), (1,) * count, scrambled=False)
+    return _sounding_steps(_placed(lab, site, in_order), (1,) * count, scrambled=False)
 
 
 SCHEMES = {"fast": general, "avalanche": avalanche, "simultaneous": general}

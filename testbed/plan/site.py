@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from testbed.model.arrays import Index, Real, divide
-from testbed.model.lab import Lab
-from testbed.model.measured_links import MeasuredLinks
-from testbed.model.schedule import Numerology
+from testbed.config.lab import Lab
+from testbed.core.arrays import Index, Real, divide
+from testbed.core.measured_links import MeasuredLinks
+from testbed.core.schedule import Numerology
 from testbed_drivers.sim.propagation import PATH_LOSS_EXPONENT, SPEED_OF_LIGHT_M_S, expected_gains
 
 _COUPLED_WAVELENGTHS = 2.0

@@ -4,8 +4,8 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from testbed.model.finding import verdict
-from testbed.model.verification import Figures
+from testbed.core.finding import verdict
+from testbed.core.verification import Figures
 from testbed.views import terminal
 
 HEADINGS = ("steered by", "beam gain dB", "null depth dB", "EVM %", "bit errors", "bit/s/Hz")

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from testbed.model.arrays import Real
-from testbed.model.verification import Verification
+from testbed.core.arrays import Real
+from testbed.core.verification import Verification
 from testbed.views.beams_table import LABELS
 from testbed.views.curves import MOST_LINES, Curves, short, ticks
 

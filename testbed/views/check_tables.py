@@ -9,7 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from testbed.assess.survey import Check, Survey
+from testbed.diagnostics.survey import Check, Survey
 from testbed.views.terminal import COLOURS, number, say
 from testbed.views.text import printable
 
@@ -17,7 +17,7 @@ _NARROWEST = 110
 
 
 def show_links(survey: Survey) -> None:
-    names = survey.session.antenna
+    names = survey.run_config.antenna
     _, sending_s, receiving_s = survey.chain_delays_s()
     say("Delay of each chain in ns, and SNR in dB at each antenna (rows) from each antenna (columns):")
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)

@@ -6,9 +6,9 @@ from typing import Self
 
 import numpy as np
 
-from testbed.assess.solution import phase_error_deg
-from testbed.model.arrays import Index, Real, power
-from testbed.model.calibration import Calibration
+from testbed.core.arrays import Index, Real, power
+from testbed.core.calibration import Calibration
+from testbed.estimators.solution import phase_error_deg
 
 MOST_LINES = 8
 _DB_PER_NEPER = 20 / np.log(10)

@@ -14,10 +14,10 @@ from bokeh.models.annotations import ColorBar
 from bokeh.models.widgets import Div
 from bokeh.plotting import figure
 
-from testbed.live.glimpses import Sight
-from testbed.model.arrays import Real
-from testbed.model.calibration import Calibration
-from testbed.model.finding import verdict
+from testbed.bus.telemetry import TelemetrySnapshot
+from testbed.core.arrays import Real
+from testbed.core.calibration import Calibration
+from testbed.core.finding import verdict
 from testbed.views import markup
 from testbed.views.curves import Curves, radio_phases_deg, short, ticks
 
@@ -32,43 +32,43 @@ _FREQUENCY, _TIME = "offset from the carrier (MHz)", "seconds watched"
 class Story:
     """What has been seen of the present run. `points` have a time, the median and worst latency, and two counts."""
 
-    sight: Sight | None = None
+    snapshot: TelemetrySnapshot | None = None
     heard_s: float = 0.0
     began_s: float = 0.0
     first: Calibration | None = None
     points: deque[tuple[float, ...]] = field(default_factory=lambda: deque(maxlen=_KEPT_POINTS))
     phases_deg: deque[tuple[float, dict[str, float]]] = field(default_factory=lambda: deque(maxlen=_KEPT_POINTS))
 
-    def add(self, sight: Sight) -> None:
-        self.heard_s = sight.glimpse.sent_s
-        if self.sight is None or self.sight.run != sight.run:
+    def add(self, snapshot: TelemetrySnapshot) -> None:
+        self.heard_s = snapshot.update.sent_s
+        if self.snapshot is None or self.snapshot.run != snapshot.run:
             self.began_s, self.first = self.heard_s, None
             self.points.clear()
             self.phases_deg.clear()
-        self.sight, glimpse, since_s = sight, sight.glimpse, self.heard_s - self.began_s
-        self.points.append((since_s, *(glimpse.latency_ms or (np.nan, np.nan)), glimpse.discarded, glimpse.skipped))
-        if sight.calibration is not None and sight.calibration.status != "fail":
-            self.first = self.first or sight.calibration
-            self.phases_deg.append((since_s, radio_phases_deg(sight.calibration, self.first)))
+        self.snapshot, update, since_s = snapshot, snapshot.update, self.heard_s - self.began_s
+        self.points.append((since_s, *(update.latency_ms or (np.nan, np.nan)), update.discarded, update.skipped))
+        if snapshot.calibration is not None and snapshot.calibration.status != "fail":
+            self.first = self.first or snapshot.calibration
+            self.phases_deg.append((since_s, radio_phases_deg(snapshot.calibration, self.first)))
 
     def headline(self) -> str:
-        if self.sight is None:
+        if self.snapshot is None:
             return markup.verdict("waiting", ["Start `testbed run` on this host, as the same user."])
-        glimpse, calibration, quiet_s = self.sight.glimpse, self.sight.calibration, time.monotonic() - self.heard_s
-        findings = [*(calibration.findings if calibration else ()), *glimpse.findings]
-        status: str = verdict(findings) if calibration or glimpse.ended else "waiting"
+        update, calibration, quiet_s = self.snapshot.update, self.snapshot.calibration, time.monotonic() - self.heard_s
+        findings = [*(calibration.findings if calibration else ()), *update.findings]
+        status: str = verdict(findings) if calibration or update.ended else "waiting"
         facts = [
-            f"{glimpse.used} of {glimpse.seen} rounds used",
-            f"{glimpse.discarded} lost",
-            f"{glimpse.skipped} skipped",
+            f"{update.used} of {update.seen} rounds used",
+            f"{update.discarded} lost",
+            f"{update.skipped} skipped",
         ]
-        facts += [f"latency {glimpse.latency_ms[0]:.1f} ms"] if glimpse.latency_ms else []
+        facts += [f"latency {update.latency_ms[0]:.1f} ms"] if update.latency_ms else []
         facts += markup.facts_of(calibration) if calibration else []
         # An old verdict must not pass for the present one.
-        if glimpse.ended or quiet_s > glimpse.patience_s:
+        if update.ended or quiet_s > update.timeout_s:
             facts.insert(0, f"the last verdict, {quiet_s:.0f} s ago, was {status}")
-            status = "ended" if glimpse.ended else "silent"
-        return f"<p>{markup.text(glimpse.folder)}</p>{markup.verdict(status, facts)}{markup.findings(findings)}"
+            status = "ended" if update.ended else "silent"
+        return f"<p>{markup.text(update.folder)}</p>{markup.verdict(status, facts)}{markup.findings(findings)}"
 
 
 def _plot(title: str, x_label: str, height: int = 280) -> Any:
@@ -139,7 +139,7 @@ class _Lines:
 class Page:
     def __init__(self, document: Document, story: Story) -> None:
         self._story = story
-        self._drawn: Sight | None = None
+        self._drawn: TelemetrySnapshot | None = None
         self._head = Div(
             disable_math=True, sizing_mode="stretch_width", stylesheets=[markup.STYLE + ".bk-clearfix { width: 100%; }"]
         )
@@ -172,15 +172,15 @@ class Page:
     def draw(self) -> None:
         story = self._story
         self._head.text = story.headline()
-        if (sight := story.sight) is None or sight is self._drawn:
+        if (snapshot := story.snapshot) is None or snapshot is self._drawn:
             return
-        self._drawn, points = sight, np.array(story.points).T
+        self._drawn, points = snapshot, np.array(story.points).T
         self._latency.show(points[0], points[1:3], ("median", "worst"))
         self._lost.show(points[0], points[3:], ("lost", "skipped"))
         if story.phases_deg:
             times_s, each = zip(*story.phases_deg, strict=True)
             self._drift.show(np.array(times_s), np.array([list(one.values()) for one in each]).T, list(each[0]))
-        if (calibration := sight.calibration) is None:
+        if (calibration := snapshot.calibration) is None:
             return
         curves, names = Curves.of(calibration), calibration.antenna
         shown = [names[antenna] for antenna in curves.shown]
@@ -188,6 +188,6 @@ class Page:
         self._phase.show(curves.megahertz, curves.phase_deg[curves.shown], shown, 2 * curves.sigma_deg[curves.shown])
         self._bars.data = {"x": np.arange(len(names)), "top": curves.error_deg}
         _named(self._errors.xaxis[0], names)
-        if sight.links is not None:
-            for matrix, values_db in zip((self._snr, self._residual), sight.links.matrices_db(), strict=True):
+        if snapshot.links is not None:
+            for matrix, values_db in zip((self._snr, self._residual), snapshot.links.matrices_db(), strict=True):
                 matrix.show(values_db, names)

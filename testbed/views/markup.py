@@ -5,8 +5,8 @@ from html import escape
 
 import numpy as np
 
-from testbed.model.calibration import Calibration
-from testbed.model.finding import Finding
+from testbed.core.calibration import Calibration
+from testbed.core.finding import Finding
 from testbed.views.text import printable
 
 _MOST_NAMES = 12

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from testbed.model.files import replacing
-from testbed.model.results import Curve, Panel
+from testbed.core.files import replacing
+from testbed.core.results import Curve, Panel
 from testbed.views.text import printable
 
 if TYPE_CHECKING:

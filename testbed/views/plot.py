@@ -4,9 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from testbed.model.arrays import Complex
-from testbed.model.calibration import Calibration
-from testbed.model.files import replacing
+from testbed.core.arrays import Complex
+from testbed.core.calibration import Calibration
+from testbed.core.files import replacing
 
 _COLOURS = 20
 

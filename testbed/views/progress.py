@@ -7,8 +7,8 @@ from typing import Self
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
-from testbed.model.session import Session
-from testbed.model.tally import Tally
+from testbed.core.run_config import RunConfig
+from testbed.core.run_stats import RunStats
 from testbed.views.text import printable
 
 _CONSOLE = Console(stderr=True, soft_wrap=True, markup=False, highlight=False, emoji=False)
@@ -46,11 +46,11 @@ class RoundProgress:
         if self._bar.live.is_started:
             self._bar.stop()
 
-    def begin(self, session: Session, *notes: str) -> None:
-        schedule = session.schedule
-        drivers = ", ".join(dict.fromkeys(settings.driver for settings in session.settings))
+    def begin(self, run_config: RunConfig, *notes: str) -> None:
+        schedule = run_config.schedule
+        drivers = ", ".join(dict.fromkeys(settings.driver for settings in run_config.settings))
         heading = (
-            f"{len(session.antenna)} antennas on {len(session.settings)} radios ({drivers}), "
+            f"{len(run_config.antenna)} antennas on {len(run_config.settings)} radios ({drivers}), "
             f"{schedule.numerology.subcarriers} subcarriers, {schedule.scheme}: "
             f"{schedule.air_time_s * 1e6:.1f} us on the air every "
             f"{schedule.period_s * 1e3:.4g} ms"
@@ -59,10 +59,10 @@ class RoundProgress:
             tell(line)
         self._bar.start()
 
-    def update(self, tally: Tally) -> None:
-        state: list[str] = [tally.last_verdict or "waiting"]
-        if tally.last_residual_db is not None:
-            state.append(f"residual {tally.last_residual_db:.1f} dB")
-        if tally.discarded:
-            state.append(f"{tally.discarded} discarded")
-        self._bar.update(self._task, completed=tally.seen, description=", ".join(state))
+    def update(self, run_stats: RunStats) -> None:
+        state: list[str] = [run_stats.last_verdict or "waiting"]
+        if run_stats.last_residual_db is not None:
+            state.append(f"residual {run_stats.last_residual_db:.1f} dB")
+        if run_stats.discarded:
+            state.append(f"{run_stats.discarded} discarded")
+        self._bar.update(self._task, completed=run_stats.seen, description=", ".join(state))

@@ -10,12 +10,12 @@ from datetime import UTC, datetime
 import numpy as np
 from matplotlib.figure import Figure
 
-from testbed.model.arrays import power
-from testbed.model.calibration import Calibration
-from testbed.model.finding import Finding, verdict
-from testbed.model.links import LinkHealth
-from testbed.model.schedule import Schedule
-from testbed.model.verification import Verification
+from testbed.core.arrays import power
+from testbed.core.calibration import Calibration
+from testbed.core.finding import Finding, verdict
+from testbed.core.links import LinkHealth
+from testbed.core.schedule import Schedule
+from testbed.core.verification import Verification
 from testbed.views import beams_table, charts, markup, terminal
 from testbed.views.curves import MOST_LINES, Curves, radio_phases_deg
 from testbed.views.slot import slot_figure

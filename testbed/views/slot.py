@@ -8,9 +8,9 @@ import numpy as np
 from rich.console import Console
 from rich.text import Text
 
-from testbed.model.arrays import Index
-from testbed.model.files import replacing
-from testbed.model.schedule import SYMBOLS_PER_SLOT, Schedule
+from testbed.core.arrays import Index
+from testbed.core.files import replacing
+from testbed.core.schedule import SYMBOLS_PER_SLOT, Schedule
 from testbed.views.text import printable
 
 _IDLE, _LISTENS, _SENDS = range(3)

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from testbed.model.results import Curve, Panel
-from testbed.model.sweep_rows import Trial, label, pooled, shown
+from testbed.core.results import Curve, Panel
+from testbed.core.sweep_rows import Trial, label, pooled, shown
 from testbed.views.panels import MOST_COLOURS, Percentages, Tinted, save_panels
 
 _LONGEST_LABEL = 48
 
 
-def _short(text: str) -> str:
+def _tracking_rounds(text: str) -> str:
     return text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL // 2]}...{text[-_LONGEST_LABEL // 2 :]}"
 
 
@@ -52,13 +52,13 @@ def save_sweep_plot(name: str, groups: Sequence[Sequence[Trial]], path: Path) ->
             (errors, "stated_error_deg", has_truth),
             (residuals, "residual_db", False),
         ):
-            curves.append(Tinted(_short(line), xs, _figures(rows, figure), dashed, colour=colour))
+            curves.append(Tinted(_tracking_rounds(line), xs, _figures(rows, figure), dashed, colour=colour))
             if not dashed:
                 crosses = _figures([trial for _, trial in failed], figure)
                 curves.append(Tinted("", [x for x, _ in failed], crosses, colour=colour, crosses=True))
         for verdicts, dashed in ((("fail", "error"), False), (("warn", "fail", "error"), True)):
             percent = [100 * sum(map(row.verdicts.__getitem__, verdicts)) / row.trials for row in rows]
-            shares.append(Tinted(_short(line), xs, percent, dashed, colour=colour))
+            shares.append(Tinted(_tracking_rounds(line), xs, percent, dashed, colour=colour))
 
     which = "True phase error; dashed, as stated" if has_truth else "Stated phase error"
     panels = [
@@ -67,7 +67,7 @@ def save_sweep_plot(name: str, groups: Sequence[Sequence[Trial]], path: Path) ->
         Percentages("Failed or gave an error; dashed, also warned", x_label, "share of trials (%)", shares),
     ]
     counts = ", ".join(f"{count} {verdict}" for verdict, count in pooled(trials).verdicts.items() if count)
-    title = f"{'Replays' if trials[0].recording else _short(name) + ', simulated'}: {counts}"
+    title = f"{'Replays' if trials[0].recording else _tracking_rounds(name) + ', simulated'}: {counts}"
     title += ". A cross is a trial that failed; on the upper edge, with no figure" * any(
         trial.verdict == "fail" for trial in trials
     )

@@ -10,7 +10,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from testbed.model.sweep_rows import Pooled, Settings, Trial, shown
+from testbed.core.sweep_rows import Pooled, Settings, Trial, shown
 from testbed.views import terminal
 from testbed.views.text import printable
 

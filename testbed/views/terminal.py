@@ -10,9 +10,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from testbed.model.arrays import Complex, Real
-from testbed.model.calibration import Calibration
-from testbed.model.finding import Finding
+from testbed.core.arrays import Complex, Real
+from testbed.core.calibration import Calibration
+from testbed.core.finding import Finding
 from testbed.views.text import printable
 
 COLOURS = {"pass": "green", "warn": "yellow", "fail": "red"}

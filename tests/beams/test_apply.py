@@ -12,9 +12,9 @@ from numpy.testing import assert_allclose
 from scipy.io import loadmat, savemat
 
 import testbed
-from testbed.studies.accuracy import applied_sir_db
-from testbed.workflows import apply as workflow
-from testbed.workflows.apply import Steering
+from testbed.commands import apply as workflow
+from testbed.commands.apply import Steering
+from testbed.experiments.accuracy import applied_sir_db
 from tests.support import SMALL_LAB, codes, command, gaussian, synthetic
 
 ZF = Steering("zf", 20)

@@ -8,11 +8,11 @@ import time
 import numpy as np
 import pytest
 
-from testbed.live.orders import open_order
-from testbed.live.rack import Rack
+from testbed.config.lab_file import read_lab
 from testbed.plan.planner import plan
-from testbed.store.lab.lab_file import read_lab
-from testbed.studies.labs import simulated_lab
+from testbed.runtime.orders import open_order
+from testbed.runtime.radio_group import RadioGroup
+from testbed.simulation.labs import simulated_lab
 from testbed_drivers.radio import PILOT_RMS, RadioError, StreamError
 from tests.support import NARROW, ROOT
 from tests.virtual import COMMON_CARRIER_HZ, RATE_HZ, virtual_radio, write_lab
@@ -55,10 +55,10 @@ def lab(request, tmp_path_factory):
 @pytest.fixture(scope="module")
 def radios(lab):
     own = [index for index, radio in enumerate(lab.radios) if radio.agent == lab.radios[0].agent]
-    with Rack(open_order(lab, plan(lab), own)) as rack:
-        rack.start(None)
-        yield rack.radios
-        for radio in rack.radios:
+    with RadioGroup(open_order(lab, plan(lab), own)) as radio_group:
+        radio_group.start(None)
+        yield radio_group.radios
+        for radio in radio_group.radios:
             radio.close()  # The rack closes each again, which must do no harm.
 
 

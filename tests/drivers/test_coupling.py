@@ -6,7 +6,7 @@ import pytest
 from scipy.special import sici
 
 import testbed
-from testbed.store.lab.lab_file import parse_lab
+from testbed.config.lab_file import parse_lab
 from testbed_drivers.sim.coupling import dipole_impedance_ohm, dipole_scattering
 
 LAB = """\

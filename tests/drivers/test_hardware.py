@@ -2,7 +2,7 @@
 
 import pytest
 
-from testbed.studies.labs import simulated_lab
+from testbed.simulation.labs import simulated_lab
 from testbed_drivers.hardware.config import Hardware, parse_args
 from testbed_drivers.hardware.uhd import check_daughterboard
 from testbed_drivers.radio import RadioError

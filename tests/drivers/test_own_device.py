@@ -6,7 +6,7 @@ import time
 import numpy as np
 import pytest
 
-from testbed.studies.labs import simulated_lab
+from testbed.simulation.labs import simulated_lab
 from testbed_drivers.hardware.device import Chunk, Traits
 from testbed_drivers.hardware.timed import open_timed
 from testbed_drivers.radio import StreamError

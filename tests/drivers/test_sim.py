@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from testbed.live.orders import open_order, program_of
-from testbed.live.rack import Rack
 from testbed.plan.planner import plan
-from testbed.studies.labs import simulated_lab
-from testbed.studies.truth import world_of
+from testbed.runtime.orders import open_order, program_of
+from testbed.runtime.radio_group import RadioGroup
+from testbed.simulation.labs import simulated_lab
+from testbed.simulation.truth import world_of
 from testbed_drivers.radio import PILOT_RMS, RadioError, StreamError, load_driver
 from testbed_drivers.sim.config import IMPAIRMENTS_OFF
 
@@ -43,11 +43,11 @@ def test_measured_snr_is_the_one_asked_for_at_any_array_size(scheme, radios, snr
         lab = simulated_lab(radios, 4, scheme=scheme, simulation={"snr_db": snr_db, "seed": seed})
         schedule = plan(lab)
         program, waveforms = program_of(schedule)
-        with Rack(open_order(lab, schedule)) as rack:
-            rack.queue(program, waveforms, 0)
-            loud = rack.collect()
-            rack.queue(type(program)(program.radios, (), program.captures), (), schedule.period_samples)
-            quiet = rack.collect()
+        with RadioGroup(open_order(lab, schedule)) as radio_group:
+            radio_group.queue(program, waveforms, 0)
+            loud = radio_group.collect()
+            radio_group.queue(type(program)(program.radios, (), program.captures), (), schedule.period_samples)
+            quiet = radio_group.collect()
         for turn in schedule.turns:
             for antenna in turn.listeners:
                 radio, channel = divmod(antenna, 4)

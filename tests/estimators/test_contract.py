@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
 import testbed
+from testbed.core.run_config import LINK_ESTIMATORS
 from testbed.estimators import BY_NAME
-from testbed.model.session import LINK_ESTIMATORS
-from testbed.studies.accuracy import two_group_errors_deg
+from testbed.experiments.accuracy import two_group_errors_deg
 from tests.support import phase_error_deg, synthetic
 
 each_estimator = pytest.mark.parametrize("estimator", LINK_ESTIMATORS)

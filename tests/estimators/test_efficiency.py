@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 
 import testbed
-from testbed.assess.solution import Solver
+from testbed.calibrate.solver import Solver
+from testbed.core.graph import Graph
+from testbed.core.links import Links
+from testbed.core.run_config import Method
 from testbed.estimators.bound import cramer_rao
 from testbed.estimators.sums import LinkSums
-from testbed.model.graph import Graph
-from testbed.model.links import Links
-from testbed.model.session import Method
-from testbed.studies.efficiency import excess_over_bound_db, smoothing
+from testbed.experiments.efficiency import excess_over_bound_db, smoothing
 from tests.support import gaussian, phase_error_deg, synthetic
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from testbed import InputError
-from testbed.model.extras import EXTRAS, missing_extra, require_extra
+from testbed.core.extras import EXTRAS, missing_extra, require_extra
 from tests.support import ROOT
 
 

@@ -6,10 +6,10 @@ import pytest
 
 from tests.support import ROOT
 
-PART = "from testbed.kernels.running import part\n@part\ndef inner(): return {}\n"
+PART = "from testbed.kernels.backend.compiler import part\n@part\ndef inner(): return {}\n"
 KERNEL = """
 from testbed.kernels.inner import inner
-from testbed.kernels.running import kernel
+from testbed.kernels.backend.compiler import kernel
 @kernel
 def outer(): return inner()
 print(outer(), outer.stats.cache_hits.total())

@@ -16,7 +16,7 @@ from importlib import metadata
 sys.path.insert(0, sys.argv[1])
 for point in metadata.distribution("ota-testbed").entry_points:
     point.load()
-from testbed.store.lab.lab_file import template
+from testbed.config.lab_file import template
 assert template("sim")
 print(*(module.__file__ for name, module in sys.modules.items() if name.startswith("testbed")), sep="\\n")
 """

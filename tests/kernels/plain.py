@@ -62,7 +62,7 @@ def ml(sums, f, reference, jitter=0.0, steps=40):
     return f, np.einsum("kaa->ak", inverse)
 
 
-def louder(misfit):
+def variance_inflation(misfit):
     sums, allowed = misfit.sums, 1.5 * misfit.sums.rounds
     samples = np.maximum(sums.rounds / sums.noise_span, 1)
     if misfit.difference.sum() > allowed.sum() or any(

@@ -6,15 +6,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from testbed.model.capture import Packed
-from testbed.model.schedule import Numerology
+from testbed.core.capture import Packed
+from testbed.core.schedule import Numerology
+from testbed.phy.channel_estimator import GAIN, ChannelEstimator, Channels
 from testbed.phy.delay_fit import Fit, filter_of
 from testbed.phy.grid import Grid
-from testbed.phy.reception import Reception
-from testbed.phy.separator import GAIN, Channels, Separator
+from testbed.phy.rx_window import RxWindow
 from testbed.phy.spectra import Spectra, Windows
-from testbed.studies.labs import simulated_lab
-from testbed.studies.simulate import captured_rounds
+from testbed.simulation.labs import simulated_lab
+from testbed.simulation.simulate import captured_rounds
 from tests.support import gaussian, python
 
 ODD = {"sample_rate_hz": 21e6, "ofdm": {"fft_size": 250, "subcarriers": 201, "prefix_samples": 30}}
@@ -40,23 +40,23 @@ def test_the_fft_is_numpys_and_gives_the_same_bits_from_words_as_from_samples(si
 )
 def test_separation(keys, step):
     radios = [{"name": f"r{n}", "driver": "sim", "antennas": count} for n, count in enumerate((6, 2, 1))]
-    ((session, round_),) = captured_rounds(simulated_lab(radios=radios, **keys), 1)
-    schedule, grid = session.schedule, Grid(session.schedule.numerology, step)
+    ((run_config, round_),) = captured_rounds(simulated_lab(radios=radios, **keys), 1)
+    schedule, grid = run_config.schedule, Grid(run_config.schedule.numerology, step)
     for turn in schedule.turns[:2]:
-        reception = Reception(schedule, turn, next(iter(schedule.listening_channels(turn))), 40, 0)
-        reception.acquire(round_.captures)
-        expected = reception.plain_channels(round_.captures)[..., grid.nodes]
+        rx_window = RxWindow(schedule, turn, next(iter(schedule.listening_channels(turn))), 40, 0)
+        rx_window.acquire(round_.captures)
+        expected = rx_window.plain_channels(round_.captures)[..., grid.nodes]
         rows = np.arange(expected[..., 0].size).reshape(expected.shape[:2])
         found = Channels.empty(rows.size, grid, all_heard=True)
-        assert Separator([reception], [rows], grid).separate(round_.captures, found) == []
+        assert ChannelEstimator([rx_window], [rows], grid).separate(round_.captures, found) == []
         assert_allclose(found.h[rows] / GAIN, expected, atol=2e-5 * abs(expected).max())
 
-        strands = reception._strands(round_.captures)
-        fits = {c: Fit(reception.combs[c], strands[c], window) for c, window in reception.windows.items()}
+        strands = rx_window._strands(round_.captures)
+        fits = {c: Fit(rx_window.combs[c], strands[c], window) for c, window in rx_window.windows.items()}
         typical = np.median([fit.residual / fit.spare_samples for fit in fits.values()], axis=0)
         variance = {}
         for c, fit in fits.items():
-            comb, window = reception.combs[c], reception.windows[c]
+            comb, window = rx_window.combs[c], rx_window.windows[c]
             gains = filter_of(comb, window.width, window.noise_ratio)
             noise = (fit.residual + 16 * typical) / (fit.spare_samples + 16)
             signal = np.maximum((abs(strands[c]) ** 2).sum(axis=(1, 2)) / comb.valid.sum() - noise, 0)
@@ -67,10 +67,12 @@ def test_separation(keys, step):
 
 OTHER_REGISTERS = """
 import numba
-from testbed.kernels import lanes, pilots, running
+from testbed.kernels.backend import simd
+from testbed.kernels import pilots
+from testbed.kernels.backend import compiler
 from tests.kernels import test_pilots
-other = {2: 4, 4: 2}[numba.njit(lambda: lanes.sums_at_once())()]
-pilots.sums_at_once = running.part(lambda: other)
+other = {2: 4, 4: 2}[numba.njit(lambda: simd.sums_at_once())()]
+pilots.sums_at_once = compiler.part(lambda: other)
 test_pilots.test_separation({}, 4)
 test_pilots.test_separation(test_pilots.ODD, 1)
 """

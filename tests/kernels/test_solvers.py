@@ -9,18 +9,18 @@ from numpy.testing import assert_allclose
 from scipy.sparse.csgraph import connected_components
 
 import testbed
+from testbed.core.arrays import divide
+from testbed.core.graph import Graph
+from testbed.core.links import Links
 from testbed.estimators import aml, tls
 from testbed.estimators.aml import _alternate
-from testbed.estimators.average import Radios
 from testbed.estimators.averaged_argos import averaged_argos
 from testbed.estimators.sums import LinkSums
 from testbed.estimators.tls import by_eigenvectors
 from testbed.estimators.weights import Weighted
 from testbed.kernels import averaging, judging, paths
 from testbed.kernels.kalman import radio_steps
-from testbed.model.arrays import divide
-from testbed.model.graph import Graph
-from testbed.model.links import Links
+from testbed.tracking.radio_graph import RadioGraph
 from tests.kernels import plain
 from tests.support import gaussian, synthetic
 
@@ -65,10 +65,10 @@ def test_sums(seed, dtype):
 @given(seeds, st.floats(0, 1))
 def test_merging(seed, fade):
     old, new = (LinkSums.from_links(random_links(seed, snr_db, gaps=True)[0]) for snr_db in (20, 30))
-    turn = np.exp(1j * np.arange(len(new.scale)))
-    merged = new.plus(old, fade, turn)
+    phasor = np.exp(1j * np.arange(len(new.scale)))
+    merged = new.plus(old, fade, phasor)
     assert_allclose(merged.energy, new.energy + fade * old.energy, rtol=1e-5)
-    assert_allclose(merged.cross, new.cross + fade * old.cross * turn[:, None], atol=1e-5 * merged.energy.max())
+    assert_allclose(merged.cross, new.cross + fade * old.cross * phasor[:, None], atol=1e-5 * merged.energy.max())
     assert_allclose(merged.scatter, plain.scatter(merged.energy, merged.noise, merged.cross), rtol=1e-3, atol=1e-3)
     assert_allclose(new.change_since(old), np.sum(new.cross * old.cross.conj(), axis=1), rtol=1e-4)
 
@@ -158,10 +158,10 @@ def test_radios_turns_are_found_however_large(seed):
     rng = np.random.default_rng(seed)
     graph = random_graph(rng)
     radio = np.arange(graph.antennas) // rng.integers(1, 4)
-    turn = np.exp(2j * np.pi * rng.random(radio.max() + 1))
-    change = 10 ** rng.uniform(0, 8, len(graph.first)) * turn[radio[graph.first]] / turn[radio[graph.second]]
-    found = Radios(graph, radio).turns(change)
-    assert_allclose(found / found[0], turn / turn[0], atol=1e-6)
+    phasor = np.exp(2j * np.pi * rng.random(radio.max() + 1))
+    change = 10 ** rng.uniform(0, 8, len(graph.first)) * phasor[radio[graph.first]] / phasor[radio[graph.second]]
+    found = RadioGraph(graph, radio).phasors(change)
+    assert_allclose(found / found[0], phasor / phasor[0], atol=1e-6)
 
 
 @given(seeds)
@@ -182,7 +182,7 @@ def test_judging(seed, error):
     misfit = Weighted(sums).misfit(truth * np.exp(1j * error * rng.standard_normal((len(truth), 1))))
     heard = rng.random(len(sums.scale)) < 0.8
     assert_allclose(misfit.residual, misfit.difference / misfit.strength)
-    assert misfit.louder() == pytest.approx(plain.louder(misfit))
+    assert misfit.variance_inflation() == pytest.approx(plain.variance_inflation(misfit))
     mean, excess = plain.held_out(misfit, sums.graph.pattern.leverage(misfit.weight, 0), heard)
     assert misfit.held_out(0, heard)[0] == (mean and pytest.approx(mean, rel=1e-5))
     assert_allclose(misfit.held_out(0, heard)[1], excess, rtol=1e-5, atol=1e-12)
@@ -213,10 +213,10 @@ def test_what_a_merge_changes(seed):
 @given(seeds)
 def test_radios_steps_are_against_the_anchors_and_skip_missing_antennas(seed):
     rng = np.random.default_rng(seed)
-    radio, turn_rad, step_rad = np.arange(8) // 2, rng.uniform(-1.5, 1.5, 4), np.empty(4)
+    radio, phase_shift_rad, step_rad = np.arange(8) // 2, rng.uniform(-1.5, 1.5, 4), np.empty(4)
     before = gaussian(rng, 8, 5).astype(np.complex64)
-    after = before * np.exp(1j * turn_rad[radio, None]).astype(np.complex64)
+    after = before * np.exp(1j * phase_shift_rad[radio, None]).astype(np.complex64)
     after[[0, 4, 5], 2] = np.nan
     largest = radio_steps(before, after, radio, 1, np.zeros(4, dtype=complex), step_rad)
-    assert_allclose(step_rad, (turn_rad - turn_rad[1]) * [1, np.nan, np.nan, 1], atol=1e-5)
+    assert_allclose(step_rad, (phase_shift_rad - phase_shift_rad[1]) * [1, np.nan, np.nan, 1], atol=1e-5)
     assert largest == np.nanmax(abs(step_rad))

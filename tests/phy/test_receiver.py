@@ -1,13 +1,13 @@
 import numpy as np
 import pytest
 
-from testbed.model.schedule import Numerology
+from testbed.core.schedule import Numerology
+from testbed.phy.channel_estimator import GAIN
 from testbed.phy.delay_fit import Comb, Fit, find_window
 from testbed.phy.receiver import Receiver
-from testbed.phy.separator import GAIN
-from testbed.studies.labs import simulated_lab
-from testbed.studies.simulate import captured_rounds
-from testbed.studies.truth import world_of
+from testbed.simulation.labs import simulated_lab
+from testbed.simulation.simulate import captured_rounds
+from testbed.simulation.truth import world_of
 from testbed_drivers.sim.config import IMPAIRMENTS_OFF
 from tests.support import gaussian
 
@@ -17,8 +17,8 @@ def receive(receiver, round_):
 
 
 def links_and_truth(lab):
-    ((session, round_),) = captured_rounds(lab, 1)
-    received = receive(Receiver(session.schedule, session.settings), round_)
+    ((run_config, round_),) = captured_rounds(lab, 1)
+    received = receive(Receiver(run_config.schedule, run_config.settings), round_)
     links = received.observed
     quiet = lab.model_copy(update={"simulation": lab.simulation.model_copy(update={"snr_db": 200})})
     h, _ = world_of(quiet).sound(received.grid.frequency_hz, 0.0, np.random.default_rng(0))
@@ -53,8 +53,8 @@ def test_true_delays_survive_whatever_the_timing(radios, antennas_each, timing):
 
 def test_timing_is_found_again_when_the_pilots_move():
     before, after = (simulated_lab(simulation=IMPAIRMENTS_OFF | {"latency_s": s}) for s in (1e-6, 2.3e-6))
-    ((session, first),), ((_, second),) = captured_rounds(before, 1), captured_rounds(after, 1)
-    receiver = Receiver(session.schedule, session.settings)
+    ((run_config, first),), ((_, second),) = captured_rounds(before, 1), captured_rounds(after, 1)
+    receiver = Receiver(run_config.schedule, run_config.settings)
     receive(receiver, first)
     _, truth = links_and_truth(after)
     moved = receive(receiver, second).observed.channel

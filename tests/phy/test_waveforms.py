@@ -12,7 +12,7 @@ from testbed.phy.ofdm import demodulate, modulate
 from testbed.phy.pilots import cars_burst, pilot_grid
 from testbed.plan.numerology import nr_numerology
 from testbed.plan.planner import plan
-from testbed.studies.labs import simulated_lab
+from testbed.simulation.labs import simulated_lab
 
 
 def vectors(path):

@@ -9,20 +9,20 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from testbed.assess.solution import phase_error_deg
-from testbed.model.errors import LabError
-from testbed.model.graph import Graph
-from testbed.model.lab import SCHEME_KEYS, SCHEMES_WITH_USERS
-from testbed.model.session import ESTIMATORS, why_unfit
-from testbed.pipeline import Pipeline
+from testbed.calibrate.pipeline import Pipeline
+from testbed.config.lab import SCHEME_KEYS, SCHEMES_WITH_USERS
+from testbed.core.errors import LabError
+from testbed.core.graph import Graph
+from testbed.core.run_config import ESTIMATORS, why_unfit
+from testbed.estimators.solution import phase_error_deg
 from testbed.plan.numerology import numerology_of
 from testbed.plan.planner import plan
 from testbed.plan.predict import predict
 from testbed.plan.schemes import SCHEMES
 from testbed.plan.site import site_of
-from testbed.studies.labs import simulated_lab
-from testbed.studies.simulate import captured_rounds
-from testbed.studies.truth import mean_phase_error_deg, phase_errors_deg, true_coefficient
+from testbed.simulation.labs import simulated_lab
+from testbed.simulation.simulate import captured_rounds
+from testbed.simulation.truth import mean_phase_error_deg, phase_errors_deg, true_coefficient
 from tests.support import NARROW, codes
 
 OF_THE_ARRAY = [name for name in SCHEME_KEYS if name not in SCHEMES_WITH_USERS]
@@ -48,9 +48,9 @@ def captured(case, **simulation):
     return lab, sessions[0], rounds
 
 
-def calibrate(session, rounds, **method):
-    session = msgspec.structs.replace(session, method=msgspec.structs.replace(session.method, **method))
-    pipeline = Pipeline(session)
+def calibrate(run_config, rounds, **method):
+    run_config = msgspec.structs.replace(run_config, method=msgspec.structs.replace(run_config.method, **method))
+    pipeline = Pipeline(run_config)
     return [pipeline.process(round_) for round_ in rounds][-1]
 
 
@@ -101,11 +101,11 @@ def test_any_schedule_is_half_duplex_connected_captured_and_within_its_period(co
 
 @each_case
 def test_every_estimator_that_fits_finds_the_truth_and_says_how_well(case):
-    lab, session, rounds = captured(case, snr_db=40, image_rejection_db=None)
-    fitting = [name for name in ESTIMATORS if why_unfit(name, session.schedule) is None]
+    lab, run_config, rounds = captured(case, snr_db=40, image_rejection_db=None)
+    fitting = [name for name in ESTIMATORS if why_unfit(name, run_config.schedule) is None]
     assert len(fitting) >= 4
     for estimator in fitting:
-        calibration = calibrate(session, rounds[: session.schedule.cycle_rounds], estimator=estimator)
+        calibration = calibrate(run_config, rounds[: run_config.schedule.cycle_rounds], estimator=estimator)
         error_deg = mean_phase_error_deg(calibration, true_coefficient(lab, calibration))
         assert calibration.estimator == estimator
         assert error_deg < 1.5
@@ -116,20 +116,20 @@ def test_every_estimator_that_fits_finds_the_truth_and_says_how_well(case):
 def test_the_verdict_the_error_bars_and_the_prediction_hold(case):
     true_deg, stated_deg = [], []
     for seed in range(2 if case == "pairs" else 6):
-        lab, session, rounds = captured(case, seed=seed)
-        calibration = calibrate(session, rounds)
+        lab, run_config, rounds = captured(case, seed=seed)
+        calibration = calibrate(run_config, rounds)
         assert list(codes(calibration.findings)) == ["unverified"] * (case in WITHOUT_LOOPS)
         true_deg.append(mean_phase_error_deg(calibration, true_coefficient(lab, calibration)))
         stated_deg.append(phase_error_deg(calibration.std / abs(calibration.coefficient))[1:].mean())
-    predicted_deg = predict(session.schedule, site_of(lab, numerology_of(lab), None), 0).mean_error_deg
+    predicted_deg = predict(run_config.schedule, site_of(lab, numerology_of(lab), None), 0).mean_error_deg
     assert np.mean(true_deg) == pytest.approx(np.mean(stated_deg), rel=0.35)
     assert np.mean(true_deg) == pytest.approx(predicted_deg, rel=0.35)
 
 
 @each_case
 def test_smoothing_and_another_reference(case):
-    lab, session, rounds = captured(case, seed=0)
-    calibration = calibrate(session, rounds, smooth="auto", reference=5)
+    lab, run_config, rounds = captured(case, seed=0)
+    calibration = calibrate(run_config, rounds, smooth="auto", reference=5)
     assert (calibration.reference, calibration.smooth, (calibration.coefficient[5] == 1).all()) == (5, "auto", True)
     assert mean_phase_error_deg(calibration, true_coefficient(lab, calibration)) < 1.5
 
@@ -137,9 +137,9 @@ def test_smoothing_and_another_reference(case):
 @each_case
 @pytest.mark.parametrize("antenna", [0, 5])
 def test_a_dead_receiver_is_named_and_no_wrong_coefficient_looks_right(case, antenna):
-    lab, session, rounds = captured(case, seed=0)
-    calibration = calibrate(session, changed(rounds, lambda captures: captures[antenna // 2][antenna % 2].fill(0)))
-    assert codes(calibration.findings)["dead-receiver"] == (session.antenna[antenna],)
+    lab, run_config, rounds = captured(case, seed=0)
+    calibration = calibrate(run_config, changed(rounds, lambda captures: captures[antenna // 2][antenna % 2].fill(0)))
+    assert codes(calibration.findings)["dead-receiver"] == (run_config.antenna[antenna],)
     assert np.isnan(calibration.coefficient[antenna]).all()
     wrong = phase_errors_deg(calibration, true_coefficient(lab, calibration)) > 10
     assert calibration.status == "fail" or not wrong.any()
@@ -150,22 +150,22 @@ def test_swapped_receive_cables_never_pass(case):
     def swap(captures):
         captures[1] = captures[1][::-1]
 
-    _, session, rounds = captured(case, seed=0)
-    assert calibrate(session, changed(rounds, swap)).status != "pass"
+    _, run_config, rounds = captured(case, seed=0)
+    assert calibrate(run_config, changed(rounds, swap)).status != "pass"
 
 
 @each_case
 @pytest.mark.parametrize("fault", [{"frequency_offset_hz": 150}, {"drift_deg": 150}, {"doppler_hz": 300}], ids=str)
 def test_a_world_that_moves_during_the_round_gives_no_wrong_pass(case, fault):
-    lab, session, rounds = captured(case, **fault)
-    calibration = calibrate(session, rounds)
+    lab, run_config, rounds = captured(case, **fault)
+    calibration = calibrate(run_config, rounds)
     assert calibration.status != "pass" or phase_errors_deg(calibration, true_coefficient(lab, calibration)).max() < 10
 
 
 @each_case
 def test_silence_is_unheard(case):
-    _, session, rounds = captured(case, seed=0)
-    calibration = calibrate(session, changed(rounds, lambda captures: [capture.fill(0) for capture in captures]))
+    _, run_config, rounds = captured(case, seed=0)
+    calibration = calibrate(run_config, changed(rounds, lambda captures: [capture.fill(0) for capture in captures]))
     assert (calibration.status, "unheard" in codes(calibration.findings)) == ("fail", True)
 
 

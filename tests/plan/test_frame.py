@@ -1,8 +1,8 @@
 import pytest
 
-from testbed.model.errors import LabError
+from testbed.core.errors import LabError
 from testbed.plan.planner import plan
-from testbed.studies.labs import simulated_lab
+from testbed.simulation.labs import simulated_lab
 
 FREE = {"fft_size": 256, "subcarriers": 192, "prefix_samples": 32}
 

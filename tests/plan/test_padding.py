@@ -4,8 +4,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from testbed.model.errors import LabError
-from testbed.model.lab import Lab
+from testbed.config.lab import Lab
+from testbed.core.errors import LabError
 from testbed.plan.planner import plan, plan_all_links, plan_with_users
 from tests.support import NARROW
 

@@ -5,16 +5,16 @@ import itertools
 import numpy as np
 import pytest
 
-from testbed.model.lab import Lab
+from testbed.config.lab import Lab
+from testbed.experiments.planning import grouping_errors_deg, random_site
 from testbed.plan.numerology import numerology_of
 from testbed.plan.planner import compare, plan
 from testbed.plan.predict import predict
 from testbed.plan.search import cheapest_split
 from testbed.plan.site import site_of
-from testbed.studies.labs import simulated_lab
-from testbed.studies.planning import grouping_errors_deg, random_site
-from testbed.studies.simulate import calibrations
-from testbed.studies.truth import mean_phase_error_deg, true_coefficient
+from testbed.simulation.labs import simulated_lab
+from testbed.simulation.simulate import calibrations
+from testbed.simulation.truth import mean_phase_error_deg, true_coefficient
 from tests.support import NARROW, codes
 
 PLANAR = {"channel": "planar", "drift_deg": 0}

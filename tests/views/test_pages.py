@@ -17,9 +17,9 @@ import zmq
 from playwright.sync_api import expect, sync_playwright
 
 import testbed
-from testbed.live.glimpses import Glimpses
-from testbed.model.graph import Graph
-from testbed.model.links import LinkHealth
+from testbed.bus.telemetry import TelemetryPublisher
+from testbed.core.graph import Graph
+from testbed.core.links import LinkHealth
 from testbed.views.report import Contents, page
 from tests.support import command, finish, sockets, started, synthetic, wait_until
 
@@ -139,13 +139,13 @@ def test_the_live_page_of_256_antennas_does_not_keep_an_old_verdict_up(browser, 
         tempfile.TemporaryDirectory(prefix="testbed-") as private,
         sockets() as new_socket,
     ):
-        glimpses, rounds = (
-            Glimpses(new_socket(zmq.PUB), f"ipc://{private}/watch", str(tmp_path), 0.01),
+        telemetry, rounds = (
+            TelemetryPublisher(new_socket(zmq.PUB), f"ipc://{private}/watch", str(tmp_path), 0.01),
             iter(range(10**6)),
         )
 
         def shows_it():
-            glimpses.note(next(rounds), (), *large, time.monotonic())
+            telemetry.note(next(rounds), (), *large, time.monotonic())
             return "255 of 256 antennas" in tab.locator(".verdict").inner_text()
 
         wait_until(shows_it)

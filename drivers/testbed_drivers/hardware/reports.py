@@ -30,8 +30,8 @@ class Reports:
         for channel, unanswered in self._unanswered.items():
             for _ in range(_MOST_REPORTS):
                 own = [burst for burst in unanswered if burst.round is round_]
-                patience_s = TRANSPORT_S if self._acknowledges else _UNACKNOWLEDGED_S
-                timeout_s = max(self._clock.seconds_until(own[-1].stop) + patience_s, _UNACKNOWLEDGED_S) if own else 0
+                grace_s = TRANSPORT_S if self._acknowledges else _UNACKNOWLEDGED_S
+                timeout_s = max(self._clock.seconds_until(own[-1].stop) + grace_s, _UNACKNOWLEDGED_S) if own else 0
                 if (report := self._device.report(channel, timeout_s)) is None:
                     break
                 self._settle(self._unanswered.get(channel if report.channel is None else report.channel, []), report)

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from testbed.core.arrays import Complex, Mask
 from testbed.estimators.assisted.sparse import Rows
-from testbed.model.arrays import Complex, Mask
 
 STEPS = 4
 

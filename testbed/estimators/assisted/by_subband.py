@@ -5,11 +5,11 @@ from itertools import islice
 
 import numpy as np
 
+from testbed.core.arrays import Complex, Index, Mask, Real, divide
+from testbed.core.run_config import Method
 from testbed.estimators.assisted.alternating import STEPS, alternating
 from testbed.estimators.assisted.smooth_matrix import Exchanges
 from testbed.estimators.assisted.total import Equations
-from testbed.model.arrays import Complex, Index, Mask, Real, divide
-from testbed.model.session import Method
 
 
 class BySubband:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from testbed.model.arrays import Complex, divide
+from testbed.core.arrays import Complex, divide
 
 
 def quantised(downlink: Complex, bits: int) -> Complex:

@@ -6,50 +6,50 @@ M becomes L M L. Its diagonal shows only 2 p, and the coupling between radios se
 
 import numpy as np
 
+from testbed.core.arrays import Complex, Index, power
 from testbed.estimators.assisted.smooth_matrix import Exchanges
-from testbed.model.arrays import Complex, Index, power
 
 _STEPS = 4
 
 
-def turned(links: Exchanges, turn: Complex) -> Exchanges:
-    """Links that L M L fits, as M does. `turn` is L's diagonal [antenna, round], or [node, antenna, round]."""
-    return Exchanges(links.uplink * turn[..., None], links.downlink / turn[..., None], links.place)
+def rotated(links: Exchanges, phasor: Complex) -> Exchanges:
+    """Links that L M L fits, as M does. `phasor` is L's diagonal [antenna, round], or [node, antenna, round]."""
+    return Exchanges(links.uplink * phasor[..., None], links.downlink / phasor[..., None], links.place)
 
 
-def refined_turns(links: Exchanges, matrix: Complex, radio: Index, turn: Complex) -> Complex:
-    """One step from `turn` [radio, round] towards those at which `matrix` [node, antenna, antenna] fits the links."""
-    moved = turned(links, turn[radio])
+def refined_phasors(links: Exchanges, matrix: Complex, radio: Index, phasor: Complex) -> Complex:
+    """One step from `phasor` [radio, round] towards those at which `matrix` [node, antenna, antenna] fits the links."""
+    moved = rotated(links, phasor[radio])
     predicted, factor = moved.compared(matrix)
-    left = np.zeros_like(turn)
+    left = np.zeros_like(phasor)
     np.add.at(left, radio, np.sum(factor * moved.downlink * predicted.conj(), axis=(0, 3)))
-    return turn * np.exp(0.5j * np.angle(left))
+    return phasor * np.exp(0.5j * np.angle(left))
 
 
-def found_turns(links: Exchanges, matrix: Complex, radio: Index, guess: Complex) -> Complex:
+def found_phasors(links: Exchanges, matrix: Complex, radio: Index, guess: Complex) -> Complex:
     """[radio, 1] for links of one round. Of two signs that fit alike, it takes the one nearer to `guess`."""
 
-    def settled(turn: Complex) -> Complex:
+    def settled(phasor: Complex) -> Complex:
         for _ in range(_STEPS):
-            turn = refined_turns(links, matrix, radio, turn)
-        return turn
+            phasor = refined_phasors(links, matrix, radio, phasor)
+        return phasor
 
-    def misfit(turn: Complex) -> float:
-        predicted, factor = (moved := turned(links, turn[radio])).compared(matrix)
+    def misfit(phasor: Complex) -> float:
+        predicted, factor = (moved := rotated(links, phasor[radio])).compared(matrix)
         return float(power(factor * moved.downlink - predicted).sum())
 
-    moved = turned(links, guess[radio])
+    moved = rotated(links, guess[radio])
     along = (np.arange(len(guess))[:, None] == radio) @ (moved.downlink * moved.compared(matrix)[0].conj())[:, :, 0]
     doubled = np.linalg.eigh(np.einsum("kru,ksu->rs", along, along.conj())).eigenvectors[:, -1:]
-    turn = settled(guess * np.exp(0.5j * np.angle(doubled * doubled[np.abs(doubled).argmax()].conj())))
+    phasor = settled(guess * np.exp(0.5j * np.angle(doubled * doubled[np.abs(doubled).argmax()].conj())))
     if not np.any(matrix[:, radio[:, None] != radio]):
-        return turn
+        return phasor
     # Radios couple most with the next in the list, so all those after one are flipped together too.
-    order = np.arange(len(turn))[:, None]
-    flips = [order == n for n in range(len(turn))] + [order >= n for n in range(2, len(turn) - 1)]
-    for _ in range(len(turn)):
-        best = min([turn, *(np.where(flip, -turn, turn) for flip in flips)], key=misfit)
-        if best is turn:
+    order = np.arange(len(phasor))[:, None]
+    flips = [order == n for n in range(len(phasor))] + [order >= n for n in range(2, len(phasor) - 1)]
+    for _ in range(len(phasor)):
+        best = min([phasor, *(np.where(flip, -phasor, phasor) for flip in flips)], key=misfit)
+        if best is phasor:
             break
-        turn = settled(best)
-    return turn
+        phasor = settled(best)
+    return phasor

@@ -16,8 +16,8 @@ from functools import cached_property
 import numpy as np
 from numpy.polynomial.legendre import legvander
 
+from testbed.core.arrays import Complex, Index, Mask, Real, divide, power
 from testbed.estimators.assisted.sparse import Neighbours, Rows
-from testbed.model.arrays import Complex, Index, Mask, Real, divide, power
 
 _MOST_STEPS, _SETTLED = 30, 1e-7
 _MOST_FOLDS = 4

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from testbed.model.arrays import Complex, Mask, Real
+from testbed.core.arrays import Complex, Mask, Real
 
 _RIDGE = 1e-7
 # Distances that differ by rounding count as one.

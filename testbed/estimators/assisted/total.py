@@ -7,7 +7,7 @@ makes E c smallest. It has one free complex scale.
 
 import numpy as np
 
-from testbed.model.arrays import Complex, Mask
+from testbed.core.arrays import Complex, Mask
 
 _CG_STEPS = 50
 _SETTLED = 1e-10

@@ -1,1 +1,0 @@
-"""How good a calibration is: residuals, error bars and findings. Private."""

@@ -1,0 +1,1 @@
+"""The ZeroMQ messages between the processes, and their transport, keys and subscribers. Private."""

@@ -1,0 +1,139 @@
+"""How a run is going, told four times a second on a socket of its own, for `testbed watch`.
+
+The worker does the same whether or not anyone listens, and a listener that falls behind only misses some.
+"""
+
+import os
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+import zmq
+
+from testbed.bus.messages import Telemetry, pack_calibration, unpack_calibration
+from testbed.bus.transport import Outbox, Reader, Socket, new_context, receive
+from testbed.core.calibration import Calibration
+from testbed.core.graph import Graph
+from testbed.core.links import LinkHealth
+from testbed.core.run_stats import RunStats
+
+# The socket in a run's private folder that `testbed watch` looks for.
+WATCH = "watch"
+_EVERY_S, _LEAST_TIMEOUT_S = 0.25, 3.0
+_SUBCARRIERS, _QUEUED = 96, 4
+
+
+class TelemetryPublisher:
+    """The worker's end. `socket` is a PUB socket."""
+
+    def __init__(self, socket: Socket, address: str, folder: str, period_s: float) -> None:
+        socket.setsockopt(zmq.SNDHWM, _QUEUED)
+        socket.bind(address)
+        self._outbox, self._folder, self._due_s = Outbox(socket), folder, 0.0
+        self._timeout_s = _LEAST_TIMEOUT_S + 2 * period_s
+        self._run_stats, self._latency_s = RunStats(), list[float]()
+        self._newest: Calibration | None = None
+        self._links: LinkHealth | None = None
+
+    def note(
+        self,
+        index: int,
+        faults: tuple[str, ...],
+        calibration: Calibration | None,
+        links: LinkHealth | None,
+        came_s: float,
+    ) -> None:
+        """A round that is done with. Its last capture came at `came_s`."""
+        now_s = time.monotonic()
+        if calibration is None:
+            self._run_stats.add(index, faults, None, None)
+        else:
+            self._run_stats.add(index, (), calibration.status, calibration.residual_db, calibration.findings)
+            self._newest, self._links = calibration, links or self._links
+            self._latency_s.append(now_s - came_s)
+        if now_s >= self._due_s:
+            self._due_s = now_s + _EVERY_S
+            self.tell(ended=False)
+
+    def tell(self, ended: bool) -> None:
+        run_stats, latency_s, self._latency_s = self._run_stats, sorted(self._latency_s), []
+        published, arrays = (
+            (None, ()) if self._newest is None else pack_calibration(0, self._newest._thinned(_SUBCARRIERS))
+        )
+        if (links := self._links) is not None:
+            ends = np.array([links.graph.first, links.graph.second], dtype=np.int32)
+            arrays += (ends, links.snr, np.zeros(ends.shape[1]) if links.residual is None else links.residual)
+        latency_ms = (latency_s[len(latency_s) // 2] * 1e3, latency_s[-1] * 1e3) if latency_s else None
+        counts = (run_stats.seen, run_stats.used, run_stats.discarded, run_stats.skipped)
+        findings = tuple(one for one in run_stats.findings() if ended or one.code != "no-rounds")
+        self._outbox.send(
+            Telemetry(self._folder, *counts, findings, latency_ms, published, ended, time.monotonic(), self._timeout_s),
+            arrays,
+        )
+
+
+@dataclass(frozen=True)
+class TelemetrySnapshot:
+    """A glimpse, unpacked. `run` tells one run from the next."""
+
+    run: str
+    update: Telemetry
+    calibration: Calibration | None
+    links: LinkHealth | None
+
+
+class TelemetrySubscriber:
+    """The watcher's end. It finds this user's runs on this host, and keeps to one until that ends or goes quiet."""
+
+    def __init__(self, folder: Path | None) -> None:
+        self._folder = folder and str(folder.resolve())
+        self._context, self._reader = new_context(), Reader(late_joiner=True)
+        self._sockets: dict[Path, Socket] = {}
+        self._followed: tuple[Path, float] | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._context.destroy(linger=0)
+
+    def _find_runs(self) -> None:
+        found = set()
+        for path in (
+            path for root in {tempfile.gettempdir(), "/tmp"} for path in Path(root).glob(f"testbed-*/{WATCH}")
+        ):
+            try:
+                found |= {path} if path.parent.stat().st_uid == os.getuid() else set()
+            except OSError:  # Its run has just ended.
+                continue
+        for path in self._sockets.keys() - found:
+            self._sockets.pop(path).close(linger=0)
+        for path in found - self._sockets.keys():
+            self._sockets[path] = socket = self._context.socket(zmq.SUB)
+            socket.subscribe(b"")
+            socket.connect(f"ipc://{path}")
+
+    def look(self) -> list[TelemetrySnapshot]:
+        """All that has come, without waiting. A run that has been quiet for too long gives way to another."""
+        sights = []
+        for path, socket in self._sockets.items():
+            while socket.poll(0):
+                message = self._reader.read(receive(socket))
+                if message is None or not isinstance(update := message.body, Telemetry):
+                    continue
+                is_free = self._followed is None or self._followed[0] == path or time.monotonic() > self._followed[1]
+                if not is_free or self._folder not in (None, update.folder):
+                    continue
+                self._followed = None if update.ended else (path, time.monotonic() + update.timeout_s)
+                calibration = links = None
+                if update.newest is not None:
+                    calibration = unpack_calibration(update.newest, message.arrays[:3])
+                    if message.arrays[3:]:
+                        ends, snr, residual = message.arrays[3:]
+                        links = LinkHealth(Graph(len(calibration.antenna), *ends), snr, residual)
+                sights.append(TelemetrySnapshot(str(path), update, calibration, links))
+        self._find_runs()
+        return sights

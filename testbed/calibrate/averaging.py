@@ -1,0 +1,75 @@
+"""A running average of link sums that follows the oscillators."""
+
+import numpy as np
+from msgspec.structs import replace
+
+from testbed.core.arrays import Complex, Real
+from testbed.estimators.sums import LinkSums
+from testbed.kernels import averaging
+from testbed.tracking.radio_graph import RadioGraph
+
+# Merging two consistent sets of rounds adds one noise variance of misfit. This many times that is a change.
+_CHANGED = 4.0
+_LEVEL_CHANGED = 8.0
+_LEAST_FRESH = 0.85
+
+
+class RunningSums:
+    """Averages about `depth` rounds, with the older ones turned to each radio's newest phase.
+
+    So all that is slow gains from every round, while each radio's phase is that of the last. When an antenna changes
+    in any other way, the average starts again.
+    """
+
+    def __init__(self, depth: int, radios: RadioGraph) -> None:
+        self._depth, self._radios = depth, radios
+        self._sums: LinkSums | None = None
+        self._weight = self._weight_squared = self._lasting = 0.0
+        self.rounds = 0
+        self.phasor: Complex | None = None
+
+    def add(self, new: LinkSums) -> LinkSums:
+        """The average with `new` in it. `phasor` [antenna] is then how far each one's radio has turned."""
+        old, self._sums, self.phasor = self._sums, new, None
+        fade, ends, space = 0.0, (new.graph.first, new.graph.second), np.empty((2, new.graph.antennas))
+        if old and _continues(old, new, space):
+            self.phasor = phasor = self._radios.phasors(new.change_since(old))[self._radios.radio]
+            fade = min(1.0, (self._depth - 1) / self._weight)
+            merged = new.plus(old, fade, phasor[ends[0]] * phasor[ends[1]].conj())
+            totals = (old.totals, new.totals, merged.totals)
+            worst, *clear = averaging.added_misfit(*ends, totals, fade, new.subcarriers, new.noise_span, space)
+            if worst > _CHANGED:
+                fade = 0.0
+            elif fade:
+                self._sums = merged
+                self._lasting += (_lasting_share(*clear) - self._lasting) / min(self.rounds, self._depth)
+        self._weight = 1 + fade * self._weight
+        self._weight_squared = 1 + fade**2 * self._weight_squared
+        self.rounds = self.rounds + 1 if fade else 1
+        return replace(self._sums, variance_scale=self._variance_scale())
+
+    def _variance_scale(self) -> float:
+        return (1 - self._lasting) * self._weight_squared / self._weight + self._lasting * self._weight
+
+    @property
+    def not_averaged(self) -> float:
+        """The share of the newest round's error in each radio's phase that the sums do not show."""
+        return max(1 - self._variance_scale() / self._weight, 0)
+
+
+def _continues(old: LinkSums, new: LinkSums, space: Real) -> bool:
+    """An antenna that has gone must not live on in the average, nor the links that joined two parts of the array."""
+    graph, before, after = new.graph, old.two_way_snr, new.two_way_snr
+    change, any_gone = averaging.level_change(graph.first, graph.second, before, after, space)
+    if not any_gone or not change <= _LEVEL_CHANGED:
+        return bool(change <= _LEVEL_CHANGED)
+    clear = before > averaging.CLEAR_SNR
+    return np.array_equal(graph.components(clear), graph.components(clear & ~averaging.has_gone(before, after)))
+
+
+def _lasting_share(added: float, samples: float) -> float:
+    """How much of the stated noise is the same in every round, as interference and mixers' images are.
+
+    Fresh noise adds about one variance of misfit to a merge, and what lasts adds none.
+    """
+    return min(max(1 - added * (1 + 3 / samples**0.5) / _LEAST_FRESH, 0), 1) if samples else 0.0

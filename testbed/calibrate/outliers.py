@@ -1,0 +1,102 @@
+"""Leaves out the few antennas that would spoil a calibration, so that the rest still get one."""
+
+import numpy as np
+from msgspec.structs import replace
+
+from testbed.calibrate.solver import Solver
+from testbed.core.arrays import Complex, Mask, Real, largest, median
+from testbed.core.finding import severity_over
+from testbed.core.run_config import Method
+from testbed.estimators.solution import Solution
+from testbed.estimators.sums import LinkSums
+
+_MOST_PASSES, _MOST_HEARINGS = 4, 8
+_CLEAR_SNR = 3.0
+# The reference is the user's choice, and gives way only to one that lowers the typical error by this factor.
+_BETTER_REFERENCE = 3.0
+# Under this excess an antenna still adds to a beam, and its error bars say how much.
+_HOPELESS = 10**-0.9
+# An antenna at fault spoils nearly all its links, and a healthy one only those to such antennas.
+_QUANTILE, _FEWEST_LINKS = 0.3, 3
+# In power: the margin by which an antenna is singled out, and by which leaving it out must help.
+_STANDS_OUT = 4.0
+
+
+class OutlierRejector:
+    """A solver for each pass, since each starts from its own last result."""
+
+    def __init__(self, method: Method, frequency_hz: Real) -> None:
+        self._method, self._frequency_hz = method, frequency_hz
+        self._limit = 10 ** (method.limits.non_reciprocity_db / 10)
+        self._solvers = [Solver(method, frequency_hz)]
+
+    def solve(self, sums: LinkSums, noise_known: bool = True, phasor: Complex | None = None) -> Solution:
+        """As `Solver.solve`. If leaving out fewer than half the antennas does not help, none is left out."""
+        whole = solution = self._solvers[0].solve(sums, noise_known, phasor)
+        graph, reference, solved = sums.graph, self._method.reference, 1
+        astray, faint = np.zeros(graph.antennas), np.zeros(graph.antennas, dtype=bool)
+
+        def without(antennas: Mask) -> Solution:
+            nonlocal solved
+            if (solved := solved + 1) > len(self._solvers):
+                self._solvers.append(Solver(self._method, self._frequency_hz))
+            rest = sums.only(~(antennas[graph.first] | antennas[graph.second]))
+            return self._solvers[solved - 1].solve(rest, noise_known, phasor, reference)
+
+        for _ in range(_MOST_PASSES):
+            if (level := self._astray(solution)) is not None:
+                astray += level
+            elif largest(error_deg := solution.phase_error_deg) <= self._method.limits.phase_error_deg:
+                break
+            else:
+                if not (sound := self._sound(solution))[solution.reference] and sound.any():
+                    wanted, reference = reference, int(sound.argmax())
+                    other = without((astray > 0) | faint)
+                    if median(other.phase_error_deg) * _BETTER_REFERENCE < median(error_deg):
+                        solution = other
+                        continue
+                    reference, sound[solution.reference] = wanted, True
+                if not (failing := ~sound & self._failing(error_deg)).any():
+                    break
+                faint |= failing
+            if np.count_nonzero((astray == 0) & ~faint) < _FEWEST_LINKS:
+                break
+            solution = without((astray > 0) | faint)
+
+        allowed = max(_HOPELESS, largest(astray) / _STANDS_OUT)
+        if solution is not whole and (not astray.any() or _worst(solution) <= allowed):
+            # A fit that some antennas spoil may blame a neighbour with them, so each gets a hearing among the healthy.
+            suspects = np.flatnonzero(astray)
+            for antenna in suspects[np.argsort(astray[suspects])] if 1 < len(suspects) <= _MOST_HEARINGS else ():
+                trial = without(((astray > 0) | faint) & (np.arange(graph.antennas) != antenna))
+                if trial.measurements[antenna] > 1.5 and _worst(trial) <= max(self._limit, 2 * _worst(solution)):
+                    solution, astray[antenna] = trial, 0
+            if 2 * np.count_nonzero(solution.measurements) > graph.antennas:
+                whole = replace(solution, snr=whole.snr, astray=astray, faint=faint)
+        del self._solvers[solved:]
+        return whole
+
+    def _astray(self, solution: Solution) -> Real | None:
+        """[antenna], how far from reciprocal the worst antennas are, and 0 for the others; None if none is."""
+        if largest(solution.excess) <= _HOPELESS:
+            return None
+        graph, heard = solution.misfit.sums.graph, solution.heard
+        level = graph.quantile(solution.excess, heard, _QUANTILE) * (graph.degree(heard) >= _FEWEST_LINKS)
+        return level * (level > max(_HOPELESS, level.max() / _STANDS_OUT)) if level.max() > _HOPELESS else None
+
+    def _sound(self, solution: Solution) -> Mask:
+        """[antenna], those whose links are worth not far less than is typical, and which are not in a part aside."""
+        calibrated, sums, weight = solution.measurements > 0, solution.misfit.sums, solution.misfit.weight
+        worth = sums.graph.total(weight, weight)
+        part = sums.graph.components(sums.two_way_snr > _CLEAR_SNR)
+        size = np.bincount(part)[part]
+        aside = (size < size.max()) & (2 * size.max() > np.count_nonzero(calibrated))
+        return calibrated & (worth * _STANDS_OUT >= median(worth[calibrated])) & ~aside
+
+    def _failing(self, error_deg: Real) -> Mask:
+        return np.array([severity_over(self._method.limits.phase_error_deg, error) == "fail" for error in error_deg])
+
+
+def _worst(solution: Solution) -> float:
+    """The excess of the worst antenna's typical link."""
+    return float(solution.misfit.sums.graph.median(solution.excess, solution.heard).max())

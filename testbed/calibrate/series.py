@@ -1,0 +1,144 @@
+"""Solves each round of a run, with what the rounds before it add."""
+
+import math
+from typing import Any, Protocol
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+from testbed.calibrate.averaging import RunningSums
+from testbed.calibrate.outliers import OutlierRejector
+from testbed.calibrate.solver import Solver
+from testbed.calibrate.superposed import solve_superposed
+from testbed.core.arrays import Index, Real, power, smallest
+from testbed.core.graph import Graph
+from testbed.core.links import Links
+from testbed.core.run_config import Method
+from testbed.core.schedule import Schedule
+from testbed.core.superposed_pilots import SuperposedPilots
+from testbed.estimators.solution import Solution
+from testbed.estimators.sums import LinkSums
+from testbed.tracking.common_rotation import rotation_between_hz
+from testbed.tracking.drift import Wander, takes_time, within_round_rad
+from testbed.tracking.radio_graph import RadioGraph
+
+_ROTATION_EVERY = 16
+
+
+class Solved(Struct, frozen=True):
+    """`rounds` went into it. `phase_var` [radio] is the variance of each radio's phase in the newest.
+
+    `phase_step_rad` is the most that any radio turned since the round before.
+    """
+
+    solution: Solution
+    graph: Graph
+    rounds: int
+    phase_var: Real
+    rotation_hz: float = 0.0
+    drift_known: bool = True
+    phase_step_rad: float = 0.0
+
+
+class Series(Protocol):
+    def add(self, observed: Any) -> Solved: ...
+
+
+def series_for(schedule: Schedule, method: Method, frequency_hz: Real) -> Series:
+    kind = _OfSuperposed if schedule.simultaneous else _OfCycle if schedule.cycle_rounds > 1 else _OfLinks
+    return kind(method, frequency_hz, np.array(schedule.antenna_radio))
+
+
+class _OfLinks:
+    def __init__(self, method: Method, frequency_hz: Real, radio: Index, measured: bool = True) -> None:
+        """Links that were not `measured`, but made up from coefficients, show no rotation and no fault."""
+        self._method, self._radio, self._rotates = method, radio, measured
+        self._solver = (OutlierRejector if measured else Solver)(method, frequency_hz)
+        self._rotation_hz = 0.0
+        self._before: tuple[Links, RadioGraph, RunningSums] | None = None
+
+    def add(self, links: Links) -> Solved:
+        graph, radio = links.graph, self._radio
+        if self._before is None:
+            previous, radios = None, RadioGraph(graph, radio)
+            average = RunningSums(self._method.average_rounds, radios)
+        else:
+            previous, radios, average = self._before
+        self._before = links, radios, average
+        # It comes of the radios' tuning, which does not change while the average goes on.
+        if previous and self._rotates and (average.rounds < 4 or average.rounds % _ROTATION_EVERY == 0):
+            self._rotation_hz = rotation_between_hz(previous, links)
+        newest = LinkSums.from_links(links.derotated(self._rotation_hz))
+        sums, phasor = average.add(newest), average.phasor
+        solution = self._solver.solve(sums, phasor=phasor if average.rounds > 1 else None)
+        reference = solution.reference
+
+        phase_var = radios.phase_variance(newest, reference)
+        variance = average.not_averaged * phase_var[radio]
+        if takes_time(links):
+            rate_rad_s = np.zeros(graph.antennas)
+            if previous and phasor is not None:
+                rate_rad_s = np.angle(phasor / phasor[reference]) / (links.link_time_s[0] - previous.link_time_s[0])
+            variance += within_round_rad(links, solution.misfit, rate_rad_s, radio, reference) ** 2
+        solution = solution.less_certain(np.sqrt(variance))
+        phase_step_rad = (
+            0.0
+            if phasor is None
+            else math.acos(max(min(smallest((phasor * phasor.item(reference).conjugate()).real), 1), -1))
+        )
+        return Solved(solution, graph, average.rounds, phase_var, self._rotation_hz, phase_step_rad=phase_step_rad)
+
+
+class _OfCycle:
+    """Each link's newest visit. An older one would add its drift, which is seldom less than the noise it saves."""
+
+    def __init__(self, method: Method, frequency_hz: Real, radio: Index) -> None:
+        self._solver, self._radio = OutlierRejector(method, frequency_hz), radio
+        self._wander: Wander | None = None
+
+    def add(self, links: Links) -> Solved:
+        sums = LinkSums.from_links(links)
+        self._wander = wander = self._wander or Wander(links.graph, self._radio)
+        wander.add(sums, links.link_time_s)
+        solution = self._solver.solve(sums)
+        solution = solution.less_certain(wander.std_rad(solution.reference))
+        unknown = np.zeros(self._radio.max() + 1)
+        return Solved(solution, links.graph, int(sums.present.sum()), unknown, drift_known=wander.is_known)
+
+
+class _OfSuperposed:
+    """Each round is solved by itself, and its coefficients are then averaged and smoothed as links are."""
+
+    def __init__(self, method: Method, frequency_hz: Real, radio: Index) -> None:
+        self._method = method
+        self._of_links = (replace(method, estimator="ml"), frequency_hz, radio)
+        self._anchor: int | None = None
+
+    def add(self, superposed: SuperposedPilots) -> Solved:
+        mixed = solve_superposed(superposed, self._method)
+        if mixed.anchor != self._anchor:
+            self._anchor = mixed.anchor
+            self._best, self._named = (_OfLinks(*self._of_links, measured=False) for _ in range(2))
+        solved = self._best.add(mixed.as_links(mixed.best))
+        best = solved.solution
+        coefficient = best.coefficient
+        if mixed.named is not mixed.best:
+            coefficient = self._named.add(mixed.as_links(mixed.named)).solution.coefficient
+        with np.errstate(invalid="ignore"):  # An antenna with no coefficient has NaN.
+            variance = np.maximum(best.relative_std**2, mixed.lasting_variance[:, None])
+            variance += power(np.log(coefficient / best.coefficient))
+        variance[best.reference] = 0
+        links = np.ones(len(best.heard))
+        solution = replace(
+            best,
+            coefficient=coefficient,
+            relative_std=np.sqrt(variance),
+            residual=mixed.residual * links,
+            fit_residual=mixed.residual * links,
+            held_out=None,
+            excess=mixed.excess * links,
+            measurements=np.isfinite(coefficient).any(axis=1).astype(np.float64),
+            unchecked=mixed.unchecked,
+        )
+        return replace(solved, solution=solution)

@@ -1,0 +1,148 @@
+"""Solves link sums with a named estimator, and measures the result.
+
+The data are judged by `ml` whichever estimator is named, so that a crude estimator's
+errors are not blamed on the radios. That fit is efficient, so any other estimate's squared error is the
+fit's variance plus its squared distance from the fit.
+"""
+
+import numpy as np
+
+from testbed.calibrate.jitter import BandJitter
+from testbed.calibrate.smoothing import Smoother, pooling_span
+from testbed.core.arrays import Complex, Mask, Real, every, power, smallest
+from testbed.core.graph import alike_subcarriers
+from testbed.core.run_config import Method
+from testbed.estimators import BY_NAME
+from testbed.estimators.aml import aml
+from testbed.estimators.misfit import Misfit
+from testbed.estimators.ml import Fit, ml, robust_fit
+from testbed.estimators.solution import Solution, root_sum_square
+from testbed.estimators.sums import LinkSums
+from testbed.estimators.weights import Weighted
+
+# This many values of links on subcarriers give the noise level to 1%.
+_ENOUGH_FOR_NOISE = 20_000
+# An SNR that passes every test below, on a single subcarrier.
+_PLAINLY_HEARD = 5.1
+
+
+def _screen(sums: LinkSums, reference: int, by_snr: bool, least_snr: float = 0) -> tuple[LinkSums, Mask, int]:
+    """Keep the largest connected part of the array: its sums, its heard links, and a reference in it."""
+    graph = sums.graph
+    heard = worth_using = sums.present
+    if by_snr:
+        if smallest(sums.two_way_snr) > _PLAINLY_HEARD and graph.is_connected:
+            return _without_gaps(sums, reference), heard, reference
+        # In deviations of noise alone, less an allowance for an error in its stated level.
+        clear = (sums.snr - 0.05) * np.sqrt(np.maximum(sums.rounds / sums.noise_span, 1))
+        # A faint link counts too, if both its antennas clearly send and clearly hear over all their links.
+        needed = 5 * np.sqrt(graph.degree(heard))
+        alive = (graph.total(clear[0], clear[1]) > needed) & (graph.total(clear[1], clear[0]) > needed)
+        heard = clear.min(axis=0) > np.where(alive[graph.first] & alive[graph.second], 2.5, 4)
+        worth_using = heard | ((clear.min(axis=0) > 0.5) & (sums.two_way_snr > least_snr))
+    part = graph.components(heard)
+    size = np.bincount(part)[part]
+    if size[reference] < size.max():
+        reference = int(size.argmax())
+    inside = (part[graph.first] == part[reference]) & (part[graph.second] == part[reference])
+    return _without_gaps(sums.only(worth_using & inside), reference), heard & inside, reference
+
+
+def _without_gaps(sums: LinkSums, reference: int) -> LinkSums:
+    """Gaps in the band can cut a subcarrier's links off from the reference."""
+    if not sums.has_gaps:
+        return sums
+    graph, keep = sums.graph, sums.count > 0
+    for present, alike in alike_subcarriers(keep):
+        part = graph.components(np.ascontiguousarray(present))
+        keep[:, alike] &= (part[graph.first] == part[reference])[:, None]
+    return sums.only_at(keep)
+
+
+def _with_estimated_noise(sums: LinkSums, reference: int) -> tuple[LinkSums | None, Misfit]:
+    """The sums at the noise level that their misfit shows, if enough is spare to tell; and that misfit."""
+    sample = sums if sums.has_gaps else sums.thinned(max(sums.work // _ENOUGH_FOR_NOISE, 1))
+    measured, _, anchor = _screen(sample, reference, by_snr=False)
+    misfit = Weighted(measured).misfit(aml(measured, anchor))
+    if (rough := misfit.noise_factor()) is None:
+        return None, misfit
+    # A broken link bends a plain fit, and so passes for noise on all the others.
+    robust = Weighted(measured).misfit(ml(measured.noisier(rough), anchor)).noise_factor()
+    return sums.noisier(min(rough, robust or rough)), misfit
+
+
+class Solver:
+    """It keeps each solution as the start of the next."""
+
+    def __init__(self, method: Method, frequency_hz: Real) -> None:
+        self._method = method
+        self._smoother, self._linear = Smoother(frequency_hz), Smoother(frequency_hz, linear=True)
+        self._jitter = BandJitter()
+        self._last: tuple[Fit, tuple[bytes, int]] | None = None
+
+    def solve(
+        self, sums: LinkSums, noise_known: bool = True, phasor: Complex | None = None, reference: int | None = None
+    ) -> Solution:
+        """`phasor` [antenna] is given if, but for that, the coefficients are those of the last call."""
+        method, has_noise, overall = self._method, noise_known, None
+        reference = method.reference if reference is None else reference
+        if not noise_known:
+            scaled, overall = _with_estimated_noise(sums, reference)
+            sums, has_noise = scaled or sums, scaled is not None
+
+        snr = sums.snr if has_noise else np.zeros(sums.snr.shape)
+        sums, heard, reference = _screen(sums, reference, by_snr=has_noise)
+        last, links = None, (heard.tobytes(), reference)
+        if phasor is not None and self._last is not None and self._last[1] == links:
+            last, phasor = self._last[0], (phasor / phasor[reference]).astype(np.complex64)
+        fit = robust_fit(sums, reference, last, phasor)
+        self._last = fit, links
+        best, variance, misfit, noise_span = fit.f, fit.variance.astype(np.float64), fit.misfit, sums.noise_span
+        named = BY_NAME[method.estimator]
+        # Only `ml` can weigh a faint link, which drags the others down.
+        coefficient = best if named is ml else named(_screen(sums, reference, has_noise, least_snr=1)[0], reference)
+        if method.smooth != "none" and heard.any() and has_noise:
+            since = None if last is None else phasor
+            model = smoothed = self._smoother.fit(fit, reference, since)
+            if method.smooth == "vieira":
+                model = self._linear.fit(fit, reference, since)
+            if model is not None:
+                coefficient = model.f if named is ml else model.refit(coefficient)
+            if smoothed is not None:
+                best, variance, noise_span = smoothed.f, smoothed.variance, pooling_span(fit.misfit)
+                misfit = fit.weighted.misfit(best)
+        if (
+            sums.subcarriers > 1
+            and (jitter := self._jitter.variance(misfit, noise_span, reference, last is not None)) is not None
+        ):
+            # Where jitter is large the weights hold some of it already, so the two are not simply added.
+            variance = root_sum_square(variance, jitter)
+        if coefficient is not best:
+            variance = variance + power(np.log(coefficient / best))
+            misfit = fit.weighted.misfit(coefficient)
+
+        coefficient, relative_std = coefficient.copy(), np.sqrt(variance)
+        coefficient[reference], relative_std[reference] = 1, 0
+        if sums.has_gaps:
+            each = sums.graph.total(sums.count, sums.count)
+            measurements = each.max(axis=1)
+        else:
+            measurements = sums.graph.total(sums.rounds, sums.rounds) / sums.subcarriers
+            each = measurements[:, None]
+        if not (has_noise and every(each)):
+            coefficient = np.where(each > 0, coefficient, np.nan)
+            relative_std = np.where((each > 0) & has_noise, relative_std, np.nan)
+        held_out, excess = fit.misfit.held_out(reference, heard)
+        return Solution(
+            coefficient=coefficient,
+            relative_std=relative_std,
+            reference=reference,
+            heard=heard,
+            residual=misfit.residual,
+            fit_residual=(fit.misfit if overall is None or heard.any() else overall).residual,
+            held_out=held_out,
+            excess=excess,
+            measurements=measurements,
+            misfit=fit.misfit,
+            snr=snr,
+        )

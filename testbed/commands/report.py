@@ -1,0 +1,110 @@
+"""`testbed report`."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from testbed.calibrate.pipeline import Calibrator
+from testbed.commands.files import Written, check_output
+from testbed.commands.replay import stored_truth, with_estimator
+from testbed.core.calibration import Calibration, load_calibration
+from testbed.core.errors import InputError
+from testbed.core.files import replacing
+from testbed.core.run_config import RunConfig
+from testbed.core.run_stats import RunStats
+from testbed.core.verification import Verification
+from testbed.io import output
+from testbed.io.recording.layout import Entry, is_recording
+from testbed.io.recording.reader import Recording
+from testbed.simulation.truth import mean_phase_error_deg
+from testbed.tracking.tracker import Estimate
+from testbed.views.report import Contents, page
+
+_MOST_POINTS, _MOST_READ_FOR_FINDINGS = 400, 2000
+_KEPT_SUBCARRIERS = 48
+# The average has then all but forgotten the rounds before.
+_DEPTHS = 4
+
+
+def _run_stats(stored: Recording, entries: Sequence[Entry]) -> RunStats:
+    run_stats, doubtful = RunStats(), [entry.round for entry in entries if entry.verdict in ("warn", "fail")]
+    read = set(doubtful[::-1][:: 1 + len(doubtful) // _MOST_READ_FOR_FINDINGS])
+    for entry in entries:
+        result = stored.result(entry.round) if entry.round in read else None
+        run_stats.add(entry.round, entry.faults, entry.verdict, entry.residual_db, result.findings if result else ())
+    return run_stats
+
+
+def _last_estimate(stored: Recording, run_config: RunConfig) -> Estimate | None:
+    schedule, calibrator, last = run_config.schedule, Calibrator(run_config), None
+    for round_ in stored.rounds(
+        last=_DEPTHS
+        * max(run_config.method.average_rounds, schedule.cycle_rounds, schedule.echo_lag)
+        * schedule.full_every
+    ):
+        if not (round_.faults or schedule.is_tracking(round_.index)):
+            last = calibrator.process(round_) or last
+    return last
+
+
+def _of_recording(folder: Path, estimators: Sequence[str]) -> Contents:
+    stored = Recording(folder)
+    sessions = [with_estimator(stored.run_config, name) for name in estimators]
+    entries = list(stored.entries())
+    run_stats, used = _run_stats(stored, entries), [entry.round for entry in entries if entry.verdict]
+    facts = [f"{run_stats.used} of {run_stats.seen} rounds used"]
+    findings = run_stats.findings() + stored.findings()
+    if not used:
+        return Contents("", None, findings, facts)
+    if (calibration := stored.result(used[-1])) is None:
+        raise InputError(
+            f"The last result in {folder} is damaged. Make it again with `testbed replay --out`, and report on that."
+        )
+    own = _last_estimate(stored, stored.run_config)
+    some = np.unique(np.linspace(0, len(used) - 1, _MOST_POINTS).round().astype(int))
+    others: dict[str, Calibration] = {}
+    for run_config in [stored.run_config, *sessions] if sessions else ():
+        if (
+            estimate := own if run_config.method == stored.run_config.method else _last_estimate(stored, run_config)
+        ) is not None:
+            others[run_config.method.estimator] = estimate.calibration
+    truths = {name: stored_truth(folder, one) for name, one in others.items()}
+    return Contents(
+        "",
+        calibration,
+        [*calibration.findings, *findings],
+        facts,
+        links=own.links if own else None,
+        history=[one._thinned(_KEPT_SUBCARRIERS) for index in some if (one := stored.result(used[index]))],
+        schedule=stored.run_config.schedule,
+        others=others,
+        true_deg={
+            name: mean_phase_error_deg(others[name], truth) for name, truth in truths.items() if truth is not None
+        },
+    )
+
+
+def report(path: Path, estimators: Sequence[str], out: Path | None, force: bool) -> Written:
+    file = path / output.CALIBRATION if path.is_dir() else path
+    if not (is_recording(path) or file.is_file()):
+        raise InputError(
+            f"There is no recording or calibration at {path}. Give a folder that run, demo or replay wrote."
+        )
+    check_output(out := out or (path / output.REPORT if path.is_dir() else path.with_suffix(".html")), force, file)
+    if is_recording(path):
+        contents = _of_recording(path, [name for names in estimators for name in names.split(",")])
+    elif estimators:
+        raise InputError(f"{path} holds no IQ to give to other estimators. Give a recording, or leave out --estimator.")
+    else:
+        calibration = load_calibration(file)
+        contents = Contents("", calibration, calibration.findings, [f"from {calibration.rounds} rounds"])
+    if file.name == output.CALIBRATION and (beams := output.verifications(file.parent)):
+        verification = Verification.load(beams[-1])
+        findings = list(dict.fromkeys([*contents.findings, *verification.figures.findings]))
+        contents = replace(contents, verification=verification, findings=findings)
+    html = page(replace(contents, title=f"Calibration report: {path.resolve().name}"))
+    with replacing(out) as written:
+        written.write(html.encode())
+    return Written(out, {}, list(contents.findings), "Open it in a browser; it needs no other file.")

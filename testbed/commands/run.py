@@ -1,0 +1,115 @@
+"""`testbed run`."""
+
+import math
+from contextlib import suppress
+from pathlib import Path
+
+from testbed.commands.network import gateway_of, publish_address
+from testbed.commands.summary import Summary
+from testbed.config.lab import Lab
+from testbed.config.lab_file import LabFile
+from testbed.config.links_file import measured_links
+from testbed.core.calibration import load_calibration
+from testbed.core.errors import InputError
+from testbed.core.finding import Finding
+from testbed.core.npz import write_npz
+from testbed.io import output
+from testbed.plan.planner import plan
+from testbed.runtime import controller
+from testbed.simulation.truth import true_coefficient
+from testbed.views.plot import save_plot
+from testbed.views.progress import RoundProgress, tell
+
+
+def run(lab_file: LabFile, rounds: int | None, out: Path | None, publish: str | None, force: bool) -> Summary:
+    lab = lab_file.lab.taking_part()
+    with lab_file.locating():
+        schedule = plan(lab, measured_links(lab_file))
+    gateway = gateway_of(lab_file)
+    publish = publish_address(lab_file, gateway, publish)
+    with output.claimed(out, lab_file.document.path.stem, force) as folder:
+        rounds = lab.rounds if rounds is None else rounds
+        return _run(controller.Job(lab, lab_file.text, schedule, gateway, folder, rounds, publish))
+
+
+def _run(job: controller.Job) -> Summary:
+    lab, folder = job.lab, job.folder
+    with RoundProgress(job.rounds) as display:
+
+        def report(progress: controller.Progress) -> None:
+            if progress.run_config is not None and not progress.run_stats.seen:
+                display.begin(progress.run_config, f"Publishing at {progress.publish}", f"Recording to {folder}")
+            display.update(progress.run_stats)
+
+        progress = controller.run(job, report, tell)
+
+    run_stats = progress.run_stats
+    calibration = truth = plot = None
+    if run_stats.used:
+        calibration = load_calibration(folder / output.CALIBRATION)
+        truth = true_coefficient(lab, calibration) if lab.is_simulated else None
+        # On a full disk the result is worth more than its picture.
+        with suppress(*[InputError] * (progress.recording_stopped is not None)):
+            if truth is not None:
+                write_npz(folder / output.TRUTH, {"coefficient": truth, "time_s": calibration.time_s})
+            save_plot(calibration, truth, folder / output.PLOT)
+            plot = folder / output.PLOT
+    return Summary(
+        calibration,
+        run_stats.used,
+        run_stats.findings()
+        + _coercion_findings(lab, progress)
+        + _restart_findings(lab, progress)
+        + _mishaps(progress),
+        truth,
+        folder if progress.run_config else None,
+        plot,
+        {
+            "rounds_discarded": run_stats.discarded,
+            "rounds_skipped": run_stats.skipped,
+            "frames_skipped": progress.frames_skipped,
+            "messages_lost": progress.messages_lost,
+            "messages_rejected": progress.messages_rejected,
+        },
+    )
+
+
+def _mishaps(progress: controller.Progress) -> list[Finding]:
+    messages = {}
+    if (stopped := progress.recording_stopped) is not None:
+        messages["recording-stopped"] = (
+            f"{stopped.reason}, so the recording holds only the first {stopped.round} "
+            f"of {progress.run_stats.seen} rounds. "
+            "They are whole, and the rest were published. Make room, or choose another --out."
+        )
+    if progress.worker_restarts:
+        messages["worker-restarted"] = (
+            f"The worker ended and was started again ({progress.worker_restarts}), which began the average and the "
+            "tracking afresh. Check the host's memory."
+        )
+    if progress.messages_rejected:
+        messages["messages-rejected"] = (
+            f"Bus messages were dropped as malformed, oversized, repeated, out of order or of another version "
+            f"({progress.messages_rejected}). Check that every host has the same ota-testbed."
+        )
+    return [Finding(code, "warn", (), message) for code, message in messages.items()]
+
+
+def _restart_findings(lab: Lab, progress: controller.Progress) -> list[Finding]:
+    pairs = zip(lab.antenna_names, lab.antenna_radio, strict=True)
+    antennas = tuple(name for name, radio in pairs if radio in progress.restarted_radios)
+    message = "The agent of these antennas left during the run. Their coefficients from before that are void."
+    return [Finding("radio-restarted", "warn", antennas, message)] if antennas else []
+
+
+def _coercion_findings(lab: Lab, progress: controller.Progress) -> list[Finding]:
+    if progress.run_config is None:
+        return []
+    rate_hz = progress.run_config.schedule.numerology.sample_rate_hz
+    if math.isclose(rate_hz, lab.sample_rate_hz, rel_tol=1e-9):
+        return []
+    message = (
+        f"The radios run at {rate_hz:.9g} S/s, not {lab.sample_rate_hz:.9g}, which moves the subcarriers. "
+        "The calibration gives their true frequencies. Ask for a rate that the radios can make."
+    )
+    return [Finding("rate-coerced", "warn", (), message)]

@@ -1,0 +1,75 @@
+"""What `demo`, `run`, `replay` and `estimate` report."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from testbed.core.arrays import Complex
+from testbed.core.calibration import Calibration
+from testbed.core.finding import Finding, Status, verdict
+from testbed.estimators.solution import phase_error_deg
+from testbed.simulation.truth import mean_phase_error_deg, phase_errors_deg
+from testbed.views import terminal
+
+
+@dataclass(frozen=True)
+class Summary:
+    """`calibration` is the last one; `run_findings` concern the run; `truth` is [antenna, subcarrier]."""
+
+    calibration: Calibration | None
+    rounds: int
+    run_findings: list[Finding] = field(default_factory=list)
+    truth: Complex | None = None
+    output: Path | None = None
+    plot: Path | None = None
+    counts: dict[str, int] = field(default_factory=dict)
+
+    @property
+    def findings(self) -> list[Finding]:
+        return [*(self.calibration.findings if self.calibration else ()), *self.run_findings]
+
+    @property
+    def status(self) -> Status:
+        return verdict(self.findings)
+
+    def as_json(self) -> dict[str, Any]:
+        calibration = self.calibration
+        document: dict[str, Any] = {
+            "status": self.status,
+            "rounds": self.rounds,
+            **self.counts,
+            "estimator": calibration and calibration.estimator,
+            "residual_db": calibration and calibration.residual_db,
+            "held_out_db": calibration and calibration.held_out_db,
+            "frequency_offset_hz": calibration.frequency_offset_hz if calibration else 0.0,
+            "delay_ns": calibration and np.ma.masked_invalid(calibration.delay_ns).tolist(),
+            "findings": msgspec.to_builtins(self.findings),
+            "output": self.output and str(self.output),
+        }
+        if calibration is not None and calibration.user:
+            document["coupling_m"] = calibration.coupling_m
+        if calibration is not None and (tracking := calibration._tracking) is not None and tracking.rounds:
+            document["needed"] = {
+                "phase_error_deg": tracking.limit_deg,
+                "period_s": tracking.period_s(tracking.limit_deg),
+                "from": f"the drift seen in {tracking.rounds} rounds",
+            }
+        if calibration is not None and self.truth is not None:
+            document["truth"] = {"phase_error_deg": mean_phase_error_deg(calibration, self.truth)}
+        return document
+
+    def show(self) -> None:
+        if (calibration := self.calibration) is not None:
+            terminal.show_antennas(
+                calibration,
+                expected_deg=phase_error_deg(calibration.std / abs(calibration.coefficient)),
+                true_deg=None if self.truth is None else phase_errors_deg(calibration, self.truth),
+            )
+        terminal.show_findings(self.findings)
+        terminal.show_verdict(document := self.as_json())
+        if "needed" in document:
+            terminal.show_period(document["needed"])
+        terminal.show_files({"Output": self.output, "Plot": self.plot})

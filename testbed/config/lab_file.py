@@ -1,0 +1,83 @@
+"""Reads lab files, and writes the commented ones that people start from."""
+
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from importlib import resources
+from pathlib import Path
+
+from pydantic import ValidationError
+
+from testbed.config.lab import Lab
+from testbed.config.named_path import named_path
+from testbed.config.touchstone import with_s_parameters
+from testbed.config.validation_errors import validation_errors
+from testbed.config.value_warnings import code_page_warnings, value_warnings
+from testbed.config.yaml_text import MOST_BYTES, Document
+from testbed.core.errors import InputError, LabError, choices_hint
+from testbed.core.text_file import decode_any_code_page, read_at_most
+
+_TEMPLATES = resources.files("testbed") / "templates"
+
+
+@dataclass(frozen=True)
+class LabFile:
+    lab: Lab
+    text: str
+    document: Document
+
+    def path_of(self, written: str) -> Path:
+        """The file that one of its values names."""
+        return named_path(self.document.path.parent, written)
+
+    @contextmanager
+    def locating(self) -> Iterator[None]:
+        """Gives a LabError raised inside it this file's name and line."""
+        try:
+            yield
+        except LabError as error:
+            raise InputError(self.document.located(error.key, str(error))) from error
+
+
+def template_names() -> list[str]:
+    return sorted(entry.name.removesuffix(".yaml") for entry in _TEMPLATES.iterdir())
+
+
+def template(name: str) -> str:
+    if name.lower() not in template_names():
+        raise InputError(f"There is no template {name!r}. {choices_hint(name, template_names())}")
+    return (_TEMPLATES / f"{name.lower()}.yaml").read_text(encoding="utf-8")
+
+
+def read_lab(path: Path) -> LabFile:
+    """What could have been meant otherwise is logged as a warning, which by default goes to standard error."""
+    text, is_guessed = decode_any_code_page(read_at_most(path, MOST_BYTES, "a lab file"), path)
+    document = Document.parse(text, path)
+    # Before the keys are checked, since a wrong guess may be why a file that they name is not found.
+    _note(code_page_warnings(document) if is_guessed else [])
+    lab_file = _checked(text, document)
+    _note(value_warnings(document, lab_file.lab))
+    return lab_file
+
+
+def parse_lab(text: str, path: Path) -> LabFile:
+    return _checked(text, Document.parse(text, path))
+
+
+def _note(warnings: list[str]) -> None:
+    for warning in warnings:
+        # No control character of a path or a key may reach the terminal.
+        logging.getLogger("testbed").warning("note: %s", "".join(c if c.isprintable() else "?" for c in warning))
+
+
+def _checked(text: str, document: Document) -> LabFile:
+    path = document.path
+    if not isinstance(document.value, dict):
+        raise InputError(f"{path}:1: This is not a lab file of keys and values. `testbed init` writes one.")
+    try:
+        lab_file = LabFile(Lab.model_validate(document.value), text, document)
+    except ValidationError as error:
+        raise InputError("\n".join(validation_errors(error, document))) from error
+    with lab_file.locating():
+        return replace(lab_file, lab=with_s_parameters(lab_file.lab, path.parent))

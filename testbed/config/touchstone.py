@@ -1,0 +1,75 @@
+"""The simulated array's S-parameters, from the Touchstone file that a lab file names."""
+
+import io
+import re
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from testbed.config.lab import MOST_ANTENNAS, Lab
+from testbed.config.named_path import named_path
+from testbed.core.arrays import Complex
+from testbed.core.errors import InputError, LabError
+from testbed.core.extras import missing_extra
+from testbed.core.text_file import decode_any_code_page, read_at_most
+
+_KEY = ("simulation", "s_parameters")
+_PORT_OHM = 50.0
+# A file of one frequency serves this near it.
+_SLACK = 1e-3
+# 64 ports at 2,001 frequencies.
+_MOST_BYTES = 2**28
+
+
+def with_s_parameters(lab: Lab, folder: Path) -> Lab:
+    """With the file's matrix at the carrier, so that an agent on another host does not need the file."""
+    simulation = lab.simulation
+    if simulation.s_parameters is not None and simulation.s_matrix is not None:
+        raise LabError(_KEY, "s_matrix gives the S-parameters too. Keep one of the two.")
+    if simulation.s_parameters is None or simulation.has_dipoles:
+        return lab
+    matrix = _at_carrier(named_path(folder, simulation.s_parameters), lab.carrier_hz)
+    parts = tuple(tuple((entry.real, entry.imag) for entry in row) for row in matrix.tolist())
+    return lab.model_copy(update={"simulation": simulation.model_copy(update={"s_matrix": parts})})
+
+
+def _check_ports(contents: str, path: Path) -> None:
+    """scikit-rf makes room for as many ports as the name or the header claims."""
+    claims = re.findall(r"(?i)^\.[a-z](\d+)p", path.suffix) + re.findall(r"(?i)\[number of ports\]\s*(\d+)", contents)
+    if any(float(ports) > MOST_ANTENNAS for ports in claims):
+        raise ValueError(f"it claims more than {MOST_ANTENNAS:,} ports")
+
+
+def _at_carrier(path: Path, carrier_hz: float) -> Complex:
+    try:
+        raw = read_at_most(path, _MOST_BYTES, "a Touchstone file")
+        from skrf import Network
+    except InputError as error:
+        raise LabError(_KEY, f"{error} Give a Touchstone file, or dipoles.") from error
+    except ImportError as error:
+        raise LabError(_KEY, missing_extra("touchstone", "A Touchstone file")) from error
+    try:
+        # Only comments can hold anything beyond ASCII, so a guess does no harm.
+        contents, _ = decode_any_code_page(raw, path)
+        _check_ports(contents, path)
+        text = io.StringIO(contents, newline=None)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            # Given a file, `Network` itself would first try to unpickle it.
+            network, text.name = Network(), path.name
+            network.read_touchstone(text)
+            network.renormalize(_PORT_OHM)
+        order = np.argsort(network.f)
+        frequency_hz, scattering = network.f[order], network.s[order]
+        if not (len(frequency_hz) and np.isfinite(scattering).all()):
+            raise ValueError("it has no numbers, or some that are not finite")
+    except Exception as error:  # scikit-rf raises many kinds on a damaged file.
+        raise LabError(_KEY, f"{path} is not a Touchstone file ({error}). Export it again, as .s4p or so.") from error
+    if not frequency_hz[0] * (1 - _SLACK) <= carrier_hz <= frequency_hz[-1] * (1 + _SLACK):
+        raise LabError(
+            _KEY,
+            f"{path} reaches from {frequency_hz[0] / 1e9:g} to {frequency_hz[-1] / 1e9:g} GHz, and the carrier is at "
+            f"{carrier_hz / 1e9:g}. Change carrier_hz, or give a file that covers it.",
+        )
+    return np.apply_along_axis(lambda entry: np.interp(carrier_hz, frequency_hz, entry), 0, scattering)

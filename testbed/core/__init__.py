@@ -1,0 +1,1 @@
+"""The data types and errors that every other package shares. Private."""

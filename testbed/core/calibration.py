@@ -1,0 +1,390 @@
+"""The result: each antenna's coefficient, how good it is, and its file."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any, Self
+
+import msgspec
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from testbed.core.arrays import Complex, Real, power
+from testbed.core.delay import strongest_delay_s
+from testbed.core.errors import InputError, TestbedError, choices_hint
+from testbed.core.files import PathLike, check_version
+from testbed.core.finding import Finding, Status, verdict
+from testbed.core.interpolation import on_frequencies
+from testbed.core.npz import read_npz, write_npz
+from testbed.core.phase_model import Tracking
+from testbed.core.run_config import Limits
+from testbed.core.run_end import RADIOS_CLOSED, RunEnd
+from testbed.core.soundings import all_finite, as_names, as_numbers, as_shaped, one_number
+from testbed.core.validity import DEFAULT_MAX_AGE_S, OF_USE, SETTINGS, changes, staleness, thermal_variance
+
+# Version 2 adds users and the matrix. A calibration with neither is written as 1, for readers that know no more.
+FORMAT_VERSION = 2
+CONVENTION = "t/r"
+
+
+class Meta(msgspec.Struct, frozen=True, kw_only=True):
+    """All of a calibration but its arrays, as it stands in files and on the bus."""
+
+    format_version: int
+    convention: str
+    reference: int
+    estimator: str
+    verdict: Status
+    findings: tuple[Finding, ...]
+    rounds: int
+    residual_db: float | None
+    frequency_offset_hz: float
+    time_s: float | None
+    epoch_unix_s: float | None
+    carrier_hz: float | None
+    settings: tuple[dict[str, Any], ...]
+    smooth: str = "none"
+    tracking: Tracking | None = None
+    held_out_db: float | None = None
+    radio: tuple[str, ...] | None = None
+    user: tuple[str, ...] = ()
+    coupling_m: float = 0.0
+    closed_s: float | None = None
+
+
+def array_names(meta: "Meta | Calibration") -> tuple[str, ...]:
+    """Those that go with it, in their order on the bus."""
+    return (
+        "coefficient",
+        "std",
+        "frequency_hz",
+        *["user_coefficient"] * bool(meta.user),
+        *["matrix"] * bool(meta.coupling_m),
+    )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Calibration:
+    """Coefficients that turn uplink channels into downlink channels: downlink = uplink * coefficient.
+
+    Attributes:
+        coefficient: [antenna, subcarrier], t / r over that of the reference antenna. NaN where it
+            could not be found.
+        std: The same shape, the root mean square of its complex error.
+        frequency_hz: [subcarrier] offsets from the carrier.
+        antenna: The antennas' names.
+        reference: The index of the antenna whose coefficient is 1.
+        findings: What went wrong. They decide `status`.
+        rounds: How many rounds went into it.
+        residual_db: How far the calibrated links are from reciprocal; None if no link was usable.
+        held_out_db: The same with each link in turn held out of the fit; None if none can be.
+        radio: The name of each antenna's radio, if known.
+        frequency_offset_hz: The rotation common to all links that was removed.
+        time_s: The moment it describes, on the clock of the radios or the soundings.
+        epoch_unix_s: The wall time at which the radios' clock read zero.
+        settings: What each radio reported. It holds for these alone.
+        matrix: [antenna, antenna, subcarrier] if antennas couple, and then downlink = matrix @ uplink.
+            `coefficient` is its diagonal, and `std` the error of a whole row.
+        coupling_m: The distance within which they do; 0 with no matrix.
+        user: The names of the users that took part, if any.
+        user_coefficient: [user, subcarrier], their t / r over that of the reference antenna.
+    """
+
+    coefficient: Complex = field(repr=False)
+    std: Real = field(repr=False)
+    frequency_hz: Real = field(repr=False)
+    antenna: tuple[str, ...]
+    reference: int
+    estimator: str
+    findings: tuple[Finding, ...]
+    rounds: int
+    residual_db: float | None
+    held_out_db: float | None = None
+    radio: tuple[str, ...] | None = field(default=None, repr=False)
+    smooth: str = "none"
+    frequency_offset_hz: float = 0.0
+    time_s: float | None = None
+    epoch_unix_s: float | None = None
+    carrier_hz: float | None = None
+    settings: tuple[dict[str, Any], ...] = field(default=(), repr=False)
+    matrix: Complex | None = field(default=None, repr=False)
+    coupling_m: float = 0.0
+    user: tuple[str, ...] = ()
+    user_coefficient: Complex | None = field(default=None, repr=False)
+    _tracking: Tracking | None = field(default=None, repr=False)
+    _run_end: RunEnd = field(default_factory=RunEnd, repr=False)
+
+    @property
+    def status(self) -> Status:
+        """`pass`, `warn` or `fail`."""
+        return verdict(self.findings)
+
+    @property
+    def delay_ns(self) -> Real:
+        """[antenna], how much longer its transmit chain is than its receive chain, against the reference.
+
+        NaN for an antenna with coefficients on fewer than two frequencies.
+        """
+        delays_s = [
+            strongest_delay_s(row[known] / np.abs(row[known]), self.frequency_hz[known]) if known.sum() > 1 else np.nan
+            for row, known in zip(self.coefficient, np.isfinite(self.coefficient), strict=True)
+        ]
+        return 1e9 * np.array(delays_s)
+
+    def at(self, time_s: float) -> "Calibration":
+        """The calibration for the moment of use, with each radio's phase filtered and predicted.
+
+        Its `std` grows with the distance from `self.time_s`, before or after, as the radios' phases wander and their
+        chains drift with temperature. It gains the finding `stale` once that is too much, and fails beyond 600 s.
+        It gains `radios-closed` if its run is known to have ended before that moment.
+
+        Args:
+            time_s: On the radios' clock. The present is `time.time() - epoch_unix_s`.
+        """
+        moment = as_numbers("time_s", time_s)
+        if moment.ndim or not np.isfinite(moment):
+            raise InputError(f"time_s is {time_s!r}. Give one time in seconds, on the radios' clock.")
+        if self._tracking is None and self.status == "fail":
+            return self
+        moved = self._predicted(float(moment), DEFAULT_MAX_AGE_S)
+        return moved if self._run_end.includes(float(moment)) else moved._outside_its_run()
+
+    def _outside_its_run(self) -> Self:
+        """With the finding `radios-closed`, once. Its run must have ended."""
+        if any(one.code == RADIOS_CLOSED for one in self.findings):
+            return self
+        return replace(self, findings=(*self.findings, self._run_end.finding(self.antenna)))
+
+    def _predicted(self, time_s: float, max_age_s: float) -> "Calibration":
+        tracking, since_s = self._tracked()
+        phase_shift_rad, variance, measured_var = tracking.predicted(age_s := time_s - since_s)
+        thermal = thermal_variance(age_s, len(self.antenna), self.reference)
+        size = power(self.coefficient)
+        # A phase that is wholly unknown is off by sqrt(2), and no more.
+        squared = np.maximum(self.std**2 - size * measured_var[:, None], 0)
+        std = np.sqrt(squared - 2 * size * np.expm1(-(variance + thermal)[:, None] / 2)).astype(self.std.dtype)
+        variance = variance + np.mean(squared / size, axis=1) / 2
+        findings = (*self.findings, *staleness(age_s, max_age_s, variance, thermal, tracking.limit_deg, self.antenna))
+        coefficient = self.coefficient * np.exp(1j * phase_shift_rad[:, None]).astype(self.coefficient.dtype)
+        moved = replace(self, coefficient=coefficient, std=std, findings=findings, time_s=time_s, _tracking=None)
+        if self.matrix is None:
+            return moved
+        # An oscillator is in its antennas' rows once, and in their columns once.
+        phasor = np.exp(0.5j * (phase_shift_rad[:, None] + phase_shift_rad)).astype(self.matrix.dtype)
+        return replace(moved, matrix=self.matrix * phasor[:, :, None])
+
+    def period_s(self, phase_error_deg: float) -> float | None:
+        """The longest period at which `at` keeps every radio's mean phase error within this until the next round.
+
+        It follows from the drift that the run has learned so far, and is at most 60 s. None if no period will do.
+        """
+        if not (wanted := as_numbers("phase_error_deg", phase_error_deg)).ndim == 0 or not 0 < wanted < np.inf:
+            raise InputError(f"phase_error_deg is {phase_error_deg!r}. Give one positive number of degrees.")
+        return self._tracked()[0].period_s(float(wanted))
+
+    def _tracked(self) -> tuple[Tracking, float]:
+        if self._tracking is None or self.time_s is None:
+            raise InputError(
+                "This calibration does not know how its radios drift. Use one that `testbed run` or `testbed replay` "
+                "gave, that did not fail, and whose scheme is not pairs."
+            )
+        return self._tracking, self.time_s
+
+    def apply(
+        self,
+        uplink: ArrayLike,
+        frequency_hz: ArrayLike | None = None,
+        *,
+        time_s: float | None = None,
+        settings: Mapping[str, ArrayLike] | None = None,
+        max_age_s: float = DEFAULT_MAX_AGE_S,
+        user: Sequence[str] | None = None,
+        force: bool = False,
+    ) -> Complex:
+        """Downlink channels, each right up to one factor per user and subcarrier.
+
+        Raises TestbedError if it failed, or if `time_s` or `settings` show that it no longer holds.
+
+        Args:
+            uplink: [antenna, user, subcarrier] or [antenna, subcarrier].
+            frequency_hz: [subcarrier], those of `uplink` if they are not its own. They must lie inside its band.
+            time_s: The moment of use, on the radios' clock. Where the drift is known, it goes through `at`.
+            settings: The radios' present `carrier_hz`, `sample_rate_hz`, `tx_gain_db`, `rx_gain_db`, `restarts` or
+                `epoch_unix_s`: any of them, each one number, or one for each radio or antenna.
+            max_age_s: The furthest that `time_s` may be from its own.
+            user: The name of each user of `uplink`, if they took part. Then their factors are undone too.
+            force: Apply it anyway.
+
+        Returns:
+            The same shape. An antenna that has no coefficient, or failed, gets 0, so a precoder leaves it silent.
+        """
+        channels, checked = as_numbers("uplink", uplink, "iufc"), self._for_use(time_s, settings or {}, max_age_s)
+        antennas, subcarriers = (
+            len(self.antenna),
+            len(self.frequency_hz) if frequency_hz is None else np.size(frequency_hz),
+        )
+        if (
+            channels.ndim not in (2, 3)
+            or (channels.shape[0], channels.shape[-1]) != (antennas, subcarriers)
+            or not channels.size
+        ):
+            raise InputError(
+                f"uplink has shape {channels.shape}. "
+                f"It must be [antenna, user, subcarrier], here ({antennas}, users, {subcarriers})."
+            )
+        on_own = self._interpolation(frequency_hz, subcarriers)
+        coefficient = on_own(checked.coefficient)
+        by_user = channels.reshape(antennas, -1, subcarriers)
+        of_users = 1 if user is None else on_own(self._of_users(user, by_user.shape[1]))
+        if not force:
+            checked._refuse_failure("force=True")
+        blamed = {
+            name for one in self.findings if one.severity == "fail" and one.code not in OF_USE for name in one.antennas
+        }
+        if 0 < 2 * len(blamed) < antennas:
+            coefficient = np.where(np.isin(self.antenna, list(blamed))[:, None], np.nan, coefficient)
+        downlink = by_user * coefficient[:, None]
+        if checked.matrix is not None:
+            coupled = np.nonzero((np.nan_to_num(checked.matrix) != 0).any(axis=2) & ~np.eye(antennas, dtype=bool))
+            known = np.where(np.isfinite(by_user), by_user, 0)
+            for row, column, entry in zip(*coupled, on_own(checked.matrix[coupled]), strict=True):
+                downlink[row] += entry * known[column]
+        return np.where(np.isnan(coefficient[:, None]), 0, downlink / of_users).reshape(channels.shape)
+
+    def _interpolation(self, frequency_hz: ArrayLike | None, count: int) -> Callable[[Complex], Complex]:
+        """Takes [row, subcarrier] to those frequencies."""
+        if frequency_hz is None or np.array_equal(frequency_hz, self.frequency_hz):
+            return lambda rows: rows
+        wanted_hz = all_finite("frequency_hz", as_shaped("frequency_hz", frequency_hz, (count,), "[subcarrier]"))
+        return lambda rows: on_frequencies(rows, self.frequency_hz, wanted_hz)
+
+    def _of_users(self, user: Sequence[str], count: int) -> Complex:
+        names = as_names("user", user, count, "users")
+        if self.user_coefficient is None:
+            raise InputError("No users took part in this calibration, so it has no factors for them. Leave out user.")
+        known = [name for name, own in zip(self.user, self.user_coefficient, strict=True) if np.isfinite(own).all()]
+        for name in (name for name in names if name not in known):
+            raise InputError(f"This calibration has no factor for user {name!r}. {choices_hint(name, known)}")
+        return self.user_coefficient[list(map(self.user.index, names))]
+
+    def _refuse_failure(self, flag: str) -> None:
+        if reasons := " ".join(finding.message for finding in self.findings if finding.severity == "fail"):
+            verb = (
+                "failed"
+                if any(one.severity == "fail" and one.code not in OF_USE for one in self.findings)
+                else "no longer holds"
+            )
+            raise TestbedError(f"This calibration {verb}. {reasons} Pass {flag} to apply it anyway.")
+
+    def _settings_by_antenna(self) -> dict[str, Real]:
+        """Those that it knows, as [antenna]. An offline radio's `restarts` is NaN."""
+        own = {key: getattr(self, key) for key in ("carrier_hz", "epoch_unix_s") if getattr(self, key) is not None}
+        known = {key: np.full(len(self.antenna), value) for key, value in own.items()}
+        by_antenna = [radio for radio in self.settings for _ in radio.get("channels", ())]
+        for key in SETTINGS if len(by_antenna) == len(self.antenna) else ():
+            if all(key in radio for radio in by_antenna):
+                known[key] = np.array([radio[key] for radio in by_antenna], dtype=float)
+        return known
+
+    def _for_use(
+        self,
+        time_s: float | None,
+        settings: Mapping[str, ArrayLike],
+        max_age_s: float = DEFAULT_MAX_AGE_S,
+        predict: bool = True,
+    ) -> "Calibration":
+        """With a finding for each reason that it no longer holds."""
+        found = [*changes(self._settings_by_antenna(), settings, self.antenna, self.radio)] if settings else []
+        checked = self
+        if time_s is not None and self.time_s is not None:
+            time_s, max_age_s = one_number("time_s", time_s), one_number("max_age_s", max_age_s)
+            age_s, tracking = time_s - self.time_s, self._tracking
+            checked = self if self._run_end.includes(time_s) else self._outside_its_run()
+            if predict and tracking is not None and not found and abs(age_s) <= max_age_s:
+                return checked._predicted(time_s, max_age_s)
+            thermal = thermal_variance(age_s, len(self.antenna), self.reference)
+            limit_deg = Limits().phase_error_deg if tracking is None else tracking.limit_deg
+            found += staleness(age_s, max_age_s, np.zeros_like(thermal), thermal, limit_deg, self.antenna)
+        return replace(checked, findings=(*checked.findings, *found)) if found else checked
+
+    def save(self, path: PathLike) -> None:
+        """Write a calibration `.npz`, replacing any file at `path`."""
+        meta = msgspec.json.encode(self._meta()).decode()
+        write_npz(Path(path), {**self._arrays(), "antenna": self.antenna, "meta": meta})
+
+    def _arrays(self) -> dict[str, NDArray[Any]]:
+        return {name: np.asarray(getattr(self, name)) for name in array_names(self)}
+
+    def _thinned(self, about: int) -> Self:
+        """On about that many of its subcarriers, to be drawn."""
+        some = np.s_[..., :: max(len(self.frequency_hz) // about, 1)]
+        arrays = {name: getattr(self, name)[some].copy() for name in ("coefficient", "std", "frequency_hz")}
+        return replace(self, **arrays, _tracking=None, matrix=None, coupling_m=0.0, user=(), user_coefficient=None)
+
+    def _followed(self, findings: tuple[Finding, ...], tracking: Tracking) -> Self:
+        """Every round needs it, and `replace` takes ten times as long."""
+        followed = object.__new__(type(self))
+        vars(followed).update(vars(self), findings=findings, _tracking=tracking)
+        return followed
+
+    def _meta(self) -> Meta:
+        fields = {name: getattr(self, name) for name in _META_FIELDS}
+        # JSON has no place for numpy's own numbers.
+        fields |= {name: value.item() for name, value in fields.items() if isinstance(value, np.generic)}
+        version = FORMAT_VERSION if self.user or self.coupling_m else 1
+        fields |= {"tracking": self._tracking, "closed_s": self._run_end.closed_s}
+        return Meta(format_version=version, convention=CONVENTION, verdict=self.status, **fields)
+
+    @classmethod
+    def _from_parts(cls, meta: Meta, antenna: tuple[str, ...], arrays: Mapping[str, Any]) -> Self:
+        antennas, subcarriers = len(antenna), arrays["frequency_hz"].size
+        wanted = {
+            "coefficient": ("c", (antennas, subcarriers)),
+            "std": ("f", (antennas, subcarriers)),
+            "frequency_hz": ("f", (subcarriers,)),
+            "user_coefficient": ("c", (len(meta.user), subcarriers)),
+            "matrix": ("c", (antennas, antennas, subcarriers)),
+        }
+        if any((array.dtype.kind, array.shape) != wanted[name] for name, array in arrays.items()):
+            raise ValueError("its arrays do not fit each other")
+        if meta.convention != CONVENTION or not 0 <= meta.reference < len(antenna):
+            raise ValueError("its convention or its reference antenna is unknown")
+        if meta.verdict != verdict(meta.findings):
+            raise ValueError("its verdict does not follow from its findings")
+        if meta.radio is not None and len(meta.radio) != len(antenna):
+            raise ValueError("its radios do not fit its antennas")
+        if meta.tracking is not None and not meta.tracking.fits(len(antenna)):
+            raise ValueError("its tracking does not fit its antennas")
+        try:
+            msgspec.convert(meta.settings, tuple[_ComparedSettings, ...])
+        except msgspec.ValidationError as error:
+            raise ValueError(f"its settings are not those of radios ({error})") from error
+        fields = {name: getattr(meta, name) for name in _META_FIELDS}
+        return cls(antenna=antenna, _tracking=meta.tracking, _run_end=RunEnd(meta.closed_s), **arrays, **fields)
+
+
+_META_FIELDS = tuple(name for name in Meta.__struct_fields__ if name in Calibration.__dataclass_fields__)
+_IN_FILES = frozenset(("coefficient", "std", "frequency_hz", "antenna", "meta", "user_coefficient", "matrix"))
+
+
+_ComparedSettings: Any = msgspec.defstruct(
+    "Settings", [("channels", tuple[int, ...], ()), *((key, float | None, None) for key in SETTINGS)]
+)
+
+
+def load_calibration(path: PathLike) -> Calibration:
+    """Read a file written by `Calibration.save` or by a `testbed` command."""
+    arrays = read_npz(Path(path), _IN_FILES.intersection)
+
+    def taken(*names: str) -> dict[str, Any]:
+        if missing := [name for name in names if name not in arrays]:
+            raise ValueError(f"it has no {', '.join(missing)}")
+        return {name: arrays[name] for name in names}
+
+    try:
+        text = str(taken("coefficient", "std", "frequency_hz", "antenna", "meta")["meta"])
+        check_version(text, FORMAT_VERSION)
+        meta = msgspec.json.decode(text, type=Meta)
+        return Calibration._from_parts(meta, tuple(map(str, arrays["antenna"].ravel())), taken(*array_names(meta)))
+    except (ValueError, msgspec.DecodeError) as error:
+        raise InputError(f"{path} cannot be read as a calibration: {error}. Give a file that testbed wrote.") from error

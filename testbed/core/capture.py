@@ -1,0 +1,50 @@
+"""A radio's samples as they cross the bus: 16-bit I and Q with one scale, half the bytes of complex64.
+
+The scale is a power of two, so the samples of a converter of up to 16 bits lose nothing. Any others are rounded
+at least 92 dB under their peak.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from testbed.core.arrays import Real
+from testbed_drivers.radio import Samples
+
+_LARGEST = 2**15 - 1
+
+
+def peaks_of(samples: Samples) -> Real:
+    """[channel], the largest I or Q. Not finite if any sample is not."""
+    parts = np.ascontiguousarray(samples).view(samples.real.dtype)
+    return np.maximum(parts.max(axis=1), -parts.min(axis=1)).astype(np.float64)
+
+
+@dataclass(frozen=True)
+class Packed:
+    """Indexing gives complex64 [channel, sample], of only what is asked for. `words` holds an I and a Q in each."""
+
+    words: NDArray[np.int32]
+    scale: float
+    peaks: tuple[float, ...]
+
+    @classmethod
+    def of(cls, samples: Samples) -> Self | None:
+        """None if a sample is not finite."""
+        if not math.isfinite(peak := (peaks := peaks_of(samples)).max()):
+            return None
+        scale = 2.0 ** math.ceil(math.log2(max(peak, 1e-25) / _LARGEST))
+        parts = np.rint(np.ascontiguousarray(samples, dtype=np.complex64).view(np.float32) * np.float32(1 / scale))
+        words = parts.astype(np.int16).view(np.int32)
+        return cls(words, scale, tuple((np.rint(peaks / scale) * scale).tolist()))
+
+    def __getitem__(self, key: Any) -> Samples:
+        parts = np.ascontiguousarray(self.words[key]).view(np.int16).astype(np.float32)
+        parts *= np.float32(self.scale)
+        return parts.view(np.complex64)
+
+
+Capture = Samples | Packed

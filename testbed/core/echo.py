@@ -1,0 +1,48 @@
+"""What a user sends back in a round trip: the conjugate of each subcarrier that it heard (Raeesi et al.).
+
+In time that is one period of what it heard, conjugated and backwards. It takes no FFT, and nothing of the pilots.
+"""
+
+from typing import Self
+
+import msgspec
+import numpy as np
+
+from testbed.core.arrays import Real, divide, power
+from testbed.core.capture import Capture, peaks_of
+from testbed.core.schedule import Schedule, Span
+from testbed_drivers.radio import PILOT_RMS, Samples
+
+_LARGEST_PEAK = 0.9
+
+
+class Echo(msgspec.Struct, frozen=True):
+    """Sample n of `burst` answers sample `mirror` - n of the period `heard`, which was `lag` rounds before."""
+
+    heard: Span
+    burst: Span
+    mirror: int
+    lag: int
+
+    @classmethod
+    def of(cls, schedule: Schedule) -> Self | None:
+        if (echo := schedule.echo) is None:
+            return None
+        first, numerology = schedule.turns[0], schedule.numerology
+        mirror = numerology.prefix(echo.symbol) + numerology.prefix(first.symbol) - first.window_sample
+        return cls(
+            Span(first.burst.start + first.window_sample, numerology.fft_size), echo.burst, mirror, schedule.echo_lag
+        )
+
+    def _period(self, capture: Capture, span: Span) -> Samples:
+        return capture[:, self.heard.start - span.start : self.heard.stop - span.start]
+
+    def gain(self, capture: Capture, span: Span) -> Real:
+        """[channel], which makes it as loud as a pilot, unless it would then clip. The capture covers `span`."""
+        period = self._period(capture, span)
+        return divide(1, np.maximum(np.sqrt(power(period).mean(axis=1)) / PILOT_RMS, peaks_of(period) / _LARGEST_PEAK))
+
+    def of_capture(self, capture: Capture, span: Span) -> Samples:
+        """[channel, sample]."""
+        backwards = self._period(capture, span)[:, (self.mirror - np.arange(self.burst.count)) % self.heard.count]
+        return np.ascontiguousarray(backwards.conj() * self.gain(capture, span)[:, None], dtype=np.complex64)

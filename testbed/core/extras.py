@@ -1,0 +1,32 @@
+"""The optional dependencies, and what to tell a user who lacks one."""
+
+import shlex
+import sys
+from importlib.util import find_spec
+
+import numpy as np
+
+from testbed.core.errors import InputError
+
+# Each extra of pyproject.toml: the module that it brings, and its requirement.
+EXTRAS = {
+    "cluster": ("distributed", "distributed>=2024.1"),
+    "touchstone": ("skrf", "scikit-rf>=1.0"),
+    "watch": ("bokeh", "bokeh>=3.6"),
+}
+
+
+def missing_extra(extra: str, purpose: str) -> str:
+    """Its command names the requirement and not `ota-testbed[extra]`, which an index may hold from someone else."""
+    requirements = [EXTRAS[extra][1]]
+    if np.__version__.startswith("1."):  # An upgrade on the way would break the vendors' bindings.
+        requirements.append(f"numpy=={np.__version__}")
+    # An environment that uv made has no pip.
+    has_pip = find_spec("pip") is not None
+    installer = [sys.executable, "-m", "pip", "install"] if has_pip else ["uv", "pip", "install", "-p", sys.executable]
+    return f"{purpose} needs the extra `{extra}`. Install it with: {shlex.join(installer + requirements)}"
+
+
+def require_extra(extra: str, purpose: str) -> None:
+    if find_spec(EXTRAS[extra][0]) is None:
+        raise InputError(missing_extra(extra, purpose))

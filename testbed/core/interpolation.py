@@ -1,0 +1,58 @@
+"""Coefficients on other frequencies than those that they were found on."""
+
+import numpy as np
+
+from testbed.core.arrays import Complex, Real
+from testbed.core.delay import SAME_FREQUENCY, strongest_delay_s
+from testbed.core.errors import InputError
+
+# Frequencies that were rounded, as to single precision, still count as the same.
+_ROUNDING = 2e-7
+
+
+def _merged(frequency_hz: Real, values: Complex) -> tuple[Real, Complex]:
+    """In ascending order, with the mean of the values of a frequency that comes more than once."""
+    order = np.argsort(frequency_hz)
+    gaps_hz = np.diff(frequency_hz[order])
+    first = np.flatnonzero(np.r_[True, gaps_hz > SAME_FREQUENCY * gaps_hz.max(initial=0)])
+    means: Complex = np.add.reduceat(values[order], first)
+    means /= np.diff(first, append=len(order))
+    return frequency_hz[order][first], means
+
+
+def on_frequencies(coefficient: Complex, known_hz: Real, wanted_hz: Real) -> Complex:
+    """[antenna, wanted] from [antenna, known]. Either set may be in any order.
+
+    Each antenna's delay is taken out, the slow rest is interpolated by Akima's cubics, which do not swing over a gap,
+    and the delay is put back. NaN beyond the frequencies on which an antenna has coefficients.
+    """
+    from scipy.interpolate import Akima1DInterpolator, make_interp_spline
+
+    slack_hz = _ROUNDING * np.abs(known_hz).max() + 1e-9
+    if wanted_hz.min() < known_hz.min() - slack_hz or wanted_hz.max() > known_hz.max() + slack_hz:
+        raise InputError(
+            f"The uplink reaches from {wanted_hz.min():.9g} to {wanted_hz.max():.9g} Hz, and the calibration only from "
+            f"{known_hz.min():.9g} to {known_hz.max():.9g}. It is not extrapolated: leave out the outer subcarriers, "
+            "or calibrate a wider band. Give both as offsets from the carrier, or both as absolute frequencies."
+        )
+    found = np.full((len(coefficient), len(wanted_hz)), np.nan, dtype=np.complex128)
+    for own, result in zip(coefficient, found, strict=True):
+        usable = np.isfinite(own) & (own != 0)
+        if not usable.any():
+            continue
+        own_hz, values = _merged(known_hz[usable], own[usable].astype(np.complex128))
+        inside = (wanted_hz >= own_hz[0] - slack_hz) & (wanted_hz <= own_hz[-1] + slack_hz)
+        delay_s, at_hz = (
+            strongest_delay_s(values / np.abs(values), own_hz),
+            np.clip(wanted_hz[inside], *own_hz[[0, -1]]),
+        )
+        values = values * np.exp(2j * np.pi * own_hz * delay_s)
+        # The cubics of the two parts depend on the phase that all share, and so would on where 0 Hz was put.
+        common = np.exp(1j * np.angle(values.sum()))
+        slow = (values / common).view(np.float64).reshape(-1, 2)
+        if len(own_hz) > 2:
+            slow = Akima1DInterpolator(own_hz, slow, method="makima")(at_hz)
+        elif len(own_hz) == 2:
+            slow = make_interp_spline(own_hz, slow, k=1)(at_hz)
+        result[inside] = (slow[:, 0] + 1j * slow[:, 1]) * common * np.exp(-2j * np.pi * at_hz * delay_s)
+    return found

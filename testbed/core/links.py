@@ -1,0 +1,153 @@
+"""Soundings as links.
+
+Link l joins antennas i = first[l] < j = second[l]. Its forward direction y_ij is heard at i from j,
+and its backward direction y_ji at j from i. With f = t / r, reciprocity says f_i y_ij = f_j y_ji.
+"""
+
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+from testbed.core.arrays import Complex, Index, Mask, Real
+from testbed.core.errors import InputError
+from testbed.core.graph import Graph
+from testbed.core.soundings import Soundings
+from testbed.kernels.backend.compiler import Floats
+from testbed.kernels.sums import find_measured
+
+_FAINTEST_SNR = 0.01
+
+
+class Links(Struct, frozen=True, dict=True):
+    """Both directions of every link, forward first. It points into the measurements and copies none.
+
+    Attributes:
+        h: [row, subcarrier], NaN or 0 where not measured. Times `scale` it is about 1 in size.
+        noise: [row, subcarrier or 1], the variance of h times `scale`.
+        rows, noise_rows: [direction, round, link], the rows of those two.
+        time_s: The same shape, if known; NaN where not measured.
+        phase_shift_rad: The same shape, a phase that is to be added to h.
+        noise_span: [link], how many neighbouring subcarriers share one independent noise sample.
+        noise_known: False when `noise` is a placeholder, the same everywhere.
+    """
+
+    graph: Graph
+    h: Complex
+    scale: float
+    noise: Floats
+    rows: Index
+    noise_rows: Index
+    time_s: Real | None
+    phase_shift_rad: Real
+    noise_span: Real
+    noise_known: bool = True
+
+    @classmethod
+    def of_round(cls, graph: Graph, h: Complex, noise_var: Real, time_s: Real, noise_span: Real) -> Self:
+        """From `h` and `noise_var` [direction, link, subcarrier], about 1 in size, and `time_s` [direction, link]."""
+        rows = np.arange(time_s.size).reshape(2, 1, -1)
+        h, noise = h.reshape(rows.size, -1).astype(np.complex64), noise_var.reshape(rows.size, -1).astype(np.float32)
+        return cls(graph, h, 1.0, noise, rows, rows, time_s[:, None], np.zeros(rows.shape), noise_span)
+
+    @classmethod
+    def from_soundings(cls, soundings: Soundings) -> Self:
+        h = np.require(soundings.h, np.complex64 if soundings.h.dtype == np.complex64 else np.complex128, ("C", "A"))
+        measured = np.zeros(h.shape[:3], dtype=bool)
+        sizes = np.zeros(h.shape[1])
+        find_measured(h, measured, sizes, count=len(sizes), work=h.size // 5)
+        graph = Graph(len(sizes), *np.divmod(np.flatnonzero(measured.any(axis=0)), len(sizes)))
+        if len(graph.first) == 0:
+            raise InputError(
+                "No link is measured in both directions in one round, so there is nothing to compare. "
+                "Calibration needs h[round, a, b] and h[round, b, a]."
+            )
+        size = float(sizes.sum() / np.count_nonzero(measured))
+        rounds = np.flatnonzero(measured.any(axis=(1, 2)))[:, None]
+        rx, tx = np.array([[[graph.first], [graph.second]], [[graph.second], [graph.first]]])
+
+        def rows_in(shape: tuple[int, ...]) -> Index:
+            """Of an array that broadcasts to h."""
+            steps = (shape[1] * shape[2] * (shape[0] > 1), shape[2] * (shape[1] > 1), int(shape[2] > 1))
+            return rounds * steps[0] + (rx * steps[1] + tx * steps[2])
+
+        noise = np.ones((1, 1, 1, 1))
+        if soundings.noise_var is not None:
+            noise = np.minimum(soundings.noise_var / size / size, 1e20)[(None,) * (4 - soundings.noise_var.ndim)]
+        time_s = soundings.time_s
+        if time_s is not None:
+            time_s = time_s if time_s.ndim == 3 else time_s[:, None, None]
+            time_s = np.where(measured[rounds, rx[0], tx[0]], time_s.ravel()[rows_in(time_s.shape)], np.nan)
+        rows = rows_in(h.shape)
+        with np.errstate(over="ignore"):  # Whatever stands where nothing was measured is never read.
+            noise_rows = np.ascontiguousarray(noise.reshape(-1, noise.shape[3]), dtype=np.float32)
+        return cls(
+            graph,
+            h.reshape(-1, h.shape[3]),
+            1 / size,
+            noise_rows,
+            rows,
+            rows_in(noise.shape),
+            time_s,
+            np.zeros(rows.shape),
+            np.ones(len(graph.first)),
+            soundings.noise_var is not None,
+        )
+
+    @property
+    def rounds(self) -> int:
+        return self.rows.shape[1]
+
+    @cached_property
+    def channel(self) -> Complex:
+        """[direction, round, link, subcarrier], 0 where either direction was not measured."""
+        h = self.h[self.rows]
+        measured = (np.isfinite(h) & (h != 0)).all(axis=0)
+        return np.where(measured, h, 0) * np.exp(1j * self.phase_shift_rad)[..., None]
+
+    @property
+    def noise_var(self) -> Real:
+        """That of `channel`, and in its shape."""
+        noise = self.noise[self.noise_rows].astype(np.float64) / self.scale**2
+        return np.broadcast_to(noise, (*self.rows.shape, self.h.shape[1]))
+
+    @cached_property
+    def link_time_s(self) -> Real:
+        """[link], the mean over its directions and rounds; 0 if unknown."""
+        if self.time_s is None:
+            return np.zeros(len(self.noise_span))
+        # A lone round measures every link, and the mean that allows for gaps is ten times slower.
+        return (self.time_s[0, 0] + self.time_s[1, 0]) / 2 if self.rounds == 1 else np.nanmean(self.time_s, axis=(0, 1))
+
+    def without(self, antennas: Mask) -> Self:
+        """As if the links of `antennas` [antenna] had not been measured."""
+        h = self.h.copy()
+        h[self.rows[:, :, antennas[self.graph.first] | antennas[self.graph.second]]] = 0
+        return replace(self, h=h)
+
+    def derotated(self, frequency_offset_hz: float) -> Self:
+        """Without a rotation exp(j 2 pi f t) that is common to all links."""
+        if self.time_s is None or frequency_offset_hz == 0:
+            return self
+        elapsed_s = np.nan_to_num(self.time_s - np.nanmin(self.time_s))
+        return replace(self, phase_shift_rad=self.phase_shift_rad - 2 * np.pi * frequency_offset_hz * elapsed_s)
+
+
+class LinkHealth(Struct, frozen=True):
+    """A round's `snr` [direction, link], and its `residual` [link], which is 0 for a link that was not used."""
+
+    graph: Graph
+    snr: Real
+    residual: Real | None
+
+    def matrices_db(self) -> Real:
+        """[2, rx, tx], both in dB; NaN where there is none."""
+        graph, matrices = self.graph, np.full((2, self.graph.antennas, self.graph.antennas), np.nan)
+        snr_db = 10 * np.log10(np.maximum(self.snr, _FAINTEST_SNR))
+        matrices[0, graph.first, graph.second], matrices[0, graph.second, graph.first] = snr_db
+        if self.residual is not None:
+            residual_db = 10 * np.log10(np.where(self.residual > 0, self.residual, np.nan))
+            matrices[1, graph.first, graph.second] = matrices[1, graph.second, graph.first] = residual_db
+        return matrices

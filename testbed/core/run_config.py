@@ -1,0 +1,114 @@
+"""All that the pipeline knows of a run, and what it is handed in each round."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import msgspec
+import numpy as np
+
+from testbed.core.arrays import Real
+from testbed.core.capture import Capture, Packed, peaks_of
+from testbed.core.schedule import Schedule
+from testbed.core.superposed_pilots import Pilots
+from testbed_drivers.radio import RadioSettings
+
+LINK_ESTIMATORS = ("argos", "averaged-argos", "linear-array", "ls", "weighted-ls", "tls", "aml", "em", "ml")
+# For antennas that send one pilot at the same time, so that only sums of links are heard.
+SUPERPOSED_ESTIMATORS = ("avalanche", "ls", "tls", "aml", "ml")
+# For schemes in which users measure the downlink.
+TOTAL_ESTIMATORS = ("tls", "tls-cg", "tls-qr")
+ASSISTED_ESTIMATORS = (*TOTAL_ESTIMATORS, "alternating", "ml")
+ESTIMATORS = tuple(dict.fromkeys((*LINK_ESTIMATORS, *SUPERPOSED_ESTIMATORS, *ASSISTED_ESTIMATORS)))
+# Their work grows as the sixth power of the antennas.
+_MOST_FOR_TOTAL = 32
+DEFAULT_ESTIMATOR = "ml"
+SMOOTHINGS = ("none", "auto", "vieira")
+
+
+def why_unfit(estimator: str, schedule: Schedule | None) -> str | None:
+    """Why an estimator cannot solve this schedule, or with none, soundings; None if it can."""
+    if schedule is not None and schedule.users:
+        if estimator not in ASSISTED_ESTIMATORS:
+            return (
+                f"{estimator} does not solve scheme: {schedule.scheme}. Use one of: {', '.join(ASSISTED_ESTIMATORS)}."
+            )
+        if estimator in TOTAL_ESTIMATORS and schedule.antennas > _MOST_FOR_TOTAL:
+            return f"{estimator} solves a matrix of at most {_MOST_FOR_TOTAL} antennas. Use ml or alternating."
+        return None
+    if schedule is None or not schedule.simultaneous:
+        if estimator in LINK_ESTIMATORS:
+            return None
+        needed = "user-assisted or round-trip" if estimator in ASSISTED_ESTIMATORS else "avalanche"
+        return f"{estimator} needs the pilots of scheme: {needed}. Use one of: {', '.join(LINK_ESTIMATORS)}."
+    if estimator not in SUPERPOSED_ESTIMATORS:
+        return (
+            f"{estimator} needs each link by itself, and scheme: {schedule.scheme} hears only their sums. "
+            f"Use one of: {', '.join(SUPERPOSED_ESTIMATORS)}."
+        )
+    pilots = Pilots.of(schedule)
+    equations = np.maximum(pilots.uses * (np.cumsum(pilots.uses) - pilots.uses), 1)
+    if estimator == "avalanche" and np.any(np.bincount(pilots.group) > equations):
+        return "avalanche needs groups that begin with one antenna and grow slowly. Use scheme: avalanche, or use ml."
+    return None
+
+
+class Limits(msgspec.Struct, frozen=True):
+    """The worst that still passes."""
+
+    phase_error_deg: float = 5.0
+    non_reciprocity_db: float = -20.0
+    snr_db: float = -3.0
+    frequency_offset_hz: float = 50.0
+    efficiency_loss_percent: float = 10.0
+
+
+class Method(msgspec.Struct, frozen=True, kw_only=True):
+    """How soundings become a calibration. The last three are for users' links; no `coupling_m` has it chosen."""
+
+    estimator: str = DEFAULT_ESTIMATOR
+    smooth: str = "none"
+    reference: int = 0
+    average_rounds: int = 1
+    limits: Limits = Limits()
+    coupling_m: float | None = None
+    subbands: int = 4
+    feedback_bits: int | None = None
+
+
+class RunConfig(msgspec.Struct, frozen=True, kw_only=True):
+    """`epoch_unix_s` is the wall time at which the radios' clock read zero. `antenna` ends with any users."""
+
+    antenna: tuple[str, ...]
+    settings: tuple[RadioSettings, ...]
+    schedule: Schedule
+    method: Method
+    epoch_unix_s: float
+    position_m: tuple[tuple[float, float, float], ...] = ()
+
+
+@dataclass(frozen=True)
+class Round:
+    """One pass through the schedule, in the frame that begins at `start_sample`.
+
+    `captures` holds [channel, sample] for each radio, and is empty when `faults` says why not. `restarts`
+    counts how often each radio has been opened again, and is None for one that is offline and captured zeros.
+    In a replay, `worker` is the one that had it, and `generation` counts how often the run's own had been restarted.
+    """
+
+    index: int
+    start_sample: int
+    captures: tuple[Capture, ...]
+    faults: tuple[str, ...] = ()
+    restarts: tuple[int | None, ...] = ()
+    worker: int = 0
+    generation: int = 0
+
+    def spoiled(self, *faults: str) -> "Round":
+        return replace(self, captures=(), faults=faults)
+
+    @cached_property
+    def peaks(self) -> Real:
+        """[antenna], the largest I or Q."""
+        return np.array(
+            [peak for one in self.captures for peak in (one.peaks if isinstance(one, Packed) else peaks_of(one))]
+        )

@@ -1,0 +1,131 @@
+"""What became of a run's rounds."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+
+from testbed.core.finding import FAULTS, UNDERDETERMINED, Finding, Status
+
+# The faults of a round that a newer one overtook at the worker, and of one that the recorder had no room for.
+SKIPPED, NOT_RECORDED = "skipped", "not recorded in time"
+WORKER_RESTARTED, DAMAGED = "worker: restarted", "damaged on disk"
+_UNLOCKED = ": reference unlocked"
+
+
+def counted(faults: Counter[str]) -> str:
+    """Each cause with its count, the commonest first."""
+    return ", ".join(f"{cause} ({count})" for cause, count in faults.most_common())
+
+
+@dataclass
+class _Passing:
+    """A kind of fault over a run: its newest finding, in which round, how often, and on which antennas at all."""
+
+    finding: Finding
+    round: int = 0
+    rounds: int = 0
+    antennas: dict[str, None] = field(default_factory=dict)
+
+
+@dataclass
+class RunStats:
+    """`seen` rounds were scheduled and settled. `used` of them gave a calibration, and `failed` of those failed.
+
+    `gathering` rounds were whole, but came before a scheme that spans several rounds had reached every antenna.
+    """
+
+    seen: int = 0
+    used: int = 0
+    failed: int = 0
+    gathering: int = 0
+    skipped: int = 0
+    faults: Counter[str] = field(default_factory=Counter)
+    last_verdict: Status | None = None
+    last_residual_db: float | None = None
+    last_findings: tuple[Finding, ...] = ()
+    _settled: bool = False
+    _passing: dict[str, _Passing] = field(default_factory=dict)
+    _new: set[tuple[str, str]] = field(default_factory=set)
+
+    @property
+    def discarded(self) -> int:
+        return self.seen - self.used - self.gathering - self.skipped
+
+    def add(
+        self,
+        index: int,
+        faults: tuple[str, ...],
+        verdict: Status | None,
+        residual_db: float | None,
+        findings: tuple[Finding, ...] = (),
+    ) -> None:
+        if index > self.seen:
+            self.faults[NOT_RECORDED] += index - self.seen
+        self.seen = max(self.seen, index + 1)
+        self.skipped += SKIPPED in faults
+        self.faults.update(fault for fault in faults if fault != SKIPPED)
+        self.gathering += verdict is None and not faults
+        if verdict is not None:
+            self.used += 1
+            # A matrix takes some rounds to fix, and that is no fault of the run.
+            self._settled |= all(finding.code != UNDERDETERMINED for finding in findings)
+            self.failed += verdict == "fail" and self._settled
+            self.last_verdict, self.last_residual_db = verdict, residual_db
+            self.last_findings = findings
+            self._note_faults(index, [finding for finding in findings if finding.code in FAULTS])
+
+    def _note_faults(self, index: int, faults: list[Finding]) -> None:
+        # A fault that sets in during a round spoils a part of it, and may pass for another until the next round.
+        now = {(finding.code, name) for finding in faults for name in finding.antennas}
+        new = {
+            (code, name) for code, name in now if code not in self._passing or name not in self._passing[code].antennas
+        }
+        before, self._new = self._new, new
+        if new or any(code == "phase-jump" for code, _ in before):
+            for code, name in before - now:
+                if code != "phase-jump":
+                    del self._passing[code].antennas[name]
+            self._passing = {code: one for code, one in self._passing.items() if one.antennas}
+        for finding in faults:
+            passing = self._passing.setdefault(finding.code, _Passing(finding))
+            passing.finding, passing.round, passing.rounds = finding, index, passing.rounds + 1
+            passing.antennas.update(dict.fromkeys(finding.antennas))
+
+    def findings(self) -> list[Finding]:
+        """Of the run. They include the faults that came and went, and so are not in the last calibration."""
+        lasting = {(finding.code, name) for finding in self.last_findings for name in finding.antennas}
+        found = [
+            Finding(
+                code,
+                "warn",
+                gone,
+                f"In {one.rounds} of {self.used} rounds, last in round {one.round}: {one.finding.message}",
+            )
+            for code, one in self._passing.items()
+            if (gone := tuple(name for name in one.antennas if (code, name) not in lasting))
+        ]
+        if radios := [fault.removesuffix(_UNLOCKED) for fault in self.faults if fault.endswith(_UNLOCKED)]:
+            message = f"The sensor of {', '.join(radios)} lost the reference. Check the 10 MHz cable and its level."
+            found.append(Finding("unlocked-reference", "warn", (), message))
+        if self.discarded:
+            message = f"{self.discarded} of {self.seen} rounds were discarded: {counted(self.faults)}."
+            if any(fault.endswith(DAMAGED) for fault in self.faults):
+                message += " The other rounds are whole. Restore the damaged files from a copy."
+            if any(not fault.endswith((DAMAGED, WORKER_RESTARTED)) for fault in self.faults):
+                message += (
+                    " Late rounds call for a longer lead_s; overflows and gaps for a lower rate or a lighter load."
+                )
+            if self.faults[NOT_RECORDED]:
+                message += " Rounds that were not recorded were still published, so a replay differs after the first."
+            found.append(Finding("rounds-discarded", "warn", (), message))
+        if not self.used:
+            message = "No round was completed, so there is no calibration."
+            if self.gathering:
+                message = (
+                    "The run ended before its scheme had reached every antenna. Run more rounds than antennas with "
+                    "pairs, and more than rounds_ahead with round-trip."
+                )
+            found.append(Finding("no-rounds", "fail", (), message))
+        elif self.failed and self.last_verdict != "fail":
+            message = f"{self.failed} of {self.used} rounds failed their checks. See the recording's results."
+            found.append(Finding("rounds-failed", "warn", (), message))
+        return found

@@ -1,0 +1,192 @@
+"""Who sends which pilot at which sample, and who listens. Samples count from the start of the frame."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import msgspec
+import numpy as np
+
+from testbed.core.arrays import Index, Mask, Real
+from testbed_drivers.radio import Samples
+
+SYMBOLS_PER_SLOT = 14
+
+
+class Numerology(msgspec.Struct, frozen=True, kw_only=True):
+    """An OFDM grid. In NR the first symbol of each half millisecond has a longer prefix."""
+
+    sample_rate_hz: float
+    fft_size: int
+    subcarriers: int
+    prefix_samples: int
+    long_prefix_extra_samples: int = 0
+    long_prefix_every_symbols: int = 1
+
+    @property
+    def bins(self) -> Index:
+        """[subcarrier], each one's number counted from the carrier."""
+        return np.arange(self.subcarriers) - self.subcarriers // 2
+
+    @property
+    def frequency_hz(self) -> Real:
+        return self.bins.astype(np.float64) * (self.sample_rate_hz / self.fft_size)
+
+    @property
+    def fft_s(self) -> float:
+        return self.fft_size / self.sample_rate_hz
+
+    @property
+    def bandwidth_hz(self) -> float:
+        return self.subcarriers * self.sample_rate_hz / self.fft_size
+
+    def prefix(self, symbol: int) -> int:
+        is_long = symbol % self.long_prefix_every_symbols == 0
+        return self.prefix_samples + is_long * self.long_prefix_extra_samples
+
+    def symbol_start(self, symbol: int) -> int:
+        long_before = -(-symbol // self.long_prefix_every_symbols)
+        return symbol * (self.fft_size + self.prefix_samples) + long_before * self.long_prefix_extra_samples
+
+
+class Span(msgspec.Struct, frozen=True):
+    """A run of samples."""
+
+    start: int
+    count: int
+
+    @property
+    def stop(self) -> int:
+        return self.start + self.count
+
+
+class Payload(NamedTuple):
+    """`waveforms` [antenna, sample], which antennas from `first_antenna` on send at `start_sample`, not pilots."""
+
+    start_sample: int
+    waveforms: Samples
+    first_antenna: int = 0
+
+
+class Port(msgspec.Struct, frozen=True):
+    """One sending antenna's place in a turn, and the phase of its pilot."""
+
+    antenna: int
+    comb: int
+    shift: int
+    phase_rad: float = 0.0
+
+
+class Turn(msgspec.Struct, frozen=True, kw_only=True):
+    """Two OFDM symbols, from `symbol` on, in which some antennas send and others listen.
+
+    The shifts of one comb belong to one radio, so they arrive together. `window_sample` is where the
+    fixed receive window's FFT begins, counted from the start of the burst. Turns far apart in the array
+    may share their symbols.
+    """
+
+    symbol: int
+    burst: Span
+    window_sample: int
+    combs: int
+    shifts: int
+    sequence_group: int
+    ports: tuple[Port, ...]
+    listeners: tuple[int, ...]
+    round_in_cycle: int = 0
+
+    @property
+    def senders(self) -> list[int]:
+        return [port.antenna for port in self.ports]
+
+
+class Schedule(msgspec.Struct, frozen=True, kw_only=True, dict=True):
+    """One round, or a cycle of rounds with different turns. Turns are in the order of time.
+
+    `antenna_radio` gives each antenna's radio, and `captures` each radio's capture. If `simultaneous`, all the
+    ports of a turn send one pilot, and listeners hear only their sum. One round in `full_every` has `turns`,
+    and those between have `tracking_turns`. The last `users` antennas are not the array's. In any `echo` they send, in
+    place of its pilots, the conjugate of what they heard of the first turn `echo_lag` rounds before.
+    """
+
+    scheme: str
+    numerology: Numerology
+    frame: str
+    period_samples: int
+    antenna_radio: tuple[int, ...]
+    turns: tuple[Turn, ...]
+    captures: tuple[Span, ...]
+    simultaneous: bool = False
+    tracking_turns: tuple[Turn, ...] = ()
+    full_every: int = 1
+    users: int = 0
+    echo: Turn | None = None
+    echo_lag: int = 0
+
+    @property
+    def antennas(self) -> int:
+        """Of the array."""
+        return len(self.antenna_radio) - self.users
+
+    def is_tracking(self, round_index: int) -> bool:
+        return round_index % self.full_every > 0
+
+    def tracking(self) -> "Schedule":
+        """That of a tracking round."""
+        return msgspec.structs.replace(self, turns=self.tracking_turns, simultaneous=False, full_every=1)
+
+    def listening(self, captures: tuple[Span, ...]) -> "Schedule":
+        """With these captures, and no longer than they are."""
+        return msgspec.structs.replace(self, captures=captures, period_samples=max(span.stop for span in captures))
+
+    @cached_property
+    def turns_sent_by(self) -> list[list[Turn]]:
+        """For each antenna."""
+        turns: list[list[Turn]] = [[] for _ in self.antenna_radio]
+        for turn in self.turns:
+            for antenna in turn.senders:
+                turns[antenna].append(turn)
+        return turns
+
+    @property
+    def cycle_rounds(self) -> int:
+        return self.turns[-1].round_in_cycle + 1
+
+    @property
+    def air_time_s(self) -> float:
+        return self.on_air.count / self.numerology.sample_rate_hz
+
+    def round_end_s(self, start_sample: int) -> float:
+        """When the last capture ends of the round whose frame begins at `start_sample`."""
+        return (start_sample + max(span.stop for span in self.captures)) / self.numerology.sample_rate_hz
+
+    @property
+    def period_s(self) -> float:
+        return self.period_samples / self.numerology.sample_rate_hz
+
+    def turns_of(self, round_index: int) -> list[Turn]:
+        place = round_index % self.cycle_rounds
+        return [turn for turn in self.turns if turn.round_in_cycle == place]
+
+    @property
+    def on_air(self) -> Span:
+        """From a round's first pilot sample to its last."""
+        return Span(self.turns[0].burst.start, (self.echo or self.turns[-1]).burst.stop - self.turns[0].burst.start)
+
+    def antennas_of(self, radio: int) -> range:
+        first = self.antenna_radio.index(radio)
+        return range(first, first + self.antenna_radio.count(radio))
+
+    def listening_channels(self, turn: Turn) -> dict[int, list[int]]:
+        """For each radio that listens to a turn, the channels that do."""
+        channels: dict[int, list[int]] = {}
+        for antenna in sorted(turn.listeners):
+            radio = self.antenna_radio[antenna]
+            channels.setdefault(radio, []).append(antenna - self.antenna_radio.index(radio))
+        return channels
+
+    def two_way(self) -> Mask:
+        """[antenna, antenna], true for the links that are sounded in both directions."""
+        heard = np.zeros((len(self.antenna_radio),) * 2, dtype=bool)
+        for turn in self.turns:
+            heard[np.ix_(turn.listeners, turn.senders)] = True
+        return heard & heard.T

@@ -1,0 +1,1 @@
+"""The checks that give findings, the reasons not to trust a calibration. Private."""

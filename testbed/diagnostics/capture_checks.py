@@ -1,0 +1,159 @@
+"""The faults that show in a round's captures before anything is solved. `docs/findings.md` gives the rules."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from msgspec import Struct
+
+from testbed.core.arrays import Mask, Real, decibels, divide, median, some
+from testbed.core.run_config import RunConfig
+from testbed.phy.receiver import Received
+
+# Mixers' images are as uneven as interference, and stay under this share of all that is received.
+_LEAST_SHARE = 10**-2.5
+# Pilots that share the air on purpose are this far under those that are meant.
+_LEAST_SHARE_IN_REUSE = 0.1
+_NOISIER = 10.0
+_DEVIATIONS = 5.0
+_MOSTLY = 0.4
+
+
+@dataclass(frozen=True)
+class Fault:
+    """`antennas` is [antenna]. If it `spoils` their links, they are left out, or else all fails."""
+
+    code: str
+    antennas: Mask
+    message: str
+    spoils: bool = False
+
+
+class CaptureFaults(Struct, frozen=True):
+    """`swamped` [antenna] are the receivers that a radio which is off in time or frequency spills over."""
+
+    faults: list[Fault]
+    swamped: Mask
+
+
+class CaptureChecks:
+    def __init__(self, run_config: RunConfig) -> None:
+        schedule, self._limits = run_config.schedule, run_config.method.limits
+        self._radio, self._names = np.array(schedule.antenna_radio), [one.name for one in run_config.settings]
+        kinds = [(one.driver, one.rx_gain_db) for one in run_config.settings]
+        self._kinds = [np.array([kinds[radio] == kind for radio in self._radio]) for kind in set(kinds)]
+        reuses = len({(turn.round_in_cycle, turn.symbol) for turn in schedule.turns}) < len(schedule.turns)
+        self._least_share = _LEAST_SHARE_IN_REUSE if reuses else _LEAST_SHARE
+        self._fft_s, self._nobody = schedule.numerology.fft_s, np.zeros(len(self._radio), dtype=bool)
+        self._healthy: Real | None = None
+
+    def examine(self, received: Received) -> CaptureFaults:
+        """Each antenna is blamed for the first cause alone, since each cause also looks like the later ones."""
+        timing, unlocked = self._timing(received), self._unlocked(received)
+        found, swamped = [timing, unlocked, self._clipping(received)], self._nobody
+        if timing:
+            # Pilots that are out of their place fall on all the others.
+            swamped = ~swamped
+            found.append(self._variance_inflation(received.powers, ~timing.antennas))
+        elif received.powers is not self._healthy or received.offsets_hz is not None:
+            found.append(self._interfered(received.powers, received.offsets_hz))
+            self._healthy = received.powers if found[-1] is None and received.offsets_hz is None else None
+            if unlocked:
+                swamped = (unexplained := received.powers[:2].sum(axis=0)) > _NOISIER * self._quietest(unexplained, 0)
+        faults: list[Fault] = []
+        for fault in filter(None, found):
+            faults += _beside(faults, fault)
+        return CaptureFaults(faults, swamped)
+
+    def _quietest(self, powers: Real, share: float) -> Real:
+        """[antenna], that quantile over the receivers with its driver and gain."""
+        return sum(
+            (np.quantile(powers[kind], share, method="lower") * kind for kind in self._kinds), np.zeros(len(powers))
+        )
+
+    def _radios(self, radios: Mask) -> str:
+        return ", ".join(name for name, is_one in zip(self._names, radios, strict=True) if is_one)
+
+    def _timing(self, received: Received) -> Fault | None:
+        if not some(received.outside_window):
+            return None
+        graph, cut = received.graph, np.logical_or(*received.outside_window)
+        between, clear = self._radio[graph.first] != self._radio[graph.second], received.snr.min(axis=0) > 1
+        counted = between if (cut & between).any() else np.ones_like(between)
+
+        def share_of(links: Mask) -> Real:
+            """[radio]."""
+            return divide(*(np.bincount(self._radio, graph.total(one, one)) for one in (links & cut, links)))
+
+        # Where there is no pilot, interference may pass for one at any delay.
+        if not (cut & clear).any() and share_of(counted).max() < _MOSTLY:
+            return None
+        share = share_of(counted & (cut | np.isfinite(received.delay_s).any(axis=0)))
+        radios = share > 0.75 * share.max()
+        delay_s = received.delay_s[received.outside_window & np.isfinite(received.delay_s)]
+        when = f", up to {np.abs(delay_s).max() * 1e6:.0f} us from their time" if len(delay_s) else ""
+        message = (
+            f"Pilots to or from {self._radios(radios)} arrive outside the receive window{when}. Check that the radios "
+            "share a time source, or raise guard_symbols or the length of a symbol."
+        )
+        return Fault("timing", radios[self._radio], message, spoils=True)
+
+    def _unlocked(self, received: Received) -> Fault | None:
+        if received.offsets_hz is None:
+            return None
+        offset_hz, std_hz = received.offsets_hz
+        apart_hz = np.abs(offset_hz[:, None] - offset_hz)
+        allowed_hz = np.maximum(self._limits.frequency_offset_hz, _DEVIATIONS * np.hypot(std_hz[:, None], std_hz))
+        differ = (apart_hz > allowed_hz) & (known := std_hz > 0) & known[:, None]
+        # The locked radios are the half that lie closest together. With no two that agree, any may be off.
+        half = max((int(known.sum()) - 1) // 2, 1)
+        usual = int(np.sort(np.where(known & known[:, None], apart_hz, np.inf))[:, half].argmin())
+        if not differ[usual].any():
+            return None
+        radios = differ[usual] if np.count_nonzero(known & ~differ[usual]) > 1 else known
+        message = (
+            f"The carrier of {self._radios(radios)} is up to {apart_hz[usual, radios].max():.0f} Hz from the others; "
+            f"the limit is {self._limits.frequency_offset_hz:g} Hz. Check the 10 MHz cable, its level and clock_source."
+        )
+        antennas = radios[self._radio]
+        # Their coefficients are right for the moment, but turn too fast to use beside the others.
+        return Fault("unlocked-reference", antennas, message, spoils=bool(2 * antennas.sum() < len(antennas)))
+
+    def _clipping(self, received: Received) -> Fault | None:
+        if not some(clipped := received.clipped):
+            return None
+        message = "These receivers reached full scale, which lowers their gain. Lower rx_gain_db or tx_gain_db."
+        return Fault("clipping", clipped, message)
+
+    def _interfered(self, powers: Real, offsets_hz: Real | None) -> Fault | None:
+        noise, interference, heard = powers
+        # An offset of x subcarriers spills (pi x)^2 / 3 of a pilot onto the others, and more where it fades less.
+        spilled = 0 if offsets_hz is None else (np.pi * np.ptp(offsets_hz[0]) * self._fft_s) ** 2 / 2
+        # What is even across the band and reaches one antenna shows only against other receivers.
+        usual = self._quietest(noise, 0.25)
+        floor = np.where((noise > _NOISIER * usual) & (usual > 0), usual, noise)
+        extra = interference + noise - floor
+        if not (hit := (extra > floor) & (extra > (self._least_share + spilled) * heard)).any():
+            return None
+        return _interference(hit, divide(extra, floor))
+
+    def _variance_inflation(self, powers: Real, among: Mask) -> Fault | None:
+        """Interference that stands out even from another radio's."""
+        unexplained = powers[:2].sum(axis=0)
+        if not among.any():
+            return None
+        usual = self._quietest(np.where(among, unexplained, np.median(unexplained[among])), 0.7)
+        hit = (unexplained > _NOISIER * usual) & (unexplained > _LEAST_SHARE_IN_REUSE * powers[2])
+        return _interference(hit, divide(unexplained, usual)) if hit.any() else None
+
+
+def _interference(hit: Mask, over_noise: Real) -> Fault:
+    message = (
+        f"Beside the pilots these receivers hear something {decibels(median(over_noise[hit])):.0f} dB over their "
+        "noise. Look for another transmitter in the band, move the carrier, or raise tx_gain_db."
+    )
+    return Fault("interference", hit, message)
+
+
+def _beside(earlier: list[Fault], fault: Fault) -> list[Fault]:
+    antennas = fault.antennas & ~np.any([one.antennas for one in earlier], axis=0) if earlier else fault.antennas
+    return [Fault(fault.code, antennas, fault.message, fault.spoils)] if antennas.any() else []

@@ -1,0 +1,178 @@
+"""Findings: the reasons not to trust a calibration. `docs/findings.md` lists them."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+
+from testbed.core.arrays import Mask, Real, decibels, every, largest, mean_error_deg, smallest, some
+from testbed.core.finding import Finding, Severity, severity_over
+from testbed.core.graph import Graph
+from testbed.core.links import Links
+from testbed.core.run_config import Limits
+from testbed.diagnostics import unverified
+from testbed.diagnostics.capture_checks import CaptureFaults, Fault
+from testbed.diagnostics.link_checks import DISTURBED, GROSS, NOT_RECIPROCAL, Evidence, causes, swapped_cables
+from testbed.estimators.solution import Solution
+from testbed.phy.receiver import Received
+from testbed.tracking.common_rotation import Rotation
+
+# Under this, a link is not told from noise or from the leakage of other pilots.
+_LEAST_SNR = 0.3
+# Without a stated noise level, noise and non-reciprocity look alike, and only their sum can be judged.
+_DOUBTFUL_RESIDUAL_DB = -10.0
+_FAILING_RESIDUAL_DB = -3.0
+
+
+class FitChecks:
+    def __init__(self, solution: Solution, graph: Graph, names: Sequence[str], limits: Limits) -> None:
+        self._solution, self._graph, self._names, self._limits = solution, graph, names, limits
+        self._calibrated = solution.measurements > 0
+        self._too_few = bool(2 * np.count_nonzero(self._calibrated) <= len(names))
+
+    def _finding(self, code: str, fails: bool, antennas: Mask, message: str) -> Finding:
+        severity: Severity = "fail" if fails else "warn"
+        return Finding(code, severity, tuple(self._names[a] for a in np.flatnonzero(antennas).tolist()), message)
+
+    def _of_fault(self, fault: Fault) -> Finding:
+        left_out = fault.antennas & ~self._calibrated
+        kept = bool((fault.antennas & self._calibrated).any())
+        fails = (self._too_few and left_out.any()) or (fault.spoils and kept)
+        outcome = "" if kept else " They have no coefficient."
+        return self._finding(fault.code, bool(fails), fault.antennas, fault.message + outcome)
+
+    def of_soundings(self, links: Links) -> Iterator[Finding]:
+        solution, nobody = self._solution, np.zeros(len(self._names), dtype=bool)
+
+        def evidence() -> Evidence:
+            least_snr = _LEAST_SNR + 5 / np.sqrt(links.rounds * links.h.shape[1])
+            return Evidence(self._graph, solution.snr, least_snr, links, np.zeros_like(solution.heard), nobody)
+
+        if not links.noise_known:
+            yield from self._unexplained_residual()
+        if (links.noise_known or solution.heard.any()) and not every(self._calibrated):
+            yield from map(self._of_fault, causes(solution, evidence(), ~self._calibrated, self._names))
+        yield from self._of_fit(evidence, nobody, links)
+
+    def of_round(self, received: Received, links: Links | None, capture_faults: CaptureFaults) -> Iterator[Finding]:
+        """`links` are those that were solved, if the scheme gives any."""
+        graph, swamped, blamed = received.graph, capture_faults.swamped, np.zeros(len(self._names), dtype=bool)
+
+        def evidence() -> Evidence:
+            found = np.logical_or(*(np.isfinite(received.delay_s) & (received.snr * received.fit_gain > 1)))
+            return Evidence(graph, received.snr, _LEAST_SNR, links, found & (links is not None), swamped)
+
+        for fault in capture_faults.faults:
+            blamed |= fault.antennas
+            yield self._of_fault(fault)
+        if not every(self._calibrated) and (lost := ~(self._calibrated | blamed)).any():
+            yield from map(self._of_fault, causes(self._solution, evidence(), lost, self._names))
+        if smallest(received.snr) < (least := 10 ** (self._limits.snr_db / 10)):
+            strong = np.minimum(*received.snr) >= least
+            faint = self._calibrated & ~blamed & (graph.degree(strong) == 0)
+            if (spilled := faint & swamped & ~evidence().weak()).any():
+                yield self._finding("disturbed", False, spilled, DISTURBED)
+            if (faint := faint & ~spilled).any():
+                yield self._finding(
+                    "low-snr",
+                    False,
+                    faint,
+                    f"No link of these antennas reaches {self._limits.snr_db:g} dB both ways. Paths this faint can "
+                    "be missed, which the error bars do not hold. Check their antenna and cable, or raise tx_gain_db.",
+                )
+        yield from self._of_fit(evidence, blamed | swamped)
+
+    def _of_fit(
+        self, evidence: Callable[[], Evidence], explained: Mask, soundings: Links | None = None
+    ) -> Iterator[Finding]:
+        solution = self._solution
+        if not some(solution.heard):
+            return
+        yield from self._not_reciprocal(evidence, explained)
+        yield from self._inaccurate()
+        yield from unverified.of_solution(solution, self._names, soundings)
+
+    def _unexplained_residual(self) -> Iterator[Finding]:
+        solution = self._solution
+        residual = solution.fit_residual[solution.heard if solution.heard.any() else solution.fit_residual > 0]
+        residual_db = decibels(np.median(residual)) if len(residual) else 0.0
+        if residual_db > _DOUBTFUL_RESIDUAL_DB or not solution.heard.any():
+            yield self._finding(
+                "not-reciprocal",
+                residual_db > _FAILING_RESIDUAL_DB or not solution.heard.any(),
+                np.ones_like(self._calibrated),
+                f"The best coefficients leave a residual of {residual_db:.1f} dB: the links are noisy or not "
+                f"reciprocal, and noise_var would tell which. {NOT_RECIPROCAL}",
+            )
+
+    def _not_reciprocal(self, evidence: Callable[[], Evidence], explained: Mask) -> Iterator[Finding]:
+        solution, graph = self._solution, self._graph
+        if largest(solution.excess) <= 10 ** (self._limits.non_reciprocity_db / 10):
+            return
+        # One bad antenna spoils one link of each neighbour, so the median points at it alone.
+        excess_db = 10 * np.log10(np.maximum(graph.median(solution.excess, solution.heard), 1e-16))
+        if not (bad := excess_db > self._limits.non_reciprocity_db).any():
+            return
+        limit_db, fails = self._limits.non_reciprocity_db, bool(excess_db.max() > decibels(GROSS))
+        # An antenna is at fault itself only if it shows on its links to antennas that have no other fault.
+        apart = solution.heard & ~(explained[graph.first] | explained[graph.second])
+        own = bad & (graph.median(solution.excess, apart) > 10 ** (limit_db / 10))
+        if fails and (swapped := swapped_cables(evidence(), own, self._names)):
+            yield self._finding(swapped.code, True, swapped.antennas, swapped.message)
+            bad, own = bad & ~swapped.antennas, np.zeros_like(own)
+        if own.any():
+            yield self._finding(
+                "not-reciprocal",
+                fails,
+                own,
+                "Held out of the fit, the two directions of these antennas' links differ by up to "
+                f"{excess_db[own].max():.1f} dB beyond their noise; the limit is {limit_db:g} dB. {NOT_RECIPROCAL}",
+            )
+        if (bad & ~own).any():
+            yield self._finding("disturbed", fails, bad & ~own, DISTURBED)
+
+    def _inaccurate(self) -> Iterator[Finding]:
+        error_deg, limit_deg = self._solution.phase_error_deg, self._limits.phase_error_deg
+        if some(bad := error_deg > limit_deg):
+            yield self._finding(
+                "inaccurate",
+                severity_over(limit_deg, error_deg.max()) == "fail",
+                bad,
+                f"The expected phase error is up to {error_deg.max():.1f} degrees; the limit is {limit_deg:g}. "
+                "Raise the transmit gain, average more rounds, or use the ml estimator with smooth: auto.",
+            )
+
+    def of_reference(self, wanted: int) -> Iterator[Finding]:
+        if (used := self._solution.reference) != wanted:
+            yield self._finding(
+                "reference-changed",
+                False,
+                np.arange(len(self._names)) == wanted,
+                f"The reference antenna is faulty or faint, so {self._names[used]} took its place.",
+            )
+
+    def of_rotation(self, rotation: Rotation, sensitivity_s: Real) -> Iterator[Finding]:
+        sensitivity_s = np.abs(sensitivity_s) * self._calibrated
+        error_deg = mean_error_deg((2 * np.pi * rotation.std_hz * sensitivity_s) ** 2)
+        # When a round is quicker than the step between rounds, the slowest alias is the one to believe.
+        if rotation.rival_hz is not None and (bad := sensitivity_s > rotation.step_s).any():
+            warning = f"or, fitting about as well, at {rotation.rival_hz:.4g} Hz, which gives other coefficients"
+        elif (bad := error_deg > self._limits.phase_error_deg).any():
+            warning = f"a figure whose uncertainty adds up to {error_deg.max():.0f} degrees to the coefficients"
+        else:
+            return
+        yield self._finding(
+            "rotation",
+            False,
+            bad,
+            f"All links turn at {rotation.frequency_hz:.4g} Hz, {warning}, because the antennas sent so far apart "
+            "in time. Sound the two directions of each link closer together.",
+        )
+
+    def of_unknown_drift(self) -> Iterator[Finding]:
+        yield self._finding(
+            "drift-unknown",
+            False,
+            self._calibrated,
+            "These pairs were sounded at different times, and the error bars do not yet hold the radios' drift in "
+            "between. Run until the pairs have come round again.",
+        )

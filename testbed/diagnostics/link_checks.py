@@ -1,0 +1,146 @@
+"""Why an antenna has no coefficient, from what its links show. `docs/findings.md` gives the rules."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import combinations
+
+import numpy as np
+
+from testbed.core.arrays import Mask, Real, decibels, divide, median, power
+from testbed.core.graph import Graph
+from testbed.core.links import Links
+from testbed.diagnostics.capture_checks import Fault
+from testbed.estimators.solution import Solution
+
+# A direction is dead if the other is this far over the least SNR that shows, and it shows nothing itself. Or if it is
+# so much weaker that it may be no more than the other pilots' leakage.
+_ONE_WAY, LEAKAGE = 10.0, 2000.0
+_CLEAR_SNR, _WEAK = 1.0, 8.0
+_MOST_SUSPECTS, _SAMPLED_SUBCARRIERS, _SAMPLED_ROUNDS = 16, 48, 8
+_AGREES = 0.8
+
+# An excess of this much is more than noise from elsewhere leaves.
+GROSS = 10**-0.6
+DISTURBED = "Another of the faults listed spoils the links of these antennas too. Mend that first."
+NOT_RECIPROCAL = (
+    "Check that the radios share a frequency reference, that nothing retunes or moves between the two "
+    "directions, and that each antenna's transmitter and receiver are on the same port."
+)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """
+    Attributes:
+        snr: [direction, link], as heard at a link's first end and at its second.
+        least_snr: The most that noise alone gives for it.
+        links: Those that were solved, if the scheme gives any.
+        found: [link], whether a pilot was found in either direction, however faint.
+        swamped: [antenna], whether its receiver hears another radio's fault.
+    """
+
+    graph: Graph
+    snr: Real
+    least_snr: float
+    links: Links | None
+    found: Mask
+    swamped: Mask
+
+    def best(self) -> tuple[Real, Real]:
+        """[antenna], the best SNR that it hears with, and the best that it is heard with."""
+        hears, heard = np.zeros((2, self.graph.antennas))
+        ends = np.stack([self.graph.first, self.graph.second])
+        np.maximum.at(hears, ends, self.snr)
+        np.maximum.at(heard, ends[::-1], self.snr)
+        return hears, heard
+
+    def weak(self) -> Mask:
+        """[antenna], those that both hear and are heard far worse than is typical."""
+        hears, heard = self.best()
+        return (hears * _WEAK < median(hears)) & (heard * _WEAK < median(heard))
+
+
+def causes(solution: Solution, evidence: Evidence, lost: Mask, names: Sequence[str]) -> Iterator[Fault]:
+    """One for each of the `lost` [antenna]."""
+    lost, graph, snr = lost.copy(), evidence.graph, evidence.snr
+
+    def blame(code: str, antennas: Mask, message: str) -> Iterator[Fault]:
+        if (antennas := antennas & lost).any():
+            lost[antennas] = False
+            yield Fault(code, antennas, message)
+
+    (hears, heard), least, swamped = evidence.best(), evidence.least_snr, evidence.swamped
+    for code, works, fails, sign in (
+        ("dead-transmitter", hears, heard, "hear the others at {} but are not heard. Check their transmit cable"),
+        ("dead-receiver", heard, hears, "are heard at {} but hear nothing. Check their receive cable"),
+    ):
+        silent = (fails < np.minimum(least, works / _ONE_WAY)) | ((fails < works / LEAKAGE) & ~swamped.any())
+        if (dead := lost & silent & (works > max(min(_ONE_WAY * least, median(works) / 3), least))).any():
+            level = f"{decibels(works[dead].min()):.0f} dB"
+            yield from blame(code, dead, f"These antennas {sign.format(level)}, port, amplifier and gain.")
+
+    part = graph.components(
+        snr.min(axis=0) > np.maximum(_CLEAR_SNR + evidence.least_snr, snr.min(axis=0).max() / LEAKAGE)
+    )
+    apart = (np.bincount(part)[part] > 1) & ~np.isin(part, part[solution.measurements > 0])
+    message = (
+        "These antennas hear each other, but no link joins them to the rest both ways. Move a radio between the parts, "
+        "raise the gains, or use a scheme that sounds more links."
+    )
+    yield from blame("disconnected", apart & (solution.measurements > 0).any(), message)
+
+    weak = evidence.weak()
+    if solution.astray is not None and (astray := lost & (solution.astray > 0)).any():
+        if (swapped := swapped_cables(evidence, astray, names)) is not None:
+            yield from blame(swapped.code, swapped.antennas, swapped.message)
+        level_db = decibels((solution.astray * lost).max())
+        message = f"Held out of the fit, the two directions of these antennas' links differ by {level_db:.1f} dB."
+        certain = ~swamped | ((solution.astray > GROSS) & ~weak & (hears > _ONE_WAY))
+        yield from blame("not-reciprocal", astray & certain, f"{message} {NOT_RECIPROCAL}")
+    yield from blame("disturbed", swamped & ~weak, DISTURBED)
+    faint = (graph.total(evidence.found, evidence.found) > 0) | (solution.faint is not None and solution.faint)
+    if (faint & lost).any():
+        best_db = decibels(np.minimum(hears, heard)[faint & lost].max() + 0.01)
+        message = (
+            f"The links of these antennas reach only {best_db:.0f} dB both ways, too faint to calibrate by. "
+            "Check their antenna and its cable, or raise the gains."
+        )
+        yield from blame("low-snr", faint, message)
+    message = (
+        "These antennas have no link to the rest that is above the noise in both directions. Check their cables and "
+        "their radio's PPS, or raise the gains."
+    )
+    yield from blame("unheard", lost, message)
+
+
+def swapped_cables(evidence: Evidence, suspects: Mask, names: Sequence[str]) -> Fault | None:
+    """Among `suspects` [antenna], the pairs that each receive through the other's antenna.
+
+    Then the round trips y_aj y_ja and y_bj y_jb both hold H_aj H_bj, so every third antenna j gives the same ratio.
+    """
+    graph, links, clear = evidence.graph, evidence.links, evidence.snr.min(axis=0) > _CLEAR_SNR / 4
+    if links is None or np.count_nonzero(suspects) > _MOST_SUSPECTS:
+        return None
+    some = links.h[:, :: max(links.h.shape[1] // _SAMPLED_SUBCARRIERS, 1)]
+    trips = {}
+    for antenna in np.flatnonzero(suspects).tolist():
+        own = np.flatnonzero(clear & ((graph.first == antenna) | (graph.second == antenna)))
+        trips[antenna] = trip = np.zeros((graph.antennas, min(links.rounds, _SAMPLED_ROUNDS), some.shape[1]), complex)
+        there, back = np.nan_to_num(some[links.rows[:, :_SAMPLED_ROUNDS, own]] * links.scale, posinf=0, neginf=0)
+        trip[graph.first[own] + graph.second[own] - antenna] = (there * back).swapaxes(0, 1)
+    pairs = []
+    for a, b in combinations(trips, 2):
+        ratio = trips[a] * trips[b].conj()
+        if np.count_nonzero(ratio[~suspects].any(axis=(1, 2))) > 1:
+            ratio = ratio[~suspects]
+        ratio = divide(ratio, np.abs(ratio) ** 0.75)
+        # The mean cosine between the phases that two different third antennas give.
+        alone = power(ratio).sum()
+        most = np.sum(np.abs(ratio).sum(axis=0) ** 2) - alone
+        if most > 1e-6 * alone and power(ratio.sum(axis=0)).sum() - alone > _AGREES * most:
+            pairs.append((a, b))
+    if not pairs:
+        return None
+    listed = "; ".join(f"{names[a]} with {names[b]}" for a, b in pairs)
+    message = f"The links fit once these receivers change places: {listed}. Swap their receive cables back."
+    return Fault("swapped-cables", np.isin(np.arange(graph.antennas), pairs), message)

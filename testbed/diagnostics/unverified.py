@@ -1,0 +1,135 @@
+"""The finding `unverified`: coefficients that would fit the measurements whether they were right or not.
+
+The two directions of a link give one equation, f_i y_ij = f_j y_ji, which some ratio f_i / f_j always satisfies. Only
+a second path between the two antennas can contradict it. So a bridge, a link that lies on no loop, fits whatever is
+wrong with it, and more rounds do not help while its channel stays the same.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from testbed.core.arrays import Mask, Real, divide, every, some
+from testbed.core.finding import Finding
+from testbed.core.graph import Graph, alike_subcarriers
+from testbed.core.links import Links
+from testbed.core.schedule import Schedule
+from testbed.core.superposed_pilots import Pilots
+from testbed.estimators.solution import Solution
+
+# The variance of a link's size over its square, and how many times that of the difference between its directions.
+_LEAST_CHANGE, _BEYOND_NOISE = 0.01, 3.0
+# With fewer equations to spare, a fault that is the same across the band too often happens to fit.
+_FEWEST_SPARE = 3
+_MOST_LIKENESS = 0.8
+_MOST_LINKS_NAMED = 4
+_TOO_FEW_EQUATIONS = (
+    "The simultaneous pilots leave too few equations to spare, so these antennas would fit whether right or not. "
+    "Add groups or pilots."
+)
+
+
+def of_solution(solution: Solution, names: Sequence[str], soundings: Links | None = None) -> Iterator[Finding]:
+    """Of a fit. `soundings` are all the rounds that went in, if they are at hand to show that a channel changed."""
+    calibrated = solution.measurements > 0
+    if solution.unchecked is not None:
+        yield from _warning(solution.unchecked & calibrated, names, _TOO_FEW_EQUATIONS)
+    elif every(np.isnan(solution.relative_std[solution.reference])):
+        message = (
+            "These antennas rest on so few measurements that they would fit whether right or not. "
+            "Measure more links, or more rounds of a changing channel."
+        )
+        yield from _warning(calibrated, names, message)
+    else:
+        sums = solution.misfit.sums
+        heard = solution.heard[:, None] & (sums.count > 0) if sums.has_gaps else solution.heard[:, None]
+        yield from _of_links(sums.graph, heard, solution.reference, names, soundings)
+
+
+def of_schedule(schedule: Schedule, usable: Mask, reference: int, names: Sequence[str]) -> Iterator[Finding]:
+    """What a run of `schedule` would warn of, given the links [rx, tx] that are `usable`."""
+    if schedule.simultaneous:
+        yield from _warning(unchecked_by_pilots(Pilots.of(schedule)), names, _TOO_FEW_EQUATIONS)
+    else:
+        graph = Graph.joining(schedule.two_way())
+        heard = (usable & usable.T)[graph.first, graph.second]
+        yield from _of_links(graph, heard[:, None], reference, names, None)
+
+
+def of_users(likeness: float, calibrated: Mask, names: Sequence[str]) -> Iterator[Finding]:
+    """Of a fit to users' links. `likeness` is 1 if the users that check each other have the same channel."""
+    if likeness > _MOST_LIKENESS:
+        message = "The users' channels are so alike that none is a check on another. Move the users apart."
+        yield from _warning(calibrated, names, message)
+
+
+def unchecked_by_pilots(pilots: Pilots) -> Mask:
+    """[antenna], those whose coefficients no spare equation of simultaneous pilots tests."""
+    if (spare := pilots.redundant_equations) < _FEWEST_SPARE:
+        return np.ones(len(pilots.group), dtype=bool)
+    # If as many equations are spare without some groups, those groups use up all of their own. The groups with the
+    # most antennas for their equations come first.
+    uses, sizes = pilots.uses, np.bincount(pilots.group, minlength=pilots.groups)
+    order = np.argsort(-(sizes / np.maximum(uses, 1) + uses))
+    unchecked = np.zeros(len(pilots.group), dtype=bool)
+    for count in range(1, np.count_nonzero(sizes)):
+        rest = ~np.isin(pilots.group, order[:count])
+        if (without := Pilots(pilots.groups, pilots.group[rest], pilots.weight[rest]).redundant_equations) >= spare:
+            unchecked, spare = ~rest, without
+    return unchecked
+
+
+def _of_links(
+    graph: Graph, heard: Mask, reference: int, names: Sequence[str], soundings: Links | None
+) -> Iterator[Finding]:
+    """`heard` is [link, subcarrier or 1]. An antenna is named if it is unchecked on most of its subcarriers."""
+    patterns = list(alike_subcarriers(heard)) if heard.shape[1] > 1 else [(heard[:, 0], [0])]
+    bridges = [graph.bridges(np.ascontiguousarray(present)) for present, _ in patterns]
+    if not any(map(some, bridges)):
+        return
+    still = np.any(bridges, axis=0)
+    if soundings is not None:
+        still[still] = ~_has_changed(np.abs(soundings.channel[:, :, still]))
+    majority = np.zeros(graph.antennas)
+    for (present, subcarriers), bridge in zip(patterns, bridges, strict=True):
+        behind = _behind(graph, present, bridge & still, reference)
+        majority += len(subcarriers) * np.where(behind, 1, -1) * (graph.degree(present) > 0)
+    unchecked = majority > 0
+    links = np.flatnonzero(still & (unchecked[graph.first] | unchecked[graph.second]))
+    listed = ", ".join(
+        f"{names[graph.first[link]]} - {names[graph.second[link]]}" for link in links[:_MOST_LINKS_NAMED]
+    )
+    if len(links) > _MOST_LINKS_NAMED:
+        listed += f" and {len(links) - _MOST_LINKS_NAMED} more"
+    remedy = (
+        "Add a third antenna, and sound all three links" if graph.antennas == 2 else "Sound links that close a loop"
+    )
+    message = (
+        f"Nothing checks the link{'s' * (len(links) > 1)} {listed}. A link that is on no loop fits even if it is not "
+        f"reciprocal, so these antennas may be wrong by far more than their error bars. {remedy}, or test the beams "
+        "with `testbed verify`."
+    )
+    yield from _warning(unchecked, names, message)
+
+
+def _behind(graph: Graph, present: Mask, bridges: Mask, reference: int) -> Mask:
+    """[antenna], those that `bridges` [link] part from the largest checked part of the array, or that hang on one."""
+    part = graph.components(present & ~bridges)
+    size = np.bincount(part)[part] * (graph.degree(present) > 0)
+    main = part[reference if size[reference] == size.max() else size.argmax()]
+    return (part != main) | ((graph.degree(present) == 1) & (graph.degree(bridges) == 1))
+
+
+def _has_changed(size: Real) -> Mask:
+    """[link], from |h| [direction, round, link, subcarrier]. Phases do not count, as oscillators turn them too."""
+    measured = size[0] > 0
+    moved = (divide(size * measured.sum(axis=0), size.sum(axis=1, keepdims=True)) - 1) * measured
+    together, apart = (((moved[0] + sign * moved[1]) ** 2).sum(axis=(0, 2)) / 4 for sign in (1, -1))
+    return (together > _LEAST_CHANGE * measured.sum(axis=(0, 2))) & (together > _BEYOND_NOISE * apart)
+
+
+def _warning(antennas: Mask, names: Sequence[str], message: str) -> Iterator[Finding]:
+    if some(antennas):
+        yield Finding(
+            "unverified", "warn", tuple(names[antenna] for antenna in np.flatnonzero(antennas).tolist()), message
+        )

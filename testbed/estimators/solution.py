@@ -1,0 +1,73 @@
+"""A solved set of coefficients, with its error bars and its residuals."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+from msgspec import Struct
+from msgspec.structs import replace
+
+from testbed.core.arrays import Complex, Mask, Real, divide, largest, mean_error_deg, some
+from testbed.estimators.misfit import Misfit
+from testbed.kernels.judging import widen
+
+# Half of a circular error's variance is in its phase.
+_DEG_PER_STD = float(mean_error_deg(0.5))
+
+
+class Solution(Struct, frozen=True, dict=True):
+    """
+    Attributes:
+        coefficient: [antenna, subcarrier], NaN where no heard links lead to the reference.
+        relative_std: The same shape, the root mean square error of log f. NaN if the noise is unknown
+            and nothing is left over to estimate it from.
+        heard: [link], clearly above the noise in both directions, and connected to the reference.
+        residual, fit_residual: [link], of `coefficient` and of the judging fit.
+        held_out: The mean of `fit_residual` with each link in turn held out of the fit; None if none can be.
+        excess: [link], the part of its held-out residual that noise does not explain.
+        measurements: [antenna], the most two-way measurements that it has on any subcarrier.
+        misfit: That of the judging fit.
+        snr: [direction, link], also of the links that were not used; 0 if the noise is unknown.
+        astray, faint: [antenna], the excess for which it was left out, or 0; and whether it was for its error.
+            None if no antenna was.
+        unchecked: [antenna], those that simultaneous pilots cannot check. None if links were measured.
+    """
+
+    coefficient: Complex
+    relative_std: Real
+    reference: int
+    heard: Mask
+    residual: Real
+    fit_residual: Real
+    held_out: float | None
+    excess: Real
+    measurements: Real
+    misfit: Misfit
+    snr: Real
+    astray: Real | None = None
+    faint: Mask | None = None
+    unchecked: Mask | None = None
+
+    @cached_property
+    def phase_error_deg(self) -> Real:
+        return phase_error_deg(self.relative_std)
+
+    def less_certain(self, std_rad: Real) -> "Solution":
+        """With a further error [antenna] in phase alone, which counts as a circular one of that phase."""
+        if not some(std_rad):
+            return self
+        return replace(self, relative_std=root_sum_square(self.relative_std, math.sqrt(2) * std_rad))
+
+
+def root_sum_square(values: Real, further: Real) -> Real:
+    """The root of the summed squares of [antenna, subcarrier] and [antenna]."""
+    widen(np.ascontiguousarray(values), further, found := np.empty(values.shape))
+    return found
+
+
+def phase_error_deg(relative_std: Real) -> Real:
+    """[antenna], the mean absolute phase error to expect from `relative_std` [antenna, subcarrier]; 0 if unknown."""
+    if math.isnan(largest(mean_std := np.add.reduce(relative_std, axis=1) / relative_std.shape[1])):
+        known = np.isfinite(relative_std)
+        mean_std = divide(np.where(known, relative_std, 0).sum(axis=1), known.sum(axis=1))
+    return np.minimum(mean_std * _DEG_PER_STD, 90)

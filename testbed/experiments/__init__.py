@@ -1,0 +1,1 @@
+"""Sweeps, benchmarks, and the experiments of the five papers. Private."""

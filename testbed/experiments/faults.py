@@ -1,0 +1,98 @@
+"""Random arrays with random faults, and whether the findings name them."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from testbed.config.lab import Lab
+from testbed.core.finding import FAULTS, Finding
+from testbed.core.run_stats import RunStats
+from testbed.simulation.labs import simulated_lab
+from testbed.simulation.simulate import calibrations
+from testbed.simulation.truth import phase_errors_deg, true_coefficient
+from testbed_drivers.sim.config import FAULT_SIZES
+
+_ROUNDS, _PERIOD_S = 14, 2.5e-3
+_OF_A_RADIO = ("timing", "unlocked-reference", "phase-jump")
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`caused` and `named` are pairs of a code and an antenna.
+
+    `worst_pass` is the largest true error, over the limit, of any antenna in any round that passed. `healthy_deg` is
+    that of the antennas with no fault in the last round; None if it failed, or one of them has no coefficient.
+    """
+
+    seed: int
+    caused: frozenset[tuple[str, str]]
+    named: frozenset[tuple[str, str]]
+    findings: list[Finding]
+    worst_pass: float
+    healthy_deg: float | None
+
+
+def _sizes(kind: str, snr_db: float, rng: np.random.Generator) -> dict[str, float]:
+    sign, start_s = rng.choice([-1, 1]), rng.choice([0, rng.uniform(2, 9) * _PERIOD_S])
+    by_kind: dict[str, dict[str, float]] = {
+        "clipping": {"level_db": rng.uniform(30, 36)},
+        "low-snr": {"level_db": rng.uniform(-14, -9) - snr_db},
+        "interference": {
+            "level_db": rng.uniform(-5, 10),
+            "offset_hz": rng.uniform(-2e6, 2e6),
+            "bandwidth_hz": rng.choice([0, 2e5, 1.4e6, 1e8]),
+        },
+        "timing": {"late_s": sign * rng.uniform(28e-6, 40e-6)},
+        "unlocked-reference": {"offset_hz": sign * np.exp(rng.uniform(np.log(300), np.log(5000)))},
+        "phase-jump": {"phase_deg": sign * rng.uniform(45, 180), "from_s": (rng.integers(8, 13) + 0.1) * _PERIOD_S},
+        "not-reciprocal": {"level_db": rng.uniform(-10, 0)},
+    }
+    return {"from_s": start_s} | by_kind.get(kind, {})
+
+
+def random_lab(seed: int, faults: int) -> Lab:
+    """8 to 24 antennas on 4 to 8 radios. No two faults share a radio, and together they touch under half the array."""
+    rng = np.random.default_rng([seed, faults])
+    radios, each = [(4, 2), (4, 4), (6, 2), (6, 4), (8, 2)][rng.integers(5)]
+    scheme, snr_db = rng.choice(["grouped", "grouped", "round-robin"]), rng.uniform(20, 40)
+    free, spare, caused = list(rng.permutation(radios) + 1), (radios * each - 1) // 2, list[dict[str, Any]]()
+    for kind in rng.permutation(list(FAULT_SIZES)).tolist():
+        if len(caused) == faults or not free:
+            break
+        own = [f"ru{free[0]}.{channel}" for channel in rng.permutation(each)]
+        whole = kind in _OF_A_RADIO or (kind == "interference" and rng.random() < 0.5)
+        at = own if whole or kind == "disconnected" else own[: 1 + (kind == "swapped-cables")]
+        # In two groups, a part hears itself only with a radio of each.
+        partner = next((radio for radio in free if (radio - free[0]) % 2), None)
+        if kind == "disconnected" and scheme == "grouped" and partner is not None:
+            at = own[: each // 2] + [f"ru{partner}.{channel}" for channel in range(each // 2)]
+        if len(at) <= spare and (kind != "disconnected" or partner is not None):
+            caused.append({"kind": kind, "at": at, **_sizes(kind, snr_db, rng)})
+            free, spare = [radio for radio in free if f"ru{radio}" not in {name[:-2] for name in at}], spare - len(at)
+    groups = [[f"ru{n}" for n in range(first, radios + 1, 2)] for first in (1, 2)]
+    return simulated_lab(
+        radios,
+        each,
+        sample_rate_hz=15.36e6,
+        ofdm={"subcarrier_spacing_hz": 30e3, "resource_blocks": 24},
+        scheme=scheme,
+        period_s=_PERIOD_S * (1 + (scheme == "round-robin" and radios * each > 22)),
+        simulation={"seed": seed, "snr_db": snr_db, "delay_spread_s": rng.uniform(20e-9, 150e-9), "faults": caused},
+        **({"groups": groups} if scheme == "grouped" else {}),
+    )
+
+
+def outcome(lab: Lab) -> Outcome:
+    run_stats, worst_pass, errors_deg = RunStats(), 0.0, np.zeros(0)
+    for index, calibration in enumerate(calibrations(lab, _ROUNDS)):
+        run_stats.add(index, (), calibration.status, None, calibration.findings)
+        errors_deg = phase_errors_deg(calibration, true_coefficient(lab, calibration))
+        if calibration.status == "pass":
+            worst_pass = max(worst_pass, float(np.nanmax(errors_deg)) / lab.limits.phase_error_deg)
+    findings = [*run_stats.last_findings, *run_stats.findings()]
+    caused = frozenset((fault.kind, name) for fault in lab.simulation.faults for name in fault.at)
+    named = frozenset((one.code, name) for one in findings if one.code in FAULTS for name in one.antennas)
+    healthy_deg = float(errors_deg[~np.isin(lab.antenna_names, [name for _, name in caused])].max())
+    usable = run_stats.last_verdict != "fail" and np.isfinite(healthy_deg)
+    return Outcome(lab.simulation.seed, caused, named, findings, worst_pass, healthy_deg if usable else None)

@@ -1,0 +1,34 @@
+"""The results of a study so far: a line of JSON for each task, with a checksum."""
+
+import json
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+
+from testbed.core.files import replacing
+from testbed.experiments.task import Result
+
+
+def line_of(key: str, result: Result) -> bytes:
+    entry = {"task": key, "result": result}
+    return json.dumps(entry | {"crc32": zlib.crc32(json.dumps(entry).encode())}).encode() + b"\n"
+
+
+def read(journal: Path, tell: Callable[[str], None]) -> dict[str, Result]:
+    """By the tasks' keys. Lines that are damaged or cut off are removed from the file."""
+    known, whole, damaged = {}, [], 0
+    for line in journal.read_bytes().splitlines(keepends=True) if journal.exists() else ():
+        try:
+            entry = json.loads(line)
+            intact = line == line_of(entry["task"], entry["result"])
+        except (ValueError, LookupError, TypeError):
+            intact = False
+        if intact:
+            known[entry["task"]] = entry["result"]
+            whole.append(line)
+        damaged += not intact
+    if damaged:
+        tell(f"{journal} had {damaged} damaged line{'s' * (damaged > 1)}. What was lost is worked out again.")
+        with replacing(journal) as file:
+            file.writelines(whole)
+    return known

@@ -1,0 +1,1 @@
+"""Files: recordings, measurements, imports from other testbeds, and exports. Private."""

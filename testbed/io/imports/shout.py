@@ -1,0 +1,260 @@
+"""Imports recordings of POWDER's Shout: radios that take turns to loop a waveform while the rest capture.
+
+`measurements.hdf5` holds `saveiq_w_tx/<epoch>/<tx>/<tx gain>/<rx gain>/<rx>/rxsamples` [repeat, sample]
+and `rxtime`. Repeat r of every link becomes round r, on one subcarrier at the carrier.
+"""
+
+import math
+import os
+from collections import Counter, defaultdict
+from collections.abc import Iterator
+from dataclasses import dataclass
+from datetime import UTC, datetime, tzinfo
+from functools import reduce
+from pathlib import Path, PurePosixPath
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+import h5py
+import numpy as np
+from scipy import fft
+
+from testbed.core.arrays import Complex
+from testbed.core.errors import InputError
+from testbed.core.files import read_bytes
+from testbed.core.finding import Finding
+from testbed.core.soundings import Soundings
+from testbed.io.imports.foreign_hdf5 import (
+    MOST_OUTPUT_VALUES,
+    MOST_READ_BYTES,
+    check_limit,
+    dataset,
+    member,
+    number,
+    opened,
+    texts,
+)
+from testbed.io.imports.looped_waveform import LinkGain, LoopedWaveform
+
+MOST_RADIOS, MOST_GROUPS, MOST_CAPTURES, MOST_SAMPLES = 256, 200_000, 1_000_000, 2**22
+_MOST_CHUNKS_PER_ROW = 2**14
+_LONGEST_STAMP_BYTES = 64
+_FILE, _COMMAND, _SILENCE = "measurements.hdf5", "saveiq_w_tx", "wo_tx"
+_POOR_MATCH = 0.3
+_SHORTER = "Split the measurement into shorter recordings."
+
+
+@dataclass(frozen=True)
+class _Link:
+    """It holds no open group or dataset of its own, as each of those takes kilobytes."""
+
+    epoch: h5py.Group
+    tx: str
+    tx_gain: str
+    rx_gain: str
+    rx: str
+    repeats: int
+
+
+def import_shout(path: Path, waveform_path: Path | None) -> tuple[Soundings, list[Finding]]:
+    """`path` is the HDF5 file, a zip, or a folder that holds either."""
+    with opened(path, _FILE, "Shout recording") as file:
+        return _convert(file, path if path.is_dir() else path.parent, waveform_path)
+
+
+def _check_groups(command: h5py.Group) -> None:
+    """Hard links let a few groups stand for any number of paths, so count these without walking them."""
+    counted: dict[tuple[int, int], int] = {}
+
+    def count(group: h5py.Group, levels: int) -> int:
+        if (key := (hash(group.id), levels)) not in counted:
+            total = len(group)
+            for name in group if levels > 1 else ():
+                if total <= MOST_GROUPS and name != _SILENCE:
+                    total += count(member(group, name), levels - 1)
+            counted[key] = total
+        return counted[key]
+
+    check_limit(count(command, 5), MOST_GROUPS, "or more groups", _SHORTER)
+
+
+def _links(file: h5py.File) -> list[_Link]:
+    command = member(file, _COMMAND)
+    _check_groups(command)
+    links, captures, size_bytes = [], 0, 0
+    for epoch in (member(command, name) for name in command):
+        for tx, tx_gain, rx_gain, rx in _paths(epoch):
+            samples = dataset(reduce(member, (tx, tx_gain, rx_gain, rx), epoch), "rxsamples", _MOST_CHUNKS_PER_ROW)
+            if len(samples) == 0:
+                continue
+            if samples.ndim != 2 or samples.dtype.kind != "c":
+                raise TypeError("rxsamples is not complex [repeat, sample]")
+            captures, size_bytes = captures + len(samples), size_bytes + math.prod(samples.shape) * 8
+            check_limit(samples.shape[1], MOST_SAMPLES, "samples in a capture", "Record shorter captures.")
+            check_limit(captures, MOST_CAPTURES, "or more captures", _SHORTER)
+            check_limit(size_bytes, MOST_READ_BYTES, "or more bytes of samples", _SHORTER)
+            links.append(_Link(epoch, tx, tx_gain, rx_gain, rx, len(samples)))
+    return links
+
+
+def _paths(epoch: h5py.Group) -> list[tuple[str, str, str, str]]:
+    return [
+        (tx, tx_gain, rx_gain, rx)
+        for tx in epoch
+        if tx != _SILENCE
+        for tx_gain in member(epoch, tx)
+        for rx_gain in reduce(member, (tx, tx_gain), epoch)
+        for rx in reduce(member, (tx, tx_gain, rx_gain), epoch)
+        if rx != tx
+    ]
+
+
+def _captures(link: _Link) -> Iterator[tuple[Complex, float]]:
+    """One at a time, with the time at which it starts."""
+    group = reduce(member, (link.tx, link.tx_gain, link.rx_gain, link.rx), link.epoch)
+    samples, stamps = (dataset(group, name, _MOST_CHUNKS_PER_ROW) for name in ("rxsamples", "rxtime"))
+    if stamps.shape != (link.repeats,) or stamps.dtype.itemsize > _LONGEST_STAMP_BYTES:
+        raise TypeError("rxtime is not one time for each repeat")
+    zone = _zone(link.epoch)
+    for repeat in range(link.repeats):
+        yield samples[repeat], _start_s(stamps[repeat], zone)
+
+
+def _tuning_hz(epoch: h5py.Group) -> tuple[float, float]:
+    return number(epoch, "rxfreq", 0, 1e13), number(epoch, "rxrate", 1, 1e11)
+
+
+def _at_one_setting(links: list[_Link]) -> list[_Link]:
+    """A change of gain or tuning changes the coefficients, so keep each radio's most used gains."""
+    tx_gains: dict[str, Counter[str]] = defaultdict(Counter)
+    rx_gains: dict[str, Counter[str]] = defaultdict(Counter)
+    tuning = [_tuning_hz(link.epoch) for link in links]
+    links = [link for link, own in zip(links, tuning, strict=True) if own == tuning[0]]
+    for link in links:
+        tx_gains[link.tx][link.tx_gain] += 1
+        rx_gains[link.rx][link.rx_gain] += 1
+
+    def usual(gains: Counter[str]) -> str:
+        return max(gains, key=lambda gain: (gains[gain], float(gain)))
+
+    return [
+        link for link in links if (link.tx_gain, link.rx_gain) == (usual(tx_gains[link.tx]), usual(rx_gains[link.rx]))
+    ]
+
+
+def _sent_file(epoch: h5py.Group, folder: Path) -> Path:
+    """The recording names a path on the sender. Only its last part counts, so that it cannot lead elsewhere."""
+    name = PurePosixPath("".join(texts(epoch, "txfile"))).name
+    # One waveform often lies beside the folders of several recordings.
+    for place in (folder, folder.absolute().parent)[: 1 + name.endswith(".iq")]:
+        if os.path.isfile(place / name):  # noqa: PTH113 (it is false, and no error, for a name that is too long)
+            return place / name
+    raise InputError(f"The waveform that was sent ({name[:80]}) is not beside it. Give it with --waveform.")
+
+
+def _waveform(epoch: h5py.Group, waveform_path: Path) -> LoopedWaveform:
+    if not waveform_path.is_file():
+        raise InputError(f"The waveform {waveform_path} is not a file. Check --waveform.")
+    remedy = "Give one period of the waveform."
+    check_limit(waveform_path.stat().st_size // 8, MOST_SAMPLES, "samples in its waveform", remedy)
+    raw = read_bytes(waveform_path)
+    waveform = np.frombuffer(raw[: len(raw) // 8 * 8], dtype="<c8")
+    if len(raw) % 8 or len(waveform) < 8 or not np.all(np.abs(waveform.view("<f4")) < 1e9):
+        raise InputError(f"{waveform_path} is not raw complex64 IQ. Give the file that the sender looped.")
+    _, rate_hz = _tuning_hz(epoch)
+    period = len(waveform) * rate_hz / number(epoch, "txrate", 1, 1e11, default=rate_hz)
+    check_limit(period, MOST_SAMPLES, "received samples in a period of its waveform", "Record with equal rates.")
+    if not math.isclose(period, round(period)):
+        raise InputError(
+            f"At the receivers' rate the waveform repeats every {period:.3f} samples, not a whole number. "
+            "Record with equal transmit and receive rates."
+        )
+    shared = min(len(waveform), round(period))
+    bins = np.arange(shared) - shared // 2
+    spectrum = np.zeros(round(period), dtype=np.complex128)
+    spectrum[bins] = fft.fft(waveform.astype(np.complex128), norm="forward")[bins]
+    return LoopedWaveform(fft.ifft(spectrum, norm="forward"))
+
+
+def _zone(epoch: h5py.Group) -> tzinfo:
+    try:
+        return ZoneInfo("".join(texts(epoch, "timezone")))  # It refuses a key that leaves the zones' folder.
+    except (ValueError, OSError, ZoneInfoNotFoundError):
+        return UTC  # Only differences matter.
+
+
+def _start_s(stamp: bytes | str, zone: tzinfo) -> float:
+    """A capture starts on the whole second before its stamp, which is in the testbed's local time."""
+    moment = datetime.fromisoformat(stamp.decode() if isinstance(stamp, bytes) else str(stamp))
+    return moment.replace(microsecond=0, tzinfo=moment.tzinfo or zone).timestamp()
+
+
+def _convert(file: h5py.File, folder: Path, waveform_path: Path | None) -> tuple[Soundings, list[Finding]]:
+    everything = _links(file)
+    if not everything:
+        raise InputError("It holds no captures of a sender. Give a recording that ran to its end.")
+    links = _at_one_setting(everything)
+    if not links:
+        raise InputError("No link was recorded at its radios' usual gains. Record with one gain for each radio.")
+    names = sorted({name for link in links for name in (link.tx, link.rx)})
+    check_limit(len(names), MOST_RADIOS, "radios", "Record parts of the array that overlap.")
+    repeats_of: Counter[tuple[str, str]] = Counter()
+    for link in links:
+        repeats_of[link.rx, link.tx] += link.repeats
+    shape = (max(repeats_of.values()), len(names), len(names))
+    # Each has a noise variance and a time beside it.
+    check_limit(math.prod(shape), MOST_OUTPUT_VALUES // 8, "channel values (repeats x radios^2)", _SHORTER)
+
+    waveform = _waveform(links[0].epoch, waveform_path or _sent_file(links[0].epoch, folder))
+    measured: dict[tuple[int, int], list[tuple[LinkGain | None, float]]] = defaultdict(list)
+    for link in links:
+        measured[names.index(link.rx), names.index(link.tx)] += [
+            (waveform.measure(capture), start_s) for capture, start_s in _captures(link)
+        ]
+
+    h = np.full(shape, np.nan, dtype=np.complex128)
+    noise_var, time_s, explained = np.full((3, *shape), np.nan)
+    for (rx, tx), repeats in measured.items():
+        for repeat, (found, start_s) in enumerate(repeats):
+            at = repeat, rx, tx
+            time_s[at] = start_s
+            if found is not None:
+                h[at], noise_var[at], explained[at] = found.gain, found.noise_var, found.explained
+    if np.isnan(h).all():
+        raise InputError(
+            "The waveform is in none of the captures. Give the file that was sent with --waveform, "
+            "and check that the radios shared a frequency reference."
+        )
+
+    notes = []
+    if len(links) < len(everything):
+        notes.append(
+            (
+                "settings-differ",
+                f"{len(everything) - len(links)} links at other gains or tunings were left out.",
+            )
+        )
+    if missed := int(np.sum(np.isnan(h) & ~np.isnan(time_s))):
+        notes.append(
+            (
+                "waveform-not-found",
+                f"The waveform is below the noise in {missed} captures, which were left out.",
+            )
+        )
+    if np.nanmax(explained) < _POOR_MATCH:
+        notes.append(
+            (
+                "poor-match",
+                f"The waveform explains at most {np.nanmax(explained):.0%} of any capture. "
+                "Unless every link is weak, it is not the one that was sent; check --waveform.",
+            )
+        )
+    soundings = Soundings(
+        h[..., None],
+        [0.0],
+        time_s=time_s - np.nanmin(time_s),
+        noise_var=noise_var[..., None],
+        antenna=names,
+        radio=names,
+        carrier_hz=_tuning_hz(links[0].epoch)[0],
+    )
+    return soundings, [Finding(code, "warn", (), message) for code, message in notes]

@@ -1,0 +1,73 @@
+"""What the versions of MATLAB's file have in common: its text, its names and its complex numbers."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from testbed.core.errors import InputError
+
+_REMEDIES = {
+    "string": "Convert it with cellstr.",
+    "categorical": "Convert it with cellstr.",
+    "table": "Convert it with table2array, or write a table of links as CSV with writetable.",
+    "sparse": "Convert it with full.",
+    "datetime": "Convert it with posixtime.",
+    "duration": "Convert it with seconds.",
+    "cell": "Join its cells into one array, as with cat.",
+    "struct array": "Join its elements' fields into one array each, as with cat.",
+}
+
+
+def unreadable(path: Path, name: str, kind: str) -> InputError:
+    remedy = _REMEDIES.get(kind, "Save it as an array of numbers, or names as a cell array of char.")
+    return InputError(f"{path}: {name} is of MATLAB's kind {kind!r}, which cannot be read here. {remedy}")
+
+
+def damaged(path: Path, cause: object) -> InputError:
+    return InputError(f"{path} is not a whole MATLAB file ({cause}). Copy it again, or save it again.")
+
+
+@contextmanager
+def damage_refused(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:  # Parsers raise a dozen kinds on a damaged file.
+        raise damaged(path, error) from error
+
+
+def complex_type(part: np.dtype[Any]) -> np.dtype[Any]:
+    """MATLAB has complex integers, and numpy has not."""
+    return np.result_type(part, np.complex64)
+
+
+def text_rows(codes: NDArray[Any]) -> NDArray[np.str_]:
+    """A char array's texts, which run along its last axis. Bytes are UTF-8, and wider codes UTF-16 or UTF-32."""
+
+    def text(row: NDArray[Any]) -> str:
+        if row.itemsize == 1:
+            return row.tobytes().decode(errors="replace")
+        return "".join(map(chr, row.tolist())).encode("utf-16", "surrogatepass").decode("utf-16", "replace")
+
+    rows = [text(row).rstrip("\0").strip() for row in codes.reshape(-1, codes.shape[-1])]
+    return np.array(rows, dtype=str).reshape(codes.shape[:-1])
+
+
+def as_text(values: NDArray[Any]) -> NDArray[np.str_]:
+    """Antennas numbered 1:4 are doubles to MATLAB, and are named 1 and not 1.0."""
+    names = [str(int(one) if isinstance(one, float) and one.is_integer() else one) for one in values.ravel().tolist()]
+    return np.array(names, dtype=str).reshape(values.shape)
+
+
+def cell_names(path: Path, name: str, cells: Iterable[NDArray[Any]]) -> NDArray[np.str_]:
+    names = []
+    for cell in cells:
+        if cell.size > 1:
+            raise InputError(f"{path}: A cell of {name} holds {cell.size} values. Put one name in each.")
+        names.append(as_text(cell).item() if cell.size else "")
+    return np.array(names, dtype=str)

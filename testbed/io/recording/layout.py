@@ -1,0 +1,74 @@
+"""A recording's files, and the checksums on its description and its index. See `docs/files.md`.
+
+Each of those JSON objects ends with `check`, the CRC-32 of all its bytes before that key. Some were written without.
+"""
+
+import re
+import zlib
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from testbed.core.finding import Status
+from testbed.core.run_config import RunConfig
+
+# In version 2 the last radios may be users. A recording with none is written as 1.
+FORMAT_VERSION = 2
+MANIFEST, SPARE_MANIFEST = "recording.json", "recording.copy.json"
+LAB, INDEX, IQ, RESULTS = "lab.yaml", "rounds.jsonl", "iq", "results"
+SAMPLE = np.dtype("<c8")
+
+_CHECK = re.compile(rb',\s*"check": ?(\d{1,10})\s*}\s*\Z')
+
+
+class Manifest(msgspec.Struct, frozen=True):
+    format_version: int
+    run_config: RunConfig = msgspec.field(name="session")
+
+
+class Entry(msgspec.Struct, frozen=True, kw_only=True):
+    """One line of the index. `record` counts the rounds whose IQ is stored; `crc32` is one per radio."""
+
+    round: int
+    start_sample: int
+    faults: tuple[str, ...]
+    record: int | None = None
+    crc32: tuple[int, ...] = ()
+    verdict: Status | None = None
+    residual_db: float | None = None
+    restarts: tuple[int | None, ...] = ()
+    worker: int = 0
+    generation: int = 0
+
+
+def sealed(document: bytes) -> bytes:
+    """A JSON object with its `check`, and a line end."""
+    body = document[:-1].rstrip()
+    return b'%s,"check":%d}\n' % (body, zlib.crc32(body))
+
+
+def is_intact(document: bytes) -> bool | None:
+    """None if it has no `check`. Line ends do not count, as a copy by way of Windows may change them."""
+    document = document.replace(b"\r\n", b"\n")
+    found = _CHECK.search(document, max(len(document) - 40, 0))
+    return found and int(found[1]) == zlib.crc32(document[: found.start()])
+
+
+def is_recording(folder: Path) -> bool:
+    return (folder / MANIFEST).is_file() or (folder / SPARE_MANIFEST).is_file()
+
+
+def iq_path(folder: Path, radio: int, suffix: str = "data") -> Path:
+    # Numbered, not named: a radio's name is the user's text and must not steer a path.
+    return folder / IQ / f"radio-{radio:03d}.sigmf-{suffix}"
+
+
+def result_path(folder: Path, index: int) -> Path:
+    return folder / RESULTS / f"{index:09d}.npz"
+
+
+def capture_bytes(run_config: RunConfig) -> list[int]:
+    """[radio], in each round."""
+    pairs = zip(run_config.schedule.captures, run_config.settings, strict=True)
+    return [span.count * len(settings.channels) * SAMPLE.itemsize for span, settings in pairs]

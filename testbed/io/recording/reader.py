@@ -1,0 +1,162 @@
+"""Reads a recording: each radio's IQ as SigMF, and each round's result. Damage costs only the rounds it touches."""
+
+import os
+import zlib
+from collections import deque
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from testbed.core.calibration import Calibration, load_calibration
+from testbed.core.errors import InputError
+from testbed.core.files import check_version
+from testbed.core.finding import Finding
+from testbed.core.run_config import Round, RunConfig
+from testbed.core.run_stats import DAMAGED
+from testbed.io.recording import layout
+from testbed.io.recording.layout import Entry
+
+_LARGEST_MANIFEST_BYTES, _LONGEST_LINE_BYTES = 2**28, 2**20
+
+
+def _session_in(path: Path) -> tuple[RunConfig, bool]:
+    """And whether it has a checksum. Raises ValueError if it is damaged, and InputError if it is too new."""
+    try:
+        if path.stat().st_size > _LARGEST_MANIFEST_BYTES:
+            raise ValueError(f"it is over {_LARGEST_MANIFEST_BYTES >> 20} MB")
+        if (intact := layout.is_intact(document := path.read_bytes())) is False:
+            raise ValueError("its checksum fails")
+        try:
+            check_version(document, layout.FORMAT_VERSION)
+        except ValueError as error:
+            raise error if isinstance(error, msgspec.DecodeError) else InputError(f"{path}: {error}.") from None
+        run_config = msgspec.json.decode(document, type=layout.Manifest).run_config
+    except (OSError, RecursionError, msgspec.DecodeError) as error:
+        raise ValueError(getattr(error, "strerror", error)) from error
+    layout.capture_bytes(run_config)
+    return run_config, bool(intact)
+
+
+class Recording:
+    """Reads a round at a time, so that memory does not grow with the recording."""
+
+    def __init__(self, folder: Path) -> None:
+        if not layout.is_recording(folder) or not (folder / layout.INDEX).is_file():
+            raise InputError(
+                f"{folder} is not a recording: it needs {layout.MANIFEST} and {layout.INDEX}. "
+                "Give a folder that `testbed run` or `testbed demo` wrote."
+            )
+        self.folder, self._damage = folder, list[str]()
+        for name in (layout.MANIFEST, layout.SPARE_MANIFEST):
+            try:
+                self.run_config, self._is_sealed = _session_in(folder / name)
+                if self._is_sealed or not (folder / layout.SPARE_MANIFEST).exists():
+                    return
+                raise ValueError("its checksum is gone")
+            except InputError:
+                raise
+            except ValueError as error:
+                self._damage.append(f"{folder / name} cannot be read: {error}.")
+        raise InputError(f"{self._damage[0]} Restore it from a copy.")
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self.entries())
+
+    def _lines(self) -> Iterator[bytes]:
+        with (self.folder / layout.INDEX).open("rb") as index:
+            yield from iter(partial(index.readline, _LONGEST_LINE_BYTES), b"")
+
+    def entries(self) -> Iterator[Entry]:
+        """In order. Each damaged line is a round with that fault."""
+        decoder, following, damaged = msgspec.json.Decoder(Entry), 0, 0
+        for line in self._lines():
+            intact, is_whole = layout.is_intact(line), line.endswith(b"\n")
+            try:
+                entry = (
+                    decoder.decode(line) if intact or (intact is None and is_whole and not self._is_sealed) else None
+                )
+            except (msgspec.DecodeError, ValueError, RecursionError):
+                entry = None
+            if entry is None or entry.round < following:
+                # Half a last line is no round: the recorder was cut off before it could report it.
+                damaged += is_whole and bool(line.strip())
+                continue
+            # Damage to line ends joins lines, or splits one.
+            lost = range(following, min(entry.round, following + damaged * _LONGEST_LINE_BYTES // 2**7))
+            yield from map(_unreadable, lost)
+            yield entry
+            following, damaged = entry.round + 1, 0
+        yield from map(_unreadable, range(following, following + bool(damaged)))
+
+    def findings(self) -> list[Finding]:
+        """Of the files. Damaged rounds are not among them, as they have faults."""
+        found = [
+            Finding("recording-damaged", "warn", (), f"{reason} Its copy was used.") for reason in self._damage[:1]
+        ]
+        last, (*line,) = deque(self.entries(), 1), deque(self._lines(), 1)
+        records = max((entry.record + 1 for entry in self.entries() if entry.record is not None), default=0)
+        first = layout.iq_path(self.folder, 0)
+        more_iq = first.is_file() and first.stat().st_size > records * layout.capture_bytes(self.run_config)[0]
+        is_cut = any(not one.endswith(b"\n") and not layout.is_intact(one) for one in line)
+        if is_cut or (more_iq and not any(DAMAGED in fault for entry in last for fault in entry.faults)):
+            message = (
+                "The recording ends in the middle of a round, as when a run is killed or is still going. That part is "
+                "left out, and the rounds before it are whole."
+            )
+            found.append(Finding("torn-tail", "warn", (), message))
+        return found
+
+    def result(self, index: int) -> Calibration | None:
+        """What was published for a round that has a verdict; None if its file is damaged."""
+        try:
+            return load_calibration(layout.result_path(self.folder, index))
+        except InputError:
+            return None
+
+    def rounds(self, last: int | None = None) -> Iterator[Round]:
+        """Every round in order. One that the live run discarded, or whose IQ is damaged, has faults.
+
+        With `last`, only that many of the last that were whole.
+        """
+        sizes = layout.capture_bytes(self.run_config)
+        for entry in self.entries() if last is None else deque((one for one in self.entries() if not one.faults), last):
+            captures, faults = [], list(entry.faults)
+            for radio, (settings, size) in enumerate(
+                zip(self.run_config.settings, sizes, strict=True) if not faults else ()
+            ):
+                raw = b"" if entry.record is None else self._read(radio, entry.record * size, size)
+                if raw and (zlib.crc32(raw),) == entry.crc32[radio : radio + 1]:
+                    samples = np.frombuffer(raw, layout.SAMPLE).reshape(-1, len(settings.channels))
+                    captures.append(np.ascontiguousarray(samples.T))
+                else:
+                    faults.append(f"{settings.name}: {DAMAGED}")
+            yield Round(
+                entry.round,
+                entry.start_sample,
+                () if faults else tuple(captures),
+                tuple(faults),
+                entry.restarts,
+                entry.worker,
+                entry.generation,
+            )
+
+    def _read(self, radio: int, offset: int, size: int) -> bytes:
+        """Nothing unless it is all there."""
+        path = layout.iq_path(self.folder, radio)
+        try:
+            file = path.open("rb")
+        except OSError as error:
+            raise InputError(f"Cannot read {path}: {error.strerror}. Copy the whole folder.") from error
+        with file:
+            try:
+                is_there = 0 <= offset <= offset + size <= os.fstat(file.fileno()).st_size
+                return os.pread(file.fileno(), size, offset) if is_there else b""
+            except OSError:  # A bad sector.
+                return b""
+
+
+def _unreadable(index: int) -> Entry:
+    return Entry(round=index, start_sample=0, faults=(f"{layout.INDEX}: {DAMAGED}",))

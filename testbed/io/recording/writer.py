@@ -1,0 +1,135 @@
+"""Writes a recording. A round counts as recorded once its line is in the index, which is written last."""
+
+import shutil
+import zlib
+from array import array
+from contextlib import ExitStack, suppress
+from datetime import UTC, datetime
+from io import FileIO
+from pathlib import Path
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from testbed.core.calibration import Calibration
+from testbed.core.files import replacing
+from testbed.core.run_config import Round, RunConfig
+from testbed.io.output import clear_results
+from testbed.io.recording import layout
+
+# Kept free for the end of a run: its plot, and a SigMF segment for each radio and round.
+_CLOSING_BYTES, _SEGMENT_BYTES = 2**20, 160
+# For the round itself, and for the last calibration and the truth, which are each about as large.
+_SPARE_ROUNDS = 4
+
+
+def _write(file: FileIO, data: bytes | memoryview) -> None:
+    left = memoryview(data).cast("B")
+    while left:
+        left = left[file.write(left) :]
+
+
+class RecordingWriter:
+    """Replaces any recording in `folder`, and leaves other files there alone."""
+
+    def __init__(self, folder: Path, run_config: RunConfig, lab_text: str) -> None:
+        self._folder, self._run_config, self._starts = folder, run_config, array("q")
+        self._round_bytes = sum(layout.capture_bytes(run_config))
+        # First, so that no old line can vouch for new IQ.
+        (folder / layout.INDEX).unlink(missing_ok=True)
+        if layout.is_recording(folder):
+            for name in (layout.IQ, layout.RESULTS):
+                shutil.rmtree(folder / name, ignore_errors=True)
+        clear_results(folder)
+        version = layout.FORMAT_VERSION if run_config.schedule.users else 1
+        manifest = layout.sealed(msgspec.json.format(msgspec.json.encode(layout.Manifest(version, run_config))))
+        for name, content in (
+            (layout.LAB, lab_text.encode()),
+            (layout.MANIFEST, manifest),
+            (layout.SPARE_MANIFEST, manifest),
+        ):
+            with replacing(folder / name) as file:
+                file.write(content)
+        (folder / layout.IQ).mkdir(exist_ok=True)
+        self._files = ExitStack()
+        paths = [*(layout.iq_path(folder, radio) for radio in range(len(run_config.settings))), folder / layout.INDEX]
+        *self._iq, self._index = (self._files.enter_context(FileIO(path, "w")) for path in paths)
+        self._describe_iq()
+
+    @property
+    def has_room(self) -> bool:
+        """For another round, and then for a clean end."""
+        segments = len(self._starts) * len(self._iq)
+        needed = _SPARE_ROUNDS * self._round_bytes + _CLOSING_BYTES + segments * _SEGMENT_BYTES
+        disk = shutil.disk_usage(self._folder)
+        return disk.free > needed or not disk.total  # Some network file systems give no size.
+
+    def append(self, round_: Round, calibration: Calibration | None) -> None:
+        """All of the round, or if it raises, none."""
+        ends = [(file, file.tell()) for file in (*self._iq, self._index)]
+        try:
+            self._append(round_, calibration)
+        except BaseException:
+            with suppress(OSError):
+                for file, end in ends[::-1]:
+                    file.truncate(file.seek(end))
+                layout.result_path(self._folder, round_.index).unlink(missing_ok=True)
+            raise
+        self._starts.extend([round_.start_sample] * bool(round_.captures))
+
+    def _append(self, round_: Round, calibration: Calibration | None) -> None:
+        checksums = []
+        for file, capture in zip(self._iq, round_.captures, strict=False):
+            interleaved = np.ascontiguousarray(capture[:].T, dtype=layout.SAMPLE).view(np.uint8).data
+            _write(file, interleaved)
+            checksums.append(zlib.crc32(interleaved))
+        if calibration is not None:
+            calibration.save(layout.result_path(self._folder, round_.index))
+        entry = layout.Entry(
+            round=round_.index,
+            start_sample=round_.start_sample,
+            faults=round_.faults,
+            restarts=round_.restarts,
+            worker=round_.worker,
+            generation=round_.generation,
+            record=len(self._starts) if checksums else None,
+            crc32=tuple(checksums),
+            verdict=None if calibration is None else calibration.status,
+            residual_db=None if calibration is None else calibration.residual_db,
+        )
+        _write(self._index, layout.sealed(msgspec.json.encode(entry)))
+
+    def close(self) -> None:
+        self._files.close()
+        self._describe_iq()
+
+    def _describe_iq(self) -> None:
+        """Write each radio's SigMF metadata, with a capture segment for every round stored so far."""
+        import sigmf
+
+        run_config, schedule = self._run_config, self._run_config.schedule
+        for radio, (settings, span) in enumerate(zip(run_config.settings, schedule.captures, strict=True)):
+            captures: list[dict[str, Any]] = []
+            for record, start in enumerate(self._starts):
+                unix_s = run_config.epoch_unix_s + (start + span.start) / settings.sample_rate_hz
+                captures.append(
+                    {
+                        "core:sample_start": record * span.count,
+                        "core:global_index": start + span.start,
+                        "core:frequency": settings.carrier_hz,
+                        "core:datetime": f"{datetime.fromtimestamp(unix_s, UTC):%Y-%m-%dT%H:%M:%S.%fZ}",
+                    }
+                )
+            antennas = ", ".join(run_config.antenna[antenna] for antenna in schedule.antennas_of(radio))
+            described = {
+                "core:datatype": "cf32_le",
+                "core:version": sigmf.__specification__,
+                "core:sample_rate": settings.sample_rate_hz,
+                "core:num_channels": len(settings.channels),
+                "core:recorder": "ota-testbed",
+                "core:hw": f"{settings.name} ({settings.driver})",
+                "core:description": f"Calibration pilots heard by {antennas}",
+            }
+            with replacing(layout.iq_path(self._folder, radio, "meta")) as file:
+                file.write(msgspec.json.encode({"global": described, "captures": captures, "annotations": []}))

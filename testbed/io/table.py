@@ -1,0 +1,25 @@
+"""Tables as CSV, in which users' text stays text."""
+
+import csv
+import io
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from testbed.core.files import replacing
+
+
+def as_text(name: str) -> str:
+    """A spreadsheet would run a cell that begins like a formula."""
+    return f"'{name}" if name.lstrip()[:1] in ("=", "+", "-", "@") or name[:1] in ("\t", "\r") else name
+
+
+def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+    """The first row's keys are the headings. None leaves a cell empty."""
+    text = io.StringIO()
+    for cells in (rows[0], *([row[heading] for heading in rows[0]] for row in rows)):
+        csv.writer(text).writerow(as_text(cell) if isinstance(cell, str) else cell for cell in cells)
+    # Excel needs the mark to read text beyond ASCII, and other readers would take it into the first heading.
+    encoding = "utf-8" if text.getvalue().isascii() else "utf-8-sig"
+    with replacing(path) as file:
+        file.write(text.getvalue().encode(encoding, "backslashreplace"))

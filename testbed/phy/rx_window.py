@@ -1,0 +1,179 @@
+"""One radio listening to one turn: where its FFT lies, and the window of delay that each comb is fitted in."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from testbed.core.arrays import Complex, Index, Real, power
+from testbed.core.capture import Capture
+from testbed.core.schedule import Schedule, Turn
+from testbed.kernels.pilots import LEAST_RESIDUAL
+from testbed.phy.cfo import CfoMeasurement, measure_cfo
+from testbed.phy.delay_fit import Comb, Fit, Window, filter_of, find_window
+from testbed.phy.interference import noise_and_interference
+from testbed.phy.ofdm import demodulate
+from testbed.phy.pilots import pilot_grid
+from testbed.phy.timing import resolve_spans, stretch
+
+_SWAMPED = 0.25
+# Noise alone gives an angle too, with a precision of about 1.
+_LEAST_CFO_PRECISION = 16.0
+
+
+class RxWindow:
+    """`windows` are found by `acquire`, and kept until they stop explaining the samples.
+
+    So are `usual_residual` [comb], and `powers` [3, listener]: of noise, of interference, and of all that is heard.
+    """
+
+    def __init__(
+        self,
+        schedule: Schedule,
+        turn: Turn,
+        radio: int,
+        latency_samples: int,
+        padding_samples: int,
+        lead_in_samples: int = 0,
+    ) -> None:
+        self.turn, self.radio = turn, radio
+        self._numerology = numerology = schedule.numerology
+        self.channels = np.array(schedule.listening_channels(turn)[radio], dtype=np.int32)
+        self.listeners: Index = self.channels.astype(int) + schedule.antennas_of(radio).start
+        radios = [(port.comb, schedule.antenna_radio[port.antenna]) for port in turn.ports]
+        self._senders = {comb: sender for comb, sender in radios if sender != radio}
+        self._latency = latency_samples
+        self.combs = {port.comb: Comb(numerology, turn.combs, turn.shifts, port.comb) for port in turn.ports}
+        self._pilots = {comb: pilot_grid(numerology, turn, comb) for comb in self.combs}
+
+        # Positions from here on count from the start of the capture.
+        capture = schedule.captures[radio]
+        self._start = turn.burst.start - capture.start
+        self._open = np.ones(capture.count, dtype=bool)
+        # A real radio's deaf spell reaches its capture after the receive chain's delay, which is at most the latency.
+        deaf_after = padding_samples + max(latency_samples, 0) if padding_samples else 0
+        listeners = set(self.listeners.tolist())
+        for other in schedule.turns_sent_by[int(self.listeners[0])]:
+            if other.round_in_cycle == turn.round_in_cycle and listeners.issubset(other.senders):
+                first = other.burst.start - capture.start
+                self._open[max(first - lead_in_samples, 0) : max(first + other.burst.count + deaf_after, 0)] = False
+        blocked, middle = np.flatnonzero(~self._open), self._start + turn.burst.count // 2
+        self._usable = range(
+            blocked[blocked < middle].max(initial=-1) + 1,
+            blocked[blocked > middle].min(initial=capture.count),
+        )
+        self.window_sample = self._place_fft()
+        self.middle_sample = capture.start + self.window_sample + numerology.fft_size / 2
+        self.windows: dict[int, Window] = {}
+        self.usual_residual, self.powers = np.zeros(0), np.zeros((3, len(self.channels)))
+
+    def _place_fft(self) -> int:
+        """The fixed receive window, moved along with the pilots if their latency uses up half its margin."""
+        size, fixed = self._numerology.fft_size, self.turn.window_sample
+        earliest, latest = fixed + size - self.turn.burst.count, fixed
+        moved = fixed + (0 if earliest / 2 <= self._latency <= latest / 2 else self._latency)
+        return int(np.clip(self._start + moved, self._usable.start, self._usable.stop - size))
+
+    def unwinding(self, comb: int) -> Complex:
+        """[strand, step], what turns the plain FFT from `window_sample` on into a comb's strands."""
+        early = self.window_sample - self._start - self._numerology.prefix(self.turn.symbol)
+        ramp = np.exp(-2j * np.pi * self._numerology.bins * early / self._numerology.fft_size)
+        return self.combs[comb].strands(ramp[None], self._pilots[comb])[0]
+
+    def most_residual(self) -> Real:
+        """[comb], over all the listeners. More means that the paths have moved."""
+        spare = [filter_of(self.combs[c], w.width, w.noise_ratio).spare_samples for c, w in self.windows.items()]
+        return self.usual_residual * (1.1 + 5 / np.sqrt(np.array(spare) * len(self.channels)))
+
+    def _strands(self, captures: Sequence[Capture]) -> dict[int, Complex]:
+        spectrum = self._spectrum(captures, self.window_sample)
+        return {c: comb.strands(spectrum, self._pilots[c]) for c, comb in self.combs.items()}
+
+    def plain_channels(self, captures: Sequence[Capture]) -> Complex:
+        """[listener, port, subcarrier] in plain numpy, which `ChannelEstimator` is tested and timed against."""
+        return self.channels_of(self._spectrum(captures, self.window_sample))[0]
+
+    def channels_of(self, spectrum: Complex) -> tuple[Complex, Real]:
+        """[listener, port, subcarrier] from the turn's `spectrum` [listener, subcarrier]; and their mean noise."""
+        fits = {
+            c: Fit(comb, comb.strands(spectrum, self._pilots[c]), self.windows[c]) for c, comb in self.combs.items()
+        }
+        channels, ports = {c: fit.channels() for c, fit in fits.items()}, self.turn.ports
+        return (
+            np.stack([channels[port.comb][:, port.shift] for port in ports], axis=1),
+            np.stack([fits[port.comb].noise_var() for port in ports], axis=1),
+        )
+
+    def spectrum_at(self, captures: Sequence[Capture], turn: Turn) -> Complex:
+        """[listener, subcarrier] of another turn that arrives as this one does."""
+        later = turn.burst.start - self.turn.burst.start
+        body_sample = self._start + later + self._numerology.prefix(turn.symbol)
+        return demodulate(
+            captures[self.radio][self.channels], self._numerology, self.window_sample + later, body_sample
+        )
+
+    def acquire(self, captures: Sequence[Capture]) -> None:
+        self._find_windows(captures[self.radio][self.channels], strands := self._strands(captures))
+        fits = {c: Fit(self.combs[c], strands[c], window) for c, window in self.windows.items()}
+        self.usual_residual = np.array(
+            [fits[c].residual.sum() + LEAST_RESIDUAL * power(strands[c]).sum() for c in fits]
+        )
+        left = np.concatenate([fit.unexplained[self.combs[c].valid] for c, fit in fits.items()]).T
+        spare = sum(fit.spare_samples for fit in fits.values()) / left.shape[1]
+        heard = sum(power(z).sum(axis=(1, 2)) for z in strands.values()) / left.shape[1]
+        # A comb's pilot is the stronger the fewer subcarriers it has, and was divided out.
+        self.powers = np.vstack([noise_and_interference(left) / spare, heard]) * self.turn.combs
+
+    def _spectrum(self, captures: Sequence[Capture], window_sample: int) -> Complex:
+        samples = captures[self.radio][self.channels, window_sample : window_sample + self._numerology.fft_size]
+        body_sample = self._start + self._numerology.prefix(self.turn.symbol)
+        return demodulate(samples, self._numerology, 0, body_sample - window_sample)
+
+    def _find_windows(self, samples: Complex, strands: dict[int, Complex]) -> None:
+        span = next(iter(self.combs.values())).span_samples
+        for c, comb in self.combs.items():
+            window = find_window(comb, strands[c])
+            # An unheard comb's window goes where pilots are due, not where the noise happened to peak.
+            ahead = self._latency - window.peak
+            self.windows[c] = window.moved(round(ahead / span) * span if window.detected else ahead)
+        detected = {c: window for c, window in self.windows.items() if window.detected}
+        if not detected:
+            return
+        slack = 3 * self._numerology.fft_size // 2
+        first, count = self._start + self._latency - slack, self.turn.burst.count + 2 * slack
+        since_body = first + np.arange(count) - self._start - self._numerology.prefix(self.turn.symbol)
+        periodic = []
+        for c, window in detected.items():
+            spectrum = np.zeros((len(samples), self._numerology.fft_size), dtype=np.complex128)
+            spectrum[:, self._numerology.bins] = Fit(self.combs[c], strands[c], window).spectrum(self._pilots[c])
+            periodic.append(np.fft.ifft(spectrum)[:, since_body % self._numerology.fft_size])
+        starts = [self._start + window.peak - first for window in detected.values()]
+        heard, is_open = stretch(samples, first, count), stretch(self._open, first, count)
+        heard = heard - heard[:, is_open].mean(axis=1, keepdims=True)
+        moves = resolve_spans(heard, is_open, periodic, starts, span, self.turn.burst.count)
+        for (c, window), move in zip(detected.items(), moves, strict=True):
+            self.windows[c] = window.moved(move)
+
+    def is_outside(self, window: Window) -> bool:
+        """Whether the FFT reaches past either end of the burst's strongest path."""
+        into_burst = self.window_sample - self._start - (window.peak if window.detected else self._latency)
+        return not 0 <= into_burst <= self.turn.burst.count - self._numerology.fft_size
+
+    def cfo_measurements(self, captures: Sequence[Capture]) -> list[CfoMeasurement]:
+        """From an FFT near each end of the burst, on the comb of each other radio."""
+        cfo_measurements, size = list[CfoMeasurement](), self._numerology.fft_size
+        # A steady tone beats as cleanly as a pilot, and at its own frequency.
+        if self.powers[1].sum() > _SWAMPED * self.powers[2].sum():
+            return cfo_measurements
+        for c, window in self.windows.items():
+            arrival, settling = self._start + window.centre, self._numerology.prefix_samples + window.width / 2
+            early = max(round(arrival + settling), self._usable.start)
+            late = min(round(arrival - settling) + self.turn.burst.count, self._usable.stop) - size
+            if window.detected and c in self._senders and late - early >= size // 8:
+                rows = self.combs[c].rows[self.combs[c].valid]
+                angle_rad, precision = measure_cfo(*(self._spectrum(captures, at)[:, rows] for at in (early, late)))
+                share = (late - early) / size
+                if precision > _LEAST_CFO_PRECISION:
+                    cfo_measurements.append(
+                        CfoMeasurement(self._senders[c], self.radio, angle_rad / share, precision * share**2)
+                    )
+        return cfo_measurements

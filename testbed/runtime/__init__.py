@@ -1,0 +1,1 @@
+"""The processes of a live run: controller, agent, worker and recorder. Private."""

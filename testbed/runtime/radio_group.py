@@ -1,0 +1,95 @@
+"""The radios of one host, each on a thread of its own, playing a program."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import ExitStack
+from typing import Self, TypeVar
+
+from testbed.bus.messages import Arrays, Open, Program
+from testbed.runtime.pps import set_clocks
+from testbed.runtime.radio_locks import claiming
+from testbed_drivers.radio import PadsBursts, Radio, Samples, StreamError, load_driver
+
+T = TypeVar("T")
+
+
+class RadioGroup:
+    def __init__(self, order: Open) -> None:
+        by_name: dict[str, Radio] = {}
+        with ExitStack() as opened:
+            opened.enter_context(claiming(order.requests))
+            for driver in dict.fromkeys(request.driver for request in order.requests):
+                requests = [request for request in order.requests if request.driver == driver]
+                for radio in load_driver(driver)(requests, order.options.get(driver, {})):
+                    opened.callback(radio.close)
+                    by_name[radio.settings.name] = radio
+            self.radios = [by_name[request.name] for request in order.requests]
+            self._threads = [opened.enter_context(ThreadPoolExecutor(1)) for _ in self.radios]
+            self._opened = opened.pop_all()
+        self._queued: deque[tuple[Program, int]] = deque()
+        # By the round that is to send them, and then by radio.
+        self._echoes: dict[int, dict[int, Samples]] = {}
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self._opened.close()
+
+    def _on_each(self, action: Callable[[int, Radio], T]) -> list[T]:
+        futures = [self._threads[index].submit(action, index, radio) for index, radio in enumerate(self.radios)]
+        wait(futures)  # Even if one fails, so that no radio is in use by two threads.
+        return [future.result() for future in futures]
+
+    def start(self, clock_s: float | None) -> None:
+        set_clocks(self.radios, clock_s)
+        self._on_each(lambda _, radio: radio.start())
+
+    def set_gains(self, gains_db: Sequence[tuple[float, float]]) -> None:
+        for radio, gains in zip(self.radios, gains_db, strict=True):
+            radio.set_gains(*gains)
+
+    def set_padding(self, samples: Sequence[tuple[int, int]]) -> None:
+        """Lead-in and padding for each radio. One whose driver cannot change them is left as it is."""
+        for radio, own in zip(self.radios, samples, strict=True):
+            if isinstance(radio, PadsBursts):
+                radio.set_padding(*own)
+
+    def queue(self, program: Program, waveforms: Arrays, start_sample: int, round_index: int = 0) -> None:
+        """Hand every radio its part of the round whose frame begins at `start_sample`."""
+
+        self._queued.append((program, round_index))
+        echoes = self._echoes.pop(round_index, {})
+
+        def queue_one(index: int, radio: Radio) -> None:
+            radio.listen(start_sample + program.captures[index].start, program.captures[index].count)
+            for burst in program.bursts:
+                if (burst.radio, burst.round_in_cycle) == (program.radios[index], round_index % program.cycle_rounds):
+                    radio.send(burst.channel, start_sample + burst.start_sample, waveforms[burst.waveform])
+            if program.echo is not None:
+                for channel, samples in enumerate(echoes.get(index, ())):
+                    radio.send(channel, start_sample + program.echo.burst.start, samples)
+
+        self._on_each(queue_one)
+
+    def collect(self) -> Sequence[Samples | str]:
+        """For each radio, the oldest queued round's capture, or the kind of fault that spoiled it."""
+
+        def collect_one(_: int, radio: Radio) -> Samples | str:
+            try:
+                return radio.collect()
+            except StreamError as error:
+                return error.kind
+
+        heard, (program, round_index) = self._on_each(collect_one), self._queued.popleft()
+        if (echo := program.echo) is not None:
+            self._echoes[round_index + echo.lag] = {
+                index: echo.of_capture(capture, program.captures[index])
+                for index, capture in enumerate(heard)
+                if program.radios[index] in program.echoing and not isinstance(capture, str)
+            }
+        return heard

@@ -1,0 +1,121 @@
+"""The recorder: writes each round's IQ together with what the worker made of it."""
+
+import os
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+
+from testbed.bus.messages import (
+    Capture,
+    Discarded,
+    Published,
+    Ready,
+    Record,
+    Recorded,
+    RecordingStopped,
+    WorkerRestarted,
+    unpack_calibration,
+)
+from testbed.bus.transport import Message
+from testbed.core.calibration import Calibration
+from testbed.core.errors import InputError, TestbedError
+from testbed.core.run_config import Round
+from testbed.core.run_end import RunEnd
+from testbed.core.run_stats import NOT_RECORDED, WORKER_RESTARTED
+from testbed.io.output import CALIBRATION
+from testbed.io.recording.writer import RecordingWriter
+from testbed.runtime.assembler import Assembler
+from testbed.runtime.node import Node, main
+
+_NICENESS, _QUEUED = 10, 16
+
+
+def _reason(error: OSError | InputError) -> str:
+    cause = error if isinstance(error, OSError) else error.__cause__
+    return getattr(cause, "strerror", None) or str(error)
+
+
+def serve(node: Node) -> None:
+    """Once the disk takes no more, rounds are still counted and the last calibration is kept."""
+    order = node.first_order()
+    if order is None or not isinstance(record := order.body, Record):
+        return
+    folder, last, stopped = Path(record.folder), None, False
+    closed_s = 0.0
+    try:
+        writer = RecordingWriter(folder, record.run_config, record.lab_text)
+    except (OSError, InputError) as error:
+        raise InputError(f"Cannot record to {folder}: {_reason(error)}. Choose another --out.") from error
+    try:
+        node.controller.send(Ready())
+        for round_, calibration in _paired(node, Assembler(record.run_config)):
+            if round_.captures:
+                closed_s = record.run_config.schedule.round_end_s(round_.start_sample)
+            if not stopped and (reason := _appended(writer, round_, calibration)) is not None:
+                node.controller.send(RecordingStopped(round_.index, reason))
+                stopped = True
+            if calibration is None:
+                node.controller.send(Recorded(round_.index, round_.faults, None, None))
+            else:
+                last = calibration
+                node.controller.send(Recorded(round_.index, (), last.status, last.residual_db, last.findings))
+    finally:
+        try:
+            if last is not None:
+                # No run outlasts its recorder, so the radios close whatever the cause of this end.
+                replace(last, _run_end=RunEnd(closed_s)).save(folder / CALIBRATION)
+            writer.close()
+        except (OSError, InputError) as error:
+            raise TestbedError(
+                f"Cannot finish {folder}: {_reason(error)}. The rounds that it holds are whole: make room, and "
+                "`testbed replay` with --out gives their calibration."
+            ) from error
+
+
+def _appended(writer: RecordingWriter, round_: Round, calibration: Calibration | None) -> str | None:
+    """Why it could not be, or None."""
+    try:
+        if not writer.has_room:
+            return "The disk is full"
+        writer.append(round_, calibration)
+    except (OSError, InputError) as error:
+        return _reason(error)
+    return None
+
+
+def _paired(node: Node, assembler: Assembler) -> Iterator[tuple[Round, Calibration | None]]:
+    rounds: deque[Round] = deque()
+    outcomes: deque[Message] = deque()
+    restarted = WorkerRestarted(0, 0)
+    for message in node.messages():
+        if isinstance(message.body, Capture):
+            rounds.extend(assembler.add(message.body, message.arrays))
+        elif isinstance(message.body, Published | Discarded):
+            outcomes.append(message)
+        elif isinstance(message.body, WorkerRestarted):
+            restarted = message.body
+        # Both come in order, so whichever is behind has lost its partner.
+        while rounds:
+            outcome = outcomes[0].body if outcomes else None
+            if rounds[0].index < restarted.first_round:
+                yield replace(rounds.popleft(), faults=(WORKER_RESTARTED,)), None
+            elif not isinstance(outcome, Published | Discarded):
+                break
+            elif outcome.round < rounds[0].index:
+                outcomes.popleft()
+            else:
+                round_ = replace(rounds.popleft(), generation=restarted.generation)
+                arrays = outcomes.popleft().arrays if outcome.round == round_.index else None
+                if arrays is None or (isinstance(outcome, Published) and round_.faults):
+                    yield replace(round_, faults=(NOT_RECORDED,)), None
+                elif isinstance(outcome, Published):
+                    yield replace(round_, worker=outcome.worker), unpack_calibration(outcome, arrays)
+                else:
+                    yield replace(round_, faults=outcome.faults), None
+
+
+if __name__ == "__main__":
+    # It takes the processor only when the worker and the agent do not want it.
+    os.nice(_NICENESS)
+    main("recorder", serve, _QUEUED)

@@ -1,0 +1,148 @@
+"""The run's own worker: turns rounds into calibrations, shares them with any helpers, and publishes in order."""
+
+import time
+from collections import deque
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+
+import zmq
+
+from testbed.bus.messages import Capture, ClosingAnnounced, Discarded, Ready, Settled, Work, pack_calibration
+from testbed.bus.publisher import announce_closing, publishing
+from testbed.bus.telemetry import TelemetryPublisher
+from testbed.bus.transport import Outbox
+from testbed.calibrate.pipeline import Pipeline
+from testbed.core.calibration import Calibration
+from testbed.core.run_config import Round
+from testbed.core.run_stats import SKIPPED
+from testbed.runtime.assembler import Assembler
+from testbed.runtime.node import Node, main
+from testbed.runtime.realtime import prepare
+from testbed.runtime.remote_workers import Assignment, RemoteWorkerPool
+from testbed.tracking.tracker import Estimate
+
+_QUEUED_CAPTURES, _QUEUED_RESULTS = 256, 64
+_LOOK_AGAIN_S = 0.1
+# A helper gets this long, or as many times this worker's own slowest round.
+_LEAST_TIMEOUT_S, _TIMEOUT_ROUNDS = 1.0, 5.0
+
+
+@dataclass
+class _Task:
+    """A round on its way out. It is ready unless it is waiting or on `assignment`."""
+
+    round: Round
+    waiting: bool
+    estimate: Estimate | None = None
+    assignment: Assignment | None = None
+    came_s: float = field(default_factory=time.monotonic)
+
+
+class _Worker:
+    def __init__(self, node: Node, work: Work, subscribers: Outbox, remote_workers: RemoteWorkerPool | None) -> None:
+        self._node, self._work, self._subscribers, self._remote_workers = node, work, subscribers, remote_workers
+        self._recorder = None if work.recorder is None else node.push_to(work.recorder, _QUEUED_RESULTS)
+        self._assembler, self._pipeline = Assembler(work.run_config, work.first_round), Pipeline(work.run_config)
+        self._tasks: deque[_Task] = deque()
+        self._slowest_s = 0.0
+        self._published: Calibration | None = None
+        self._next_round = self._last_start_sample = 0
+        self._telemetry = work.telemetry and TelemetryPublisher(
+            node.context.socket(zmq.PUB), work.telemetry, work.folder, work.run_config.schedule.period_s
+        )
+
+    def serve(self) -> None:
+        try:
+            self._calibrate()
+        finally:
+            # Also when the controller has to interrupt a slow round.
+            if self._published is not None and self._node.run_has_ended():
+                closed_s = self._work.run_config.schedule.round_end_s(self._last_start_sample)
+                announce_closing(self._subscribers, self._published, self._next_round, closed_s)
+                self._node.controller.send(ClosingAnnounced())
+
+    def _calibrate(self) -> None:
+        while not self._node.stopping:
+            waiting = next((task for task in self._tasks if task.waiting), None)
+            # All that has come is taken in before any work, so that the work is on the newest.
+            message = self._node.poll(0 if waiting else _LOOK_AGAIN_S if self._tasks else None)
+            if message is not None and isinstance(message.body, Capture):
+                for round_ in self._assembler.add(message.body, message.arrays):
+                    self._take(round_)
+            elif message is None and waiting is not None and not self._node.stopping:
+                self._begin(waiting)
+            while self._tasks and self._is_ready(self._tasks[0]):
+                self._finish(self._tasks.popleft())
+        if self._telemetry:
+            self._telemetry.tell(ended=True)
+
+    def _take(self, round_: Round) -> None:
+        """A tracking round needs the full one before it, and so does not put that out of date."""
+        self._next_round = round_.index + 1
+        if round_.captures:
+            self._last_start_sample = round_.start_sample
+        is_tracking = self._work.run_config.schedule.is_tracking
+        for task in self._tasks if self._work.newest_only and not round_.faults else ():
+            if task.waiting and (is_tracking(task.round.index) or not is_tracking(round_.index)):
+                task.round, task.waiting = task.round.spoiled(SKIPPED), False
+        self._tasks.append(_Task(round_, waiting=not round_.faults))
+
+    def _begin(self, task: _Task) -> None:
+        schedule, started_s = self._work.run_config.schedule, time.monotonic()
+        task.waiting = False
+        # Each round of a cycle, or with users, needs those before it, so they cannot be shared out.
+        alone = schedule.cycle_rounds > 1 or schedule.users or schedule.is_tracking(task.round.index)
+        if self._remote_workers is not None and self._slowest_s and not alone:
+            task.assignment = self._remote_workers.assign(
+                task.round, max(_LEAST_TIMEOUT_S, _TIMEOUT_ROUNDS * self._slowest_s)
+            )
+        if task.assignment is None:
+            task.estimate = self._pipeline.begin(task.round)
+            self._slowest_s = max(self._slowest_s, time.monotonic() - started_s)
+
+    def _is_ready(self, task: _Task) -> bool:
+        if task.assignment is None or self._remote_workers is None:
+            return not task.waiting
+        if task.assignment.estimate is None and self._remote_workers.gave_up_on(task.assignment):
+            task.round = task.round.spoiled("worker: lost")
+        task.estimate = task.assignment.estimate
+        return task.estimate is not None or bool(task.round.faults)
+
+    def _finish(self, task: _Task) -> None:
+        round_, worker = task.round, 0 if task.assignment is None else task.assignment.worker
+        if (calibration := None if round_.faults else self._pipeline.finish(round_, task.estimate)) is None:
+            if self._recorder is not None:
+                self._recorder.send(Discarded(round_.index, round_.faults))
+        else:
+            body, arrays = pack_calibration(round_.index, calibration, worker)
+            # A signal in mid-send leaves half a message on the socket. The controller then announces the closing.
+            self._published = None
+            self._subscribers.send(body, arrays)
+            self._published = calibration
+            if self._recorder is not None:
+                self._recorder.send(body, arrays)
+        if self._recorder is not None:
+            self._node.controller.send(Settled(round_.index))
+        if self._telemetry:
+            links = None if task.estimate is None else task.estimate.links
+            self._telemetry.note(round_.index - self._work.first_round, round_.faults, calibration, links, task.came_s)
+
+
+def serve(node: Node) -> None:
+    order = node.first_order()
+    if order is None or not isinstance(work := order.body, Work):
+        return
+    node.reader.late_joiner = work.first_round > 0
+    with publishing(node.context, work) as (subscribers, address), ExitStack() as stack:
+        remote_workers = (
+            None
+            if work.remote_workers is None
+            else stack.enter_context(RemoteWorkerPool(node, work, work.remote_workers))
+        )
+        prepare(work.run_config)
+        node.controller.send(Ready(address))
+        _Worker(node, work, subscribers, remote_workers).serve()
+
+
+if __name__ == "__main__":
+    main("worker", serve, _QUEUED_CAPTURES)

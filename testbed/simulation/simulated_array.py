@@ -1,0 +1,132 @@
+"""A calibrated, simulated array and its truth, for the tests of other people's precoders and estimators."""
+
+import os
+from collections import deque
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from testbed.config.edits import parse_contents, seeded
+from testbed.config.lab import Lab
+from testbed.config.lab_file import parse_lab, read_lab, template
+from testbed.config.links_file import measured_links
+from testbed.config.yaml_text import key_text
+from testbed.core.arrays import Complex
+from testbed.core.calibration import Calibration
+from testbed.core.errors import InputError, LabError, TestbedError
+from testbed.core.files import PathLike
+from testbed.core.soundings import Soundings
+from testbed.plan.planner import plan
+from testbed.simulation.simulate import calibrations
+from testbed.simulation.truth import world_of
+
+
+class SimulatedArray:
+    """Simulated radios, calibrated from their IQ as in `testbed run`, but in this process and with no files.
+
+    The same arguments give the same numbers. `uplink`, `downlink` and `soundings` are at the calibration's `time_s`
+    and on its `frequency_hz`.
+
+    Args:
+        lab: A lab file of `sim` radios. By default the `sim` template: 16 antennas, 4 users and 612 subcarriers.
+        seed: Replaces the lab's `simulation.seed`.
+        keys: Keys of a lab file, which replace the lab's. A block, such as `simulation`, keeps its other keys.
+
+    Attributes:
+        calibration: The last that the run would publish. Faults may give it the `status` `fail`.
+    """
+
+    def __init__(self, lab: PathLike | None = None, *, seed: int | None = None, **keys: Any) -> None:
+        try:
+            self._lab = _lab_of(lab, seed, keys)
+            last = deque(calibrations(self._lab, self._lab.rounds), maxlen=1)
+        except LabError as error:
+            raise InputError(f"{key_text(error.key)}: {error}") from error
+        if not last:
+            raise TestbedError(
+                f"{self._lab.rounds} rounds gave no calibration. Raise rounds, or lower simulation.late_probability."
+            )
+        self.calibration: Calibration = last[0]
+        self._time_s = self.calibration.time_s or 0.0
+
+    @cached_property
+    def uplink(self) -> Complex:
+        """[antenna, user, subcarrier], what each antenna hears of each user, through both chains and with no noise."""
+        return self._true_channels(array_sends=False)
+
+    @cached_property
+    def downlink(self) -> Complex:
+        """The same shape, the other way: user u hears stream v as the sum of downlink[:, u] * weights[:, v]."""
+        return self._true_channels(array_sends=True).swapaxes(0, 1)
+
+    @cached_property
+    def soundings(self) -> Soundings:
+        """One round of every link within the array, at the lab's SNR. No waveform is sent, so none is clipped."""
+        lab, world, frequency_hz = self._lab, world_of(self._lab), self.calibration.frequency_hz
+        h, noise_var = world.sound(frequency_hz, self._time_s, world.rng("soundings"))
+        h[np.diag_indices(len(h))] = np.nan
+        return Soundings(
+            h[None],
+            frequency_hz,
+            time_s=[self._time_s],
+            noise_var=noise_var,
+            antenna=lab.antenna_names,
+            radio=[lab.radios[radio].name for radio in lab.antenna_radio],
+            position_m=lab.position_m,
+            carrier_hz=lab.carrier_hz,
+        )
+
+    def _true_channels(self, array_sends: bool) -> Complex:
+        """[rx, tx, subcarrier] while one side sends all together, which matters where antennas couple."""
+        if not self._lab.users:
+            raise InputError("This lab has no users. Add users=[{'name': 'ue', 'driver': 'sim', 'antennas': 4}].")
+        world, frequency_hz = world_of(self._lab.with_users()), self.calibration.frequency_hz
+        array, users = np.split(np.arange(len(world.radio)), [self._lab.array_antennas])
+        receivers, senders = (users, array) if array_sends else (array, users)
+        transmit, receive = world._chains_at(frequency_hz, self._time_s)
+        air = world.links(
+            receivers, senders, frequency_hz, world.propagation.path_responses(frequency_hz), self._time_s
+        )
+        return receive[receivers, None] * air * transmit[senders]
+
+
+def _lab_of(path: PathLike | None, seed: int | None, keys: dict[str, Any]) -> Lab:
+    if not isinstance(path, str | os.PathLike | None):
+        raise InputError(f"lab is {path!r}. Give a lab file's path, and keys by name, like seed=2 or scheme='star'.")
+    base = parse_lab(template("sim"), Path("lab.yaml")) if path is None else read_lab(Path(path))
+    lab_file = parse_contents(_merged(base.document.value, _plain(keys)), base.document.path)
+    if seed is not None:
+        lab_file = seeded(lab_file.text, base.document.path, _plain(seed))
+    if not (lab := lab_file.lab).with_users().is_simulated:
+        raise LabError(("radios",), "This lab has real radios. Give every radio and user driver: sim.")
+    if not lab.rounds:
+        raise LabError(("rounds",), "0 runs for ever. Give a count, such as rounds=20.")
+    if (measured := measured_links(lab_file)) is not None and plan(lab, measured) != plan(lab):
+        raise LabError(
+            ("measured_links",),
+            "These links change the schedule, and a simulated array plans from its own. Give measured_links=None.",
+        )
+    return lab
+
+
+def _merged(block: Any, changes: Any) -> Any:
+    if not (isinstance(block, dict) and isinstance(changes, dict)):
+        return changes
+    return block | {name: _merged(block.get(name), value) for name, value in changes.items()}
+
+
+def _plain(value: object) -> Any:
+    """What YAML can write."""
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, dict):
+        return {str(name): _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, str | int | float | None):
+        return value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    raise InputError(f"{value!r} cannot stand in a lab file. Give numbers, strings, lists and dicts.")

@@ -1,1 +1,0 @@
-"""Lab files, recordings, soundings files and other testbeds' formats. Private."""

@@ -1,1 +1,0 @@
-"""Lab files, and the files that they name."""

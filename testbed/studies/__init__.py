@@ -1,1 +1,0 @@
-"""Simulated experiments. The only place where an estimate meets the simulator's truth. Private."""

@@ -1,0 +1,1 @@
+"""Estimates and predicts each radio's oscillator phase from round to round. Private."""

@@ -1,0 +1,194 @@
+"""The rotation exp(j 2 pi f t) that is common to all links.
+
+It arises when every radio transmits slightly off the frequency that it receives on. Left in, it passes
+for a coefficient, because antennas send at different times. A wrong value does the same harm and leaves no
+residual, so a rotation is reported only when the data clearly call for one.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from testbed.core.arrays import Complex, Real, divide, power
+from testbed.core.links import Links
+
+_SEARCHED_CYCLES = 32  # each way, in a typical step between rounds
+_EVIDENCE_NATS = 5.0
+_RIVAL_NATS = 3.0
+_SHORTEST_LAG_S = 1e-6
+_MOST_LINKS = 24
+
+
+@dataclass(frozen=True)
+class Rotation:
+    """`rival_hz` fits about as well but gives other coefficients, and `step_s` is the rounds' spacing."""
+
+    frequency_hz: float = 0.0
+    std_hz: float = 0.0
+    rival_hz: float | None = None
+    step_s: float = np.inf
+
+
+@dataclass(frozen=True)
+class _Turns:
+    """How far each of a set of signals turned, as a phasor no longer than 1, and in how long."""
+
+    phasor: Complex
+    lag_s: Real
+
+    @property
+    def typical_s(self) -> float:
+        """The median lag, of those that are more than rounding; 0 if none is."""
+        lag_s = np.abs(self.lag_s[np.abs(self.lag_s) > _SHORTEST_LAG_S])
+        return float(np.median(lag_s)) if len(lag_s) else 0.0
+
+    def coherence(self, frequency_hz: Real) -> Real:
+        """For each frequency, 1 when it explains every phasor and about 0 when it explains none."""
+        return self._moment(frequency_hz, 0).real / np.abs(self.phasor).sum()
+
+    def refined(self, frequency_hz: Real) -> Real:
+        """Newton steps to the nearest peak of the coherence."""
+        for _ in range(3):
+            curvature = np.maximum(self._moment(frequency_hz, 2).real, 0.1 * abs(self.phasor) @ self.lag_s**2)
+            frequency_hz = frequency_hz + self._moment(frequency_hz, 1).imag / (2 * np.pi * curvature)
+        return frequency_hz
+
+    def _moment(self, frequency_hz: Real, order: int) -> Complex:
+        # Lags repeat, so adding equal ones first makes a wide search cheap.
+        quantum_s = 1e-7 * np.abs(self.lag_s).max()
+        lag_s, which = np.unique(np.round(self.lag_s / quantum_s), return_inverse=True)
+        lag_s = lag_s * quantum_s
+        weight = (np.bincount(which, self.phasor.real) + 1j * np.bincount(which, self.phasor.imag)) * lag_s**order
+        return np.array([np.exp(-2j * np.pi * f * lag_s) @ weight for f in frequency_hz])
+
+
+def _nats(coherence: Real, independent: float) -> Real:
+    """Log-likelihood of von Mises phases against uniform ones."""
+    squared = np.clip(coherence, 0, 1 - 1e-9) ** 2
+    return max(independent - 1, 0) * (squared - np.log1p(-squared)) / 2
+
+
+def _turns(signal: Complex, time_s: Real, step: int) -> _Turns:
+    """From each round of [round, signal, subcarrier] to the one `step` later, pooled over the band."""
+    early, late = signal[:-step], signal[step:]
+    size = np.sqrt(power(early).sum(axis=2) * power(late).sum(axis=2))
+    phasor = divide(np.sum(early.conj() * late, axis=2), size)
+    lag_s = time_s[step:] - time_s[:-step]
+    usable = (phasor != 0) & np.isfinite(lag_s)
+    return _Turns(phasor[usable], lag_s[usable])
+
+
+@dataclass(frozen=True)
+class _Series:
+    """Signals [round, signal, subcarrier] that would hold still but for the rotation; times [round, signal]."""
+
+    signal: Complex
+    time_s: Real
+    signals_per_link: int = 1
+
+    @cached_property
+    def steps(self) -> _Turns:
+        """From round to round, without the pauses that would make the search needlessly fine."""
+        phasors = _turns(self.signal, self.time_s, 1)
+        near = np.abs(phasors.lag_s) <= 4 * phasors.typical_s
+        return _Turns(phasors.phasor[near], phasors.lag_s[near])
+
+    def nats(self, frequency_hz: Real) -> Real:
+        size = np.abs(self.steps.phasor)
+        return _nats(self.steps.coherence(frequency_hz), size.sum() ** 2 / np.sum(size**2) / self.signals_per_link)
+
+    def peaks_hz(self, grid_hz: Real) -> Real:
+        height = self.steps.coherence(grid_hz)
+        return self.steps.refined(grid_hz[(height >= np.roll(height, 1)) & (height >= np.roll(height, -1))])
+
+    def sharpened(self, frequency_hz: Real) -> Rotation:
+        """Over ever longer steps, for as long as the signals stay as coherent."""
+        phasors, step = self.steps, 2
+        best_hz = phasors.refined(frequency_hz)
+        at_one_step = phasors.coherence(best_hz)[0]
+        while step < len(self.signal) and (longer := _turns(self.signal, self.time_s, step)).typical_s:
+            sharper_hz = longer.refined(best_hz)
+            if longer.coherence(sharper_hz)[0] < at_one_step**3:
+                break
+            best_hz, phasors, step = sharper_hz, longer, 2 * step
+        scatter_rad = np.sqrt(max(1 - phasors.coherence(best_hz)[0] ** 2, 0))
+        return Rotation(float(best_hz[0]), float(scatter_rad / (2 * np.pi * np.linalg.norm(phasors.lag_s))))
+
+
+def _fit(apart_s: Real, *candidates: _Series) -> Rotation:
+    """The rotation that the series agree on. The first that clearly shows it gives the last digits.
+
+    `apart_s` holds the times between the two directions of the links, through which it reaches a coefficient.
+    """
+    series = [one for one in candidates if len(one.steps.lag_s) >= 2 and one.steps.typical_s]
+    if not series:
+        return Rotation()
+    typical_s = max(one.steps.typical_s for one in series)
+    longest_s = max(np.abs(one.steps.lag_s).max() for one in series)
+    grid_hz = np.arange(-_SEARCHED_CYCLES / typical_s, _SEARCHED_CYCLES / typical_s, 1 / (16 * longest_s))
+    tried_hz = np.concatenate([np.zeros(1), *(one.peaks_hz(grid_hz) for one in series)])
+    nats = np.array([one.nats(tried_hz) for one in series])
+    # A price on speed picks the slowest of the aliases that evenly spaced rounds cannot tell apart.
+    evidence = nats.sum(axis=0) - 2 * np.log1p(np.abs(tried_hz) * typical_s)
+    evidence[0] += _EVIDENCE_NATS
+    best = evidence.argmax()
+    rotation = Rotation()
+    if best:
+        clear = nats[:, best] >= min(_EVIDENCE_NATS, nats[:, best].max())
+        rotation = series[clear.argmax()].sharpened(tried_hz[[best]])
+    for other in np.argsort(-evidence)[: np.sum(evidence > evidence[best] - _RIVAL_NATS)]:
+        apart_hz = tried_hz[other] - tried_hz[best]
+        if abs(apart_hz) * typical_s > 0.05 and np.nanmin(np.cos(2 * np.pi * apart_hz * apart_s)) < 0.99:
+            return replace(rotation, rival_hz=float(tried_hz[other]), step_s=typical_s)
+    return rotation
+
+
+def fit_rotation(links: Links) -> Rotation:
+    """From soundings whose oscillators hold still.
+
+    A still channel shows the rotation in each direction of each link. A changing one shows it only in
+    conj(y_ij) y_ji, and only if the time between the two directions varies from round to round.
+    """
+    if links.time_s is None or links.rounds < 2:
+        return Rotation()
+    forward, backward = links.channel
+    apart_s = links.time_s[1] - links.time_s[0]
+    return _fit(
+        apart_s,
+        _Series(np.hstack([forward, backward]), np.hstack(list(links.time_s)), signals_per_link=2),
+        _Series(forward.conj() * backward, apart_s),
+    )
+
+
+def rotation_between_hz(earlier: Links, later: Links) -> float:
+    """From two rounds between which the oscillators moved: their phases cancel in y_ij y_ji.
+
+    Every link has the same lag, so the likeliest and slowest rotation is simply the mean turn.
+    """
+    some = slice(None, None, 1 + len(later.noise_span) // _MOST_LINKS)
+    early, late = (links.h[links.rows[0, 0, some]] * links.h[links.rows[1, 0, some]] for links in (earlier, later))
+    early, late = early[:, None], late[:, :, None]
+    size = np.sqrt((early.conj() @ early.swapaxes(1, 2)).real.astype(float) * (late.swapaxes(1, 2).conj() @ late).real)
+    phasor = divide(early.conj() @ late, size)
+    length, rotated = np.abs(phasor), phasor.sum()
+    lag_s = 2 * float(later.link_time_s[0] - earlier.link_time_s[0])
+    if np.count_nonzero(length) < 2 or lag_s < _SHORTEST_LAG_S:
+        return 0.0
+    at_best, at_rest = _nats(
+        np.array([abs(rotated), rotated.real]) / length.sum(), length.sum() ** 2 / np.sum(length**2)
+    )
+    cycles = float(np.angle(rotated)) / (2 * np.pi)
+    return cycles / lag_s if at_best - 2 * np.log1p(abs(cycles)) > at_rest + _EVIDENCE_NATS else 0.0
+
+
+def phase_sensitivity_s(links: Links, reference: int) -> Real:
+    """[antenna]: an error of e Hz in the rotation turns a coefficient by 2 pi e times this."""
+    graph = links.graph
+    if links.time_s is None:
+        return np.zeros(graph.antennas)
+    apart_s = np.nanmean(links.time_s[1] - links.time_s[0], axis=0)
+    ones = np.ones((len(apart_s), 1))
+    laplacian = graph.matrices(graph.total(ones, ones), -ones)[0]
+    sent_s = np.linalg.lstsq(laplacian, graph.total(apart_s, -apart_s), rcond=None)[0]
+    return sent_s - sent_s[reference]

@@ -1,0 +1,95 @@
+"""What the oscillators' drift does to links that are sounded at different times."""
+
+from collections import deque
+
+import numpy as np
+
+from testbed.core.arrays import Index, Real, beyond_chance, divide, largest, smallest
+from testbed.core.graph import Graph
+from testbed.core.links import Links
+from testbed.estimators.misfit import Misfit
+from testbed.estimators.sums import LinkSums
+
+# Fewer steps than this are too often all small by chance.
+_FEWEST_STEPS = 8
+_SAME_TIME_S = 50e-6
+
+
+def sensitivity_s(graph: Graph, precision: Real, middle_s: Real, radio: Index, reference: int) -> Real:
+    """[antenna, radio]: when a radio's coefficients turn at w rad/s, an antenna's estimate is off by w times this.
+
+    `precision` and `middle_s` are [link], the second the time halfway between its directions, counted from the
+    moment that the estimate describes. `radio` is [antenna].
+    """
+    pull, push = np.zeros((graph.antennas, radio.max() + 1)), precision * middle_s
+    for end, sign in ((graph.first, 1), (graph.second, -1)):
+        np.add.at(pull, (end, radio[graph.first]), sign * push)
+        np.add.at(pull, (end, radio[graph.second]), -sign * push)
+    return graph.pattern.solve(precision, pull, reference)
+
+
+def takes_time(links: Links) -> bool:
+    """Whether the links were sounded at different times, as they are in all but two turns."""
+    return largest(links.link_time_s) - smallest(links.link_time_s) > _SAME_TIME_S
+
+
+def within_round_rad(links: Links, misfit: Misfit, rate_rad_s: Real, radio: Index, reference: int) -> Real:
+    """[antenna], the error in the fit that left `misfit` that comes of the radios' turning while the round lasted.
+
+    There are two signs of their rates, and the worse counts: `rate_rad_s` [antenna], from the round before, and the
+    part of the links' errors that no coefficient can absorb.
+    """
+    graph, middle_s = links.graph, links.link_time_s - links.link_time_s.mean()
+    pull, precision = misfit.pull / misfit.sums.noise_span, misfit.precision / misfit.sums.noise_span
+    moved_s = sensitivity_s(graph, precision, middle_s, radio, reference)
+    strength = graph.total(precision, precision)
+    by_steps = moved_s @ divide(np.bincount(radio, strength * rate_rad_s), np.bincount(radio, strength))
+
+    of_radio = np.eye(moved_s.shape[1])[radio]
+    left_s = (of_radio[graph.first] - of_radio[graph.second]) * middle_s[:, None]
+    left_s -= moved_s[graph.first] - moved_s[graph.second]
+    normal, evidence = (left_s.T * precision) @ left_s, left_s.T @ pull.imag
+    # A rate that the loops barely show is left to the other sign.
+    ridge = 1e-4 * (precision @ middle_s**2) / len(normal) + np.finfo(float).eps ** 2
+    rates = np.linalg.solve(normal + ridge * np.eye(len(normal)), evidence)
+    shown = beyond_chance(2 * rates @ evidence, len(rates))
+    return np.maximum(np.abs(by_steps), np.abs(moved_s @ rates) * shown)
+
+
+class Wander:
+    """For a cycle of rounds: how far the links between radios turn from one visit to the next."""
+
+    def __init__(self, graph: Graph, radio: Index) -> None:
+        self._ends = np.stack([radio[graph.first], radio[graph.second]], axis=1)
+        self._radio = radio
+        self._between = self._ends[:, 0] != self._ends[:, 1]
+        # Each is a link, and half its squared step less the noise.
+        self._steps: deque[tuple[int, float]] = deque(maxlen=max(int(self._between.sum()), _FEWEST_STEPS))
+        self._last: tuple[LinkSums, Real] | None = None
+
+    def add(self, sums: LinkSums, time_s: Real) -> None:
+        """`sums` holds each link's newest visit, and `time_s` [link] when that was."""
+        before, self._last = self._last, (sums, time_s)
+        if before is None:
+            return
+        last, last_s = before
+        change = sums.change_since(last)
+        clear = (sums.two_way_snr > 1) & (last.two_way_snr > 1)
+        for link in np.flatnonzero(self._between & clear & (time_s != last_s)):
+            step_rad = np.angle(change[link])
+            noise = sums.noise_span[link] / sums.rounds[link] / sums.two_way_snr[link]
+            self._steps.append((int(link), float(step_rad**2 / 2 - noise)))
+
+    @property
+    def is_known(self) -> bool:
+        return len(self._steps) >= _FEWEST_STEPS or not self._between.any()
+
+    def std_rad(self, reference: int) -> Real:
+        """[antenna], about the mean over a cycle: the larger of its radio's and the reference's."""
+        if not self._steps:
+            return np.zeros(len(self._radio))
+        links, of_link = map(np.array, zip(*self._steps, strict=True))
+        ends, half, radios = self._ends[links].ravel(), np.repeat(of_link, 2), self._radio.max() + 1
+        variance = divide(np.bincount(ends, half, radios), np.bincount(ends, minlength=radios))[self._radio]
+        variance = np.maximum(np.maximum(variance, variance[reference]), max(half.mean(), 0))
+        return np.sqrt(variance) * (np.arange(len(variance)) != reference)

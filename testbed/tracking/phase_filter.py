@@ -1,0 +1,126 @@
+"""Learns how each radio's phase moves, and follows it.
+
+A Kalman filter runs for each of a grid of the models in `core.phase_model`, and learns its own scale. The one that has
+predicted best of late is believed. A few more are now and then made from that one with small changes, and so find
+what lies between the grid's points. The models are in continuous time, so rounds may come at any intervals.
+"""
+
+import itertools
+
+import numpy as np
+
+from testbed.core.arrays import Real
+from testbed.core.phase_model import CRITICAL_DAMPING, PhaseModel, spring_step
+from testbed.kernels import kalman
+from testbed.kernels.kalman import COVARIANCE, DAMPING, INTEGRATED, PACE, SPRING_VAR, STATE, WALK_SHARE, WALK_VAR
+
+_PACES_PER_PERIOD = 2.0 ** np.arange(-7.5, 1.1, 0.7)
+_DAMPINGS = (0.05, 0.3, CRITICAL_DAMPING, 3.0)
+# The walk's share of a step, and whether the spring is integrated. A slower one than this is lost in rounding.
+_KINDS, _SLOWEST_INTEGRATED = ((0.0, False), (0.03, False), (0.0, True)), 0.02
+_EXPLORERS, _EXPLORE_EVERY = 16, 64
+# Else the luckiest explorer would win each time, and the model would wander.
+_HANDICAP = 5.0
+_KEPT_INTERVALS = 16
+
+
+def _steps(models: Real, elapsed_s: float) -> Real:
+    return spring_step(models[PACE], models[DAMPING], models[INTEGRATED], elapsed_s)
+
+
+class PhaseFilters:
+    """`period_s` is the shortest time between rounds."""
+
+    def __init__(self, radios: int, period_s: float) -> None:
+        self._period_s, self._time_s, self._calls = period_s, 0.0, 0
+        self._rng = np.random.default_rng(0)
+        grid = [
+            (pace / period_s, damping, share, integrated)
+            for pace, damping, (share, integrated) in itertools.product(_PACES_PER_PERIOD, _DAMPINGS, _KINDS)
+            if not integrated or (pace > _SLOWEST_INTEGRATED and damping > _DAMPINGS[0])
+        ]
+        # The first is a walk alone, which is what is believed before there is any evidence.
+        walk = (1 / period_s, 3.0, 1.0, False)
+        self._banks = np.zeros((radios, kalman.ROWS, 1 + len(grid) + _EXPLORERS))
+        self._banks[:, : INTEGRATED + 1] = np.transpose([walk, *grid, *[walk] * _EXPLORERS])
+        self._normalise(self._banks.swapaxes(0, 1))
+        self._statuses, self._best = np.zeros((radios, kalman.COLUMNS)), np.zeros((radios, kalman.ROWS))
+        self._statuses[:, kalman.ROUNDS] = -1
+        self._springs: dict[float, Real] = {}
+
+    def _normalise(self, models: Real) -> None:
+        """Gives each of [row, ...] a variance of 1 in the change of phase over a period."""
+        kept, _, _, of_x, of_v, own, _, _ = _steps(models, self._period_s)
+        models[SPRING_VAR] = (1 - models[WALK_SHARE]) / np.where(
+            models[INTEGRATED], of_x**2 + of_v**2 + own, 2 - 2 * kept
+        )
+        models[WALK_VAR] = models[WALK_SHARE] / self._period_s
+
+    def add(self, time_s: float, step_rad: Real, measured_var: Real) -> Real:
+        """`step_rad` [radio] is each one's turn since the last call, modulo a cycle, or NaN to forget the radio.
+
+        Returns [radio], the size of a jump, or else 0.
+        """
+        # Rounded, so that equal intervals are equal.
+        elapsed_s, self._time_s = (round(time_s - self._time_s, 9) if self._calls else self._period_s), time_s
+        self._calls += 1
+        # One radio at a time, so that no round takes much longer than the others.
+        for radio in range(self._calls % _EXPLORE_EVERY, len(self._banks), _EXPLORE_EVERY):
+            if self._statuses[radio, kalman.ROUNDS] >= _EXPLORE_EVERY:
+                self._explore(radio)
+        if elapsed_s not in self._springs:
+            self._springs = dict(list(self._springs.items())[1 - _KEPT_INTERVALS :])
+            springs = _steps(self._banks.swapaxes(0, 1), elapsed_s)
+            self._springs[elapsed_s] = np.ascontiguousarray(springs.swapaxes(0, 1))
+        times_s = (self._period_s, elapsed_s)
+        kalman.follow(
+            self._banks, self._statuses, self._springs[elapsed_s], times_s, step_rad, measured_var, self._best
+        )
+        return self._statuses[:, kalman.SUDDEN]
+
+    def _explore(self, radio: int) -> None:
+        """The explorers start again from the best model, with its record; the first of them unchanged."""
+        bank, status = self._banks[radio], self._statuses[radio]
+        explorers = bank[:, -_EXPLORERS:]
+        explorers[:] = bank[:, [int(status[kalman.BEST])]]
+        reach = self._rng.standard_normal((3, _EXPLORERS)) * self._rng.random(_EXPLORERS) * (np.arange(_EXPLORERS) > 0)
+        pace, damping, share = explorers[: WALK_SHARE + 1].copy()
+        # A spring that rings must be tuned the more finely.
+        pace *= np.exp(reach[0] * np.clip(damping, 0.02, 0.4))
+        damping, odds = np.clip(damping * np.exp(0.7 * reach[1]), 1e-3, 10), share / (1.001 - share)
+        odds = np.maximum(odds, 0.01 * (reach[2] > 0.5)) * np.exp(reach[2])
+        slowest = _SLOWEST_INTEGRATED if explorers[INTEGRATED, 0] else 1e-3
+        explorers[PACE] = np.clip(pace, slowest / self._period_s, 3 / self._period_s)
+        explorers[DAMPING] = np.where(np.abs(damping - 1) < CRITICAL_DAMPING - 1, CRITICAL_DAMPING, damping)
+        explorers[WALK_SHARE] = np.minimum(1.001 * odds / (1 + odds), 1)
+        # x' is held as x' / pace.
+        faster = explorers[PACE] / bank[PACE, -_EXPLORERS]
+        explorers[[STATE + 3, COVARIANCE + 3, COVARIANCE + 6, COVARIANCE + 8, COVARIANCE + 9]] /= faster
+        explorers[COVARIANCE + 9] /= faster
+        self._normalise(explorers)
+        explorers[kalman.COST, 1:] += _HANDICAP
+        status[kalman.BEST] = bank.shape[1] - _EXPLORERS
+        for elapsed_s, springs in self._springs.items():
+            springs[radio, :, -_EXPLORERS:] = _steps(explorers, elapsed_s)
+
+    def phase_models(self) -> tuple[tuple[PhaseModel | None, ...], int]:
+        """Each radio's, and the fewest rounds that any was learned from."""
+        statuses = self._statuses.tolist()
+        phase_models = tuple(
+            None
+            if status[kalman.ROUNDS] < 0
+            else PhaseModel(
+                pace_rad_s=best[PACE],
+                damping=best[DAMPING],
+                integrated=bool(best[INTEGRATED]),
+                spring_var=best[SPRING_VAR],
+                walk_var_s=best[WALK_VAR],
+                measured_var=status[kalman.MEASURED_VAR],
+                state=tuple(best[STATE:COVARIANCE]),
+                covariance=tuple(best[COVARIANCE:]),
+            )
+            for best, status in zip(self._best.tolist(), statuses, strict=True)
+        )
+        return phase_models, int(
+            min((status[kalman.ROUNDS] for status in statuses if status[kalman.ROUNDS] >= 0), default=0)
+        )

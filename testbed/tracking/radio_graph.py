@@ -1,0 +1,37 @@
+"""Estimates one phase for each radio from the links between their antennas."""
+
+import numpy as np
+
+from testbed.core.arrays import Complex, Index, Real
+from testbed.core.graph import Graph
+from testbed.estimators.sums import LinkSums
+from testbed.kernels import averaging
+
+
+class RadioGraph:
+    """The links between radios, each pair of radios taken as one link. `radio` is [antenna]."""
+
+    def __init__(self, graph: Graph, radio: Index) -> None:
+        self.radio, count = radio, int(radio.max()) + 1
+        self._ends = graph.first, graph.second
+        pair = radio[graph.first] * count + radio[graph.second]
+        between, self._pair = radio[graph.first] != radio[graph.second], np.full(len(pair), -1)
+        pairs, self._pair[between] = np.unique(pair[between], return_inverse=True)
+        self.graph = Graph(count, *np.divmod(pairs, count))
+
+    def phasors(self, change: Complex) -> Complex:
+        """Unit phasors [radio], from `change` [link], which has the phase of its first end less its second's.
+
+        `change` grows as the SNR squared. The phasors themselves are fitted, so no step is too large.
+        """
+        phasor = np.empty(self.graph.antennas, dtype=np.complex128)
+        averaging.radio_phases(
+            *self._ends, self.radio, change, np.zeros((len(phasor),) * 2, dtype=np.complex128), phasor
+        )
+        return phasor
+
+    def phase_variance(self, sums: LinkSums, reference: int) -> Real:
+        """[radio], that of the phase which `sums` give it across the band, against the reference antenna's radio."""
+        precision = np.zeros((len(self.graph.first), 1))
+        averaging.pool_precision(self._pair, sums.totals, sums.noise_span, precision)
+        return self.graph.pattern.variance(precision, self.radio.item(reference))[:, 0]

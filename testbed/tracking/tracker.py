@@ -1,0 +1,92 @@
+"""Follows each radio's phase from calibration to calibration, whichever worker made them."""
+
+import numpy as np
+from msgspec import Struct
+
+from testbed.core.arrays import Complex, Real, some
+from testbed.core.calibration import Calibration
+from testbed.core.finding import FAULTS, Finding
+from testbed.core.links import LinkHealth
+from testbed.core.phase_model import Tracking
+from testbed.core.run_config import RunConfig
+from testbed.kernels.kalman import UNMEASURED_VAR, radio_steps
+from testbed.tracking.phase_filter import PhaseFilters
+
+_SAMPLED_SUBCARRIERS = 48
+# Whether or not it was foreseen, a turn this large leaves a user who holds the last calibration with no beam.
+_FAST_RAD = np.pi / 2
+# A fault that comes or goes shakes the healthy radios' phases by up to this, and so does one of timing while it lasts.
+_SHAKEN_RAD = np.pi / 6
+
+
+class Estimate(Struct, frozen=True):
+    """`phase_var` [radio] is the variance of each radio's phase across the band, against the reference's."""
+
+    calibration: Calibration
+    phase_var: Real
+    links: LinkHealth | None = None
+
+
+class Tracker:
+    def __init__(self, run_config: RunConfig) -> None:
+        self._run_config, schedule = run_config, run_config.schedule
+        self._radio = np.array(schedule.antenna_radio[: schedule.antennas])
+        self._period_s = schedule.period_s
+        self._first_antennas = np.unique(self._radio, return_index=True)[1]
+        self._bridged = np.zeros(len(self._radio), dtype=bool)
+        self._faults: set[tuple[str, tuple[str, ...]]] = set()
+        self._last: tuple[Calibration, Complex, PhaseFilters] | None = None
+
+    def add(self, estimate: Estimate) -> Calibration:
+        """The calibration with its tracking, and a finding for any jump. One that failed teaches nothing."""
+        run_config, calibration, last = self._run_config, estimate.calibration, self._last
+        if run_config.schedule.cycle_rounds > 1 or calibration.status == "fail" or calibration.time_s is None:
+            return calibration
+        sample = calibration.coefficient[:, :: max(len(calibration.frequency_hz) // _SAMPLED_SUBCARRIERS, 1)]
+        sample = sample.astype(np.complex64, order="C")
+        if last is None or (last[0].reference, last[0].settings) != (calibration.reference, calibration.settings):
+            last = calibration, sample, PhaseFilters(len(self._first_antennas), self._period_s)
+        _, before, phase_models = last
+        # A jump in the middle of a round may cost its radio that round, and must still show in the next.
+        bridged, phase_var = np.isnan(sample[:, 0]), estimate.phase_var
+        if some(bridged):
+            absent = np.logical_and.reduceat(bridged, self._first_antennas)
+            bridged &= ~np.isnan(before[:, 0]) & ~self._bridged & absent[self._radio]
+            if some(bridged):
+                sample[bridged], phase_var = before[bridged], np.where(absent, UNMEASURED_VAR, phase_var)
+        self._bridged, self._last = bridged, (calibration, sample, phase_models)
+        anchor, step_rad = self._radio.item(calibration.reference), np.empty(len(self._first_antennas))
+        most_rad = radio_steps(before, sample, self._radio, anchor, np.zeros(len(step_rad), np.complex128), step_rad)
+        sudden_rad = phase_models.add(calibration.time_s, step_rad, phase_var)
+        findings = calibration.findings
+        faults = {(finding.code, finding.antennas) for finding in findings if finding.code in FAULTS}
+        changed, self._faults = faults != self._faults, faults
+        if changed or any(code == "timing" for code, _ in faults):
+            sudden_rad = sudden_rad * (np.abs(sudden_rad) > _SHAKEN_RAD)
+        if most_rad > _FAST_RAD or some(sudden_rad):
+            fast = np.abs(step_rad) > _FAST_RAD
+            findings += (self._jump(np.where(fast, step_rad, sudden_rad), np.isfinite(step_rad).sum(), anchor),)
+        each, rounds = phase_models.phase_models()
+        if some(bridged):
+            each = tuple(None if radio in self._radio[bridged] else one for radio, one in enumerate(each))
+        limit_deg = run_config.method.limits.phase_error_deg
+        tracking = Tracking(
+            radio=run_config.schedule.antenna_radio[: len(self._radio)],
+            phase_models=each,
+            rounds=rounds,
+            limit_deg=limit_deg,
+        )
+        return calibration._followed(findings, tracking)
+
+    def _jump(self, sudden_rad: Real, followed: int, anchor: int) -> Finding:
+        radios = np.flatnonzero(sudden_rad)
+        # When all the others jump alike, it was the reference's radio.
+        if len(radios) == followed > 1 and abs(np.exp(1j * sudden_rad[radios]).mean()) > 0.95:
+            radios = np.array([anchor])
+        message = (
+            f"These antennas turned by up to {np.degrees(np.abs(sudden_rad).max()):.0f} degrees since the round "
+            "before. This calibration has their new phase, and earlier ones are void. Check the frequency "
+            "reference, or shorten period_s."
+        )
+        names = tuple(np.array(self._run_config.antenna)[np.flatnonzero(np.isin(self._radio, radios))].tolist())
+        return Finding("phase-jump", "warn", names, message)

@@ -1,0 +1,77 @@
+"""A tracking round: one antenna of each radio is sounded, and turns the last full calibration to its radio's phase."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from testbed.core.arrays import Complex, Mask, Real, divide, mean_error_deg
+from testbed.core.calibration import Calibration
+from testbed.core.finding import Finding, severity_over
+from testbed.core.graph import Graph
+from testbed.core.links import Links
+from testbed.core.run_config import Round, RunConfig
+from testbed.estimators.sums import LinkSums
+from testbed.phy.receiver import Receiver
+from testbed.tracking.radio_graph import RadioGraph
+from testbed.tracking.tracker import Estimate
+
+# A link agrees if this much of its signal adds up in phase: about 15 degrees, over the band or at once.
+_LEAST_AGREEMENT = 0.965
+_CLEAR_SNR = 10.0
+
+
+class RadioPhases(NamedTuple):
+    """Each radio's rotation as `phasor` [antenna], its phase `variance` [radio], and the links that are `broken`."""
+
+    phasor: Complex
+    variance: Real
+    broken: Mask
+
+
+def radio_phases(links: Links, f: Complex, radios: RadioGraph, reference: int) -> RadioPhases:
+    """How far the radios have turned from `f` [antenna, subcarrier], which is 0 where unknown."""
+    graph, radio = links.graph, radios.radio
+    sums = LinkSums.from_links(links)
+    sums = sums.only((sums.two_way_snr > 1) & f[graph.first].any(axis=1) & f[graph.second].any(axis=1))
+    left = sums.cross * f[graph.first].conj() * f[graph.second]
+    change = left.sum(axis=1)
+    phasor = radios.phasors(change * np.abs(change))[radio]
+    phasor = np.where(radio == radio[reference], 1, phasor / phasor[reference])
+    agreement = divide((change * phasor[graph.first].conj() * phasor[graph.second]).real, np.abs(left).sum(axis=1))
+    broken = (sums.two_way_snr > _CLEAR_SNR) & (agreement < _LEAST_AGREEMENT)
+    return RadioPhases(phasor, radios.phase_variance(sums, reference), broken)
+
+
+class TrackingRounds:
+    def __init__(self, run_config: RunConfig) -> None:
+        self._run_config, schedule = run_config, run_config.schedule.tracking()
+        self._receiver = Receiver(schedule, run_config.settings)
+        self._radios = RadioGraph(Graph.joining(schedule.two_way()), np.array(schedule.antenna_radio))
+
+    def process(self, round_: Round, full: Calibration) -> Estimate:
+        received = self._receiver.receive(round_.captures, round_.peaks, round_.start_sample)
+        if not isinstance(links := received.observed, Links):
+            raise TypeError("a tracking round sounds links")
+        graph, radio = links.graph, self._radios.radio
+        f = np.nan_to_num(full.coefficient[:, received.grid.nodes])
+        phasor, variance, broken = radio_phases(links, f, self._radios, full.reference)
+        broken = broken | received.outside_window.any(axis=0)
+        restarted = [now != was["restarts"] for now, was in zip(round_.restarts, full.settings, strict=False)]
+        error_deg = mean_error_deg(variance)
+        error_deg[radio[graph.total(broken * 1.0, broken * 1.0) > 0]] = error_deg[np.flatnonzero(restarted)] = np.inf
+        error_deg = np.where(np.isnan(full.coefficient[:, 0]), 0, error_deg[radio])
+        findings = full.findings
+        if (bad := error_deg > (limit_deg := self._run_config.method.limits.phase_error_deg)).any():
+            message = (
+                "A tracking round could not follow these radios: their first antennas are faint, restarted, or no "
+                "longer fit the last full round. Check those antennas, or lower full_every."
+            )
+            names = tuple(np.array(full.antenna)[bad].tolist())
+            findings += (Finding("tracking-lost", severity_over(limit_deg, error_deg.max()), names, message),)
+            self._receiver.forget_timing()
+        coefficient = full.coefficient * phasor[:, None].astype(np.complex64)
+        std = np.sqrt(full.std**2 + np.abs(coefficient) ** 2 * (2 * variance[radio, None]).astype(np.float32))
+        return Estimate(
+            replace(full, coefficient=coefficient, std=std, findings=findings, time_s=received.time_s), variance
+        )
