@@ -7,6 +7,7 @@
 #include <SoapySDR/Formats.hpp>
 #include <SoapySDR/Registry.hpp>
 
+#include <signal.h>
 #include <sys/socket.h>
 #include <sys/un.h>
 #include <unistd.h>
@@ -28,6 +29,20 @@ struct Reply {
     std::string samples;
     double real(size_t n = 0) const { return std::stod(words.at(n)); }
     long long whole(size_t n = 0) const { return std::stoll(words.at(n)); }
+};
+
+// A signal would cut a call short and leave its reply unread, so it waits until the call has ended.
+class SignalsHeld {
+public:
+    SignalsHeld() {
+        sigset_t all;
+        sigfillset(&all);
+        pthread_sigmask(SIG_BLOCK, &all, &_before);
+    }
+    ~SignalsHeld() { pthread_sigmask(SIG_SETMASK, &_before, nullptr); }
+
+private:
+    sigset_t _before;
 };
 
 class Link {
@@ -56,6 +71,7 @@ public:
         const std::string request = line.str() + '\n' + samples;
 
         std::lock_guard<std::mutex> lock(_mutex);
+        const SignalsHeld held;
         char text[1024];
         if (::send(_socket, request.data(), request.size(), MSG_NOSIGNAL) != ssize_t(request.size()) ||
             !std::fgets(text, sizeof(text), _replies))
