@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from testbed.beams.precoders import precode
     from testbed.bus.subscriber import Subscriber
-    from testbed.calibrate.pipeline import estimate
+    from testbed.calibrate.estimate import estimate
     from testbed.core.calibration import Calibration, load_calibration
     from testbed.core.errors import InputError, TestbedError
     from testbed.core.finding import Finding
@@ -42,7 +42,7 @@ _HOMES = {
     "Soundings": "core.soundings",
     "Subscriber": "bus.subscriber",
     "TestbedError": "core.errors",
-    "estimate": "calibrate.pipeline",
+    "estimate": "calibrate.estimate",
     "load_calibration": "core.calibration",
     "load_soundings": "io.measurements.soundings_file",
     "precode": "beams.precoders",

@@ -18,7 +18,7 @@ from typing import Any
 import numpy as np
 import yaml
 
-from testbed.calibrate.pipeline import estimate
+from testbed.calibrate.estimate import estimate
 from testbed.config.lab_file import read_lab, template
 from testbed.core.run_config import LINK_ESTIMATORS
 from testbed.core.soundings import Soundings

@@ -9,7 +9,7 @@ import msgspec
 from numpy.typing import NDArray
 
 from testbed.bus.keys import ServerKeys
-from testbed.core.calibration import Calibration, Meta, array_names
+from testbed.core.calibration import Calibration, Meta, array_names, arrays_of, from_parts, meta_of
 from testbed.core.capture import Packed
 from testbed.core.echo import Echo
 from testbed.core.finding import Finding, Status
@@ -299,11 +299,11 @@ def pack_capture(
 
 
 def pack_calibration(round_index: int, calibration: Calibration, worker: int = 0) -> tuple[Published, Arrays]:
-    return Published(round_index, calibration.antenna, calibration._meta(), worker), tuple(
-        calibration._arrays().values()
+    return Published(round_index, calibration.antenna, meta_of(calibration), worker), tuple(
+        arrays_of(calibration).values()
     )
 
 
 def unpack_calibration(body: Published, arrays: Arrays) -> Calibration:
     """Raises ValueError if the arrays do not fit."""
-    return Calibration._from_parts(body.meta, body.antenna, dict(zip(array_names(body.meta), arrays, strict=True)))
+    return from_parts(body.meta, body.antenna, dict(zip(array_names(body.meta), arrays, strict=True)))

@@ -3,14 +3,13 @@
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 
 import zmq
 
 from testbed.bus.keys import guarding
 from testbed.bus.messages import Work, pack_calibration
 from testbed.bus.transport import Outbox, Socket, bind, new_context
-from testbed.core.calibration import Calibration
+from testbed.core.calibration import Calibration, outside_its_run, with_run_end
 from testbed.core.run_end import RunEnd
 
 _QUEUED_PER_SUBSCRIBER = 16
@@ -33,7 +32,7 @@ def publishing(context: zmq.Context[Socket], work: Work) -> Iterator[tuple[Outbo
 
 def announce_closing(subscribers: Outbox, last: Calibration, next_round: int, closed_s: float) -> None:
     """Publish the last calibration again, failed. Every subscriber understands that, whatever its release."""
-    closed = replace(last, _run_end=RunEnd(closed_s, "fail"))._outside_its_run()
+    closed = outside_its_run(with_run_end(last, RunEnd(closed_s, "fail")))
     subscribers.send(*pack_calibration(next_round, closed))
 
 

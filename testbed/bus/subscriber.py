@@ -1,7 +1,6 @@
 """The newest calibration of a live run, for a user's precoder."""
 
 import threading
-from dataclasses import replace
 from typing import Self
 
 import zmq
@@ -10,7 +9,7 @@ from testbed.bus.keys import ClientKeys
 from testbed.bus.messages import Published, unpack_calibration
 from testbed.bus.realtime import low_latency_threads
 from testbed.bus.transport import Reader, checked_address, connect, new_context, receive
-from testbed.core.calibration import Calibration
+from testbed.core.calibration import Calibration, run_end_of, with_run_end
 from testbed.core.errors import InputError
 from testbed.core.files import PathLike
 from testbed.core.run_end import RunEnd
@@ -110,10 +109,10 @@ class Subscriber:
 
     def _joined_to_its_run(self, calibration: Calibration) -> Calibration:
         """With the `RunEnd` that it shares with the run's earlier calibrations, which the closing message fills in."""
-        before, closed_s = self._newest, calibration._run_end.closed_s
+        before, closed_s = self._newest, run_end_of(calibration).closed_s
         if before is None or before.epoch_unix_s != calibration.epoch_unix_s:
-            return replace(calibration, _run_end=RunEnd(closed_s, "fail"))
+            return with_run_end(calibration, RunEnd(closed_s, "fail"))
         if closed_s is not None:
             # After a lost worker the message comes from the recording, which may lack the last rounds.
-            before._run_end.closed_s = max(closed_s, before.time_s or 0.0)
-        return replace(calibration, _run_end=before._run_end)
+            run_end_of(before).closed_s = max(closed_s, before.time_s or 0.0)
+        return with_run_end(calibration, run_end_of(before))

@@ -15,9 +15,10 @@ import zmq
 
 from testbed.bus.messages import Telemetry, pack_calibration, unpack_calibration
 from testbed.bus.transport import Outbox, Reader, Socket, new_context, receive
-from testbed.core.calibration import Calibration
+from testbed.core.calibration import Calibration, thinned
 from testbed.core.graph import Graph
 from testbed.core.links import LinkHealth
+from testbed.core.round_fault import RoundFault
 from testbed.core.run_stats import RunStats
 
 # The socket in a run's private folder that `testbed watch` looks for.
@@ -41,7 +42,7 @@ class TelemetryPublisher:
     def note(
         self,
         index: int,
-        faults: tuple[str, ...],
+        faults: tuple[RoundFault, ...],
         calibration: Calibration | None,
         links: LinkHealth | None,
         came_s: float,
@@ -61,7 +62,7 @@ class TelemetryPublisher:
     def tell(self, ended: bool) -> None:
         run_stats, latency_s, self._latency_s = self._run_stats, sorted(self._latency_s), []
         published, arrays = (
-            (None, ()) if self._newest is None else pack_calibration(0, self._newest._thinned(_SUBCARRIERS))
+            (None, ()) if self._newest is None else pack_calibration(0, thinned(self._newest, _SUBCARRIERS))
         )
         if (links := self._links) is not None:
             ends = np.array([links.graph.first, links.graph.second], dtype=np.int32)

@@ -1,47 +1,41 @@
 """Rounds with users to calibrations: who counts, the matrix, and the findings."""
 
 from collections.abc import Iterator, Sequence
-from typing import Any
 
 import numpy as np
 
+from testbed.calibrate.calibrator import Step
 from testbed.calibrate.feedback import Exchange, Feedback
 from testbed.calibrate.matrix_series import Fitted, Live, MatrixSeries
+from testbed.calibrate.result import Result
 from testbed.core.arrays import Mask, Real, decibels, mean_error_deg, power
-from testbed.core.calibration import Calibration
 from testbed.core.finding import UNDERDETERMINED, Finding, Severity, severity_over
 from testbed.core.run_config import Round, RunConfig
 from testbed.diagnostics import unverified
-from testbed.diagnostics.capture_checks import Fault
+from testbed.diagnostics.capture_checks import CaptureFaults, Fault
 from testbed.diagnostics.link_checks import GROSS, LEAKAGE, NOT_RECIPROCAL
 from testbed.phy.receiver import Received, Receiver
-from testbed.tracking.tracker import Estimate
 
 # A fit that leaves this much of its own users is built on a bad first round, or on an array that has changed.
 _HOPELESS = 0.5
 _MORE_VARIETY = "Move the users about while it runs, add users, or raise average_rounds."
 
 
-class Assisted:
+class AssistedCalibrator:
+    """For schemes in which users measure the downlink."""
+
     def __init__(self, run_config: RunConfig, receiver: Receiver) -> None:
-        self._run_config, self._receiver, self._feedback = run_config, receiver, Feedback(run_config, receiver)
+        self._run_config, self._feedback = run_config, Feedback(run_config, receiver)
         self._antennas = run_config.schedule.antennas
         self._series: MatrixSeries | None = None
 
-    def add(
-        self,
-        round_: Round,
-        received: Received,
-        faults: Sequence[Fault],
-        settings: tuple[dict[str, Any], ...],
-        at_once: bool,
-    ) -> Estimate | None:
+    def step(self, round_: Round, received: Received, faults: CaptureFaults, at_once: bool) -> Step | None:
         """None while it waits for an echo, unless subscribers must hear `at_once` that what they hold is void."""
         antennas, reference = self._antennas, self._run_config.method.reference
         exchange = self._feedback.add(round_, Exchange.of(received, antennas))
         if exchange is None and not at_once:
             return None
-        live, findings = self._examined(received, faults)
+        live, findings = self._examined(received, faults.faults)
         fitted = None
         if exchange is None or 2 * live.antennas.sum() <= antennas or live.users.sum() < 2:
             cause = "The users' echoes are yet to come." if exchange is None else "Mend the other findings."
@@ -57,13 +51,13 @@ class Assisted:
                 message = f"The reference antenna is faulty or faint, so {name} took its place."
                 findings.append(self._finding("reference-changed", "warn", np.arange(antennas) == wanted, message))
             findings += self._of_fit(fitted, live, reference)
-        if fitted is None or fitted.residual[live.antennas].mean() > _HOPELESS:
+        needs_timing = fitted is None or bool(fitted.residual[live.antennas].mean() > _HOPELESS)
+        if needs_timing:
             self._series = None
-            self._receiver.forget_timing()
         time_s = received.time_s if exchange is None else exchange.time_s
-        calibration = self._calibration(fitted, live, reference, findings, time_s, settings)
         anchor = self._run_config.schedule.antenna_radio[reference]
-        return Estimate(calibration, np.zeros(0) if fitted is None else fitted.phase_var + fitted.phase_var[anchor])
+        phase_var = np.zeros(0) if fitted is None else fitted.phase_var + fitted.phase_var[anchor]
+        return Step(self._result(fitted, live, reference, findings, time_s), phase_var, needs_timing=needs_timing)
 
     def _finding(self, code: str, severity: Severity, antennas: Mask, message: str) -> Finding:
         return Finding(code, severity, tuple(self._run_config.antenna[a] for a in np.flatnonzero(antennas)), message)
@@ -120,15 +114,9 @@ class Assisted:
             yield self._finding("swapped-cables", "warn", fitted.crossed, message)
         yield from unverified.of_users(fitted.likeness, live.antennas, self._run_config.antenna)
 
-    def _calibration(
-        self,
-        fitted: Fitted | None,
-        live: Live,
-        reference: int,
-        findings: Sequence[Finding],
-        time_s: float,
-        settings: tuple[dict[str, Any], ...],
-    ) -> Calibration:
+    def _result(
+        self, fitted: Fitted | None, live: Live, reference: int, findings: Sequence[Finding], time_s: float
+    ) -> Result:
         run_config, antennas = self._run_config, self._antennas
         schedule, own = run_config.schedule, np.arange(antennas)
         frequency_hz = schedule.numerology.frequency_hz
@@ -141,25 +129,17 @@ class Assisted:
             matrix = np.where(live.antennas[:, None, None], fitted.matrix / common, np.nan).astype(np.complex64)
             coefficient, of_users[live.users] = matrix[own, own], fitted.user_coefficient / common
             std = np.sqrt(power(matrix).sum(axis=1) * _variance(fitted, reference)[:, None]).astype(np.float32)
-        return Calibration(
+        return Result(
             coefficient=coefficient,
             std=std,
-            frequency_hz=frequency_hz,
-            antenna=run_config.antenna[:antennas],
-            radio=tuple(run_config.settings[radio].name for radio in schedule.antenna_radio[:antennas]),
             reference=reference,
-            estimator=run_config.method.estimator,
             findings=tuple(findings),
             rounds=fitted.rounds if fitted else 0,
             residual_db=decibels(fitted.residual[live.antennas].mean()) if fitted else None,
             held_out_db=decibels(fitted.held_out[live.antennas].mean()) if fitted else None,
             time_s=time_s,
-            epoch_unix_s=run_config.epoch_unix_s,
-            carrier_hz=run_config.settings[0].carrier_hz,
-            settings=settings[: schedule.antenna_radio[antennas]],
             matrix=matrix if fitted and fitted.coupling_m else None,
             coupling_m=fitted.coupling_m if fitted else 0.0,
-            user=run_config.antenna[antennas:],
             user_coefficient=of_users,
         )
 

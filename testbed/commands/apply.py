@@ -12,7 +12,16 @@ import numpy as np
 from testbed.beams.precoders import PRECODERS, precode
 from testbed.commands.files import Written, check_output
 from testbed.core.arrays import Complex
-from testbed.core.calibration import CONVENTION, Calibration, load_calibration
+from testbed.core.calibration import (
+    CONVENTION,
+    Calibration,
+    checked_for_use,
+    load_calibration,
+    outside_its_run,
+    refuse_failure,
+    run_end_of,
+    settings_by_antenna,
+)
 from testbed.core.errors import InputError, choices_hint, choose
 from testbed.core.finding import Finding
 from testbed.core.npz import write_npz
@@ -65,7 +74,7 @@ class Steering:
 def admitted(calibration: Calibration, force: bool) -> list[Finding]:
     """Its findings, with each failure as a warning if forced. Raises if it is refused."""
     if not force:
-        calibration._refuse_failure("--force")
+        refuse_failure(calibration, "--force")
     return [
         one
         if one.severity == "warn"
@@ -79,16 +88,16 @@ def _at_its_moment(calibration: Calibration, uplink: Uplink, max_age_s: float) -
     if time_s is None and uplink.unix_s is not None and epoch_s is not None:
         time_s = uplink.unix_s - epoch_s
     if time_s is not None or epoch_s is None:
-        return calibration._for_use(time_s, uplink.settings, max_age_s), []
+        return checked_for_use(calibration, time_s, uplink.settings, max_age_s), []
     # The present is too rough a guess at the uplink's moment to predict phases for, but it does bound the age.
-    checked = calibration._for_use(time.time() - epoch_s, uplink.settings, max_age_s, predict=False)
+    checked = checked_for_use(calibration, time.time() - epoch_s, uplink.settings, max_age_s, predict=False)
     message = "The uplink file gives no time, so it is taken to be of now, and the radios' drift is not allowed for."
     return checked, [Finding("age-unknown", "warn", (), f"{message} Add time_s or unix_s to it.")]
 
 
 def _may_be_outside_the_run(calibration: Calibration, uplink: Uplink) -> bool:
     """Whether the run has ended, and the uplink cannot be shown to be from inside it."""
-    run_end, epoch_s = calibration._run_end, calibration.epoch_unix_s
+    run_end, epoch_s = run_end_of(calibration), calibration.epoch_unix_s
     if uplink.unix_s is not None and epoch_s is not None:
         return not run_end.includes(uplink.unix_s - epoch_s)
     # The radios' clock restarts whenever they are opened, so time_s shows nothing without that clock's epoch.
@@ -105,7 +114,7 @@ def apply(path: Path, uplink_path: Path, steering: Steering, max_age_s: float, o
         raise InputError(f"{uplink_path} names other antennas than the calibration, or another order. Make them agree.")
     checked, warnings = _at_its_moment(calibration, uplink, max_age_s)
     if _may_be_outside_the_run(calibration, uplink):
-        checked = checked._outside_its_run()
+        checked = outside_its_run(checked)
     user = uplink.user if calibration.user else None
     downlink = checked.apply(uplink.channels, uplink.frequency_hz, user=user, force=True)
     findings = admitted(checked, force) + warnings
@@ -122,7 +131,7 @@ def apply(path: Path, uplink_path: Path, steering: Steering, max_age_s: float, o
 
     antennas, users, subcarriers = downlink.shape
     left_out = np.array(calibration.antenna)[~downlink.any(axis=(1, 2))].tolist()
-    unchecked = [key for key in calibration._settings_by_antenna() if key not in uplink.settings]
+    unchecked = [key for key in settings_by_antenna(calibration) if key not in uplink.settings]
     facts = {"precoder": steering.precoder, "antennas": antennas, "users": users, "subcarriers": subcarriers}
     advice = f"It has the downlink and {steering.precoder} weights of {antennas} antennas for {users} users."
     advice += f" Left out: {', '.join(left_out)}." * bool(left_out)

@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from testbed.bus.keys import key_paths, write_keys
-from testbed.calibrate import pipeline
+from testbed.calibrate.estimate import estimate as estimate_from
 from testbed.commands.summary import Summary
 from testbed.config.lab_file import template
 from testbed.core.errors import InputError, choose
@@ -101,7 +101,7 @@ def import_recording(kind: str, path: Path, waveform: Path | None, out: Path, fo
 
 def estimate(path: Path, estimator: str | None, smooth: str, reference: str | None, out: Path, force: bool) -> Summary:
     check_output(out, force, path)
-    calibration = pipeline.estimate(
+    calibration = estimate_from(
         load_soundings(path),
         DEFAULT_ESTIMATOR if estimator is None else estimator,
         smooth,

@@ -1,7 +1,6 @@
 """`testbed replay`."""
 
 import math
-from dataclasses import replace
 from pathlib import Path
 
 import msgspec
@@ -9,7 +8,7 @@ import msgspec
 from testbed.calibrate.pipeline import Pipeline
 from testbed.commands.summary import Summary
 from testbed.core.arrays import Complex
-from testbed.core.calibration import Calibration, load_calibration
+from testbed.core.calibration import Calibration, load_calibration, run_end_of, with_run_end
 from testbed.core.errors import InputError, choose
 from testbed.core.npz import read_npz
 from testbed.core.run_config import ESTIMATORS, RunConfig, why_unfit
@@ -59,7 +58,7 @@ def _replayed(stored: Recording, run_config: RunConfig, out: Path | None) -> Sum
         truth = stored_truth(stored.folder, calibration)
         if out is not None:
             output.clear_results(out)
-            replace(calibration, _run_end=_run_end(stored)).save(out / output.CALIBRATION)
+            with_run_end(calibration, _run_end(stored)).save(out / output.CALIBRATION)
             save_plot(calibration, truth, plot := out / output.PLOT)
     return Summary(
         calibration,
@@ -75,7 +74,7 @@ def _replayed(stored: Recording, run_config: RunConfig, out: Path | None) -> Sum
 def _run_end(stored: Recording) -> RunEnd:
     """As the run's last file gives it. A run that is still going, or was killed, has written none."""
     try:
-        return load_calibration(stored.folder / output.CALIBRATION)._run_end
+        return run_end_of(load_calibration(stored.folder / output.CALIBRATION))
     except InputError:
         return RunEnd()
 

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from testbed.calibrate.pipeline import Calibrator
+from testbed.calibrate.pipeline import RoundSolver
 from testbed.commands.files import Written, check_output
 from testbed.commands.replay import stored_truth, with_estimator
-from testbed.core.calibration import Calibration, load_calibration
+from testbed.core.calibration import Calibration, load_calibration, thinned
 from testbed.core.errors import InputError
 from testbed.core.files import replacing
+from testbed.core.round_fault import from_text
 from testbed.core.run_config import RunConfig
 from testbed.core.run_stats import RunStats
 from testbed.core.verification import Verification
@@ -33,12 +34,14 @@ def _run_stats(stored: Recording, entries: Sequence[Entry]) -> RunStats:
     read = set(doubtful[::-1][:: 1 + len(doubtful) // _MOST_READ_FOR_FINDINGS])
     for entry in entries:
         result = stored.result(entry.round) if entry.round in read else None
-        run_stats.add(entry.round, entry.faults, entry.verdict, entry.residual_db, result.findings if result else ())
+        run_stats.add(
+            entry.round, from_text(entry.faults), entry.verdict, entry.residual_db, result.findings if result else ()
+        )
     return run_stats
 
 
 def _last_estimate(stored: Recording, run_config: RunConfig) -> Estimate | None:
-    schedule, calibrator, last = run_config.schedule, Calibrator(run_config), None
+    schedule, calibrator, last = run_config.schedule, RoundSolver(run_config), None
     for round_ in stored.rounds(
         last=_DEPTHS
         * max(run_config.method.average_rounds, schedule.cycle_rounds, schedule.echo_lag)
@@ -77,7 +80,7 @@ def _of_recording(folder: Path, estimators: Sequence[str]) -> Contents:
         [*calibration.findings, *findings],
         facts,
         links=own.links if own else None,
-        history=[one._thinned(_KEPT_SUBCARRIERS) for index in some if (one := stored.result(used[index]))],
+        history=[thinned(one, _KEPT_SUBCARRIERS) for index in some if (one := stored.result(used[index]))],
         schedule=stored.run_config.schedule,
         others=others,
         true_deg={

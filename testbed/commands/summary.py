@@ -8,7 +8,7 @@ import msgspec
 import numpy as np
 
 from testbed.core.arrays import Complex
-from testbed.core.calibration import Calibration
+from testbed.core.calibration import Calibration, tracking_of
 from testbed.core.finding import Finding, Status, verdict
 from testbed.estimators.solution import phase_error_deg
 from testbed.simulation.truth import mean_phase_error_deg, phase_errors_deg
@@ -51,7 +51,7 @@ class Summary:
         }
         if calibration is not None and calibration.user:
             document["coupling_m"] = calibration.coupling_m
-        if calibration is not None and (tracking := calibration._tracking) is not None and tracking.rounds:
+        if calibration is not None and (tracking := tracking_of(calibration)) is not None and tracking.rounds:
             document["needed"] = {
                 "phase_error_deg": tracking.limit_deg,
                 "period_s": tracking.period_s(tracking.limit_deg),

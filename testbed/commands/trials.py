@@ -21,6 +21,7 @@ from testbed.core.arrays import Complex, Real
 from testbed.core.calibration import Calibration
 from testbed.core.errors import InputError, choices_hint
 from testbed.core.finding import Finding, severity_over
+from testbed.core.round_fault import RoundFault
 from testbed.core.run_config import Method, Round, RunConfig
 from testbed.core.run_stats import RunStats
 from testbed.estimators.solution import phase_error_deg
@@ -74,7 +75,7 @@ def _simulated_rounds(lab: Lab, rounds: int) -> Iterator[tuple[RunConfig | None,
     """With the spoiled rounds put back, so that they count as in a live run."""
     expected = 0
     for run_config, round_ in chain(captured_rounds(lab, rounds), [(None, Round(rounds, 0, ()))]):
-        yield from ((None, Round(index, 0, (), ("late",))) for index in range(expected, round_.index))
+        yield from ((None, Round(index, 0, (), (RoundFault("late"),))) for index in range(expected, round_.index))
         if run_config is not None:
             yield run_config, round_
         expected = round_.index + 1

@@ -13,10 +13,10 @@ from testbed.commands.apply import Steering, admitted
 from testbed.commands.files import check_output
 from testbed.commands.network import gateway_of
 from testbed.config.lab_file import LabFile
-from testbed.core.calibration import Calibration, load_calibration
+from testbed.core.calibration import Calibration, checked_for_use, load_calibration
 from testbed.core.errors import InputError, LabError, TestbedError
 from testbed.core.finding import Status, verdict
-from testbed.core.run_stats import counted
+from testbed.core.round_fault import RoundFault, with_counts
 from testbed.core.verification import Verification
 from testbed.io import output
 from testbed.plan.planner import plan_with_users
@@ -73,11 +73,11 @@ def _over_the_air(
     steer = steering.precoder_for(lab.antenna_names, tuple(lab.radios[radio].name for radio in lab.antenna_radio))
     admitted(calibration, force)
 
-    trials, faults = list[TrialResult](), Counter[str]()
+    trials, faults = list[TrialResult](), Counter[RoundFault]()
     with probing(lab.with_users(), schedule, gateway_of(lab_file), tell) as probe:
         run_config = probe.agent_manager.run_config(schedule)
         settings = {key: [getattr(run_config.settings[radio], key) for radio in lab.antenna_radio] for key in _COMPARED}
-        findings = admitted(calibration._for_use(None, settings), force)
+        findings = admitted(checked_for_use(calibration, None, settings), force)
         tell(f"Steering {steering.precoder} beams at {len(run_config.antenna) - len(lab.antenna_radio)} users")
         for seed in range(_TRIES_PER_TRIAL * count):
             _, (round_,) = probe.play(schedule, 1)
@@ -91,6 +91,6 @@ def _over_the_air(
                 break
     if not trials:
         raise TestbedError(
-            f"No trial was whole: {counted(faults)}. Raise lead_s if late; lower the rate if samples were lost."
+            f"No trial was whole: {with_counts(faults)}. Raise lead_s if late; lower the rate if samples were lost."
         )
     return judged(trials, run_config, steering.precoder, findings)

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal, NoReturn
 import numpy as np
 from pydantic import AfterValidator, Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
 
+from testbed.config.estimator_names import estimator_names
 from testbed.config.lab_sections import (
     FEW_ENOUGH,
     Antenna,
@@ -20,7 +21,7 @@ from testbed.config.lab_sections import (
 )
 from testbed.core.errors import LabError, choices_hint
 from testbed.core.read_budget import MOST_ANTENNAS
-from testbed.core.run_config import DEFAULT_ESTIMATOR, ESTIMATORS, SMOOTHINGS, Limits, Method
+from testbed.core.run_config import DEFAULT_ESTIMATOR, SMOOTHINGS, Limits, Method
 from testbed_drivers.fields import (
     ONE_OR_MANY,
     Decibels,
@@ -161,7 +162,7 @@ class Lab(Section):
     receive_advance_s: Seconds | None = Field(None, ge=0, le=10)
     """How early the fixed receive window opens."""
 
-    estimator: Annotated[str, one_of(lambda: ESTIMATORS)] = DEFAULT_ESTIMATOR
+    estimator: Annotated[str, one_of(estimator_names)] = DEFAULT_ESTIMATOR
     """The method that turns links into coefficients."""
     smooth: Annotated[str, one_of(lambda: SMOOTHINGS)] = "none"
     """How to pool the subcarriers; none solves each by itself."""

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import msgspec
 import numpy as np
@@ -147,13 +147,7 @@ class Calibration:
         if self._tracking is None and self.status == "fail":
             return self
         moved = self._predicted(float(moment), DEFAULT_MAX_AGE_S)
-        return moved if self._run_end.includes(float(moment)) else moved._outside_its_run()
-
-    def _outside_its_run(self) -> Self:
-        """With the finding `radios-closed`, once. Its run must have ended."""
-        if any(one.code == RADIOS_CLOSED for one in self.findings):
-            return self
-        return replace(self, findings=(*self.findings, self._run_end.finding(self.antenna)))
+        return moved if self._run_end.includes(float(moment)) else outside_its_run(moved)
 
     def _predicted(self, time_s: float, max_age_s: float) -> "Calibration":
         tracking, since_s = self._tracked()
@@ -218,7 +212,10 @@ class Calibration:
         Returns:
             The same shape. An antenna that has no coefficient, or failed, gets 0, so a precoder leaves it silent.
         """
-        channels, checked = as_numbers("uplink", uplink, "iufc"), self._for_use(time_s, settings or {}, max_age_s)
+        channels, checked = (
+            as_numbers("uplink", uplink, "iufc"),
+            checked_for_use(self, time_s, settings or {}, max_age_s),
+        )
         antennas, subcarriers = (
             len(self.antenna),
             len(self.frequency_hz) if frequency_hz is None else np.size(frequency_hz),
@@ -237,7 +234,7 @@ class Calibration:
         by_user = channels.reshape(antennas, -1, subcarriers)
         of_users = 1 if user is None else on_own(self._of_users(user, by_user.shape[1]))
         if not force:
-            checked._refuse_failure("force=True")
+            refuse_failure(checked, "force=True")
         blamed = {
             name for one in self.findings if one.severity == "fail" and one.code not in OF_USE for name in one.antennas
         }
@@ -267,100 +264,10 @@ class Calibration:
             raise InputError(f"This calibration has no factor for user {name!r}. {choices_hint(name, known)}")
         return self.user_coefficient[list(map(self.user.index, names))]
 
-    def _refuse_failure(self, flag: str) -> None:
-        if reasons := " ".join(finding.message for finding in self.findings if finding.severity == "fail"):
-            verb = (
-                "failed"
-                if any(one.severity == "fail" and one.code not in OF_USE for one in self.findings)
-                else "no longer holds"
-            )
-            raise TestbedError(f"This calibration {verb}. {reasons} Pass {flag} to apply it anyway.")
-
-    def _settings_by_antenna(self) -> dict[str, Real]:
-        """Those that it knows, as [antenna]. An offline radio's `restarts` is NaN."""
-        own = {key: getattr(self, key) for key in ("carrier_hz", "epoch_unix_s") if getattr(self, key) is not None}
-        known = {key: np.full(len(self.antenna), value) for key, value in own.items()}
-        by_antenna = [radio for radio in self.settings for _ in radio.get("channels", ())]
-        for key in SETTINGS if len(by_antenna) == len(self.antenna) else ():
-            if all(key in radio for radio in by_antenna):
-                known[key] = np.array([radio[key] for radio in by_antenna], dtype=float)
-        return known
-
-    def _for_use(
-        self,
-        time_s: float | None,
-        settings: Mapping[str, ArrayLike],
-        max_age_s: float = DEFAULT_MAX_AGE_S,
-        predict: bool = True,
-    ) -> "Calibration":
-        """With a finding for each reason that it no longer holds."""
-        found = [*changes(self._settings_by_antenna(), settings, self.antenna, self.radio)] if settings else []
-        checked = self
-        if time_s is not None and self.time_s is not None:
-            time_s, max_age_s = one_number("time_s", time_s), one_number("max_age_s", max_age_s)
-            age_s, tracking = time_s - self.time_s, self._tracking
-            checked = self if self._run_end.includes(time_s) else self._outside_its_run()
-            if predict and tracking is not None and not found and abs(age_s) <= max_age_s:
-                return checked._predicted(time_s, max_age_s)
-            thermal = thermal_variance(age_s, len(self.antenna), self.reference)
-            limit_deg = Limits().phase_error_deg if tracking is None else tracking.limit_deg
-            found += staleness(age_s, max_age_s, np.zeros_like(thermal), thermal, limit_deg, self.antenna)
-        return replace(checked, findings=(*checked.findings, *found)) if found else checked
-
     def save(self, path: PathLike) -> None:
         """Write a calibration `.npz`, replacing any file at `path`."""
-        meta = msgspec.json.encode(self._meta()).decode()
-        write_npz(Path(path), {**self._arrays(), "antenna": self.antenna, "meta": meta})
-
-    def _arrays(self) -> dict[str, NDArray[Any]]:
-        return {name: np.asarray(getattr(self, name)) for name in array_names(self)}
-
-    def _thinned(self, about: int) -> Self:
-        """On about that many of its subcarriers, to be drawn."""
-        some = np.s_[..., :: max(len(self.frequency_hz) // about, 1)]
-        arrays = {name: getattr(self, name)[some].copy() for name in ("coefficient", "std", "frequency_hz")}
-        return replace(self, **arrays, _tracking=None, matrix=None, coupling_m=0.0, user=(), user_coefficient=None)
-
-    def _followed(self, findings: tuple[Finding, ...], tracking: Tracking) -> Self:
-        """Every round needs it, and `replace` takes ten times as long."""
-        followed = object.__new__(type(self))
-        vars(followed).update(vars(self), findings=findings, _tracking=tracking)
-        return followed
-
-    def _meta(self) -> Meta:
-        fields = {name: getattr(self, name) for name in _META_FIELDS}
-        # JSON has no place for numpy's own numbers.
-        fields |= {name: value.item() for name, value in fields.items() if isinstance(value, np.generic)}
-        version = FORMAT_VERSION if self.user or self.coupling_m else 1
-        fields |= {"tracking": self._tracking, "closed_s": self._run_end.closed_s}
-        return Meta(format_version=version, convention=CONVENTION, verdict=self.status, **fields)
-
-    @classmethod
-    def _from_parts(cls, meta: Meta, antenna: tuple[str, ...], arrays: Mapping[str, Any]) -> Self:
-        antennas, subcarriers = len(antenna), arrays["frequency_hz"].size
-        wanted = {
-            "coefficient": ("c", (antennas, subcarriers)),
-            "std": ("f", (antennas, subcarriers)),
-            "frequency_hz": ("f", (subcarriers,)),
-            "user_coefficient": ("c", (len(meta.user), subcarriers)),
-            "matrix": ("c", (antennas, antennas, subcarriers)),
-        }
-        if any((array.dtype.kind, array.shape) != wanted[name] for name, array in arrays.items()):
-            raise ValueError("its arrays do not fit each other")
-        if meta.convention != CONVENTION or not 0 <= meta.reference < len(antenna):
-            raise ValueError("its convention or its reference antenna is unknown")
-        if meta.verdict != verdict(meta.findings):
-            raise ValueError("its verdict does not follow from its findings")
-        if meta.radio is not None and len(meta.radio) != len(antenna):
-            raise ValueError("its radios do not fit its antennas")
-        if meta.tracking is not None and not meta.tracking.fits(len(antenna)):
-            raise ValueError("its tracking does not fit its antennas")
-        try:
-            msgspec.convert(meta.settings, tuple[_ComparedSettings, ...])
-        except msgspec.ValidationError as error:
-            raise ValueError(f"its settings are not those of radios ({error})") from error
-        fields = {name: getattr(meta, name) for name in _META_FIELDS}
-        return cls(antenna=antenna, _tracking=meta.tracking, _run_end=RunEnd(meta.closed_s), **arrays, **fields)
+        meta = msgspec.json.encode(meta_of(self)).decode()
+        write_npz(Path(path), {**arrays_of(self), "antenna": self.antenna, "meta": meta})
 
 
 _META_FIELDS = tuple(name for name in Meta.__struct_fields__ if name in Calibration.__dataclass_fields__)
@@ -370,6 +277,131 @@ _IN_FILES = frozenset(("coefficient", "std", "frequency_hz", "antenna", "meta", 
 _ComparedSettings: Any = msgspec.defstruct(
     "Settings", [("channels", tuple[int, ...], ()), *((key, float | None, None) for key in SETTINGS)]
 )
+
+
+def outside_its_run(calibration: Calibration) -> Calibration:
+    """With the finding `radios-closed`, once. Its run must have ended."""
+    if any(one.code == RADIOS_CLOSED for one in calibration.findings):
+        return calibration
+    return replace(calibration, findings=(*calibration.findings, calibration._run_end.finding(calibration.antenna)))
+
+
+def refuse_failure(calibration: Calibration, flag: str) -> None:
+    if reasons := " ".join(finding.message for finding in calibration.findings if finding.severity == "fail"):
+        verb = (
+            "failed"
+            if any(one.severity == "fail" and one.code not in OF_USE for one in calibration.findings)
+            else "no longer holds"
+        )
+        raise TestbedError(f"This calibration {verb}. {reasons} Pass {flag} to apply it anyway.")
+
+
+def settings_by_antenna(calibration: Calibration) -> dict[str, Real]:
+    """Those that it knows, as [antenna]. An offline radio's `restarts` is NaN."""
+    own = {
+        key: getattr(calibration, key)
+        for key in ("carrier_hz", "epoch_unix_s")
+        if getattr(calibration, key) is not None
+    }
+    known = {key: np.full(len(calibration.antenna), value) for key, value in own.items()}
+    by_antenna = [radio for radio in calibration.settings for _ in radio.get("channels", ())]
+    for key in SETTINGS if len(by_antenna) == len(calibration.antenna) else ():
+        if all(key in radio for radio in by_antenna):
+            known[key] = np.array([radio[key] for radio in by_antenna], dtype=float)
+    return known
+
+
+def checked_for_use(
+    calibration: Calibration,
+    time_s: float | None,
+    settings: Mapping[str, ArrayLike],
+    max_age_s: float = DEFAULT_MAX_AGE_S,
+    predict: bool = True,
+) -> Calibration:
+    """With a finding for each reason that it no longer holds."""
+    found = (
+        [*changes(settings_by_antenna(calibration), settings, calibration.antenna, calibration.radio)]
+        if settings
+        else []
+    )
+    checked = calibration
+    if time_s is not None and calibration.time_s is not None:
+        time_s, max_age_s = one_number("time_s", time_s), one_number("max_age_s", max_age_s)
+        age_s, tracking = time_s - calibration.time_s, calibration._tracking
+        checked = calibration if calibration._run_end.includes(time_s) else outside_its_run(calibration)
+        if predict and tracking is not None and not found and abs(age_s) <= max_age_s:
+            return checked._predicted(time_s, max_age_s)
+        thermal = thermal_variance(age_s, len(calibration.antenna), calibration.reference)
+        limit_deg = Limits().phase_error_deg if tracking is None else tracking.limit_deg
+        found += staleness(age_s, max_age_s, np.zeros_like(thermal), thermal, limit_deg, calibration.antenna)
+    return replace(checked, findings=(*checked.findings, *found)) if found else checked
+
+
+def arrays_of(calibration: Calibration) -> dict[str, NDArray[Any]]:
+    return {name: np.asarray(getattr(calibration, name)) for name in array_names(calibration)}
+
+
+def thinned(calibration: Calibration, about: int) -> Calibration:
+    """On about that many of its subcarriers, to be drawn."""
+    some = np.s_[..., :: max(len(calibration.frequency_hz) // about, 1)]
+    arrays = {name: getattr(calibration, name)[some].copy() for name in ("coefficient", "std", "frequency_hz")}
+    return replace(calibration, **arrays, _tracking=None, matrix=None, coupling_m=0.0, user=(), user_coefficient=None)
+
+
+def with_tracking(calibration: Calibration, findings: tuple[Finding, ...], tracking: Tracking) -> Calibration:
+    """Every round needs it, and `replace` takes ten times as long."""
+    followed = object.__new__(type(calibration))
+    vars(followed).update(vars(calibration), findings=findings, _tracking=tracking)
+    return followed
+
+
+def meta_of(calibration: Calibration) -> Meta:
+    fields = {name: getattr(calibration, name) for name in _META_FIELDS}
+    # JSON has no place for numpy's own numbers.
+    fields |= {name: value.item() for name, value in fields.items() if isinstance(value, np.generic)}
+    version = FORMAT_VERSION if calibration.user or calibration.coupling_m else 1
+    fields |= {"tracking": calibration._tracking, "closed_s": calibration._run_end.closed_s}
+    return Meta(format_version=version, convention=CONVENTION, verdict=calibration.status, **fields)
+
+
+def from_parts(meta: Meta, antenna: tuple[str, ...], arrays: Mapping[str, Any]) -> Calibration:
+    antennas, subcarriers = len(antenna), arrays["frequency_hz"].size
+    wanted = {
+        "coefficient": ("c", (antennas, subcarriers)),
+        "std": ("f", (antennas, subcarriers)),
+        "frequency_hz": ("f", (subcarriers,)),
+        "user_coefficient": ("c", (len(meta.user), subcarriers)),
+        "matrix": ("c", (antennas, antennas, subcarriers)),
+    }
+    if any((array.dtype.kind, array.shape) != wanted[name] for name, array in arrays.items()):
+        raise ValueError("its arrays do not fit each other")
+    if meta.convention != CONVENTION or not 0 <= meta.reference < len(antenna):
+        raise ValueError("its convention or its reference antenna is unknown")
+    if meta.verdict != verdict(meta.findings):
+        raise ValueError("its verdict does not follow from its findings")
+    if meta.radio is not None and len(meta.radio) != len(antenna):
+        raise ValueError("its radios do not fit its antennas")
+    if meta.tracking is not None and not meta.tracking.fits(len(antenna)):
+        raise ValueError("its tracking does not fit its antennas")
+    try:
+        msgspec.convert(meta.settings, tuple[_ComparedSettings, ...])
+    except msgspec.ValidationError as error:
+        raise ValueError(f"its settings are not those of radios ({error})") from error
+    fields = {name: getattr(meta, name) for name in _META_FIELDS}
+    return Calibration(antenna=antenna, _tracking=meta.tracking, _run_end=RunEnd(meta.closed_s), **arrays, **fields)
+
+
+def tracking_of(calibration: Calibration) -> Tracking | None:
+    """The model of each radio's phase that `at` predicts from, if its run has learned one."""
+    return calibration._tracking
+
+
+def run_end_of(calibration: Calibration) -> RunEnd:
+    return calibration._run_end
+
+
+def with_run_end(calibration: Calibration, run_end: RunEnd) -> Calibration:
+    return replace(calibration, _run_end=run_end)
 
 
 def load_calibration(path: PathLike) -> Calibration:
@@ -385,6 +417,6 @@ def load_calibration(path: PathLike) -> Calibration:
         text = str(taken("coefficient", "std", "frequency_hz", "antenna", "meta")["meta"])
         check_version(text, FORMAT_VERSION)
         meta = msgspec.json.decode(text, type=Meta)
-        return Calibration._from_parts(meta, tuple(map(str, arrays["antenna"].ravel())), taken(*array_names(meta)))
+        return from_parts(meta, tuple(map(str, arrays["antenna"].ravel())), taken(*array_names(meta)))
     except (ValueError, msgspec.DecodeError) as error:
         raise InputError(f"{path} cannot be read as a calibration: {error}. Give a file that testbed wrote.") from error

@@ -1,6 +1,11 @@
-"""What went wrong, and the verdict that follows from it."""
+"""Findings, the catalogue of their kinds, and the verdict that follows from them.
+
+A kind is declared beside the check that raises it, or in `finding_kinds` if several packages use it. A test holds
+`docs/findings.md` to the catalogue.
+"""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Literal
 
 import msgspec
@@ -23,6 +28,38 @@ class Finding(msgspec.Struct, frozen=True):
     severity: Severity
     antennas: tuple[str, ...]
     message: str
+
+
+@dataclass(frozen=True)
+class FindingKind:
+    """An entry of the catalogue. Declaring one adds it, and calling it makes a `Finding`.
+
+    Attributes:
+        severities: Those that it can have, the usual one first.
+        remedy: What to do about it, unless the check knows something more exact.
+        category: `fault` if something in the lab is broken; `use` if it concerns when or where a calibration is used,
+            and not how well it was made.
+    """
+
+    code: str
+    severities: tuple[Severity, ...]
+    remedy: str
+    category: Literal["fault", "use"] | None = None
+
+    def __post_init__(self) -> None:
+        if CATALOGUE.setdefault(self.code, self) != self:
+            raise ValueError(f"the finding {self.code} is declared twice")
+
+    def __call__(
+        self, evidence: str, antennas: Iterable[str] = (), severity: Severity | None = None, remedy: str | None = None
+    ) -> Finding:
+        if (severity := severity or self.severities[0]) not in self.severities:
+            raise ValueError(f"the finding {self.code} cannot {severity}")
+        message = f"{evidence} {self.remedy if remedy is None else remedy}"
+        return Finding(self.code, severity, tuple(antennas), message.strip())
+
+
+CATALOGUE: dict[str, FindingKind] = {}
 
 
 def verdict(findings: Iterable[Finding]) -> Status:

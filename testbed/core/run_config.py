@@ -8,6 +8,7 @@ import numpy as np
 
 from testbed.core.arrays import Real
 from testbed.core.capture import Capture, Packed, peaks_of
+from testbed.core.round_fault import RoundFault
 from testbed.core.schedule import Schedule
 from testbed.core.superposed_pilots import Pilots
 from testbed_drivers.radio import RadioSettings
@@ -98,12 +99,12 @@ class Round:
     index: int
     start_sample: int
     captures: tuple[Capture, ...]
-    faults: tuple[str, ...] = ()
+    faults: tuple[RoundFault, ...] = ()
     restarts: tuple[int | None, ...] = ()
     worker: int = 0
     generation: int = 0
 
-    def spoiled(self, *faults: str) -> "Round":
+    def spoiled(self, *faults: RoundFault) -> "Round":
         return replace(self, captures=(), faults=faults)
 
     @cached_property

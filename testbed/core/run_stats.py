@@ -4,16 +4,15 @@ from collections import Counter
 from dataclasses import dataclass, field
 
 from testbed.core.finding import FAULTS, UNDERDETERMINED, Finding, Status
-
-# The faults of a round that a newer one overtook at the worker, and of one that the recorder had no room for.
-SKIPPED, NOT_RECORDED = "skipped", "not recorded in time"
-WORKER_RESTARTED, DAMAGED = "worker: restarted", "damaged on disk"
-_UNLOCKED = ": reference unlocked"
-
-
-def counted(faults: Counter[str]) -> str:
-    """Each cause with its count, the commonest first."""
-    return ", ".join(f"{cause} ({count})" for cause, count in faults.most_common())
+from testbed.core.round_fault import (
+    DAMAGED,
+    NOT_RECORDED,
+    REFERENCE_UNLOCKED,
+    SKIPPED,
+    WORKER_RESTARTED,
+    RoundFault,
+    with_counts,
+)
 
 
 @dataclass
@@ -38,7 +37,7 @@ class RunStats:
     failed: int = 0
     gathering: int = 0
     skipped: int = 0
-    faults: Counter[str] = field(default_factory=Counter)
+    faults: Counter[RoundFault] = field(default_factory=Counter)
     last_verdict: Status | None = None
     last_residual_db: float | None = None
     last_findings: tuple[Finding, ...] = ()
@@ -53,7 +52,7 @@ class RunStats:
     def add(
         self,
         index: int,
-        faults: tuple[str, ...],
+        faults: tuple[RoundFault, ...],
         verdict: Status | None,
         residual_db: float | None,
         findings: tuple[Finding, ...] = (),
@@ -103,14 +102,14 @@ class RunStats:
             for code, one in self._passing.items()
             if (gone := tuple(name for name in one.antennas if (code, name) not in lasting))
         ]
-        if radios := [fault.removesuffix(_UNLOCKED) for fault in self.faults if fault.endswith(_UNLOCKED)]:
+        if radios := [str(fault.source) for fault in self.faults if fault.cause == REFERENCE_UNLOCKED]:
             message = f"The sensor of {', '.join(radios)} lost the reference. Check the 10 MHz cable and its level."
             found.append(Finding("unlocked-reference", "warn", (), message))
         if self.discarded:
-            message = f"{self.discarded} of {self.seen} rounds were discarded: {counted(self.faults)}."
-            if any(fault.endswith(DAMAGED) for fault in self.faults):
+            message = f"{self.discarded} of {self.seen} rounds were discarded: {with_counts(self.faults)}."
+            if any(fault.cause == DAMAGED for fault in self.faults):
                 message += " The other rounds are whole. Restore the damaged files from a copy."
-            if any(not fault.endswith((DAMAGED, WORKER_RESTARTED)) for fault in self.faults):
+            if any(fault.cause != DAMAGED and fault != WORKER_RESTARTED for fault in self.faults):
                 message += (
                     " Late rounds call for a longer lead_s; overflows and gaps for a lower rate or a lighter load."
                 )

@@ -53,7 +53,7 @@ class CaptureChecks:
         if timing:
             # Pilots that are out of their place fall on all the others.
             swamped = ~swamped
-            found.append(self._variance_inflation(received.powers, ~timing.antennas))
+            found.append(self._louder_than_neighbours(received.powers, ~timing.antennas))
         elif received.powers is not self._healthy or received.offsets_hz is not None:
             found.append(self._interfered(received.powers, received.offsets_hz))
             self._healthy = received.powers if found[-1] is None and received.offsets_hz is None else None
@@ -136,7 +136,7 @@ class CaptureChecks:
             return None
         return _interference(hit, divide(extra, floor))
 
-    def _variance_inflation(self, powers: Real, among: Mask) -> Fault | None:
+    def _louder_than_neighbours(self, powers: Real, among: Mask) -> Fault | None:
         """Interference that stands out even from another radio's."""
         unexplained = powers[:2].sum(axis=0)
         if not among.any():
@@ -144,6 +144,12 @@ class CaptureChecks:
         usual = self._quietest(np.where(among, unexplained, np.median(unexplained[among])), 0.7)
         hit = (unexplained > _NOISIER * usual) & (unexplained > _LEAST_SHARE_IN_REUSE * powers[2])
         return _interference(hit, divide(unexplained, usual)) if hit.any() else None
+
+
+def offline_faults(offline: Mask) -> list[Fault]:
+    """For the antennas [antenna] whose agent is not connected."""
+    message = "The agent of these antennas is away, and their earlier coefficients are void. Start it again."
+    return [Fault("offline", offline, message)] if offline.any() else []
 
 
 def _interference(hit: Mask, over_noise: Real) -> Fault:

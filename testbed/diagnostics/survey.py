@@ -11,8 +11,8 @@ from testbed.core.arrays import Mask, Real, divide, power
 from testbed.core.graph import Graph
 from testbed.core.links import Links
 from testbed.core.measured_links import MeasuredLinks
+from testbed.core.round_fault import with_counts
 from testbed.core.run_config import Round, RunConfig
-from testbed.core.run_stats import counted
 from testbed.core.schedule import Schedule
 from testbed.core.superposed_pilots import SuperposedPilots
 from testbed.diagnostics import unverified
@@ -171,5 +171,5 @@ def streaming(rounds: Sequence[Round]) -> Check:
     if not faults:
         return Check("trial rounds", "pass", f"{whole} of {len(rounds)} whole")
     remedy = "Raise lead_s if late; lower the rate if samples were lost."
-    detail = f"{whole} of {len(rounds)} whole: {counted(faults)}. {remedy}"
+    detail = f"{whole} of {len(rounds)} whole: {with_counts(faults)}. {remedy}"
     return Check("trial rounds", "warn" if 2 * whole > len(rounds) else "fail", detail)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from testbed.beams.precoders import precode
-from testbed.calibrate.pipeline import estimate
+from testbed.calibrate.estimate import estimate
 from testbed.core.arrays import decibels, power
 from testbed.core.run_config import LINK_ESTIMATORS
 from testbed.core.soundings import Soundings

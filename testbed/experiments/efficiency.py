@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from testbed.calibrate.pipeline import estimate
+from testbed.calibrate.estimate import estimate
 from testbed.config.lab import Lab
 from testbed.core.arrays import Complex, Real, decibels, power
 from testbed.core.links import Links

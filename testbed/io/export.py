@@ -9,7 +9,7 @@ import msgspec
 import numpy as np
 
 from testbed.core.arrays import Complex, Real, power
-from testbed.core.calibration import CONVENTION, Calibration
+from testbed.core.calibration import CONVENTION, Calibration, arrays_of, meta_of
 from testbed.core.files import replacing
 from testbed.io.table import as_text
 
@@ -32,7 +32,7 @@ def _write_mat(calibration: Calibration, convention: str, path: Path) -> None:
     from scipy.io import savemat
 
     coefficient, std = _arrays(calibration, convention)
-    meta = msgspec.structs.replace(calibration._meta(), convention=convention, tracking=None)
+    meta = msgspec.structs.replace(meta_of(calibration), convention=convention, tracking=None)
     variables = {
         "coefficient": coefficient,
         "std": std,
@@ -45,7 +45,7 @@ def _write_mat(calibration: Calibration, convention: str, path: Path) -> None:
         "meta": msgspec.json.encode(meta).decode(),
     }
     if convention == CONVENTION and calibration.user:
-        variables = calibration._arrays() | variables | {"user": np.array(calibration.user, dtype=object)[:, None]}
+        variables = arrays_of(calibration) | variables | {"user": np.array(calibration.user, dtype=object)[:, None]}
     with replacing(path) as file:
         savemat(file, variables)
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from testbed.bus.messages import Arrays, Capture
 from testbed.core.capture import Packed
+from testbed.core.round_fault import RoundFault
 from testbed.core.run_config import Round, RunConfig
 
 
@@ -49,7 +50,7 @@ class Assembler:
             part, count = parts.get(radio, ("lost on the bus", None))
             restarts.append(count)
             if isinstance(part, str):
-                faults.append(f"{settings.name}: {part}")
+                faults.append(RoundFault(part, settings.name))
             else:
                 captures.append(part)
         return Round(index, start_sample, () if faults else tuple(captures), tuple(faults), tuple(restarts))

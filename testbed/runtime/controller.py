@@ -26,10 +26,11 @@ from testbed.bus.messages import (
 from testbed.bus.publisher import announce_for_lost_worker
 from testbed.bus.telemetry import WATCH
 from testbed.config.lab import Lab
-from testbed.core.calibration import load_calibration
+from testbed.core.calibration import load_calibration, run_end_of
 from testbed.core.errors import InputError
+from testbed.core.round_fault import NOT_RECORDED, as_text, from_text
 from testbed.core.run_config import RunConfig
-from testbed.core.run_stats import NOT_RECORDED, RunStats
+from testbed.core.run_stats import RunStats
 from testbed.core.schedule import Schedule
 from testbed.io.output import CALIBRATION
 from testbed.runtime.agent_manager import AgentManager, local_roles
@@ -109,7 +110,7 @@ class _Run:
             return
         try:
             last = load_calibration(path)
-            announce_for_lost_worker(self._work, last, self._rounds_ordered, last._run_end.closed_s or 0.0)
+            announce_for_lost_worker(self._work, last, self._rounds_ordered, run_end_of(last).closed_s or 0.0)
         except InputError as error:
             self._say(f"Subscribers could not be told that the radios are closed. {error}")
 
@@ -119,7 +120,7 @@ class _Run:
             progress.recording_stopped = body
             self._say(f"{body.reason}: the recording stops before round {body.round}. The run goes on publishing.")
         elif isinstance(body, Recorded):
-            progress.run_stats.add(body.round, body.faults, body.verdict, body.residual_db, body.findings)
+            progress.run_stats.add(body.round, from_text(body.faults), body.verdict, body.residual_db, body.findings)
             self._deaths *= body.verdict is None
             self._report(progress)
 
@@ -140,7 +141,7 @@ class _Run:
             )
             if body is None and 0 < job.rounds <= settled and time.monotonic() > heard_s + _RECORDER_SILENCE_S:
                 # The recorder's queue was full when the last rounds came, so it will never speak of them.
-                return Recorded(job.rounds - 1, (NOT_RECORDED,), None, None)
+                return Recorded(job.rounds - 1, as_text([NOT_RECORDED]), None, None)
             return body
 
         while not job.rounds or progress.run_stats.seen < job.rounds:

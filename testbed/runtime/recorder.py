@@ -18,11 +18,11 @@ from testbed.bus.messages import (
     unpack_calibration,
 )
 from testbed.bus.transport import Message
-from testbed.core.calibration import Calibration
+from testbed.core.calibration import Calibration, with_run_end
 from testbed.core.errors import InputError, TestbedError
+from testbed.core.round_fault import NOT_RECORDED, WORKER_RESTARTED, as_text, from_text
 from testbed.core.run_config import Round
 from testbed.core.run_end import RunEnd
-from testbed.core.run_stats import NOT_RECORDED, WORKER_RESTARTED
 from testbed.io.output import CALIBRATION
 from testbed.io.recording.writer import RecordingWriter
 from testbed.runtime.assembler import Assembler
@@ -56,7 +56,7 @@ def serve(node: Node) -> None:
                 node.controller.send(RecordingStopped(round_.index, reason))
                 stopped = True
             if calibration is None:
-                node.controller.send(Recorded(round_.index, round_.faults, None, None))
+                node.controller.send(Recorded(round_.index, as_text(round_.faults), None, None))
             else:
                 last = calibration
                 node.controller.send(Recorded(round_.index, (), last.status, last.residual_db, last.findings))
@@ -64,7 +64,7 @@ def serve(node: Node) -> None:
         try:
             if last is not None:
                 # No run outlasts its recorder, so the radios close whatever the cause of this end.
-                replace(last, _run_end=RunEnd(closed_s)).save(folder / CALIBRATION)
+                with_run_end(last, RunEnd(closed_s)).save(folder / CALIBRATION)
             writer.close()
         except (OSError, InputError) as error:
             raise TestbedError(
@@ -112,7 +112,7 @@ def _paired(node: Node, assembler: Assembler) -> Iterator[tuple[Round, Calibrati
                 elif isinstance(outcome, Published):
                     yield replace(round_, worker=outcome.worker), unpack_calibration(outcome, arrays)
                 else:
-                    yield replace(round_, faults=outcome.faults), None
+                    yield replace(round_, faults=from_text(outcome.faults)), None
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from testbed.bus.messages import (
     unpack_calibration,
 )
 from testbed.bus.transport import Outbox, Reader, bind, new_context, receive
-from testbed.calibrate.pipeline import Calibrator
+from testbed.calibrate.pipeline import RoundSolver
 from testbed.core.capture import Packed
 from testbed.core.run_config import Round
 from testbed.runtime.assembler import Assembler
@@ -134,13 +134,13 @@ class RemoteWorkerPool:
 
 def help_out(node: Node, say: Callable[[str], None]) -> None:
     """Take rounds from one run after another."""
-    joined: tuple[Assembler, Calibrator] | None = None
+    joined: tuple[Assembler, RoundSolver] | None = None
     while not node.stopping:
         if (message := node.poll(_HELLO_S)) is None:
             node.controller.send(Hello())
         elif isinstance(work := message.body, Work):
             prepare(work.run_config)
-            joined = Assembler(work.run_config), Calibrator(work.run_config)
+            joined = Assembler(work.run_config), RoundSolver(work.run_config)
             node.controller.send(Ready())
             say(f"Joined a run of {len(work.run_config.antenna)} antennas.")
         elif isinstance(share := message.body, Share) and joined is not None:

@@ -13,8 +13,8 @@ from testbed.bus.telemetry import TelemetryPublisher
 from testbed.bus.transport import Outbox
 from testbed.calibrate.pipeline import Pipeline
 from testbed.core.calibration import Calibration
+from testbed.core.round_fault import SKIPPED, WORKER_LOST, as_text
 from testbed.core.run_config import Round
-from testbed.core.run_stats import SKIPPED
 from testbed.runtime.assembler import Assembler
 from testbed.runtime.node import Node, main
 from testbed.runtime.realtime import prepare
@@ -104,7 +104,7 @@ class _Worker:
         if task.assignment is None or self._remote_workers is None:
             return not task.waiting
         if task.assignment.estimate is None and self._remote_workers.gave_up_on(task.assignment):
-            task.round = task.round.spoiled("worker: lost")
+            task.round = task.round.spoiled(WORKER_LOST)
         task.estimate = task.assignment.estimate
         return task.estimate is not None or bool(task.round.faults)
 
@@ -112,7 +112,7 @@ class _Worker:
         round_, worker = task.round, 0 if task.assignment is None else task.assignment.worker
         if (calibration := None if round_.faults else self._pipeline.finish(round_, task.estimate)) is None:
             if self._recorder is not None:
-                self._recorder.send(Discarded(round_.index, round_.faults))
+                self._recorder.send(Discarded(round_.index, as_text(round_.faults)))
         else:
             body, arrays = pack_calibration(round_.index, calibration, worker)
             # A signal in mid-send leaves half a message on the socket. The controller then announces the closing.

@@ -4,7 +4,7 @@ import numpy as np
 from msgspec import Struct
 
 from testbed.core.arrays import Complex, Real, some
-from testbed.core.calibration import Calibration
+from testbed.core.calibration import Calibration, with_tracking
 from testbed.core.finding import FAULTS, Finding
 from testbed.core.links import LinkHealth
 from testbed.core.phase_model import Tracking
@@ -76,7 +76,7 @@ class Tracker:
             rounds=rounds,
             limit_deg=limit_deg,
         )
-        return calibration._followed(findings, tracking)
+        return with_tracking(calibration, findings, tracking)
 
     def _jump(self, sudden_rad: Real, followed: int, anchor: int) -> Finding:
         radios = np.flatnonzero(sudden_rad)

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import testbed
+from testbed.core.calibration import checked_for_use
 from testbed.simulation.labs import simulated_lab
 from testbed.simulation.simulate import calibrations
 from tests.support import NARROW, ROOT, codes
@@ -66,7 +67,9 @@ def test_apply_keeps_the_age_limit_that_it_is_given():
 def test_stored_calibrations_age_by_the_same_rules(version):
     stored = testbed.load_calibration(ROOT / f"calib_sessions/format-{version}/calibration.npz")
     for calibration in (stored, replace(stored, _tracking=None)):
-        checked = [calibration._for_use(stored.time_s + age_s, {}) for age_s in (1, 100, -100, MONTH_S, -MONTH_S)]
+        checked = [
+            checked_for_use(calibration, stored.time_s + age_s, {}) for age_s in (1, 100, -100, MONTH_S, -MONTH_S)
+        ]
         assert [one.status for one in checked] == ["pass", "warn", "warn", "fail", "fail"]
         assert all(list(codes(one.findings)) == ["stale"] for one in checked[1:])
     if version == 2:

@@ -15,6 +15,7 @@ import zmq
 
 import testbed
 from testbed.commands import apply as workflow
+from testbed.core.calibration import meta_of
 from tests.runtime.runs import endless_run
 from tests.support import codes, command, entries, finish, sockets, thorough, wait_until
 
@@ -135,7 +136,7 @@ def test_however_a_run_ends_its_subscribers_and_its_last_file_know(lab, ending):
         closing = subscriber.latest()
     assert_ends_with_closing(heard)
 
-    uplink, after_s = np.ones(held.coefficient.shape), closing._meta().closed_s + 1
+    uplink, after_s = np.ones(held.coefficient.shape), meta_of(closing).closed_s + 1
     assert [one.code for one in closing.at(after_s).findings] == ["radios-closed"]
     with pytest.raises(testbed.TestbedError, match=r"no longer holds\. Its run closed the radios"):
         closing.apply(uplink)
@@ -167,7 +168,7 @@ def test_a_subscriber_follows_the_next_run_and_the_last_stays_closed(lab):
         closed = subscriber.latest()
         with endless_run(lab, "--publish", address) as (run, _, _):
             fresh = subscriber.wait(60)
-            assert (fresh.at(fresh.time_s + 20).status, closed._meta().closed_s > 4.9) == ("pass", True)
+            assert (fresh.at(fresh.time_s + 20).status, meta_of(closed).closed_s > 4.9) == ("pass", True)
             run.terminate()
             finish(run)
 
@@ -175,8 +176,8 @@ def test_a_subscriber_follows_the_next_run_and_the_last_stays_closed(lab):
 def test_only_the_last_file_says_closed_and_a_replay_repeats_it(finished, tmp_path):
     out, headers = finished
     last = testbed.load_calibration(out / "calibration.npz")
-    assert (last.status, last._meta().format_version) == ("pass", 1)
-    assert last.time_s < last._meta().closed_s == headers[-1]["body"]["meta"]["closed_s"] < last.time_s + 1e-3
+    assert (last.status, meta_of(last).format_version) == ("pass", 1)
+    assert last.time_s < meta_of(last).closed_s == headers[-1]["body"]["meta"]["closed_s"] < last.time_s + 1e-3
     assert {testbed.load_calibration(path)._meta().closed_s for path in out.glob("results/*.npz")} == {None}
     assert command("replay", out, "--out", tmp_path / "again", "--json").json["status"] == "pass"
     with np.load(out / "calibration.npz") as live, np.load(tmp_path / "again/calibration.npz") as again:

@@ -19,6 +19,7 @@ import testbed
 from testbed.bus.messages import Hello, Ready, Record, Recorded, Work, pack_capture
 from testbed.bus.transport import Outbox
 from testbed.calibrate.pipeline import Pipeline
+from testbed.core.calibration import meta_of
 from testbed.core.capture import Packed
 from testbed.io.recording.reader import Recording
 from testbed.runtime.supervisor import ProcessSupervisor
@@ -113,7 +114,7 @@ def test_a_killed_worker_is_replaced_for_the_same_subscribers_and_the_run_replay
     assert len(whole) == summary["rounds"]
     for round_ in whole:
         again, live = pipeline.process(round_), stored.result(round_.index)
-        assert (again.coefficient.tobytes(), again._meta()) == (live.coefficient.tobytes(), live._meta())
+        assert (again.coefficient.tobytes(), meta_of(again)) == (live.coefficient.tobytes(), meta_of(live))
 
 
 def test_a_worker_that_keeps_dying_ends_the_run(lab_path):

@@ -6,7 +6,7 @@ from importlib import import_module
 
 import numpy as np
 
-from testbed.calibrate.pipeline import estimate
+from testbed.calibrate.estimate import estimate
 from testbed.config.lab import Lab
 from testbed.core.arrays import Complex, decibels, power
 from testbed.core.links import Links

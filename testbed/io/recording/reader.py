@@ -14,8 +14,8 @@ from testbed.core.calibration import Calibration, load_calibration
 from testbed.core.errors import InputError
 from testbed.core.files import check_version
 from testbed.core.finding import Finding
+from testbed.core.round_fault import DAMAGED, RoundFault, from_text
 from testbed.core.run_config import Round, RunConfig
-from testbed.core.run_stats import DAMAGED
 from testbed.io.recording import layout
 from testbed.io.recording.layout import Entry
 
@@ -101,7 +101,9 @@ class Recording:
         first = layout.iq_path(self.folder, 0)
         more_iq = first.is_file() and first.stat().st_size > records * layout.capture_bytes(self.run_config)[0]
         is_cut = any(not one.endswith(b"\n") and not layout.is_intact(one) for one in line)
-        if is_cut or (more_iq and not any(DAMAGED in fault for entry in last for fault in entry.faults)):
+        if is_cut or (
+            more_iq and not any(fault.cause == DAMAGED for entry in last for fault in from_text(entry.faults))
+        ):
             message = (
                 "The recording ends in the middle of a round, as when a run is killed or is still going. That part is "
                 "left out, and the rounds before it are whole."
@@ -123,7 +125,7 @@ class Recording:
         """
         sizes = layout.capture_bytes(self.run_config)
         for entry in self.entries() if last is None else deque((one for one in self.entries() if not one.faults), last):
-            captures, faults = [], list(entry.faults)
+            captures, faults = [], list(from_text(entry.faults))
             for radio, (settings, size) in enumerate(
                 zip(self.run_config.settings, sizes, strict=True) if not faults else ()
             ):
@@ -132,7 +134,7 @@ class Recording:
                     samples = np.frombuffer(raw, layout.SAMPLE).reshape(-1, len(settings.channels))
                     captures.append(np.ascontiguousarray(samples.T))
                 else:
-                    faults.append(f"{settings.name}: {DAMAGED}")
+                    faults.append(RoundFault(DAMAGED, settings.name))
             yield Round(
                 entry.round,
                 entry.start_sample,

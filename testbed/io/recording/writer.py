@@ -14,6 +14,7 @@ import numpy as np
 
 from testbed.core.calibration import Calibration
 from testbed.core.files import replacing
+from testbed.core.round_fault import as_text
 from testbed.core.run_config import Round, RunConfig
 from testbed.io.output import clear_results
 from testbed.io.recording import layout
@@ -89,7 +90,7 @@ class RecordingWriter:
         entry = layout.Entry(
             round=round_.index,
             start_sample=round_.start_sample,
-            faults=round_.faults,
+            faults=as_text(round_.faults),
             restarts=round_.restarts,
             worker=round_.worker,
             generation=round_.generation,

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from testbed.calibrate.pipeline import estimate
+from testbed.calibrate.estimate import estimate
 from testbed.core.arrays import Complex, Real, power
 from testbed.core.calibration import Calibration
 from testbed.core.soundings import Soundings

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from testbed.calibrate.pipeline import estimate
+from testbed.calibrate.estimate import estimate
 from testbed.core.arrays import Complex, Real, decibels, power
 from testbed.core.results import Claim, Curve, Panel, Results
 from testbed.experiments.engine import Result, Task

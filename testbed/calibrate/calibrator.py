@@ -1,0 +1,95 @@
+"""The interface between the pipeline and the three kinds of observation, and its form for an array that sounds itself.
+
+Pairwise links and superposed pilots differ only in their `Series`. `assisted` has the form for users' links.
+"""
+
+from typing import Protocol
+
+import numpy as np
+from msgspec import Struct
+
+from testbed.calibrate.result import Result
+from testbed.calibrate.series import Series, series_for
+from testbed.core.arrays import Real
+from testbed.core.links import LinkHealth, Links
+from testbed.core.run_config import Round, RunConfig
+from testbed.diagnostics.capture_checks import CaptureFaults
+from testbed.diagnostics.fit_checks import FitChecks
+from testbed.kernels.backend import thread_pool
+from testbed.phy.grid import Grid
+from testbed.phy.receiver import Received
+
+# A radio whose phase moves this far in one round may have gained a frequency offset.
+_FAST_RAD = np.radians(30)
+
+
+class Step(Struct, frozen=True):
+    """A calibrator's answer to one round.
+
+    Attributes:
+        phase_var: [radio], the variance in rad^2 of each one's phase across the band, against the reference's.
+        links: Each link's SNR and residual, for the live page.
+        needs_timing: Whether the receiver should search for the pilots again.
+        needs_cfo: Whether it should measure the carrier frequency offsets again.
+    """
+
+    result: Result
+    phase_var: Real
+    links: LinkHealth | None = None
+    needs_timing: bool = False
+    needs_cfo: bool = False
+
+
+class Calibrator(Protocol):
+    """Solves the rounds of one run, in order. It may keep earlier rounds, to average them."""
+
+    def step(self, round_: Round, received: Received, faults: CaptureFaults, at_once: bool) -> Step | None:
+        """None if it needs more rounds first. With `at_once` it must answer, even if only with a failure."""
+
+
+class SelfCalibrator:
+    """For schemes in which the array's antennas sound each other."""
+
+    def __init__(self, run_config: RunConfig) -> None:
+        self._run_config = run_config
+        self._series: tuple[Grid, Series] | None = None
+
+    def step(self, round_: Round, received: Received, faults: CaptureFaults, at_once: bool) -> Step:
+        run_config, grid, observed = self._run_config, received.grid, received.observed
+        if self._series is None or self._series[0] is not grid:
+            self._series = grid, series_for(run_config.schedule, run_config.method, grid.frequency_hz)
+        if isinstance(observed, Links) and (spoiled := [fault.antennas for fault in faults.faults if fault.spoils]):
+            left_out = np.any(spoiled, axis=0)
+            observed = observed.without(left_out) if 2 * left_out.sum() < len(left_out) else observed
+        solved = self._series[1].add(observed)
+        solution = solved.solution
+        if (offset_rad := received.offset_std_rad) is not None:
+            against_reference = np.hypot(offset_rad, offset_rad[solution.reference])
+            against_reference[solution.reference] = 0
+            solution = solution.less_certain(against_reference)
+
+        links = observed if isinstance(observed, Links) else None
+        checks = FitChecks(solution, solved.graph, run_config.antenna, run_config.method.limits)
+        findings = [*checks.of_round(received, links, faults), *checks.of_reference(run_config.method.reference)]
+        if not solved.drift_known:
+            findings += checks.of_unknown_drift()
+        coefficient, std = grid.filled(solution.coefficient, solution.relative_std)
+        thread_pool.rest()
+        coefficient[solution.reference] = solution.coefficient[solution.reference, 0]
+        result = Result.of_solution(
+            solution,
+            coefficient=coefficient,
+            std=std,
+            findings=tuple(findings),
+            rounds=solved.rounds,
+            frequency_offset_hz=solved.rotation_hz,
+            time_s=received.time_s,
+        )
+        return Step(
+            result,
+            solved.phase_var,
+            LinkHealth(received.graph, received.snr, solution.fit_residual * solution.heard if links else None),
+            needs_timing=any(finding.severity == "fail" for finding in findings),
+            # An offset that is known may also have gone.
+            needs_cfo=solved.phase_step_rad > _FAST_RAD or received.offsets_hz is not None,
+        )

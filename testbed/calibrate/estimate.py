@@ -1,0 +1,74 @@
+"""`testbed.estimate`: one calibration from measured channels."""
+
+import numpy as np
+
+from testbed.calibrate.outliers import OutlierRejector
+from testbed.calibrate.result import Provenance, Result, build_calibration
+from testbed.core.calibration import Calibration
+from testbed.core.errors import InputError, choices_hint, choose
+from testbed.core.links import Links
+from testbed.core.run_config import DEFAULT_ESTIMATOR, ESTIMATORS, SMOOTHINGS, Method, why_unfit
+from testbed.core.soundings import Soundings
+from testbed.diagnostics.fit_checks import FitChecks
+from testbed.estimators.sums import LinkSums
+from testbed.tracking.common_rotation import fit_rotation, phase_sensitivity_s
+
+
+def estimate(
+    soundings: Soundings,
+    estimator: str = DEFAULT_ESTIMATOR,
+    smooth: str = "none",
+    *,
+    reference: int | str = 0,
+) -> Calibration:
+    """One calibration from all the rounds. The channel may change between them; the coefficients may not.
+
+    Args:
+        estimator: `ml`, `em`, `aml`, `tls`, `ls`, `weighted-ls`, `linear-array`, `averaged-argos` or `argos`.
+        smooth: `none` solves each subcarrier by itself; `auto` pools them, with as much detail as the data show;
+            `vieira` pools them into a gain, a phase, a gain slope and a delay.
+        reference: The index or name of the antenna whose coefficient is to be 1.
+
+    Data that cannot be calibrated give a calibration whose `status` is `fail`, not an exception.
+    """
+    estimator = choose("estimator", estimator, ESTIMATORS)
+    if reason := why_unfit(estimator, None):
+        raise InputError(reason)
+    smooth = choose("smoothing", smooth, SMOOTHINGS)
+    if not isinstance(soundings, Soundings):
+        raise InputError("estimate needs Soundings. Make them with testbed.Soundings or load_soundings.")
+    names = soundings.antenna
+    if isinstance(reference, str) and reference in names:
+        reference = names.index(reference)
+    if isinstance(reference, str) or not 0 <= reference < len(names):
+        raise InputError(f"There is no antenna {reference!r}. {choices_hint(str(reference), names)}")
+
+    links = Links.from_soundings(soundings)
+    rotation = fit_rotation(links)
+    sums = LinkSums.from_links(links.derotated(rotation.frequency_hz))
+    method = Method(estimator=estimator, smooth=smooth, reference=reference)
+    solution = OutlierRejector(method, soundings.frequency_hz).solve(sums, links.noise_known)
+    fit_checks = FitChecks(solution, links.graph, names, method.limits)
+    findings = [*fit_checks.of_soundings(links), *fit_checks.of_reference(reference)]
+    if rotation.std_hz or rotation.rival_hz is not None:
+        sensitivity_s = phase_sensitivity_s(links, solution.reference)
+        findings += fit_checks.of_rotation(rotation, sensitivity_s)
+        solution = solution.less_certain(2 * np.pi * rotation.std_hz * sensitivity_s)
+    provenance = Provenance(
+        frequency_hz=soundings.frequency_hz,
+        antenna=names,
+        radio=soundings.radio,
+        estimator=estimator,
+        smooth=smooth,
+        carrier_hz=soundings.carrier_hz,
+    )
+    result = Result.of_solution(
+        solution,
+        coefficient=solution.coefficient.astype(np.complex128),
+        std=np.abs(solution.coefficient) * solution.relative_std,
+        findings=tuple(findings),
+        rounds=links.rounds,
+        frequency_offset_hz=rotation.frequency_hz,
+        time_s=None if links.time_s is None else float(np.nanmean(links.time_s)),
+    )
+    return build_calibration(provenance, result)
