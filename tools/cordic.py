@@ -1,8 +1,8 @@
 """Runs the bit-true CORDIC solver of Petermann et al. firmware_notes/cordic.md has the arithmetic and the results.
 
-python tools/cordic.py table                  what each word length and count of micro-rotations costs
+python tools/cordic.py table                  the error for each word length and number of micro-rotations
 python tools/cordic.py pass > pass.hex        test vectors of one CORDIC pass, for $readmemh
-python tools/cordic.py solver > solver.hex    and of the whole solver
+python tools/cordic.py solver > solver.hex    test vectors of the whole solver
 """
 
 import argparse
@@ -34,7 +34,7 @@ def _sounded(antennas: int, carriers: int, draws: int, seed: int) -> tuple[Sites
 
 
 def table(antennas: int, carriers: int, level_db: float, draws: int, seed: int) -> Iterator[str]:
-    """In Markdown: the calibrated channel's squared error against that of the same two QR steps in floating point."""
+    """Yield a Markdown table of the calibrated channel's squared error, fixed point against floating-point QR."""
     sites, sounded = _sounded(antennas, carriers, draws, seed)
     (uplink, downlink), rows = sites.links(spread(8)), diagonal_rows(*sounded) * 10 ** (level_db / 20)
     equations = equations_of(*sounded)
@@ -56,7 +56,7 @@ def table(antennas: int, carriers: int, level_db: float, draws: int, seed: int) 
 
 
 def _vectors(cordic: Cordic, layout: str, *sides: Words) -> Iterator[str]:
-    """A line for each draw of each [2, ..., draw], with the first axis running fastest, and then the second."""
+    """Yield a header, then one line of hex words per draw. Each side is [2, ..., draw], first axis fastest."""
     yield f"// {cordic}, scale {cordic.scale}"
     yield f"// {layout}"
     for words in np.hstack([side.T.reshape(side.shape[-1], -1) for side in sides]):
@@ -64,12 +64,13 @@ def _vectors(cordic: Cordic, layout: str, *sides: Words) -> Iterator[str]:
 
 
 def pass_vectors(cordic: Cordic, draws: int, seed: int) -> Iterator[str]:
-    """Every combination of five extreme words, and then random ones of every size."""
+    """Yield test vectors for one pass: every combination of five extreme words, then random words of all magnitudes."""
     rng, limit = np.random.default_rng(seed), 2 ** (cordic.word_bits - 1)
     extremes = np.array(list(product((-limit, -1, 0, 1, limit - 1), repeat=4))).T.reshape(2, 2, -1)
     drawn = rng.integers(-limit, limit, (2, 2, draws)) >> rng.integers(0, cordic.word_bits - 1, draws)
     pairs = np.concatenate([extremes, drawn], axis=2).astype(np.int32)
-    return _vectors(cordic, "x0 y0 x1 y1 in, then the same out. The first pair steers.", pairs, cordic.turned(pairs))
+    layout = "x0 y0 x1 y1 in, then the same out. The first pair sets the angle."
+    return _vectors(cordic, layout, pairs, cordic.rotated(pairs))
 
 
 def solver_vectors(
@@ -97,7 +98,7 @@ def main(arguments: list[str] | None = None) -> None:
         command.add_argument("--draws", type=_within(1, 100_000), default=500)
         command.add_argument("--seed", type=_within(0, 2**32), default=0)
         if name != "pass":
-            command.add_argument("--antennas", type=_within(2, 16), default=2, help="and as many users")
+            command.add_argument("--antennas", type=_within(2, 16), default=2, help="antennas, and as many users")
             command.add_argument("--carriers", type=_within(1, SUBCARRIERS), default=1)
             command.add_argument("--level-db", type=_within(-60, 60), default=0, help="the links' mean power")
         if name != "table":

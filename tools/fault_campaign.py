@@ -1,6 +1,6 @@
 """Runs random simulated arrays, healthy and with one to three faults, and scores the findings.
 
-A run is named correctly only if its findings blame just the antennas at fault, each for its own fault.
+A run counts as correct only if its findings name exactly the faulty antennas, each with the right fault.
 
 Usage: python tools/fault_campaign.py [FAULTY_RUNS [HEALTHY_RUNS [FIRST_SEED]]]
 """
@@ -39,8 +39,8 @@ def main(faulty: int = 500, healthy: int = 300, first: int = 0) -> None:
     print(f"healthy: {sum(alarms)} of {len(alarms)} runs had any finding")
     errors_deg = [one.healthy_deg for one in outcomes if one.caused and one.healthy_deg is not None]
     print(
-        f"faulty: all healthy antennas were calibrated in {len(errors_deg)} runs; the worst's error had a median of "
-        f"{np.median(errors_deg):.2f} degrees, and was at most {max(errors_deg):.1f}"
+        f"faulty: all healthy antennas were calibrated in {len(errors_deg)} runs; the worst antenna's error had a "
+        f"median of {np.median(errors_deg):.2f} degrees, and was at most {max(errors_deg):.1f}"
     )
     worst = max(outcomes, key=lambda one: one.worst_pass)
     print(f"the largest true error in a round that passed was {worst.worst_pass:.2f} x the limit, at seed {worst.seed}")

@@ -28,7 +28,7 @@ from testbed.experiments.accuracy import applied_sir_db, held_out_residual_db, t
 from testbed.io.imports.shout import import_shout
 from testbed.simulation.simulate import direct_soundings
 
-# A process inherits its parent's peak of memory, so a small one stands between.
+# A child inherits its parent's peak memory figure, so the command is started from a small intermediate process.
 _MEASURING = (
     "import resource, subprocess, sys; subprocess.run(sys.argv[1:], stderr=subprocess.DEVNULL); "
     "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, file=sys.stderr)"
@@ -36,7 +36,7 @@ _MEASURING = (
 
 
 def _command(*arguments: object) -> tuple[dict[str, Any], float, float]:
-    """Its JSON, its wall time in seconds, and the peak memory of its largest process in MB."""
+    """Run a `testbed` command. Return its JSON, its wall time in seconds, and its largest process's peak MB."""
     started_s = time.perf_counter()
     line = [sys.executable, "-c", _MEASURING, sys.executable, "-m", "testbed", *map(str, arguments), "--json"]
     done = subprocess.run(line, capture_output=True)

@@ -1,7 +1,7 @@
 """Installs ota-testbed as its users do, runs the demo twice from another folder, and prints a table.
 
 Usage: make installs. It needs Python 3.11 or 3.12, git, a package index, and user namespaces or root.
-The wheel is of the files as they are, and the git URL gives the last commit.
+The wheel is built from the working tree, and the git URL installs the last commit.
 """
 
 import argparse
@@ -21,7 +21,7 @@ from typing import Literal
 
 _ROOT = Path(__file__).resolve().parents[1]
 _MOST_PHASE_ERROR_DEG = 1.0
-# They would let the checkout in, or move the caches out of the home folder.
+# Environment variables to drop: they would make the checkout importable, or move caches out of the home folder.
 _LEAKS = ("PYTHON", "NUMBA_", "XDG_CACHE", "XDG_CONFIG_HOME", "MPL", "VIRTUAL_ENV")
 
 
@@ -56,14 +56,14 @@ def _environment() -> dict[str, str]:
 
 
 def _installed(venv: Path, *requirements: str) -> Path:
-    """The `bin` of a new environment."""
+    """Create a virtual environment with `requirements` installed, and return its `bin` folder."""
     _run(sys.executable, "-m", "venv", venv, cwd=venv.parent)
     _run(venv / "bin" / "pip", "install", "--quiet", *requirements, cwd=venv.parent)
     return venv / "bin"
 
 
 def _wheel(folder: Path) -> Path:
-    """`build` makes the sdist, and the wheel from that."""
+    """Build the wheel by way of the sdist, and return its path."""
     _run(_installed(folder / "builder", "build") / "python", "-m", "build", "--outdir", folder, _ROOT, cwd=folder)
     return max(folder.glob("*.whl"))
 
@@ -76,7 +76,7 @@ def _pins(case: Case) -> list[str]:
 
 
 def _read_only(folders: Sequence[Path]) -> list[str]:
-    """A prefix for a command. Permissions do not stop root, so the folders are mounted again, for it alone."""
+    """Return a command prefix that remounts `folders` read-only for that command. Permissions would not stop root."""
     quoted = [shlex.quote(str(folder)) for folder in folders]
     mounts = [f"mount --bind -o ro {folder} {folder} && ! test -w {folder} && " for folder in quoted]
     return ["unshare", "--map-root-user", "--mount", "sh", "-c", "".join(mounts) + 'exec "$@"', "sh"] if folders else []
@@ -115,7 +115,7 @@ def _row(case: Case, source: str, folder: Path) -> list[str]:
 
 
 def _table(numbers: Sequence[int], folder: Path) -> int:
-    """Returns how many failed."""
+    """Run the numbered cases, print a row for each, and return how many failed."""
     cases, failures = {number: CASES[number - 1] for number in numbers}, 0
     sources = {"git URL": f"git+{_ROOT.as_uri()}"}
     if any(case.source == "wheel" for case in cases.values()):
@@ -134,7 +134,7 @@ def _table(numbers: Sequence[int], folder: Path) -> int:
 def main() -> None:
     every = range(1, len(CASES) + 1)
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rows", type=int, nargs="+", choices=every, default=every, help="only these")
+    parser.add_argument("--rows", type=int, nargs="+", choices=every, default=every, help="run only these rows")
     parser.add_argument("--keep", type=Path, help="a new folder in which to leave the builds and the environments")
     arguments = parser.parse_args()
     try:

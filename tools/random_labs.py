@@ -1,4 +1,4 @@
-"""Runs random simulated labs, many of them hostile, and counts the wrong calibrations that pass.
+"""Runs random simulated labs, many with severe impairments, and counts the wrong calibrations that pass.
 
 Usage: python tools/random_labs.py [coupled] [LABS [FIRST_SEED]]
 """
@@ -23,8 +23,8 @@ from testbed.simulation.truth import downlink_error_db, phase_errors_deg, true_c
 Outcomes = list[tuple[int, str, float]]
 
 _MOST_PAIRS = 15
-# Each is set in about one lab in five, evenly over the logarithm of its range.
-_HOSTILE = {
+# Each impairment is set in about one lab in five, to a value drawn log-uniformly from its range.
+_IMPAIRMENTS = {
     "latency_s": (1e-6, 1e-4),
     "skew_s": (1e-7, 3e-5),
     "delay_spread_s": (1e-8, 2e-6),
@@ -39,7 +39,7 @@ _HOSTILE = {
 def random_lab(seed: int) -> Lab:
     rng = np.random.default_rng(seed)
     simulation: dict[str, Any] = {
-        key: np.exp(rng.uniform(*np.log(bounds))) for key, bounds in _HOSTILE.items() if rng.random() < 0.2
+        key: np.exp(rng.uniform(*np.log(bounds))) for key, bounds in _IMPAIRMENTS.items() if rng.random() < 0.2
     }
     simulation |= {
         "seed": seed,
@@ -63,7 +63,7 @@ def random_lab(seed: int) -> Lab:
     lab = simulated_lab(radios=radios, scheme=scheme, smooth=rng.choice(SMOOTHINGS), simulation=simulation, **keys)
     schedule = plan(lab)
     fitting = [name for name in ESTIMATORS if why_unfit(name, schedule) is None]
-    # Few pairs, so that the run comes round to them again.
+    # Draw another lab if the cycle of pairs is too long for a short run to sound them again.
     if schedule.cycle_rounds > _MOST_PAIRS:
         return random_lab(seed + 10**6)
     return lab.model_copy(update={"estimator": rng.choice(["ml", rng.choice(fitting)])})
@@ -84,7 +84,7 @@ def _outcomes(seed: int) -> Outcomes:
 
 
 def _coupled_outcomes(seed: int) -> Outcomes:
-    """The same with users. The error is that of the downlink which the whole matrix gives for any other user."""
+    """As `_outcomes`, for a coupled array with users. The error is that of the downlink predicted for a new user."""
     rng = np.random.default_rng(seed)
     simulation = {
         "seed": seed,

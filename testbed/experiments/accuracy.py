@@ -1,4 +1,4 @@
-"""The experiments behind `docs/figures.md`. Each returns degrees or decibels, and is seeded."""
+"""Accuracy measurements for `docs/figures.md`. Results are in degrees or decibels, and random draws are seeded."""
 
 import numpy as np
 
@@ -14,7 +14,10 @@ from testbed_drivers.sim.config import IMPAIRMENTS_OFF
 
 
 def two_group_errors_deg(group_size: int, snr_db: float, draws: int) -> dict[str, float]:
-    """Each estimator's mean absolute phase error on Rayleigh links, with each draw a subcarrier of its own."""
+    """Return each estimator's mean absolute phase error between two groups of antennas on Rayleigh links.
+
+    The independent draws are stacked along the subcarrier axis, so that one call solves them all.
+    """
     drawn = [
         direct_soundings(simulated_lab(2, group_size, simulation={"seed": seed, "snr_db": snr_db}), np.zeros(1))
         for seed in range(draws)
@@ -33,7 +36,7 @@ def waveform_error_deg(scheme: str, antennas: int, snr_db: float, seed: int = 1)
 
 
 def held_out_residual_db(soundings: Soundings, estimator: str, fitted: list[int]) -> tuple[float, float]:
-    """Fit on some rounds and test on the others. Returns the residual and the fit's rotation in Hz.
+    """Fit on the rounds in `fitted` and test on the others. Return the residual and the common rotation in Hz.
 
     With g_ij = f_i h_ij, the residual is the mean of 2 |g_ij - g_ji|^2 / (|g_ij|^2 + |g_ji|^2).
     `soundings` must have times [round, rx, tx].
@@ -47,15 +50,18 @@ def held_out_residual_db(soundings: Soundings, estimator: str, fitted: list[int]
     )
     if np.isnan(calibration.coefficient).any():
         raise ValueError("an antenna was left out, which would flatter the residual")
-    turn = np.exp(-2j * np.pi * calibration.frequency_offset_hz * np.nan_to_num(soundings.time_s))
-    g = (soundings.h * turn[..., None])[~in_fit] * calibration.coefficient[:, None]
+    derotation = np.exp(-2j * np.pi * calibration.frequency_offset_hz * np.nan_to_num(soundings.time_s))
+    g = (soundings.h * derotation[..., None])[~in_fit] * calibration.coefficient[:, None]
     back = g.transpose(0, 2, 1, 3)
     residual = np.nanmean(2 * abs(g - back) ** 2 / (abs(g) ** 2 + abs(back) ** 2))
     return float(10 * np.log10(residual)), calibration.frequency_offset_hz
 
 
 def applied_sir_db(seed: int, scheme: str = "round-robin") -> float:
-    """The worst of 4 users' signal over interference under ZF, from one round of 16 antennas at 30 dB, unsmoothed."""
+    """Return the worst of 4 users' signal-to-interference ratios under zero forcing.
+
+    The calibration comes from one unsmoothed round of 16 antennas at an SNR of 30 dB.
+    """
     lab = simulated_lab(scheme=scheme, simulation={"snr_db": 30, "seed": seed})
     soundings, truth = direct_soundings(lab, np.linspace(-49e6, 49e6, 272))
     uplink = np.random.default_rng(seed).standard_normal((16, 4, 272, 2)).view(np.complex128)[..., 0]

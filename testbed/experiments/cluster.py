@@ -1,4 +1,4 @@
-"""Tasks on a dask.distributed cluster. Dask hands the tasks of a worker that dies to the others."""
+"""Runs tasks on a dask.distributed cluster. If a worker dies, Dask gives its tasks to the others."""
 
 import logging
 import pickle
@@ -12,6 +12,7 @@ from urllib.parse import urlsplit
 
 from testbed.core.errors import InputError, TestbedError
 from testbed.core.extras import require_extra
+from testbed.core.words import counted
 from testbed.experiments.release import release
 from testbed.experiments.task import Task
 
@@ -24,7 +25,7 @@ def _dask() -> Any:
     require_extra("cluster", "--scheduler")
     import distributed
 
-    # It logs a traceback for each failure that is reported here in a sentence.
+    # Dask would log a traceback for each failure that this module already reports in one sentence.
     for name in ("distributed", "distributed.client", "tornado", "asyncio"):
         logging.getLogger(name).setLevel(logging.CRITICAL + 1)
     return distributed
@@ -39,14 +40,17 @@ def _checked(address: str) -> str:
 
 
 def _remote() -> Callable[..., tuple[str, str | None]]:
-    """What a worker runs. A nested function travels as code, so it can answer where ota-testbed is missing."""
+    """Return the function that workers run. It gives the worker's release, and the task's result if releases match.
+
+    Dask serialises a nested function by value, so it runs even on a worker that lacks ota-testbed.
+    """
     wanted = release()
 
     def trial(task: bytes | None = None) -> tuple[str, str | None]:
         try:
             from testbed.experiments.release import release
         except ImportError:
-            return "none that can run a study", None
+            return "none that can run an experiment", None
         return release(), pickle.loads(task).run() if task and release() == wanted else None
 
     return trial
@@ -90,16 +94,18 @@ def check_cluster(address: str) -> None:
 
 
 def _workers(client: Any) -> str:
+    """Return a status line about the cluster's workers. Raises ConnectionError if the scheduler is gone."""
     if client.status != "running":
         raise ConnectionError
     threads = client.nthreads()
     if not threads:
         return f"Waiting for workers. Start them with `dask worker {client.scheduler.address} --nthreads 1`."
     advice = " Each runs one trial at a time, so start one for each core." * (max(threads.values()) > 1)
-    return f"The cluster has {len(threads)} worker{'s' * (len(threads) > 1)}.{advice}"
+    return f"The cluster has {counted(len(threads), 'worker')}.{advice}"
 
 
 def on_cluster(tasks: Sequence[Task], address: str, tell: Callable[[str], None]) -> Generator[str, None, None]:
+    """Run the tasks on the cluster at `address`, and yield each result as JSON in order of completion."""
     dask, remote, waiting = _dask(), _remote(), iter(tasks)
     with _connected(address, tell) as client:
         arrivals = dask.as_completed(loop=client.loop, with_results=True, raise_errors=False)
@@ -127,6 +133,6 @@ def on_cluster(tasks: Sequence[Task], address: str, tell: Callable[[str], None])
                 _check_release("a worker that has just joined", answer[0])
                 yield answer[1]
             elif answer[0] is dask.KilledWorker:
-                yield task.failed("Every worker that ran a trial died, perhaps out of memory. Go on with --resume.")
+                yield task.failed("Every worker that ran a trial died, perhaps out of memory. Continue with --resume.")
             else:
                 yield task.failed(f"A worker failed with {answer[0].__name__}: {answer[1]}. See its log.")

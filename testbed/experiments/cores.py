@@ -1,4 +1,4 @@
-"""Tasks on this host's cores, in processes that end with this one however it ends."""
+"""Runs tasks in child processes on this host. The children exit with the parent, even if it is killed."""
 
 import os
 import signal
@@ -14,9 +14,11 @@ from testbed.core.startup import collect_seldom
 from testbed.experiments.task import Task
 
 
-def _end_with(lifeline: Connection) -> None:
+def _end_with(parent_pipe: Connection) -> None:
+    """Make this child process exit when the parent's end of the pipe closes."""
+
     def watch() -> None:
-        lifeline.poll(None)
+        parent_pipe.poll(None)
         os._exit(0)
 
     collect_seldom()
@@ -24,7 +26,7 @@ def _end_with(lifeline: Connection) -> None:
 
 
 def _submit(pool: ProcessPoolExecutor, task: Task) -> Future[str]:
-    """A process started here inherits the mask, and so leaves Ctrl-C to this one from its first moment."""
+    """Submit a task with SIGINT blocked. A child started here inherits the mask, so only the parent sees Ctrl-C."""
     mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
     try:
         return pool.submit(task.run)
@@ -33,26 +35,29 @@ def _submit(pool: ProcessPoolExecutor, task: Task) -> Future[str]:
 
 
 def on_cores(tasks: Sequence[Task], jobs: int) -> Generator[str, None, None]:
-    """Each process has a pool to itself, so that its death costs only the task that it had."""
+    """Run the tasks in `jobs` processes, and yield each result as JSON in order of completion.
+
+    Each process has its own pool, so a process that dies loses only the task that it was running.
+    """
     context, waiting = get_context("spawn"), list(reversed(tasks))
-    lifeline, held = context.Pipe(duplex=False)
+    parent_pipe, held = context.Pipe(duplex=False)
     idle: list[ProcessPoolExecutor] = []
     running: dict[Future[str], tuple[ProcessPoolExecutor, Task]] = {}
-    with lifeline, ExitStack() as pools, held:
+    with parent_pipe, ExitStack() as pools, held:
         while waiting or running:
             while waiting and len(running) < jobs:
                 if not idle:
-                    idle.append(pools.enter_context(ProcessPoolExecutor(1, context, _end_with, (lifeline,))))
+                    idle.append(pools.enter_context(ProcessPoolExecutor(1, context, _end_with, (parent_pipe,))))
                 pool, task = idle.pop(), waiting.pop()
                 try:
                     running[_submit(pool, task)] = pool, task
-                except BrokenProcessPool:  # It died between two tasks.
+                except BrokenProcessPool:  # The process died between two tasks.
                     waiting.append(task)
             for future in wait(running, return_when=FIRST_COMPLETED).done:
                 pool, task = running.pop(future)
                 if isinstance(future.exception(), BrokenProcessPool):
                     pool.shutdown()
-                    yield task.failed("A process died, perhaps out of memory. Go on with --resume and fewer --jobs.")
+                    yield task.failed("A process died, perhaps out of memory. Continue with --resume and fewer --jobs.")
                 else:
                     idle.append(pool)
                     yield future.result()

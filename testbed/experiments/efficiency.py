@@ -1,4 +1,4 @@
-"""How close the estimators come to the bound, and how true their error bars are. All is seeded."""
+"""Measures the estimators against the Cramér-Rao bound, and checks their error bars. Random draws are seeded."""
 
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -40,6 +40,7 @@ SCENES: dict[str, Callable[[int], Lab]] = {
 
 
 def bound_of(lab: Lab, noisy: Soundings, truth: Complex) -> Real:
+    """Return the Cramér-Rao bound on the variance of f [antenna, subcarrier], with the reference antenna fixed."""
     quiet = lab.model_copy(update={"simulation": lab.simulation.model_copy(update={"snr_db": 200})})
     links = Links.from_soundings(direct_soundings(quiet, noisy.frequency_hz)[0])
     size = power(np.stack([truth[links.graph.first], truth[links.graph.second]]))
@@ -64,7 +65,7 @@ def excess_over_bound_db(
 
 
 def _corrupted(soundings: Soundings, share: float, seed: int) -> Soundings:
-    """One direction of some links gets, in turn, loud interference, a turn as from movement, or compression."""
+    """Corrupt one direction of a share of the links, by strong interference, a phase rotation or compression."""
     rng = np.random.default_rng(seed)
     h = soundings.h.copy()
     links = np.argwhere(np.triu(np.isfinite(h[0, :, :, 0])))
@@ -77,7 +78,10 @@ def _corrupted(soundings: Soundings, share: float, seed: int) -> Soundings:
 
 
 def eight_and_eight(snr_db: float, ripple_deg: float, arrays: int) -> Iterator[tuple[Soundings, Complex]]:
-    """272 subbands, with chains whose transmit and receive delays differ by up to 30 ns."""
+    """Yield soundings and true coefficients for two groups of 8 antennas on 272 subbands.
+
+    Each antenna's transmit and receive delays differ by up to 30 ns.
+    """
     for seed in range(arrays):
         simulation = {"seed": seed, "snr_db": snr_db, "ripple_deg": ripple_deg, "chain_delay_s": 15e-9, "skew_s": 0}
         yield direct_soundings(simulated_lab(2, 8, simulation=simulation), SUBBANDS_HZ)
@@ -86,7 +90,7 @@ def eight_and_eight(snr_db: float, ripple_deg: float, arrays: int) -> Iterator[t
 def smoothing(
     smooth: str, snr_db: float, ripple_deg: float, arrays: int, corrupted_share: float = 0.0
 ) -> tuple[float, float, float]:
-    """`ml` on `eight_and_eight`: mean phase error in degrees, squared error in dB, and real error over `std`."""
+    """Score `ml` on `eight_and_eight`: mean phase error in degrees, squared error in dB, and RMS of error / `std`."""
     phase_deg, squared, ratios = [], [], []
     for seed, (soundings, truth) in enumerate(eight_and_eight(snr_db, ripple_deg, arrays)):
         calibration = estimate(_corrupted(soundings, corrupted_share, seed), "ml", smooth)

@@ -1,4 +1,4 @@
-"""Runs independent tasks on this host's cores or on a Dask cluster, and keeps each result as it comes."""
+"""Runs independent tasks on this host's cores or on a Dask cluster, and saves each result as it arrives."""
 
 import json
 import os
@@ -18,17 +18,17 @@ __all__ = ["Engine", "Result", "Task"]
 
 @dataclass(frozen=True)
 class Engine:
-    """With no `scheduler`, `jobs` processes of this host; by default, one for each core."""
+    """Runs tasks on the Dask cluster at `scheduler`, or else in `jobs` local processes, by default one per core."""
 
     jobs: int | None = None
     scheduler: str | None = None
 
     def __post_init__(self) -> None:
         if self.jobs is not None and self.scheduler is not None:
-            raise InputError("--jobs counts this host's processes, and --scheduler uses none. Give one of the two.")
+            raise InputError("--jobs runs trials on this host, and --scheduler on a cluster. Give only one of them.")
 
     def check(self) -> None:
-        """Raises InputError for a cluster that cannot be used, so that a caller learns it before replacing anything."""
+        """Raise InputError if the cluster cannot be used. Call this before overwriting any output."""
         if self.scheduler is not None:
             check_cluster(self.scheduler)
 
@@ -39,7 +39,7 @@ class Engine:
         on_progress: Callable[[int], None] = lambda done: None,
         tell: Callable[[str], None] = lambda news: None,
     ) -> list[Result]:
-        """The results in the order of `tasks`. Those that `journal` holds are not worked out again."""
+        """Return the results in the order of `tasks`. A task whose result is already in `journal` is not run again."""
         known = read(journal, tell)
         left = list({task.key: task for task in tasks if task.key not in known}.values())
         on_progress(done := len(tasks) - len(left))

@@ -1,4 +1,4 @@
-"""The results of a study so far: a line of JSON for each task, with a checksum."""
+"""The journal that lets an experiment resume: one line of JSON, with a checksum, for each finished task."""
 
 import json
 import zlib
@@ -6,6 +6,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from testbed.core.files import replacing
+from testbed.core.words import counted
 from testbed.experiments.task import Result
 
 
@@ -15,7 +16,7 @@ def line_of(key: str, result: Result) -> bytes:
 
 
 def read(journal: Path, tell: Callable[[str], None]) -> dict[str, Result]:
-    """By the tasks' keys. Lines that are damaged or cut off are removed from the file."""
+    """Return the journal's results by task key, and remove damaged or truncated lines from the file."""
     known, whole, damaged = {}, [], 0
     for line in journal.read_bytes().splitlines(keepends=True) if journal.exists() else ():
         try:
@@ -28,7 +29,7 @@ def read(journal: Path, tell: Callable[[str], None]) -> dict[str, Result]:
             whole.append(line)
         damaged += not intact
     if damaged:
-        tell(f"{journal} had {damaged} damaged line{'s' * (damaged > 1)}. What was lost is worked out again.")
+        tell(f"{journal} had {counted(damaged, 'damaged line')}. The affected trials will run again.")
         with replacing(journal) as file:
             file.writelines(whole)
     return known

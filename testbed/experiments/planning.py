@@ -1,4 +1,4 @@
-"""How good the planner's groups are, and how true its predictions, on random sites. All is seeded."""
+"""Measures the planner's antenna groups and error predictions against simulated IQ. Random draws are seeded."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -39,7 +39,7 @@ def _achieved_deg(lab: Lab, rounds: int) -> float:
 
 
 def scheme_errors_deg(arrays: int) -> Iterator[tuple[str, tuple[float, float, float]]]:
-    """Air time in us, and the achieved and predicted error of one round, on a coupled array of 4 x 8."""
+    """Yield each scheme's air time in us, and one round's achieved and predicted error, on a coupled 4 x 8 array."""
     for keys in _PLANAR_CASES:
         simulations = ({"channel": "planar", "snr_db": 30, "drift_deg": 0, "seed": seed} for seed in range(arrays))
         labs = [simulated_lab(4, 8, simulation=simulation, **keys) for simulation in simulations]
@@ -50,7 +50,7 @@ def scheme_errors_deg(arrays: int) -> Iterator[tuple[str, tuple[float, float, fl
 
 
 def random_site(seed: int) -> Lab:
-    """Radios anywhere in a square, at a power that gives the typical radio 25 dB from its nearest neighbour."""
+    """Return a lab with radios placed at random in a square, and a median nearest-neighbour SNR of 25 dB."""
     places_m = np.random.default_rng(seed).uniform(0, _SIDE_M, (_RADIOS, 2))
     radios = [
         {"name": f"ru{n}", "driver": "sim", "antennas": _ANTENNAS_EACH, "position_m": [*xy, 0]}
@@ -65,7 +65,7 @@ def random_site(seed: int) -> Lab:
 
 
 def grouping_errors_deg(seed: int, rounds: int) -> dict[str, tuple[float, float, float]]:
-    """For each way of grouping: the error achieved from IQ, and those predicted from positions and from `check`."""
+    """Return three errors for each grouping: achieved from IQ, predicted from positions, and predicted from `check`."""
     lab = random_site(seed)
     ((run_config, round_),) = captured_rounds(lab.with_scheme("round-robin"), 1)
     survey = Survey.of(run_config, [round_])

@@ -1,4 +1,4 @@
-"""Which code this process runs."""
+"""Identifies the code that this process runs, so that results from different code are not mixed."""
 
 import hashlib
 from contextlib import suppress
@@ -12,7 +12,7 @@ import testbed_drivers
 
 @cache
 def release() -> str:
-    """The version, and a digest of the source, since two checkouts of one version can give different numbers."""
+    """Return the version plus a hash of the source, since two checkouts of one version can give different numbers."""
     digest, version = hashlib.sha256(), "unreleased"
     for package in (testbed, testbed_drivers):
         for path in sorted(Path(package.__path__[0]).rglob("[!.]*.py")):

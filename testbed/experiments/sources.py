@@ -1,4 +1,4 @@
-"""The files that a sweep reads: finding recordings, and telling when a file has changed."""
+"""Finds the recordings that a sweep replays, and detects changes to its input files."""
 
 import hashlib
 import os
@@ -22,7 +22,7 @@ def _iq_files(folder: Path) -> list[Path]:
 
 
 def _within(folder: Path) -> Iterator[Path]:
-    """A folder with IQ counts, so that a recording that has lost its manifest is reported and not passed over."""
+    """Yield the recordings under `folder`. Any folder with IQ counts, so that a lost manifest gets reported."""
     if is_recording(folder) or _iq_files(folder):
         yield folder
     else:
@@ -32,7 +32,10 @@ def _within(folder: Path) -> Iterator[Path]:
 
 
 def recordings_in(paths: Sequence[Path]) -> list[Path]:
-    """Each once. Beside others, a folder that holds none stands for itself, and will be a row with its error."""
+    """Return the recordings under `paths`, without duplicates. Raises InputError if there are none at all.
+
+    A path that holds no recording is returned as it is, so that the sweep shows an error row for it.
+    """
     found = {path: list(_within(path)) for path in paths}
     if not any(found.values()):
         raise InputError(f"{paths[0]} holds no recording. Give a lab file, or folders that `testbed run` wrote.")
@@ -44,7 +47,7 @@ def recordings_in(paths: Sequence[Path]) -> list[Path]:
 
 
 def recording_digest(stored: Recording) -> str:
-    """The same for a copy. It covers the IQ through the checksums in the index."""
+    """Return a hash of a recording's content, wherever it is stored. The index's checksums stand in for the IQ."""
     digest = hashlib.sha256(msgspec.json.encode([stored.run_config, list(stored.entries())]))
     if (truth := stored.folder / output.TRUTH).exists():
         digest.update(read_bytes(truth))
@@ -52,12 +55,12 @@ def recording_digest(stored: Recording) -> str:
 
 
 def iq_stamp(folder: Path) -> list[tuple[int, int]]:
-    """Changes when IQ is damaged or restored, and costs no reading of it."""
+    """Return each IQ file's size and change time, which reveal damage or repair without reading the file."""
     return [(status.st_size, status.st_ctime_ns) for status in map(os.stat, _iq_files(folder))]
 
 
 def named_files(lab_file: LabFile) -> dict[str, str]:
-    """The digest of each file that a value names. The bus's keys are left out, since a trial has no bus."""
+    """Return a hash of each file that the lab file refers to, except the bus's keys, which a trial does not use."""
     digests = {}
     for key, value in leaves(lab_file.document.value):
         with suppress(OSError, ValueError):

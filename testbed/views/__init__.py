@@ -1,1 +1,1 @@
-"""Terminal output and pictures. Private."""
+"""Terminal output, plots and HTML pages. Private."""

@@ -6,6 +6,7 @@ from rich.table import Table
 
 from testbed.core.finding import verdict
 from testbed.core.verification import Figures
+from testbed.core.words import counted
 from testbed.views import terminal
 
 HEADINGS = ("steered by", "beam gain dB", "null depth dB", "EVM %", "bit errors", "bit/s/Hz")
@@ -33,12 +34,13 @@ def rows(figures: Figures) -> list[list[str]]:
 
 
 def headline(figures: Figures) -> str:
+    """Return one line that gives each case's spectral efficiency as a percentage of the ideal."""
     plain, calibrated, ideal = (
         figures.cases[case].spectral_efficiency_bps_hz for case in ("uncalibrated", "calibrated", "ideal")
     )
     diagonal = figures.cases.get("diagonal")
     return (
-        f"{figures.precoder} to {len(figures.users)} user{'s' * (len(figures.users) > 1)}: calibrated beams carry "
+        f"{figures.precoder} to {counted(len(figures.users), 'user')}: calibrated beams carry "
         f"{calibrated / ideal:.0%} of the ideal, "
         + (f"those by the diagonal alone {diagonal.spectral_efficiency_bps_hz / ideal:.0%}, " if diagonal else "")
         + f"and uncalibrated ones {plain / ideal:.0%}"

@@ -1,4 +1,4 @@
-"""The report's pictures. Past a few antennas, lines give way to maps with a row for each."""
+"""The report's plots. Large arrays are drawn as heat maps, with one row per antenna or radio."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -30,13 +30,13 @@ def _name(axis: Any, names: Sequence[str], **style: Any) -> None:
 
 def _legend(figure: Figure, axes: Any, names: Sequence[str]) -> None:
     legend = figure.legend(axes.lines, ["x"] * len(names), loc="outside right upper", frameon=False, fontsize=8)
-    # Set afterwards, since a label that begins with an underscore would be dropped, and dollars read as TeX.
+    # Set the labels afterwards: matplotlib would drop one that starts with an underscore, and read dollars as TeX.
     for label, name in zip(legend.get_texts(), names, strict=True):
         label.set(text=short(name), parse_math=False)
 
 
 def _map(axes: Any, values: Real, names: Sequence[str], title: str, colours: str, x: Real | None = None) -> None:
-    """`values` is [name, column]; grey where NaN. The columns lie at `x`, or are the names again."""
+    """Draw `values` [name, column] as a heat map, with NaN in grey. The columns are at `x`, or else are `names` too."""
     known = values[np.isfinite(values)]
     low, high = np.percentile(known, [0.5, 99.5]) if len(known) else (0, 1)
     low, high = (-max(-low, high), max(-low, high)) if colours == "RdBu_r" else (low, high)
@@ -52,10 +52,16 @@ def _map(axes: Any, values: Real, names: Sequence[str], title: str, colours: str
     axes.figure.colorbar(image, ax=axes, shrink=0.85)
 
 
-def link_matrix(values_db: Real, names: Sequence[str], title: str, colours: str) -> Figure:
+def link_matrix(
+    values_db: Real,
+    names: Sequence[str],
+    title: str,
+    colours: str,
+    labels: tuple[str, str] = ("transmitting antenna", "receiving antenna"),
+) -> Figure:
     figure = Figure(figsize=(6.4, 5.2), dpi=110, layout="constrained")
     _map(axes := figure.subplots(), values_db, names, title, colours)
-    axes.set(xlabel="sent by", ylabel="heard at")
+    axes.set(xlabel=labels[0], ylabel=labels[1])
     for rx, tx in zip(*np.nonzero(np.isfinite(values_db) & (len(names) <= _MOST_NUMBERED)), strict=True):
         box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1.5}
         axes.text(tx, rx, f"{values_db[rx, tx]:.0f}", ha="center", va="center", fontsize=9, bbox=box)
@@ -66,7 +72,7 @@ def band_lines(curves: Curves, names: Sequence[str]) -> Figure:
     figure, panels = _panels(2, 3.6)
     for axes, values, sigma, title in (
         (panels[0], curves.gain_db, curves.sigma_db, "Gain (dB)"),
-        (panels[1], curves.phase_deg, curves.sigma_deg, "Phase, less its delay and mean (degrees)"),
+        (panels[1], curves.phase_deg, curves.sigma_deg, "Phase, delay and mean removed (degrees)"),
     ):
         for own, bar in zip(values[curves.shown], 2 * sigma[curves.shown], strict=True):
             if len(own) < 16:
@@ -83,7 +89,7 @@ def band_lines(curves: Curves, names: Sequence[str]) -> Figure:
 def band_maps(curves: Curves, names: Sequence[str]) -> Figure:
     figure, panels = _panels(3, 4.2)
     _map(panels[0], curves.gain_db, names, "Gain (dB)", "RdBu_r", curves.megahertz)
-    _map(panels[1], curves.phase_deg, names, "Phase, less delay (degrees)", "RdBu_r", curves.megahertz)
+    _map(panels[1], curves.phase_deg, names, "Phase, delay removed (degrees)", "RdBu_r", curves.megahertz)
     _map(panels[2], curves.sigma_deg, names, "Phase error, 1 sigma", "viridis", curves.megahertz)
     for axes in panels:
         axes.set_xlabel(_FREQUENCY)
@@ -92,7 +98,7 @@ def band_maps(curves: Curves, names: Sequence[str]) -> Figure:
 
 def drift(time_s: Real, phases_deg: Mapping[str, Sequence[float]]) -> Figure:
     figure, (axes,) = _panels(1, 3.4)
-    values, title = np.array(list(phases_deg.values())), "Each radio's phase, against the last round (degrees)"
+    values, title = np.array(list(phases_deg.values())), "Each radio's phase, relative to the last round (degrees)"
     if len(values) > MOST_LINES:
         _map(axes, values, list(phases_deg), title, "RdBu_r", time_s)
     else:

@@ -28,14 +28,14 @@ def show_links(survey: Survey) -> None:
     for row, name in enumerate(names):
         figures = (sending_s[row] * 1e9, receiving_s[row] * 1e9, *survey.snr_db[row])
         table.add_row(str(row), Text(printable(name)), *(number(figure, 0) for figure in figures))
-    # As wide as it needs: a squeezed matrix would lose digits.
+    # Ignore the terminal's width, since a squeezed matrix would lose digits.
     Console(width=max(_NARROWEST, 30 + max(map(len, names)) + 5 * len(names))).print(table)
 
 
 def show_timing(timing: Sequence[dict[str, Any]]) -> None:
     if not timing:
         return
-    say("Timing of each radio in samples, and the padding and lead-in for it:")
+    say("Timing of each radio in samples, and the burst padding and lead-in that it needs:")
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     table.add_column("radio")
     for heading in ("stamp offset", "transmit delay", "settling", "padding", "lead-in"):

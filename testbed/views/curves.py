@@ -1,4 +1,4 @@
-"""What the report and the live page both draw of a calibration."""
+"""A calibration's gain, phase and error curves, shared by the report and the live page."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,9 +16,11 @@ _DB_PER_NEPER = 20 / np.log(10)
 
 @dataclass(frozen=True)
 class Curves:
-    """Each is [antenna, subcarrier]. `phase_deg` is less the antenna's delay and mean, which would hide all else.
+    """Gain and phase across the band, with their standard deviations, each as [antenna, subcarrier].
 
-    `shown` are the antennas that get a line: all, or those with the largest `error_deg` [antenna].
+    `phase_deg` has the antenna's delay and mean phase removed, since they would hide the ripple. `error_deg` [antenna]
+    is the expected phase error. `shown` lists the antennas to draw as lines: at most `MOST_LINES`, chosen by the
+    largest `error_deg`.
     """
 
     megahertz: Real
@@ -41,7 +43,7 @@ class Curves:
             frequency_hz / 1e6,
             10 * np.log10(power(f)),
             np.angle(flat * np.nansum(flat, axis=1, keepdims=True).conj(), deg=True),
-            # A circular error has half its variance in each.
+            # A circular complex error has half its variance in gain and half in phase.
             relative_std / np.sqrt(2) * _DB_PER_NEPER,
             np.degrees(relative_std / np.sqrt(2)),
             error_deg,
@@ -50,16 +52,19 @@ class Curves:
 
 
 def radio_phases_deg(calibration: Calibration, since: Calibration) -> dict[str, float]:
-    """How far each radio has turned, against that of the reference of `since`; NaN for one with no coefficient."""
+    """Return each radio's phase change from the calibration `since`, relative to the reference antenna's radio.
+
+    A radio with no coefficient gets NaN.
+    """
     radios = np.array(since.radio or since.antenna)
-    turned = np.nansum(calibration.coefficient * since.coefficient.conj(), axis=1)
-    by_radio = {name: turned[radios == name].sum() for name in dict.fromkeys(radios.tolist())}
+    rotation = np.nansum(calibration.coefficient * since.coefficient.conj(), axis=1)
+    by_radio = {name: rotation[radios == name].sum() for name in dict.fromkeys(radios.tolist())}
     anchor = by_radio[radios[since.reference]].conjugate()
     return {name: float(np.angle(own * anchor, deg=True)) if own * anchor else np.nan for name, own in by_radio.items()}
 
 
 def ticks(names: Sequence[str], most: int = 16) -> range:
-    """The rows that get a label."""
+    """Return the rows that get an axis label: evenly spaced, and at most `most`."""
     return range(0, len(names), -(-len(names) // most))
 
 

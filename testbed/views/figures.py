@@ -1,4 +1,4 @@
-"""Named figures on the terminal."""
+"""Prints benchmark results on the terminal."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -26,7 +26,7 @@ def show_figures(figures: dict[str, Any]) -> None:
 
 
 def show_rows(rows: Sequence[dict[str, Any]]) -> None:
-    """A table, and under it the stages of any row that has them."""
+    """Print the rows as a table, followed by the stage timings of any row that has them."""
     columns = [name for name in rows[0] if name != "stages_ms"]
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for name in columns:

@@ -1,4 +1,4 @@
-"""The page of `testbed watch`, for one browser. It needs bokeh."""
+"""The page of `testbed watch`, built once for each browser that connects. It needs bokeh."""
 
 import time
 from collections import deque
@@ -22,7 +22,7 @@ from testbed.views import markup
 from testbed.views.curves import Curves, radio_phases_deg, short, ticks
 
 _KEPT_POINTS = 480
-# A pixel for each of 256 rows, and the labels.
+# The link matrices' height in pixels: one for each of 256 rows, plus room for the labels.
 _TALL = 420
 _COLOURS = palettes.Category10[10]
 _FREQUENCY, _TIME = "offset from the carrier (MHz)", "seconds watched"
@@ -30,7 +30,10 @@ _FREQUENCY, _TIME = "offset from the carrier (MHz)", "seconds watched"
 
 @dataclass
 class Story:
-    """What has been seen of the present run. `points` have a time, the median and worst latency, and two counts."""
+    """The recent telemetry of the current run.
+
+    Each of `points` is (seconds watched, median latency in ms, worst latency in ms, rounds discarded, rounds skipped).
+    """
 
     snapshot: TelemetrySnapshot | None = None
     heard_s: float = 0.0
@@ -64,7 +67,7 @@ class Story:
         ]
         facts += [f"latency {update.latency_ms[0]:.1f} ms"] if update.latency_ms else []
         facts += markup.facts_of(calibration) if calibration else []
-        # An old verdict must not pass for the present one.
+        # A stale verdict must not be mistaken for the current one.
         if update.ended or quiet_s > update.timeout_s:
             facts.insert(0, f"the last verdict, {quiet_s:.0f} s ago, was {status}")
             status = "ended" if update.ended else "silent"
@@ -78,7 +81,7 @@ def _plot(title: str, x_label: str, height: int = 280) -> Any:
 
 
 def _named(axis: Any, names: Sequence[str]) -> None:
-    """Through a formatter, since bokeh would read dollars in a label as TeX."""
+    """Label the axis's ticks with `names`. A formatter does it, since bokeh would read dollars in a label as TeX."""
     if axis.formatter.args["names"] != (labels := list(map(short, names))):
         axis.formatter.args, axis.ticker = {"names": labels}, list(ticks(names, 12))
 
@@ -92,12 +95,15 @@ def _by_name(axis: Any) -> Any:
 
 class _Matrix:
     def __init__(self, title: str, palette: Sequence[str]) -> None:
-        self.plot, self._source = _plot(title, "sent by", _TALL), models.ColumnDataSource({"image": [], "size": []})
+        self.plot, self._source = (
+            _plot(title, "transmitting antenna", _TALL),
+            models.ColumnDataSource({"image": [], "size": []}),
+        )
         self._colours = models.LinearColorMapper(palette=palette, low=0, high=1, nan_color="#d9d9d9")
         self.plot.image("image", -0.5, -0.5, "size", "size", source=self._source, color_mapper=self._colours)
         self.plot.add_layout(ColorBar(color_mapper=self._colours, width=10), "right")
         self.plot.x_range.range_padding = self.plot.y_range.range_padding = 0
-        self.plot.y_range.flipped, self.plot.yaxis.axis_label = True, "heard at"
+        self.plot.y_range.flipped, self.plot.yaxis.axis_label = True, "receiving antenna"
         self.plot.xaxis.major_label_orientation = "vertical"
         self._axes = _by_name(self.plot.xaxis[0]), _by_name(self.plot.yaxis[0])
 
@@ -110,7 +116,7 @@ class _Matrix:
 
 
 class _Lines:
-    """A line to a name, with a band about it if it has error bars. The first few are in the legend."""
+    """A plot with one line per name, and optional error bands. With too many names, the legend only counts them."""
 
     def __init__(self, title: str, x_label: str, from_zero: bool = False) -> None:
         self.plot = _plot(title, x_label)
@@ -155,10 +161,10 @@ class Page:
         self._errors.y_range.start, self._errors.xaxis.major_label_orientation = 0, "vertical"
         _by_name(self._errors.xaxis[0])
         self._gain = _Lines("Gain of the least certain antennas, 2 sigma (dB)", _FREQUENCY)
-        self._phase = _Lines("Their phase, less delay and mean (degrees)", _FREQUENCY)
+        self._phase = _Lines("Their phase, delay and mean removed (degrees)", _FREQUENCY)
         self._drift = _Lines("Drift of each radio (degrees)", _TIME)
         self._latency = _Lines("Latency, last capture to published (ms)", _TIME, from_zero=True)
-        self._lost = _Lines("Rounds not used, in all", _TIME, from_zero=True)
+        self._lost = _Lines("Rounds not used, cumulative", _TIME, from_zero=True)
         rows = (
             (self._snr.plot, self._residual.plot),
             (self._gain.panel, self._phase.panel, self._errors),

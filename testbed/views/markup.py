@@ -40,7 +40,7 @@ def facts_of(calibration: Calibration) -> list[str]:
 
 
 def findings(found: Sequence[Finding]) -> str:
-    """The worst first."""
+    """Return the findings as HTML, with failures first."""
     items = []
     for one in sorted(found, key=lambda one: one.severity != "fail"):
         names, more = ", ".join(one.antennas[:_MOST_NAMES]), len(one.antennas) - _MOST_NAMES

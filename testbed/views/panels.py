@@ -1,4 +1,4 @@
-"""A study's curves as one picture."""
+"""Draws an experiment's panels of curves into one PNG."""
 
 import warnings
 from collections.abc import Sequence
@@ -22,9 +22,9 @@ _COLUMNS, _MOST_MARKED, _MOST_NAMES, _LEVEL_CHARACTERS, _LONGEST_NAME = 3, 25, 2
 
 @dataclass(frozen=True)
 class Tinted(Curve):
-    """Curves with one `colour` belong together. `crosses` marks the points and draws no line.
+    """A curve with a fixed colour index, so that related curves can share a colour.
 
-    A cross whose y is NaN goes on the panel's upper edge.
+    With `crosses`, the points are drawn as crosses with no line. A cross whose y is NaN goes on the panel's upper edge.
     """
 
     colour: int = 0
@@ -33,7 +33,7 @@ class Tinted(Curve):
 
 @dataclass(frozen=True)
 class Percentages(Panel):
-    """Its axis spans 0 to 100, whatever the curves do."""
+    """A panel whose y axis always spans 0 to 100."""
 
 
 def _style(curve: Curve) -> dict[str, Any]:
@@ -45,7 +45,7 @@ def _style(curve: Curve) -> dict[str, Any]:
         # The ten strong colours come first, and then the pale ones.
         style["color"] = colormaps["tab20"](2 * curve.colour % MOST_COLOURS + 2 * curve.colour // MOST_COLOURS)
         shape = _SHAPES[curve.colour % len(_SHAPES)]
-        # A point between two that are missing has no line to show it.
+        # Always draw markers: a point between two missing ones would otherwise be invisible.
         style |= {"marker": "_", "ms": 9} if curve.reference else {"marker": shape, "ms": 5}
         style |= {"ls": "none", "marker": "x", "ms": 8} if curve.crosses else {"fillstyle": "none"}
     return style

@@ -8,17 +8,19 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from testbed.core.words import duration
 from testbed.views.terminal import say
 
 
 def describe(option: dict[str, Any]) -> str:
     cycle = f", all pairs in {option['cycle_rounds']} rounds" * (option["cycle_rounds"] > 1)
-    air_us, period_ms = option["air_time_s"] * 1e6, option["period_s"] * 1e3
-    return f"{option['scheme']}: {air_us:.1f} us on the air every {period_ms:g} ms{cycle}"
+    return (
+        f"{option['scheme']}: {duration(option['air_time_s'])} on the air every {duration(option['period_s'])}{cycle}"
+    )
 
 
 def show_groups(groups: Sequence[Sequence[str]]) -> None:
-    """As the lab file takes them."""
+    """Print the groups as YAML that can be pasted into the lab file."""
     say("groups:")
     for group in groups:
         say(f"  - {json.dumps(group, ensure_ascii=False)}")

@@ -1,4 +1,4 @@
-"""A calibration as one picture."""
+"""Draws a calibration into one PNG."""
 
 from pathlib import Path
 
@@ -7,12 +7,13 @@ import numpy as np
 from testbed.core.arrays import Complex
 from testbed.core.calibration import Calibration
 from testbed.core.files import replacing
+from testbed.core.words import counted
 
 _COLOURS = 20
 
 
 def save_plot(calibration: Calibration, truth: Complex | None, path: Path) -> None:
-    """Gain and phase across the band; then the true error if `truth` is known, or else the expected one."""
+    """Plot gain, phase and phase error across the band: the true error if `truth` is given, else the expected one."""
     from matplotlib import colormaps
     from matplotlib.figure import Figure
 
@@ -50,8 +51,8 @@ def save_plot(calibration: Calibration, truth: Complex | None, path: Path) -> No
         error_axes.set_title("True phase error (degrees)", loc="left")
     origin = "" if truth is None else "simulated "
     figure.suptitle(
-        f"{calibration.status.upper()}: {len(calibration.antenna)} {origin}antennas, a line each, "
-        f"against the reference antenna ({calibration.estimator})",
+        f"{calibration.status.upper()}: {counted(len(calibration.antenna), origin + 'antenna')}, one line each, "
+        f"relative to the reference antenna ({calibration.estimator})",
         x=0.01,
         horizontalalignment="left",
     )

@@ -1,4 +1,4 @@
-"""Progress, on standard error."""
+"""Progress bars and status lines, on standard error."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -9,13 +9,14 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 
 from testbed.core.run_config import RunConfig
 from testbed.core.run_stats import RunStats
+from testbed.core.words import counted, duration
 from testbed.views.text import printable
 
 _CONSOLE = Console(stderr=True, soft_wrap=True, markup=False, highlight=False, emoji=False)
 
 
 def tell(news: str) -> None:
-    """A line above any bar."""
+    """Print a status line above any progress bar."""
     _CONSOLE.print(printable(news))
 
 
@@ -26,14 +27,14 @@ def _bar(unit: str) -> Progress:
 
 @contextmanager
 def counting(unit: str, total: int) -> Iterator[Callable[[int], None]]:
-    """Gives a function that is told how many are done."""
+    """Show a progress bar, and yield a function that takes the number of items done so far."""
     with _bar(unit) as bar:
         task = bar.add_task("", total=total)
         yield lambda done: bar.update(task, completed=done)
 
 
 class RoundProgress:
-    """A bar on a terminal; in a log, only its last state. `rounds` of 0 means no end is known."""
+    """A progress bar for a run's rounds. A log file gets only its final state. `rounds` is 0 for an endless run."""
 
     def __init__(self, rounds: int) -> None:
         self._bar = _bar("round")
@@ -50,10 +51,9 @@ class RoundProgress:
         schedule = run_config.schedule
         drivers = ", ".join(dict.fromkeys(settings.driver for settings in run_config.settings))
         heading = (
-            f"{len(run_config.antenna)} antennas on {len(run_config.settings)} radios ({drivers}), "
-            f"{schedule.numerology.subcarriers} subcarriers, {schedule.scheme}: "
-            f"{schedule.air_time_s * 1e6:.1f} us on the air every "
-            f"{schedule.period_s * 1e3:.4g} ms"
+            f"{counted(len(run_config.antenna), 'antenna')} on {counted(len(run_config.settings), 'radio')} "
+            f"({drivers}), {schedule.numerology.subcarriers} subcarriers, {schedule.scheme}: "
+            f"{duration(schedule.air_time_s)} on the air every {duration(schedule.period_s)}"
         )
         for line in (heading, *notes):
             tell(line)

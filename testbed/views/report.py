@@ -1,4 +1,4 @@
-"""The report: one page that needs no other file, no network and no script."""
+"""The report: one self-contained HTML page that needs no network and no JavaScript."""
 
 import base64
 import io
@@ -16,6 +16,7 @@ from testbed.core.finding import Finding, verdict
 from testbed.core.links import LinkHealth
 from testbed.core.schedule import Schedule
 from testbed.core.verification import Verification
+from testbed.core.words import duration
 from testbed.views import beams_table, charts, markup, terminal
 from testbed.views.curves import MOST_LINES, Curves, radio_phases_deg
 from testbed.views.slot import slot_figure
@@ -30,7 +31,12 @@ img { max-width: 100%; display: block; } p { margin: .3rem 0; color: #59636e; } 
 
 @dataclass(frozen=True)
 class Contents:
-    """`findings` are all there are. `history` is some of the rounds' results; `others` each estimator's last."""
+    """Everything that a report shows.
+
+    `findings` is the complete list, including the calibration's own. `history` holds the calibrations of a sample of
+    the rounds. `others` maps each compared estimator to its last calibration, and `true_deg` to its true phase error in
+    a simulation.
+    """
 
     title: str
     calibration: Calibration | None
@@ -61,10 +67,10 @@ def _db(value: float | None) -> str:
 
 def _band(calibration: Calibration) -> str:
     curves, names = Curves.of(calibration), calibration.antenna
-    note = f"t / r over that of {names[calibration.reference]}. The bars reach two standard deviations."
+    note = f"The coefficient t / r, relative to {names[calibration.reference]}. Error bars are two standard deviations."
     parts = [_picture(charts.band_lines(curves, names), "Gain and phase over frequency, with error bars")]
     if len(names) > MOST_LINES:
-        note += f" The lines are the {len(curves.shown)} least certain antennas, and the maps have them all."
+        note += f" The lines are the {len(curves.shown)} least certain antennas, and the heat maps show all antennas."
         parts.append(_picture(charts.band_maps(curves, names), "Gain, phase and error of every antenna"))
     figures = np.column_stack([terminal.antenna_figures(calibration), curves.error_deg])
     rows = ([name, *(terminal.number(value, 2) for value in row)] for name, row in zip(names, figures, strict=True))
@@ -93,7 +99,9 @@ def _estimators(contents: Contents, names: Sequence[str]) -> str:
             [name, one.status, _db(one.residual_db), *(terminal.number(x, 2) for x in degrees)][: len(headings)]
         )
     picture = _picture(charts.errors_by_estimator(errors_deg, names), "Expected error by estimator")
-    return _section("Estimators", "Each on the recording's last rounds.", markup.table(headings, rows), picture)
+    return _section(
+        "Estimators", "Each estimator's result on the recording's last rounds.", markup.table(headings, rows), picture
+    )
 
 
 def _sections(contents: Contents, calibration: Calibration) -> Iterator[str]:
@@ -101,22 +109,27 @@ def _sections(contents: Contents, calibration: Calibration) -> Iterator[str]:
     snr_db, residual_db = (None, None) if contents.links is None else contents.links.matrices_db()
     if snr_db is not None:
         picture = _picture(charts.link_matrix(snr_db, names, "SNR (dB)", "viridis"), "Link SNR matrix")
-        note = "In the last full round. A dark row is a deaf receiver, and a dark column a mute transmitter."
+        note = "From the last full round. A dark row is a weak or dead receiver, and a dark column a weak transmitter."
         yield _section("Link SNR", note, picture)
     yield _band(calibration)
     if calibration.matrix is not None:
         level = power(calibration.matrix).mean(axis=2)
         level_db = 10 * np.log10(np.where(level > 0, level, np.nan))
-        picture = _picture(charts.link_matrix(level_db, names, "Size (dB)", "magma"), "The calibration matrix")
-        note = f"The matrix, with antennas up to {calibration.coupling_m * 100:.3g} cm apart coupled."
-        yield _section("Coupling", f"{note} A row is an antenna's downlink, and a column one's uplink.", picture)
+        figure = charts.link_matrix(level_db, names, "Magnitude (dB)", "magma", ("uplink", "downlink"))
+        picture = _picture(figure, "The calibration matrix")
+        note = (
+            f"The calibration matrix, with coupling between antennas up to {calibration.coupling_m * 100:.3g} cm apart."
+        )
+        yield _section("Coupling", f"{note} Each row is an antenna's downlink, and each column an uplink.", picture)
 
     residuals, time_s = [], np.array([one.time_s for one in history], dtype=float)
     if len(history) > 1:
         each = [radio_phases_deg(one, history[-1]) for one in history]
         phases_deg = {radio: [one[radio] for one in each] for radio in each[0]}
         picture = _picture(charts.drift(time_s, phases_deg), "Drift over time")
-        yield _section("Drift", f"From {len(history)} of the rounds, against the reference's radio.", picture)
+        yield _section(
+            "Drift", f"From {len(history)} of the rounds, relative to the reference antenna's radio.", picture
+        )
         levels = np.array([(one.residual_db, one.held_out_db) for one in history], dtype=float).T
         residuals.append(_picture(charts.residual_over_time(time_s, *levels), "Residual over time"))
     if residual_db is not None and np.isfinite(residual_db).any():
@@ -127,8 +140,7 @@ def _sections(contents: Contents, calibration: Calibration) -> Iterator[str]:
         yield _section("Residuals", "How far the two directions of the calibrated links still differ.", *residuals)
 
     if (schedule := contents.schedule) is not None:
-        period_ms = schedule.period_s * 1e3
-        note = f"{schedule.scheme}: {schedule.air_time_s * 1e6:.0f} us on the air every {period_ms:.4g} ms."
+        note = f"{schedule.scheme}: {duration(schedule.air_time_s)} on the air every {duration(schedule.period_s)}."
         yield _section(
             "Schedule",
             note,
@@ -137,7 +149,7 @@ def _sections(contents: Contents, calibration: Calibration) -> Iterator[str]:
     if (verification := contents.verification) is not None:
         table = markup.table(beams_table.HEADINGS, beams_table.rows(verification.figures))
         picture = _picture(charts.constellations(verification), "Constellations")
-        yield _section("Beams", f"{beams_table.headline(verification.figures)}. A colour to a user.", table, picture)
+        yield _section("Beams", f"{beams_table.headline(verification.figures)}. One colour per user.", table, picture)
     if contents.others:
         yield _estimators(contents, names)
 

@@ -1,4 +1,4 @@
-"""A round's slots as a drawing: who sends and who listens in each symbol."""
+"""Draws a round's TDD slots: which antennas transmit and which receive in each OFDM symbol."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -20,7 +20,7 @@ _MOST_TICKS = 32
 
 
 def _roles(schedule: Schedule) -> tuple[Index, range]:
-    """[antenna, symbol] over the slots that the first round touches, and those slots' numbers in the frame."""
+    """Return each antenna's role [antenna, symbol] in the slots that the first round uses, and those slots' numbers."""
     turns = schedule.turns_of(0) + ([schedule.echo] if schedule.echo else [])
     slots = range(turns[0].symbol // SYMBOLS_PER_SLOT, (turns[-1].symbol + 1) // SYMBOLS_PER_SLOT + 1)
     roles = np.full((len(schedule.antenna_radio), len(slots) * SYMBOLS_PER_SLOT), _IDLE)
@@ -36,7 +36,7 @@ def _slot_name(schedule: Schedule, slot: int) -> str:
 
 
 def show_slot(schedule: Schedule, names: Sequence[str]) -> None:
-    """Antennas that do the same share a row."""
+    """Print the slots as text. Antennas with the same roles share a row."""
     roles, slots = _roles(schedule)
     alike: dict[bytes, list[int]] = {}
     for antenna, row in enumerate(roles):
@@ -51,7 +51,8 @@ def show_slot(schedule: Schedule, names: Sequence[str]) -> None:
             line.append(" " * (symbol % SYMBOLS_PER_SLOT == 0) + _MARKS[role][0], _MARKS[role][1])
         lines.append(line)
     cut = len(alike) > _MOST_ROWS or len(slots) > _MOST_SLOTS
-    lines.append(Text("A mark is a symbol: T sends, r listens." + " This is a part; --out draws it all." * cut, "dim"))
+    key = "Each mark is one OFDM symbol: T transmits, r receives."
+    lines.append(Text(key + " Only part is shown; --out draws all of it." * cut, "dim"))
     Console(soft_wrap=True).print(*lines, sep="\n")
 
 

@@ -1,4 +1,4 @@
-"""A sweep as one picture: phase error, residual, and how many trials went wrong."""
+"""Draws a sweep into one PNG: phase error, residual, and the share of trials that failed."""
 
 import math
 from collections.abc import Sequence
@@ -12,12 +12,12 @@ from testbed.views.panels import MOST_COLOURS, Percentages, Tinted, save_panels
 _LONGEST_LABEL = 48
 
 
-def _tracking_rounds(text: str) -> str:
+def _shortened(text: str) -> str:
     return text if len(text) <= _LONGEST_LABEL else f"{text[: _LONGEST_LABEL // 2]}...{text[-_LONGEST_LABEL // 2 :]}"
 
 
 def _across(trials: Sequence[Trial]) -> tuple[str, list[float] | list[str]]:
-    """The name of the x axis, and each trial's place: its recording, or a varied key, if possible a numeric one."""
+    """Return the x axis's name and each trial's x: its recording, or else a varied key, preferably a numeric one."""
     if trials[0].recording is not None:
         return "recording", [str(trial.recording) for trial in trials]
     columns = {name: [trial.settings[name] for trial in trials] for name in trials[0].settings}
@@ -31,7 +31,7 @@ def _across(trials: Sequence[Trial]) -> tuple[str, list[float] | list[str]]:
 
 
 def save_sweep_plot(name: str, groups: Sequence[Sequence[Trial]], path: Path) -> None:
-    """`groups` holds each combination's trials."""
+    """Save the plot. `groups` holds the trials of each combination of settings."""
     trials = [trial for group in groups for trial in group]
     x_label, places = _across(trials)
     others = [key for key in trials[0].settings if key != x_label and len({g[0].settings[key] for g in groups}) > 1]
@@ -52,23 +52,23 @@ def save_sweep_plot(name: str, groups: Sequence[Sequence[Trial]], path: Path) ->
             (errors, "stated_error_deg", has_truth),
             (residuals, "residual_db", False),
         ):
-            curves.append(Tinted(_tracking_rounds(line), xs, _figures(rows, figure), dashed, colour=colour))
+            curves.append(Tinted(_shortened(line), xs, _figures(rows, figure), dashed, colour=colour))
             if not dashed:
                 crosses = _figures([trial for _, trial in failed], figure)
                 curves.append(Tinted("", [x for x, _ in failed], crosses, colour=colour, crosses=True))
         for verdicts, dashed in ((("fail", "error"), False), (("warn", "fail", "error"), True)):
             percent = [100 * sum(map(row.verdicts.__getitem__, verdicts)) / row.trials for row in rows]
-            shares.append(Tinted(_tracking_rounds(line), xs, percent, dashed, colour=colour))
+            shares.append(Tinted(_shortened(line), xs, percent, dashed, colour=colour))
 
-    which = "True phase error; dashed, as stated" if has_truth else "Stated phase error"
+    which = "True phase error (dashed: stated)" if has_truth else "Stated phase error"
     panels = [
         Panel(which, x_label, "mean phase error (degrees)", errors, log_y=True),
         Panel("Residual", x_label, "residual (dB)", residuals),
-        Percentages("Failed or gave an error; dashed, also warned", x_label, "share of trials (%)", shares),
+        Percentages("Failures and errors (dashed: with warnings)", x_label, "share of trials (%)", shares),
     ]
     counts = ", ".join(f"{count} {verdict}" for verdict, count in pooled(trials).verdicts.items() if count)
-    title = f"{'Replays' if trials[0].recording else _tracking_rounds(name) + ', simulated'}: {counts}"
-    title += ". A cross is a trial that failed; on the upper edge, with no figure" * any(
+    title = f"{'Replays' if trials[0].recording else _shortened(name) + ', simulated'}: {counts}"
+    title += ". Crosses are failed trials; those on the upper edge have no value" * any(
         trial.verdict == "fail" for trial in trials
     )
     title += f". The first {MOST_COLOURS} of {len(lines)} curves" * (len(lines) > MOST_COLOURS)

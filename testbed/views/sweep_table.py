@@ -46,7 +46,7 @@ def _cell(name: str, value: Any, settings: Settings) -> Text:
 
 
 def _show(rows: Sequence[dict[str, Any]], names: Sequence[str], settings: Settings) -> None:
-    """Columns that say nothing are left out. None is squeezed, since a number cut short is another number."""
+    """Print a table without its empty columns. Columns are never narrowed, since a truncated number would mislead."""
     telling = [name for name in names if name in settings or any(row.get(name) not in (None, "") for row in rows)]
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for name in telling:

@@ -1,4 +1,4 @@
-"""Results on the terminal. Names and paths come from users, so nothing here is read as markup."""
+"""Prints results on the terminal. Names and paths come from users, so no text is parsed as rich markup."""
 
 from collections.abc import Iterable
 from pathlib import Path
@@ -13,6 +13,7 @@ from rich.text import Text
 from testbed.core.arrays import Complex, Real
 from testbed.core.calibration import Calibration
 from testbed.core.finding import Finding
+from testbed.core.words import counted, duration
 from testbed.views.text import printable
 
 COLOURS = {"pass": "green", "warn": "yellow", "fail": "red"}
@@ -36,7 +37,7 @@ def _gain_and_phase(coefficient: Complex, frequency_hz: Real, delay_ns: float) -
 
 
 def antenna_figures(calibration: Calibration) -> Real:
-    """[antenna, 3]: gain in dB, phase in degrees and delay in ns."""
+    """Return [antenna, 3]: each antenna's gain in dB, phase in degrees and delay in ns."""
     each = zip(calibration.coefficient, calibration.delay_ns, strict=True)
     return np.array([(*_gain_and_phase(own, calibration.frequency_hz, delay_ns), delay_ns) for own, delay_ns in each])
 
@@ -75,8 +76,8 @@ def show_findings(findings: Iterable[Finding]) -> None:
 
 
 def show_verdict(summary: dict[str, Any]) -> None:
-    """One line, from the same figures as the JSON output."""
-    facts = [f"{summary['rounds']} round{'s' * (summary['rounds'] != 1)}"]
+    """Print the verdict as one line, from the same summary as the JSON output."""
+    facts = [counted(summary["rounds"], "round")]
     if summary["residual_db"] is not None:
         facts += [summary["estimator"], f"residual {summary['residual_db']:.1f} dB"]
     if summary["held_out_db"] is not None:
@@ -84,9 +85,9 @@ def show_verdict(summary: dict[str, Any]) -> None:
     if "coupling_m" in summary:
         facts.append(f"coupled within {summary['coupling_m'] * 100:.3g} cm" if summary["coupling_m"] else "diagonal")
     if summary.get("frames_skipped"):
-        facts.append(f"{summary['frames_skipped']} frames skipped to keep up")
+        facts.append(f"{counted(summary['frames_skipped'], 'frame')} skipped to keep up")
     if summary.get("rounds_skipped"):
-        facts.append(f"{summary['rounds_skipped']} rounds overtaken by newer ones")
+        facts.append(f"{counted(summary['rounds_skipped'], 'round')} skipped for newer data")
     if summary["frequency_offset_hz"]:
         facts.append(f"common rotation {summary['frequency_offset_hz']:.4g} Hz")
     if (error_deg := summary.get("truth", {}).get("phase_error_deg")) is not None:
@@ -95,9 +96,10 @@ def show_verdict(summary: dict[str, Any]) -> None:
 
 
 def show_period(needed: dict[str, Any]) -> None:
-    period_s, within = needed["period_s"], f"within {needed['phase_error_deg']:g} deg from one round to the next"
-    how = "No period is short enough to stay" if period_s is None else f"A period of {period_s * 1e3:g} ms stays"
-    say(f"{how} {within}, by {needed['from']}.")
+    """Print the calibration period that keeps the phase error within its limit."""
+    period_s, within = needed["period_s"], f"the phase error within {needed['phase_error_deg']:g} deg between rounds"
+    how = "No period is short enough to keep" if period_s is None else f"A period of {duration(period_s)} keeps"
+    say(f"{how} {within}, based on {needed['from']}.")
 
 
 def show_files(paths: dict[str, Path | None]) -> None:

@@ -1,6 +1,6 @@
-"""Users' text, made safe to show."""
+"""Makes user-supplied text safe to display."""
 
 
 def printable(text: str) -> str:
-    """With control characters written out, so that a name cannot steer the terminal."""
+    """Return `text` with control characters escaped, so that a name cannot send commands to the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)

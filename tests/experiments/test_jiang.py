@@ -61,7 +61,7 @@ def test_at_67_antennas_every_estimator_is_avalanche():
 
 
 def test_the_bound_is_not_capped_where_the_groups_barely_fix_f():
-    """The product's prior alone would hold it to 1,000 for each antenna."""
+    """The product's prior alone would cap the bound at 1,000 for each antenna."""
     assert groups.rayleigh_trial("avalanche", 67, [], [0], 10, 0)["bound norm"][0] > 1e6
 
 

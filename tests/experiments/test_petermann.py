@@ -147,8 +147,8 @@ def test_the_vectors_of_the_solver_are_true_to_the_bit(tool):
                 row[j:] = by_hand(row[j:], 16, 11, False)
             for row in rows[j + 1 :]:
                 places = [(k, part) for k in range(j, len(row)) for part in (0, 1)]
-                turned = by_hand([(rows[j][k][part], row[k][part]) for k, part in places], 16, 11, False)
-                for (k, part), pair in zip(places, turned, strict=True):
+                rotated = by_hand([(rows[j][k][part], row[k][part]) for k, part in places], 16, 11, False)
+                for (k, part), pair in zip(places, rotated, strict=True):
                     rows[j][k][part], row[k][part] = pair
         return rows
 
@@ -165,7 +165,7 @@ def test_the_vectors_of_the_solver_are_true_to_the_bit(tool):
 @pytest.mark.parametrize("rotations", [6, 10])
 def test_a_pass_keeps_lengths_and_misses_the_angle_by_at_most_its_last_step(rng, rotations):
     cordic, steering = Cordic(24, 20, rotations), np.exp(2j * np.pi * rng.random(2000))
-    x, y = cordic.turned(cordic.words_of(np.stack([steering, steering]))) / 2**20
+    x, y = cordic.rotated(cordic.words_of(np.stack([steering, steering]))) / 2**20
     assert np.hypot(x[1], y[1]) == pytest.approx(1, abs=1e-4)
     assert np.abs(np.arctan2(y[1], x[1])).max() == pytest.approx(2.0 ** (1 - rotations), rel=0.05)
 

@@ -44,7 +44,7 @@ def browser():
 
 @contextmanager
 def opened(browser, url, shot):
-    """It may ask for nothing from elsewhere, raise no error, and be no wider than the window."""
+    """Open a page, and check that it makes no outside request, raises no error and fits the window's width."""
     tab, trouble = browser.new_page(viewport={"width": 1280, "height": 800}), []
     tab.on("request", lambda request: request.url.startswith((url, "data:")) or trouble.append(request.url))
     tab.on("pageerror", lambda error: trouble.append(error))
@@ -87,7 +87,7 @@ def test_four_antennas_live_and_then_in_the_report(browser, tmp_path):
             expect(tab.locator(".finding").last).to_contain_text("rounds were discarded")
             assert "latency" in tab.locator(".verdict").inner_text()
             wait_until(lambda: image_sizes(tab) == [4, 4])
-            # A watcher that hangs holds up nothing.
+            # A stopped watcher must not hold up the run.
             watch.send_signal(signal.SIGSTOP)
             before = len(list(out.glob("results/*")))
             wait_until(lambda: len(list(out.glob("results/*"))) > before + 60)

@@ -1,4 +1,4 @@
-"""The benchmarks of `testbed bench`. Each gives rows of named figures. Private."""
+"""The benchmarks of `testbed bench`. Each returns table rows that map a column name to a measurement. Private."""
 
 from typing import Any
 

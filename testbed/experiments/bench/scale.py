@@ -1,4 +1,4 @@
-"""How a round's time and memory grow with the links."""
+"""Benchmark of how the time and memory for one round grow with the number of links."""
 
 import itertools
 import math
@@ -26,16 +26,16 @@ def _row(antennas: int) -> Row:
         period_s=20e-3,
         simulation={"channel": "planar", "drift_deg": 0},
     )
-    sessions, rendered = zip(*captured_rounds(lab, 2), strict=True)
+    run_configs, rendered = zip(*captured_rounds(lab, 2), strict=True)
     packed = list(map(as_sent, rendered))
-    prepare(sessions[0])
+    prepare(run_configs[0])
     tracemalloc.start()
-    pipeline, rounds = Pipeline(sessions[0]), repeated(sessions[0], packed)
+    pipeline, rounds = Pipeline(run_configs[0]), repeated(run_configs[0], packed)
     *_, calibration = map(pipeline.process, itertools.islice(rounds, 2))
     peak_mb = tracemalloc.get_traced_memory()[1] / 2**20
     tracemalloc.stop()
     stages = stage_ms(STAGES, lambda: pipeline.process(next(rounds)), 9)
-    time_ms, links = sum(stages.values()), int(sessions[0].schedule.two_way().sum()) // 2
+    time_ms, links = sum(stages.values()), int(run_configs[0].schedule.two_way().sum()) // 2
     return {
         "antennas": antennas,
         "links": links,

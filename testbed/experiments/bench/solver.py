@@ -1,4 +1,4 @@
-"""`testbed.estimate` from cold, against total least squares as a script would write it."""
+"""Benchmark of `testbed.estimate` from a cold start, against total least squares (TLS) in plain numpy."""
 
 import time
 from collections.abc import Callable, Iterator
@@ -20,7 +20,7 @@ from testbed.simulation.labs import simulated_lab
 from testbed.simulation.simulate import direct_soundings
 
 _PASSES, _REPEATS, _REPEAT_FOR_MS = 5, 7, 200
-# Its idle threads hold the other cores for about this long.
+# After a call, BLAS's idle threads spin on the other cores for about this long, and would slow the next timing.
 _BLAS_SPINS_S = 0.2
 _STAGES: list[Stage] = [
     ("find links", Links, "from_soundings"),
@@ -32,7 +32,7 @@ _STAGES: list[Stage] = [
 
 
 def plain_tls(h: Complex) -> Complex:
-    """f [antenna, subcarrier] from [rx, tx, subcarrier] with NaN where nothing was measured."""
+    """Return the TLS estimate of f [antenna, subcarrier] from h [rx, tx, subcarrier], which is NaN if unmeasured."""
     y = h.transpose(2, 0, 1).copy()
     y[np.isnan(y)] = y[:, range(len(h)), range(len(h))] = 0
     normal = np.conj(-y)
@@ -58,7 +58,7 @@ def _rows(name: str, lab: Lab, subcarriers: int) -> Iterator[Row]:
         "tls": lambda: estimate(soundings, "tls").coefficient,
     }
     results = {label: work() for label, work in works.items()}
-    # In turn, so that a machine whose speed varies slows them all alike.
+    # The methods are interleaved, so that changes in the machine's speed affect them all equally.
     times: dict[str, list[float]] = {label: [] for label in works}
     for _ in range(_PASSES):
         for label, work in works.items():

@@ -1,4 +1,4 @@
-"""Stopwatches."""
+"""Wall-clock timers for the benchmarks."""
 
 import time
 from collections import defaultdict
@@ -10,7 +10,7 @@ from unittest.mock import patch
 import numpy as np
 from numpy.typing import NDArray
 
-# A stage's name, and the object and attribute that do its work.
+# A stage to time: its name, then the class or module and the name of the function that is wrapped with a timer.
 Stage = tuple[str, Any, str]
 
 
@@ -21,12 +21,12 @@ def milliseconds(work: Callable[[], object]) -> float:
 
 
 def read_ms(arrays: Sequence[NDArray[Any]]) -> float:
-    """One plain pass over the bytes."""
+    """Return the time to read the arrays once, which is a lower bound for any processing of them."""
     return milliseconds(lambda: [array.view(np.uint32).max() for array in arrays])
 
 
 def stage_ms(stages: Sequence[Stage], work: Callable[[], object], repeats: int) -> dict[str, float]:
-    """The median time in each stage, less that of any stages inside it, and in all the rest."""
+    """Return the median time that `work` spends in each stage, not counting nested stages, and in "the rest"."""
     runs = []
     with _timed(stages) as spent:
         for _ in range(repeats):

@@ -1,7 +1,8 @@
-"""`Calibration.at` against the best linear predictor that knows the drift, and against holding the last value.
+"""Benchmark of phase prediction: `Calibration.at` against the optimal predictor, and against holding the last value.
 
-Each drift is a linear system driven by white noise, so that predictor is its Kalman filter. It shares no code with
-the tracker. The tracker is given calibrations whose phases are the drift's, measured with noise.
+Each drift model is a linear system driven by white noise, so the optimal predictor is the Kalman filter that knows the
+model. That filter shares no code with the tracker. The tracker is given calibrations whose phases are the simulated
+drift plus measurement noise.
 """
 
 from collections.abc import Iterator
@@ -22,7 +23,13 @@ _PERIOD_S, _AHEAD = 2.5e-3, 2
 
 @dataclass(frozen=True)
 class Drift:
-    """x' = matrix x + white noise of the strengths `driven`. The phase, in degrees, is `seen` . x plus `rate` t."""
+    """A continuous-time state-space model of an oscillator's phase in degrees.
+
+        dx/dt = matrix x + w,    phase = seen . x + rate_deg_s t
+
+    w is white noise with the spectral densities `driven`. `noise_deg` is the standard deviation of a measurement, and
+    `kept_share` is the fraction of rounds that are not lost.
+    """
 
     matrix: list[list[float]]
     driven: list[float]
@@ -33,12 +40,12 @@ class Drift:
 
 
 def _lags(count: int, time_s: float, strength: float) -> Drift:
-    """White noise through `count` equal first-order filters."""
+    """Return the model of white noise through `count` equal first-order low-pass filters."""
     matrix = (np.eye(count, k=1) - np.eye(count)) / time_s
     return Drift(matrix.tolist(), [0.0] * (count - 1) + [strength / time_s], [1.0] + [0.0] * (count - 1))
 
 
-# The autocorrelation s^2 (1 + t / a) exp(-t / a), with s = 16 degrees and a = 14 ms.
+# Second-order Gauss-Markov: the autocorrelation is s^2 (1 + t / a) exp(-t / a), with s = 16 degrees and a = 14 ms.
 _CAO = _lags(2, 14e-3, 4 * 16.0**2)
 DRIFTS = {
     "Cao's": _CAO,
@@ -59,14 +66,17 @@ DRIFTS = {
 
 
 def _discretised(drift: Drift) -> tuple[Real, Real]:
-    """The step over a period and the covariance that it adds (Van Loan)."""
+    """Return the state transition matrix and the process noise covariance for one period, by Van Loan's method."""
     matrix, size = np.array(drift.matrix, dtype=float), len(drift.matrix)
     both = linalg.expm(np.block([[-matrix, np.diag(drift.driven)], [0 * matrix, matrix.T]]) * _PERIOD_S)
     return both[size:, size:].T, both[size:, size:].T @ both[:size, size:]
 
 
 def _best_deg(drift: Drift, measured_deg: Real) -> Real:
-    """[round], the prediction from it. `measured_deg` is without the steady turn, and NaN for a lost round."""
+    """Return the Kalman filter's prediction [round] of the phase `_AHEAD` periods after each round.
+
+    `measured_deg` excludes the ramp from the constant frequency offset, and is NaN for a lost round.
+    """
     (step, added), seen = _discretised(drift), np.array(drift.seen, dtype=float)
     state, covariance, ahead = np.zeros(len(seen)), np.zeros_like(added), seen @ np.linalg.matrix_power(step, _AHEAD)
     predicted = np.empty(len(measured_deg))
@@ -80,6 +90,7 @@ def _best_deg(drift: Drift, measured_deg: Real) -> Real:
 
 
 def tracking_row(name: str, rounds: int, seed: int = 0) -> Row:
+    """Simulate one of `DRIFTS`, and return each predictor's RMS error over the last four fifths of the rounds."""
     drift, rng = DRIFTS[name], np.random.default_rng(seed)
     step, added = _discretised(drift)
     states = rng.multivariate_normal(np.zeros(len(step)), added, rounds + _AHEAD, check_valid="ignore", method="eigh")

@@ -13,7 +13,7 @@ def citation(author: str) -> str:
 
 
 def experiments(name: str = "all") -> list[Experiment]:
-    """The one of that name, those of that author, or all."""
+    """Return the experiments that `name` selects: one experiment, an author's, or all."""
     wanted = name.strip().lower()
     authors = [author for author in AUTHORS if author == wanted.partition("-")[0]] or AUTHORS
     known = [one for author in authors for one in import_module(f"{__name__}.{author}").EXPERIMENTS]

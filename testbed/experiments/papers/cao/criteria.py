@@ -1,7 +1,7 @@
-"""What the paper's loose words are taken to mean, in every experiment alike."""
+"""Numeric thresholds for the paper's qualitative words, shared by all its experiments."""
 
 ABOUT = "within a quarter of the paper's figure"
-# In percent: less than the first is next to nothing, and more than the second is significant.
+# A change below the first counts as negligible, and one above the second as significant.
 SLIGHT_PERCENT, SIGNIFICANT_PERCENT = 5.0, 10.0
 
 

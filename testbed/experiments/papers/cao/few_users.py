@@ -1,4 +1,4 @@
-"""Fig. 18: what a delayed calibration costs each precoder, with four users. Figs 15 and 17 give its only numbers."""
+"""Fig. 18: the cost of calibration delay for each precoder, with four users. The numbers come from Figs 15 and 17."""
 
 from functools import partial
 from typing import Any
@@ -20,7 +20,7 @@ from testbed.experiments.papers.cao.prototype import (
 from testbed.experiments.papers.cao.scores import EFFICIENCY_LABEL, Scores, efficiencies
 from testbed.experiments.papers.experiment import Experiment, Trials
 
-# Each precoder, and how many radios work together in it.
+# How many radios precode jointly. RZF is regularised zero forcing, and MRT is maximum ratio transmission.
 _RADIOS_TOGETHER = {"rzf": 4, "clustered-rzf": 2, "local-rzf": 1, "mrt": 1}
 
 
@@ -48,7 +48,7 @@ def _panels(scores: dict[str, Scores]) -> list[Panel]:
         against_delay("Fig. 18, simulated: tls, held", "tls"),
         against_delay("The same with ml, tracked", TRACKED),
         Panel("What tracking gains", "Calibration delay (ms)", "Gain (bit/s/Hz)", gains),
-        Panel("What rests on the assumed SNR: held for 20 ms", "Downlink SNR (dB)", EFFICIENCY_LABEL, by_snr),
+        Panel("Sensitivity to the assumed SNR, held for 20 ms", "Downlink SNR (dB)", EFFICIENCY_LABEL, by_snr),
     ]
 
 
@@ -103,8 +103,8 @@ def _claims(joint: Scores, pairs: Scores, local: Scores) -> list[Claim]:
             f"{lead:+.1f} bit/s/Hz at the worst delay",
             lead > 0,
             "a higher mean at every delay",
-            "Drift spoils a cluster's nulls and not a radio's, so the order depends on the SNR and the longest delay, "
-            f"which we assumed. The lead is {after_20[1] - after_20[2]:+.1f} after 20 ms, and at least "
+            "Drift between radios spoils only a cluster's nulls, so the order depends on the SNR and the longest "
+            f"delay, which we assumed. The lead is {after_20[1] - after_20[2]:+.1f} after 20 ms, and at least "
             f"{lead_at_low:+.1f} at {low_db} dB.",
         ),
         Claim(
@@ -141,7 +141,7 @@ def _conclude(trials: Trials) -> Results:
 EXPERIMENT = Experiment(
     "cao-18",
     "The cost of calibration delay for each precoder, simulated",
-    f"{SETTING} Each user has one antenna. The range of delays is assumed, and that the clusters are the two groups.",
+    f"{SETTING} Each user has one antenna. Assumed: the range of delays, and that the clusters are the two groups.",
     partial(room_tasks, trial),
     _conclude,
 )

@@ -1,4 +1,4 @@
-"""Figs 11 to 13: the phase error of a delayed calibration, and what it costs 16 streams from 16 antennas."""
+"""Figs 11 to 13: the phase error of a delayed calibration, and its cost to 16 streams from 16 antennas."""
 
 from functools import partial
 from typing import Any
@@ -21,7 +21,11 @@ _EDGES_DEG = np.arange(0, 30.1, 0.25)
 
 
 def trial(**room_keys: Any) -> Result:
-    """For each method: the mean error [delay], the share of errors over each edge [delay, edge], and ZF's scores."""
+    """Simulate one room, and score each method.
+
+    Returns the mean phase error [delay], the share of errors above each of `_EDGES_DEG` [delay, edge], and the spectral
+    efficiency under zero forcing (ZF).
+    """
     room = Room.run(methods=_HELD, **room_keys)
     errors = {
         method: np.array([errors_deg(coefficient, room.truth).ravel() for coefficient in by_delay])
@@ -47,11 +51,11 @@ def _panels(trials: Trials, zf: Scores) -> list[Panel]:
             Curve(label, _EDGES_DEG.tolist(), (1 - _over_rooms(trials, "share_over", *case)).tolist())
             for label, case in cases.items()
         ]
-        return Panel(title, "Phase error (degrees)", "Share below", curves)
+        return Panel(title, "Phase error (degrees)", "CDF", curves)
 
     def of_efficiency(title: str, cases: dict[str, tuple[str, int]]) -> Panel:
         curves = [distribution(label, zf.samples(*case)) for label, case in (cases | {IDEAL: (IDEAL, 0)}).items()]
-        return Panel(title, EFFICIENCY_LABEL, "Share below", curves)
+        return Panel(title, EFFICIENCY_LABEL, "CDF", curves)
 
     losses = [
         Curve(label, DOWNLINK_SNRS_DB, [zf.outage_loss_percent(*case, snr_db) for snr_db in DOWNLINK_SNRS_DB])
@@ -64,7 +68,7 @@ def _panels(trials: Trials, zf: Scores) -> list[Panel]:
         Panel("Fig. 13, simulated: ZF, mean", "Calibration delay (ms)", EFFICIENCY_LABEL, means),
         of_errors("Fig. 11b, simulated: delayed", delayed),
         of_efficiency("Fig. 12b, simulated: ZF, delayed", delayed),
-        Panel("What rests on the assumed SNR", "Downlink SNR (dB)", "Loss at 10% outage (%)", losses),
+        Panel("Sensitivity to the assumed SNR", "Downlink SNR (dB)", "Loss at 10% outage (%)", losses),
     ]
 
 

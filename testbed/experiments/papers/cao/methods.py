@@ -1,4 +1,4 @@
-"""The estimators that are compared, and their score. As in the paper, the last antenna is the reference."""
+"""The compared estimators and their phase error. As in the paper, the last antenna is the reference."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ _STATED_SNR, _GUESS_DEG = 100.0, 90.0
 
 
 def calibrated(soundings: Soundings, method: str) -> Calibration:
-    """`UNWEIGHTED` is `averaged-argos` told that all links have one SNR, so it weights none and drops none."""
+    """Calibrate by `method`. `UNWEIGHTED` states one SNR for all links, so that none is weighted or dropped."""
     if method == UNWEIGHTED:
         noise_var = np.nan_to_num(power(soundings.h), nan=1) / _STATED_SNR
         soundings, method = Soundings(soundings.h, soundings.frequency_hz, noise_var=noise_var), "averaged-argos"
@@ -23,9 +23,10 @@ def calibrated(soundings: Soundings, method: str) -> Calibration:
 
 
 def errors_deg(coefficient: Complex, truth: Complex) -> Real:
-    """|angle(f_i / f_last) - that of the truth| as [antenna but the last, ...].
+    """Return the absolute phase error of f_i / f_last as [antenna, ...], without the last antenna.
 
-    An antenna that was given no coefficient counts as a guess would, so leaving it out gains nothing.
+    An antenna with no coefficient scores 90 degrees, the mean error of a guess, so an estimator gains nothing by
+    leaving it out.
     """
     ratio = coefficient / truth
     return np.nan_to_num(np.abs(np.angle(ratio[:-1] * ratio[-1].conj(), deg=True)), nan=_GUESS_DEG)

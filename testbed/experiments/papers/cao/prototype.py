@@ -1,7 +1,8 @@
-"""A simulated stand-in for the paper's prototype: four drifting radios and four users, of four antennas each.
+"""A simulation of the paper's prototype: four drifting radios and four users, with four antennas each.
 
-A round sounds the links between the two groups, with no waveform. At a moment of use the uplink is exact and fresh,
-and only the calibration is old. With g_uv the gain from stream v to user u, the spectral efficiency is
+A round sounds the links between the two groups directly in the frequency domain. When beams are sent (a "moment"), the
+uplink is exact and current, and only the calibration is old.
+With g_uv the gain from stream v to user u, the spectral efficiency is
 
     sum_u log2(1 + |g_uu|^2 / (sum_(v != u) |g_uv|^2 + noise))
 
@@ -32,13 +33,13 @@ from testbed.tracking.tracker import Estimate, Tracker
 
 TRACKED = "ml, tracked"
 SNR_DB = 25
-# The paper gives no SNR for its downlink, so these show how much rests on the one assumed.
+# The paper gives no SNR for its downlink, so these show how much the results depend on the assumed one.
 DOWNLINK_SNRS_DB = (15, SNR_DB, 35)
 ANTENNAS_EACH = 4
 
 _PERIOD_MS, _SIDE_M = 2.5, 10.0
 _FREQUENCY_HZ = SUBBANDS_HZ[8::17]
-# Radios 1 and 2 are one group, and each is next to both of the other.
+# Radios 1 and 2 are one group, on opposite corners, so each is next to both radios of the other group.
 _CORNERS = ((-1, -1), (1, 1), (-1, 1), (1, -1))
 _ROOMS, _MOMENTS, _FIRST_ROUND, _ROUNDS_BETWEEN_MOMENTS = 8, 20, 160, 8
 
@@ -68,7 +69,7 @@ def lab_of(seed: int, **simulation: Any) -> Lab:
         users=placed("ue", _SIDE_M / 4),
         groups=[["ru1", "ru2"], ["ru3", "ru4"]],
         period_s=_PERIOD_MS / 1e3,
-        # The tracker thins a calibration by the session's count of subcarriers, so that must be small.
+        # The tracker decimates a calibration according to the run's subcarrier count, so that must be small.
         sample_rate_hz=7.68e6,
         ofdm={"fft_size": 128, "subcarriers": 64, "prefix_samples": 16},
         simulation={"seed": seed, "channel": "distributed", "snr_db": SNR_DB} | simulation,
@@ -76,7 +77,7 @@ def lab_of(seed: int, **simulation: Any) -> Lab:
 
 
 def _tracked(lab: Lab, rounds: Sequence[Soundings]) -> list[Calibration]:
-    """Each knows only the rounds up to its own."""
+    """Return the tracker's calibration after each round. Each uses only the rounds up to its own."""
     ((run_config, _),) = captured_rounds(lab, 1)
     tracker, found = Tracker(run_config), []
     for index, soundings in enumerate(rounds):
@@ -89,7 +90,7 @@ def _tracked(lab: Lab, rounds: Sequence[Soundings]) -> list[Calibration]:
 
 @dataclass(frozen=True)
 class Room:
-    """One draw of the paths, chains and oscillators, at each moment of use.
+    """One random draw of the paths, RF chains and oscillators, sampled at each moment when beams are sent.
 
     Attributes:
         uplink, downlink: [antenna, user antenna, moment, subband].
@@ -104,7 +105,7 @@ class Room:
 
     @classmethod
     def run(cls, seed: int, delays_ms: Sequence[float], first_round: int, moments: int, methods: Sequence[str]) -> Self:
-        """It has `TRACKED` as well as `methods`. The rounds before the first moment are for the tracker to learn."""
+        """Simulate a room with `methods` and `TRACKED`. The tracker learns the drift before round `first_round`."""
         lab = lab_of(seed)
         now = first_round + _ROUNDS_BETWEEN_MOMENTS * np.arange(moments)
         used = now - np.rint(np.array(delays_ms) / _PERIOD_MS).astype(int)[:, None]
@@ -132,7 +133,7 @@ class Room:
         return replace(self, uplink=self.uplink[:, ::ANTENNAS_EACH], downlink=self.downlink[:, ::ANTENNAS_EACH])
 
     def efficiency(self, coefficient: Complex, precoder: str, cluster: Sequence[int] | None = None) -> Real:
-        """In bit/s/Hz as [downlink SNR, moment], for `coefficient` [antenna, moment, subband]."""
+        """Return bit/s/Hz as [downlink SNR, moment], for `coefficient` [antenna, moment, subband]."""
         antennas, users, moments, _ = self.uplink.shape
         # Not `Calibration.apply`, which would silence the antennas that Argos gets badly wrong.
         believed = (self.uplink * coefficient[:, None]).reshape(antennas, users, -1)
@@ -148,7 +149,7 @@ class Room:
 
 
 def room_tasks(trial: Callable[..., Result], quick: bool) -> list[Task]:
-    """A task for each room. `trial` takes the arguments of `Room.run` but `methods`."""
+    """Return one task per room. `trial` takes the arguments of `Room.run`, except `methods`."""
     if quick:
         return [Task(trial, seed=0, delays_ms=(0, 5, 10, 20), first_round=8, moments=2)]
     delays_ms = (0, 2.5, 5, 10, 20, 40)

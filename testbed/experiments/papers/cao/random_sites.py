@@ -1,4 +1,4 @@
-"""Fig. 5: genetic against random groups, for eight radios of one antenna anywhere in a disc.
+"""Fig. 5: groups from a genetic search against random groups, for eight single-antenna radios in a disc.
 
 snr(d) = 2 P g / (1 + (1 + d / 10 m)^3.7), where g is the gain at 10 m over the noise in 1 MHz.
 """
@@ -41,7 +41,7 @@ def link_snr_db(distance_m: Real, power_dbm: float) -> Real:
 
 
 def drawn_site(rng: np.random.Generator) -> tuple[Real, dict[str, Index]]:
-    """The distances in metres [radio, radio], and each way's groups [radio]."""
+    """Draw a site. Return the distances in metres [radio, radio], and each grouping's group numbers [radio]."""
     places_m = _RADIUS_M * np.sqrt(rng.random(_RADIOS)) * np.exp(2j * np.pi * rng.random(_RADIOS))
     radios = [
         {"name": f"ru{n}", "driver": "sim", "antennas": 1, "position_m": [place.real, place.imag, 0]}

@@ -1,8 +1,9 @@
-"""The channel of the paper's simulations, with each independent draw on a subcarrier of its own.
+"""The Rayleigh channel of the paper's simulations. Independent draws are stacked along the subcarrier axis.
 
     y_ij = r_i sqrt(snr_ij) H_ij t_j + n_ij
 
-H is symmetric, and it and n are unit Gaussian. Each chain has a uniform phase, and a log-normal gain about 0 dB.
+H is symmetric. H and n are complex Gaussian with unit variance. Each RF chain has a uniform phase, and a log-normal
+gain about 0 dB.
 """
 
 from dataclasses import dataclass
@@ -19,7 +20,7 @@ _GAIN_SPREAD_DB = 1.0
 
 @dataclass(frozen=True)
 class Draws:
-    """`links`, which is r H t, and `noise` are [rx, tx, draw]. `truth` is t / r as [antenna, draw]."""
+    """Random channels: `links` (r H t) and `noise` as [rx, tx, draw], and `truth` (t / r) as [antenna, draw]."""
 
     links: Complex
     noise: Complex
@@ -33,7 +34,7 @@ class Draws:
         return cls(receive[:, None] * (half + half.swapaxes(0, 1)) * transmit, noise, transmit / receive)
 
     def between(self, group: Index, snr_db: Real | float) -> Soundings:
-        """The links between the groups of `group` [antenna], at a mean SNR that is one number or [rx, tx]."""
+        """Return soundings of the links between groups. `group` is [antenna]; the mean SNR is a scalar or [rx, tx]."""
         heard = self.links * 10 ** (np.asarray(snr_db)[..., None] / 20) + self.noise
         h = np.where((group[:, None] != group)[:, :, None], heard, np.nan)
         return Soundings(h[None], np.arange(h.shape[2]), noise_var=1.0)

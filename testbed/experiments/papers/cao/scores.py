@@ -1,4 +1,4 @@
-"""The rooms' spectral efficiencies, pooled."""
+"""Spectral efficiency statistics, pooled over the simulated rooms."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ _OUTAGE = 0.1
 
 
 def efficiencies(room: Room, precoder: str, cluster: Sequence[int] | None = None) -> dict[str, Real]:
-    """For each method and `IDEAL`, [delay, downlink SNR, moment]."""
+    """Return the spectral efficiency of each method and of `IDEAL`, as [delay, downlink SNR, moment]."""
     found = {
         method: np.array([room.efficiency(coefficient, precoder, cluster) for coefficient in by_delay])
         for method, by_delay in room.coefficients.items()
@@ -28,7 +28,7 @@ def efficiencies(room: Room, precoder: str, cluster: Sequence[int] | None = None
 
 @dataclass(frozen=True)
 class Scores:
-    """`values` holds for each method [delay, downlink SNR, moment of any room], in bit/s/Hz."""
+    """Each method's spectral efficiency in bit/s/Hz, as [delay, downlink SNR, moment] over all rooms."""
 
     delays_ms: list[float]
     values: dict[str, Real]
@@ -45,14 +45,14 @@ class Scores:
         return float(self.samples(method, delay_ms, snr_db).mean())
 
     def outage(self, method: str, delay_ms: float, snr_db: float = SNR_DB) -> float:
-        """What nine moments in ten reach."""
+        """Return the spectral efficiency at 10% outage, which is reached 90% of the time."""
         return float(np.quantile(self.samples(method, delay_ms, snr_db), _OUTAGE))
 
     def outage_loss_percent(self, method: str, delay_ms: float, snr_db: float = SNR_DB) -> float:
         return percent_below(self.outage(method, delay_ms, snr_db), self.outage(IDEAL, 0, snr_db))
 
     def delay_loss_percent(self, method: str, delay_ms: float, snr_db: float = SNR_DB) -> float:
-        """Of the mean, against the same method with no delay."""
+        """Return the loss of mean spectral efficiency, relative to the same method with no delay."""
         return percent_below(self.mean(method, delay_ms, snr_db), self.mean(method, 0, snr_db))
 
     def against_delay(self, method: str, label: str | None = None) -> Curve:
@@ -61,6 +61,6 @@ class Scores:
 
 
 def distribution(label: str, samples: Real) -> Curve:
-    """The share of `samples` below each value."""
+    """Return the empirical cumulative distribution function (CDF) of `samples`."""
     shares = np.linspace(0, 1, 101)
     return Curve(label, np.quantile(samples, shares).tolist(), shares.tolist(), reference=label == IDEAL)

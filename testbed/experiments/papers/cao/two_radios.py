@@ -35,7 +35,7 @@ def _tasks(quick: bool) -> list[Task]:
 
 
 def gain_db(snrs_db: Real, better_deg: Real, worse_deg: Real) -> float:
-    """How much less SNR the better curve needs for the error that the worse has at the highest. Each is [SNR].
+    """Return the SNR that the better curve saves, at the worse curve's error at the highest SNR. All are [SNR].
 
     Beyond its ends, the better curve's error is taken to fall as 1 / sqrt(snr).
     """

@@ -1,4 +1,4 @@
-"""Fig. 12: measurements added up over one channel (coherent), or over a new one each time (non-coherent)."""
+"""Fig. 12: accumulating repeated measurements on one channel (coherent), or on a new one each time (non-coherent)."""
 
 from collections.abc import Sequence
 
@@ -46,7 +46,7 @@ def _tasks(quick: bool) -> list[Task]:
 
 
 def _short_db(trials: Trials, estimator: str) -> dict[str, Real]:
-    """Each [count of repeats, SNR]."""
+    """Return the coherent and the non-coherent MSE in dB, each as [count of repeats, SNR]."""
     return {
         label: mean_db(trials, estimator, coherent=coherent, repeats=_REPEATS)
         for label, coherent in (("coherent", True), ("non-coherent", False))
@@ -62,7 +62,7 @@ def _conclude(trials: Trials) -> Results:
     long = {name: mean_db(trials, name, repeats=_LONG_REPEATS)[:, 0] for name in _ESTIMATORS}
     apart_db = np.abs(short["coherent"] - short["non-coherent"]).max()
     late_db = {name: curve[-2] - curve[-1] for name, curve in long.items()}
-    in_turn, in_pairs = (len(plan(simulated_lab(1, _ANTENNAS, scheme=one)).turns) for one in ("round-robin", "pairs"))
+    round_robin, pairs = (len(plan(simulated_lab(1, _ANTENNAS, scheme=one)).turns) for one in ("round-robin", "pairs"))
     claims = [
         Claim(
             "More repeats lower the error, coherent or not",
@@ -83,8 +83,8 @@ def _conclude(trials: Trials) -> Results:
         Claim(
             "Coherent accumulation takes fewer channel uses",
             "16 against 240",
-            f"{in_turn} against {in_pairs}",
-            (in_turn, in_pairs) == (16, 240),
+            f"{round_robin} against {pairs}",
+            (round_robin, pairs) == (16, 240),
             "The planner's round-robin and pairs have M and M (M - 1) turns",
         ),
         Claim(

@@ -1,4 +1,4 @@
-"""The paper's model: antenna i hears h_ij = r_i C_ij t_j from j, for a symmetric C. The truth is f = t / r.
+"""The paper's channel model: antenna i receives h_ij = r_i C_ij t_j from j, with C symmetric. The truth is f = t / r.
 
 An SNR is that of a link with |h| = 1.
 """
@@ -14,7 +14,7 @@ GAIN_SPREAD = 0.1
 
 
 def gaussian(rng: np.random.Generator, *shape: int) -> Complex:
-    """Circular, with a variance of 1."""
+    """Draw circular complex Gaussian values with unit variance."""
     return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
 
 
@@ -40,14 +40,14 @@ def by_distance(rng: np.random.Generator, distance_m: Real, loss_exponent: float
 
 @dataclass(frozen=True)
 class Chains:
-    """t and r, each [draw, antenna]."""
+    """The transmit and receive chains' complex gains t and r, each [draw, antenna]."""
 
     transmit: Complex
     receive: Complex
 
     @classmethod
     def drawn(cls, rng: np.random.Generator, draws: int, antennas: int, spread: float = GAIN_SPREAD) -> Self:
-        """Uniform phases, and gains uniform in 1 +- `spread`. The first antenna has f = 1."""
+        """Draw uniform phases, and gains uniform in 1 +- `spread`. The first antenna has f = 1."""
         shape = (2, draws, antennas)
         transmit, receive = rng.uniform(1 - spread, 1 + spread, shape) * _phasors(rng, *shape)
         transmit[:, 0] = receive[:, 0]
@@ -58,5 +58,5 @@ class Chains:
         return self.transmit / self.receive
 
     def around(self, air: Complex) -> Complex:
-        """h from C, both [..., draw, rx, tx]."""
+        """Apply the chains to the propagation channel: h = r C t. Both C and h are [..., draw, rx, tx]."""
         return self.receive[:, :, None] * air * self.transmit[:, None]

@@ -1,4 +1,7 @@
-"""Fig. 7: 64 antennas in 12 channel uses, solved together or group by group."""
+"""Fig. 7: fast calibration (FC) of 64 antennas in 12 channel uses, against Avalanche, which solves group by group.
+
+FC-I solves Avalanche's groups jointly. FC-II does the same with groups of nearly equal size.
+"""
 
 from collections.abc import Sequence
 from functools import partial
@@ -19,7 +22,7 @@ _TABLE_II = {"avalanche": [1, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 8], "fast": [5] * 8
 
 
 def tasks(antennas: int, snr_db: Sequence[float], by_scheme: dict[str, tuple[str, ...]], quick: bool) -> list[Task]:
-    """500 draws for each scheme, with its estimators. The schemes meet the same chains and channels."""
+    """Return tasks of 500 draws in all for each scheme. Every scheme gets the same chains and channels."""
     shared = {"antennas": antennas, "snr_db": snr_db, "draws": 2 if quick else 50}
     return [
         Task(rayleigh_trial, scheme=scheme, estimators=estimators, seed=seed, **shared)
@@ -29,7 +32,7 @@ def tasks(antennas: int, snr_db: Sequence[float], by_scheme: dict[str, tuple[str
 
 
 def curves_db(trials: Trials, constraint: str) -> dict[str, Real]:
-    """The paper's five, each [SNR]."""
+    """Return the paper's five MSE curves in dB, each [SNR]."""
     joint = {"norm": "tls", "reference": "ls"}[constraint]
     sources = {
         "Avalanche": ("avalanche", "avalanche"),
@@ -55,7 +58,7 @@ def _grouping_claim() -> Claim:
 def _conclude(trials: Trials) -> Results:
     norm, first = curves_db(trials, "norm"), curves_db(trials, "reference")
 
-    def cfo_measurements(claim: str, better: str, worse: str) -> Claim:
+    def outperforms(claim: str, better: str, worse: str) -> Claim:
         norm_db, first_db = (curves[worse] - curves[better] for curves in (norm, first))
         return Claim(
             claim,
@@ -68,8 +71,8 @@ def _conclude(trials: Trials) -> Results:
     huge_db, below_db = first["Avalanche"] - first["FC-I"], norm["FC-I bound"][0] - norm["FC-I"][0]
     claims = [
         _grouping_claim(),
-        cfo_measurements("Solving the same groups together (FC-I) beats Avalanche", "FC-I", "Avalanche"),
-        cfo_measurements("Equal groups (FC-II) beat Avalanche's groups (FC-I)", "FC-II", "FC-I"),
+        outperforms("Solving the same groups together (FC-I) beats Avalanche", "FC-I", "Avalanche"),
+        outperforms("Equal groups (FC-II) beat Avalanche's groups (FC-I)", "FC-II", "FC-I"),
         Claim(
             "With the first coefficient fixed, Avalanche's error is huge",
             "mostly off the plot",

@@ -1,4 +1,4 @@
-"""Trials with simultaneous pilots, in the planner's groups. Draws lie along the estimators' axis of subcarriers."""
+"""Trials in which each of the planner's groups sends its pilots simultaneously. Draws are stacked as subcarriers."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -19,7 +19,8 @@ from testbed.plan.planner import plan
 from testbed.plan.predict import drawn_superposed
 from testbed.simulation.labs import simulated_lab
 
-# The product's bound has a weak prior, which caps it. With this little noise that is not felt, and the bound is scaled.
+# The product's bound includes a weak prior, which caps it. So the bound is computed at a noise level where the prior is
+# negligible, and then scaled up.
 _FAINT_NOISE = 1e-16
 
 
@@ -28,7 +29,7 @@ def _lab(*shape: int, **keys: Any) -> Lab:
 
 
 def fewest_pilots(scheme: str, antennas: int) -> Pilots:
-    """The scheme `avalanche` has the groups of the paper's FC-I, and `fast` those of its FC-II."""
+    """Return the planner's pilots. The scheme `avalanche` has the groups of the paper's FC-I, and `fast` of FC-II."""
     return Pilots.of(plan(_lab(1, antennas, scheme=scheme, grouping="adjacent")))
 
 
@@ -68,7 +69,7 @@ def rayleigh_trial(
 def grid_trial(
     grouping: str, loss_exponent: float, estimators: Sequence[str], snr_db: Sequence[float], draws: int, seed: int
 ) -> Result:
-    """16 lines of 4 antennas, half a wavelength apart, in 16 groups. An `adjacent` group is one line."""
+    """Score a 16 x 4 grid at half-wavelength spacing, in 16 groups. An `adjacent` group is one line of 4."""
     rng, lab = np.random.default_rng(seed), _lab(16, 4, scheme="simultaneous", groups=16, grouping=grouping)
     air = by_distance(rng, cdist(lab.position_m, lab.position_m), loss_exponent, draws)
     return _scored(rng, Pilots.of(plan(lab)), air, estimators, snr_db)

@@ -9,7 +9,7 @@ from testbed.experiments.papers.jiang.scores import mean_db, mse_panel
 
 _SNR_DB = (20, 30, 40, 50, 60)
 _GROUPINGS = ("adjacent", "interleaved")
-# The second is what comes of dividing the amplitude, and not the power, by the paper's path loss.
+# Path loss exponents. The second results from applying the paper's path loss to the amplitude instead of the power.
 _FREE_SPACE, _STEEP = 2, 4
 _ESTIMATORS = {_FREE_SPACE: ("tls", "ml"), _STEEP: ()}
 

@@ -1,4 +1,4 @@
-"""Trials in which one antenna sends at a time. Draws lie along the estimators' axis of subcarriers."""
+"""Trials in which one antenna sends at a time. Independent draws are stacked along the subcarrier axis."""
 
 from collections.abc import Sequence
 
@@ -17,7 +17,7 @@ from testbed.experiments.papers.jiang.scores import mse
 def errors(heard: Complex, noise_var: float, f: Complex, estimators: Sequence[str]) -> dict[str, float]:
     """Each estimator's MSE with f_1 = 1, from `heard` [slot, draw, rx, tx]. The truth f is [draw, antenna].
 
-    Every link is used, as in the paper, where `testbed.estimate` would first leave out those below the noise.
+    Every link is used, as in the paper, whereas `testbed.estimate` would first leave out those below the noise.
     """
     soundings = Soundings(np.moveaxis(heard, 1, -1), np.arange(heard.shape[1]), noise_var=noise_var)
     sums = LinkSums.from_links(Links.from_soundings(soundings))
@@ -33,7 +33,7 @@ def bound(h: Complex, f: Complex) -> float:
 
 
 def known_air_bound(h: Complex, f: Complex) -> float:
-    """As `bound`, if C were known (Vieira et al.).
+    """The Cramér-Rao bound as in `bound`, but with the propagation channel C known (Vieira et al.).
 
     h_ij then measures log t_j - log(1 / r_i) with the precision |h_ij|^2. That is a link in a graph with a node for
     each t and each 1 / r, and log f_k is the sum of antenna k's two nodes.

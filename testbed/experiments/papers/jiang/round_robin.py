@@ -1,4 +1,4 @@
-"""Fig. 9: estimators and bounds when 16 antennas send in turn."""
+"""Fig. 9: estimators and Cramér-Rao bounds when 16 antennas send one at a time."""
 
 import numpy as np
 
@@ -17,7 +17,7 @@ _BOUNDS = {"bound": links.bound, "known-channel bound": links.known_air_bound}
 
 
 def trial(spread: float, snr_db: float, draws: int) -> Result:
-    """Each estimator's MSE, and the bounds. The draws are of the noise alone."""
+    """Return each estimator's MSE, and the bounds. The channel is fixed, and only the noise is drawn again."""
     rng, noise_var = np.random.default_rng(0), noise_variance(snr_db)
     chains = Chains.drawn(rng, 1, _ANTENNAS, spread)
     h = chains.around(rayleigh(rng, _ANTENNAS, 1))
@@ -92,9 +92,10 @@ def _conclude(trials: Trials) -> Results:
 EXPERIMENT = Experiment(
     "jiang-9",
     "Argos, least squares and AML against the bound",
-    "16 antennas send in turn over one draw of Rayleigh links, with chain gains within 50% and the first coefficient "
-    "fixed. Rogalin's method is ls; tls and ml are added. The draws stand as subcarriers, so ml and the start of aml "
-    "see each link's mean power. Assumed: 10 to 50 dB, and 2,000 draws of noise. Our one channel is not the paper's.",
+    "16 antennas send one at a time over one draw of Rayleigh links, with chain gains within 50% and the first "
+    "coefficient fixed. Rogalin's method is ls; tls and ml are added. The draws are stacked as subcarriers, so ml and "
+    "the start of aml see each link's mean power. Assumed: 10 to 50 dB, and 2,000 draws of noise. "
+    "Our one channel is not the paper's.",
     _tasks,
     _conclude,
 )

@@ -1,7 +1,8 @@
-"""The paper's measure, MSE = E ||f_estimated - f||^2, summed over the antennas, and its curves.
+"""The paper's mean squared error, MSE = E ||f_estimated - f||^2, summed over the antennas, and its plots.
 
-Only ratios can be estimated, so a constraint fixes the common factor before scoring. `reference` is the paper's FCC,
-f_1 = 1. `norm` is its NPC: the estimate has the norm of f, and a real inner product with it.
+Only ratios can be estimated, so a constraint fixes the common factor before scoring. `reference` is the paper's first
+coefficient constraint (FCC), f_1 = 1. `norm` is its norm plus phase constraint (NPC): the estimate has the norm of f,
+and a real inner product with it.
 """
 
 from collections.abc import Sequence
@@ -17,12 +18,12 @@ CONSTRAINTS = ("norm", "reference")
 
 
 def mse(estimate: Complex, f: Complex, constraint: str) -> float:
-    """Both are [draw, antenna]; one f may stand for all the draws."""
+    """Return the MSE under a constraint. `estimate` and `f` are [draw, antenna]; `f` may have a single draw."""
     if constraint == "reference":
         factor = 1 / estimate[:, 0]
     else:
-        turn = np.exp(1j * np.angle(np.sum(estimate.conj() * f, axis=1)))
-        factor = turn * np.linalg.norm(f, axis=1) / np.linalg.norm(estimate, axis=1)
+        phasor = np.exp(1j * np.angle(np.sum(estimate.conj() * f, axis=1)))
+        factor = phasor * np.linalg.norm(f, axis=1) / np.linalg.norm(estimate, axis=1)
     return float(power(factor[:, None] * estimate - f).sum(axis=1).mean())
 
 
@@ -36,7 +37,7 @@ def mean_db(trials: Trials, key: str, **arguments: Any) -> Real:
 
 
 def mse_panel(title: str, x: Sequence[float], curves_db: dict[str, Real], x_label: str = "SNR (dB)") -> Panel:
-    """A curve whose label ends in `bound` is drawn as one."""
+    """Return a panel of MSE curves. A curve whose label ends in `bound` is dashed."""
     curves = [Curve(label, x, y_db.tolist(), reference=label.endswith("bound")) for label, y_db in curves_db.items()]
     return Panel(title, x_label, "MSE, summed over antennas (dB)", curves)
 

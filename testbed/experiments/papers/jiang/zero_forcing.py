@@ -1,4 +1,4 @@
-"""Fig. 6: what errors in the coefficients cost zero forcing."""
+"""Fig. 6: the spectral efficiency that zero forcing loses to errors in the calibration coefficients."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ _ERROR_DB = tuple(range(-50, 11, 5))
 
 
 def _efficiency_bps_hz(downlink: Complex, believed: Complex) -> Real:
-    """[noise], the sum over users of log2(1 + SINR). Both channels are [draw, antenna, user]."""
+    """Return the sum over users of log2(1 + SINR), as [noise level]. Both channels are [draw, antenna, user]."""
     weights = precode(believed.transpose(1, 2, 0), "zf").transpose(2, 0, 1)
     heard = power(downlink.swapaxes(1, 2) @ weights) * _TOTAL_POWER / _USERS
     own = np.einsum("kuu->ku", heard)
@@ -24,7 +24,7 @@ def _efficiency_bps_hz(downlink: Complex, believed: Complex) -> Real:
 
 
 def trial(draws: int, seed: int) -> Result:
-    """In bit/s/Hz: `ideal` [noise], and `achieved` [error, noise]."""
+    """Return the spectral efficiency in bit/s/Hz: `ideal` [noise level], and `achieved` [error, noise level]."""
     rng = np.random.default_rng(seed)
     chains, air = Chains.drawn(rng, draws, _ANTENNAS), gaussian(rng, draws, _ANTENNAS, _USERS)
     downlink, uplink = chains.transmit[..., None] * air, chains.receive[..., None] * air

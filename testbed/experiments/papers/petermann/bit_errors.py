@@ -1,8 +1,8 @@
-"""16-QAM through the paper's MMSE pre-equaliser, (1) and (2). With the believed downlink G as [user, antenna]:
+"""16-QAM through the paper's MMSE pre-equaliser, (1) and (2). With the estimated downlink G as [user, antenna]:
 
     F = G^H (G G^H + a I)^-1        heard = H F d + noise / beta        beta^2 = antennas / ||F||^2
 
-where a is the users times the noise. The users learn nothing: they decide on `heard` as it is.
+where a is the number of users times the noise variance. The users do not equalise: they slice `heard` directly.
 """
 
 from collections.abc import Sequence
@@ -20,15 +20,15 @@ _SYMBOLS = 16
 
 
 def noise_var(ebn0_db: float) -> float:
-    """For a power of 1 sent to each user, of which the guard interval wastes its share."""
+    """Return the noise variance for unit transmit power per user, allowing for the energy in the guard interval."""
     return (1 + GUARD_SAMPLES / SUBCARRIERS) / qam.BITS * 10 ** (-ebn0_db / 10)
 
 
 def pre_equaliser(believed: Complex, ridge: float) -> Complex:
-    """F [subcarrier, antenna, stream] from [subcarrier, antenna, user], with a = `ridge`.
+    """Return F [subcarrier, antenna, stream] for the downlink estimate [subcarrier, antenna, user] and a = `ridge`.
 
-    The product gives each column a length of 1. The paper's column f minimises ||G f - e||^2 + a ||f||^2, and that
-    gives its length back.
+    `precode` normalises each column. The paper's column f minimises ||G f - e||^2 + a ||f||^2, so that condition is
+    used to restore its length.
     """
     snr_db = decibels(believed.shape[2] * power(believed).mean() / ridge)
     unit = precode(believed.transpose(1, 2, 0), "mmse", snr_db=snr_db).transpose(2, 0, 1)
@@ -38,9 +38,9 @@ def pre_equaliser(believed: Complex, ridge: float) -> Complex:
 
 @dataclass(frozen=True)
 class Traffic:
-    """All cases get the same bits and noise, so that their ratios are surer than each alone.
+    """Random bits and noise for counting bit errors. All cases share them, which makes their ratios more precise.
 
-    `downlink` is the truth, [sample, user, antenna]. `symbols` and `noise` are [sample, user, symbol].
+    `downlink` is the true channel, [sample, user, antenna]. `symbols` and `noise` are [sample, user, symbol].
     """
 
     downlink: Complex
@@ -50,13 +50,16 @@ class Traffic:
 
     @classmethod
     def over(cls, downlink: Complex, rng: np.random.Generator) -> Self:
-        """`downlink` is [..., antenna, user]."""
+        """Draw traffic for the true `downlink` [..., antenna, user]."""
         flat = downlink.reshape(-1, *downlink.shape[-2:]).swapaxes(1, 2)
         bits = rng.random((*flat.shape[:2], _SYMBOLS, qam.BITS)) < 0.5
         return cls(flat, bits, qam.symbols_of(bits), gaussian(rng, *bits.shape[:3]))
 
     def error_rates(self, believed: Complex, ebn0s_db: Sequence[float], uncertainty_var: float = 0.0) -> list[float]:
-        """For `believed` [..., antenna, user]. A robust filter adds each link's `uncertainty_var` to the noise."""
+        """Return the bit error rate at each Eb/N0, when precoding for the estimate `believed` [..., antenna, user].
+
+        A robust pre-equaliser adds each link's `uncertainty_var` to the noise variance.
+        """
         _, users, antennas = self.downlink.shape
         rates = []
         for variance in map(noise_var, ebn0s_db):

@@ -2,8 +2,8 @@
 
     downlink = A_T W_T^T air        uplink = A_R W_R^T air
 
-A holds the chains' gains, 1 plus a Gaussian error, and W what coupling and the ports' reflections do. Both are the same
-on all subcarriers. The users' chains are ideal.
+A holds the chains' gains, 1 plus a Gaussian error, and W the effect of coupling and port reflections. Both are the
+same on all subcarriers. The users' chains are ideal.
 """
 
 from dataclasses import dataclass, replace
@@ -20,23 +20,29 @@ _REFLECTION, _REFLECTION_VAR = 0.1, 1e-3
 
 
 def gaussian(rng: np.random.Generator, *shape: int) -> Complex:
-    """Circular, with a variance of 1."""
+    """Draw circular complex Gaussian values with unit variance."""
     return (rng.standard_normal(shape) + 1j * rng.standard_normal(shape)) / np.sqrt(2)
 
 
 def spread(count: int) -> Index:
-    """So many subcarriers, evenly across the band."""
+    """Return the indices of `count` subcarriers, spread evenly across the band."""
     return np.arange(count) * SUBCARRIERS // count
 
 
 def estimated(links: Complex, rng: np.random.Generator, error_var: float = ESTIMATION_VAR) -> Complex:
-    """Keeps the power of links that have 1, as the paper says of (3). As printed, (3) has half this error."""
+    """Add channel estimation error to links of unit power, and keep their power at 1.
+
+    This follows the paper's description of (3). The equation as printed has half this error.
+    """
     return np.sqrt(1 - error_var) * links + np.sqrt(error_var) * gaussian(rng, *links.shape)
 
 
 @dataclass(frozen=True)
 class Sites:
-    """`taps` is [draw, tap, antenna, user]. `transmit` and `receive` are A W^T, [draw, antenna, antenna]."""
+    """Random channels and RF front ends.
+
+    `taps` is [draw, tap, antenna, user]. `transmit` and `receive` are A W^T, as [draw, antenna, antenna].
+    """
 
     taps: Complex
     transmit: Complex
@@ -44,13 +50,13 @@ class Sites:
 
     @classmethod
     def drawn(cls, rng: np.random.Generator, draws: int, mismatch_db: float, antennas: int = ANTENNAS) -> Self:
-        """Uncoupled, with as many users as antennas. `mismatch_db` is the variance of each gain."""
+        """Draw uncoupled sites with as many users as antennas. `mismatch_db` is the variance of each gain."""
         taps = gaussian(rng, draws, TAPS, antennas, antennas) / np.sqrt(TAPS)
         gains = 1 + 10 ** (mismatch_db / 20) * gaussian(rng, 2, draws, antennas)
         return cls(taps, *(gains[..., None] * np.eye(antennas)))
 
     def coupled(self, rng: np.random.Generator, spacing_wavelengths: float) -> Self:
-        """As a row of dipoles side by side."""
+        """Add the mutual coupling of a row of parallel dipoles."""
         draws, antennas, _ = self.transmit.shape
         scattering = dipole_scattering(np.outer(np.arange(antennas), [spacing_wavelengths, 0.0, 0.0]))
         reflections = drawn_reflections(_REFLECTION, _REFLECTION_VAR, (2, draws, antennas), rng)
@@ -58,7 +64,7 @@ class Sites:
         return replace(self, transmit=self.transmit @ sending, receive=self.receive @ receiving)
 
     def in_sight(self, rng: np.random.Generator, rice_db: float) -> Self:
-        """With a direct path of any phase on each link, so much stronger than the rest. The power stays 1."""
+        """Add a line-of-sight path of random phase to each link, with the Rice factor `rice_db`. The power stays 1."""
         scattered = 1 / (1 + 10 ** (rice_db / 10))
         taps = self.taps * np.sqrt(scattered)
         taps[:, 0] += np.sqrt(1 - scattered) * np.exp(2j * np.pi * rng.random(taps[:, 0].shape))
@@ -66,10 +72,10 @@ class Sites:
 
     def links(self, subcarriers: Index) -> Complex:
         """The uplink and the downlink, [2, draw, subcarrier, antenna, user]."""
-        turns = np.exp(-2j * np.pi * np.outer(subcarriers, np.arange(TAPS)) / SUBCARRIERS)
+        phasors = np.exp(-2j * np.pi * np.outer(subcarriers, np.arange(TAPS)) / SUBCARRIERS)
         taps = np.stack([self.receive, self.transmit])[:, :, None] @ self.taps
-        return np.moveaxis(np.tensordot(turns, taps, (1, 2)), 0, 2)
+        return np.moveaxis(np.tensordot(phasors, taps, (1, 2)), 0, 2)
 
     def truly_calibrated(self, uplink: Complex) -> Complex:
-        """What the true matrix makes of [draw, subcarrier, antenna, user]."""
+        """Apply the true calibration matrix to `uplink` [draw, subcarrier, antenna, user]."""
         return (self.transmit @ np.linalg.inv(self.receive))[:, None] @ uplink

@@ -1,6 +1,6 @@
 """A bit-true model of the paper's solver: two QR decompositions by CORDIC rotations, (31), in two's complement.
 
-One pass takes pairs (x, y), and turns them all by the angle that brings the first onto the positive x axis:
+One pass takes pairs (x, y), and rotates them all by the angle that brings the first onto the positive x axis:
 
     if x[0] < 0:  x, y = -x, -y
     for i in 0 ... rotations - 1:  d = 1 if y[0] < 0 else -1;  x, y = x - d (y >> i), y + d (x >> i)
@@ -27,7 +27,7 @@ _MOST_WORD_BITS = 28
 
 @dataclass(frozen=True)
 class Cordic:
-    """A shift drops bits, unless `rounding`: then half a step is added first."""
+    """A fixed-point CORDIC (shift-and-add rotation) solver. Shifts truncate, or round if `rounding` is set."""
 
     word_bits: int = 16
     fraction_bits: int = 12
@@ -37,7 +37,7 @@ class Cordic:
     def __post_init__(self) -> None:
         if not 1 <= self.fraction_bits <= self.word_bits - 2 <= _MOST_WORD_BITS - 2:
             raise InputError(
-                f"Words of {self.word_bits} bits with {self.fraction_bits} fractional will not do. Use at most "
+                f"Words of {self.word_bits} bits with {self.fraction_bits} fractional are invalid. Use at most "
                 f"{_MOST_WORD_BITS}, with one or more fractional, and two or more left for the sign and the number 1."
             )
         if not 1 <= self.rotations <= _MOST_WORD_BITS:
@@ -45,15 +45,15 @@ class Cordic:
 
     @property
     def scale(self) -> int:
-        """The product of 1 / sqrt(1 + 4^-i), as a word whose bits are all fractional but the sign."""
+        """The gain correction, the product of 1 / sqrt(1 + 4^-i), as a word with a sign and only fractional bits."""
         return round(2 ** (self.word_bits - 1) / math.prod(math.hypot(1, 2.0**-i) for i in range(self.rotations)))
 
     def words_of(self, values: Complex) -> Words:
-        """[2, ...]: the nearest words to the real and the imaginary parts."""
+        """Quantise to the nearest words, as [2, ...] for the real and imaginary parts."""
         return self._saturated(np.floor(np.stack([values.real, values.imag]) * 2**self.fraction_bits + 0.5))
 
-    def turned(self, pairs: Words) -> Words:
-        """One pass over [2, pair, ...], which is x and y."""
+    def rotated(self, pairs: Words) -> Words:
+        """Run one CORDIC pass over `pairs` [2, pair, ...], whose first axis is x and y."""
         pairs = pairs * (pairs[0, 0] >> 31 | 1)
         for place in range(self.rotations):
             step = self._shifted(pairs, place) * (pairs[1, 0] >> 31 | 1)
@@ -66,17 +66,17 @@ class Cordic:
     def triangle(self, matrix: Words, columns: int) -> Words:
         """Q^H times [2, column, row, ...], for a Q that clears the first `columns` below the diagonal.
 
-        In each column, a pass over each row makes its entry real. Then the diagonal's row takes in each row below it,
-        in order, by a pass over both rows' real and imaginary parts.
+        In each column, a pass over each row makes its entry real. Then each row below the diagonal is rotated into
+        the diagonal's row, in order, by a pass over both rows' real and imaginary parts.
         """
         matrix = matrix.copy()
         for column in range(columns):
             rest = matrix[:, column:, column:]
-            rest[:] = self.turned(rest)
-            # [row, part and column, ...], so that the real part in this column steers.
+            rest[:] = self.rotated(rest)
+            # [row, part and column, ...], so that this column's real part sets the angle.
             rows = np.moveaxis(rest, 2, 0).reshape(rest.shape[2], -1, *rest.shape[3:])
             for row in range(1, len(rows)):
-                rows[[0, row]] = self.turned(rows[[0, row]])
+                rows[[0, row]] = self.rotated(rows[[0, row]])
             rest[:] = np.moveaxis(rows.reshape(len(rows), *rest.shape[:2], *rest.shape[3:]), 0, 2)
         return matrix
 
@@ -85,14 +85,14 @@ class Cordic:
         _, unknowns, equations, draws = rows.shape
         if equations < unknowns:
             raise InputError(f"{equations} equations are too few for {unknowns} unknowns. Add rows, if only of zeros.")
-        # An identity beside R^H turns into Q^H.
+        # An identity beside R^H becomes Q^H.
         both = np.zeros((2, 2 * unknowns, unknowns, draws), dtype=np.int32)
         both[:, :unknowns] = self._conjugate(self.triangle(rows, unknowns)[:, :, :unknowns].swapaxes(1, 2))
         both[0, unknowns:] = np.eye(unknowns, dtype=np.int32)[..., None] << self.fraction_bits
         return self._conjugate(self.triangle(both, unknowns - 1)[:, unknowns:, -1])
 
     def null_vector(self, rows: Complex) -> Complex:
-        """c [draw, unknown], about 1 long, that makes E c small, for E [draw, equation, unknown]."""
+        """Return c [draw, unknown], of about unit norm, that makes E c small. E is [draw, equation, unknown]."""
         real, imaginary = self.null_words(self.words_of(rows.T))
         return (real + 1j * imaginary).T / 2**self.fraction_bits
 

@@ -1,4 +1,4 @@
-"""Fig. 9: how many carriers a coupled array needs, by SVD and by conjugate gradients."""
+"""Fig. 9: how many calibration subcarriers a coupled array needs, solved by SVD or by conjugate gradients (CG)."""
 
 import numpy as np
 
@@ -67,9 +67,11 @@ def _tasks(quick: bool) -> list[Task]:
 
 
 def _claims(plain: Real, ideal: Real, solved: Real, adjacent: Real) -> list[Claim]:
-    """At the judged level: [mismatch] twice, [mismatch, carriers, solver], and [carriers, solver] at the first.
+    """Judge the paper's claims from the bit error rates at `JUDGED_EBN0_DB`.
 
-    The claims are judged on spread carriers, as was fixed beforehand. `adjacent` only explains.
+    `plain` and `ideal` are [mismatch], and `solved` is [mismatch, carriers, solver]. The claims are judged on evenly
+    spread carriers, a choice made before the results were seen. `adjacent` [carriers, solver], at the first mismatch,
+    only serves to explain differences.
     """
     levels = f"at mismatches of {listed(_MISMATCHES_DB, 'd')} dB"
     loss, excess = times(plain, ideal), times(solved[..., 0], ideal[:, None])

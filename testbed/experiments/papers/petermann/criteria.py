@@ -1,4 +1,4 @@
-"""What the paper's loose words are taken to mean, and what is assumed, in every experiment alike."""
+"""Numeric thresholds for the paper's qualitative words, and the assumptions that all its experiments share."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -8,9 +8,9 @@ import numpy as np
 from testbed.core.arrays import Real
 from testbed.experiments.papers.experiment import Trials
 
-# The one level that the paper names, in Fig. 11.
+# The only Eb/N0 that the paper names, in Fig. 11.
 JUDGED_EBN0_DB = 40
-# Ratios of two error rates: under the first they are the same, and over the second they clearly differ.
+# Ratios of two error rates: below the first they count as equal, and above the second they clearly differ.
 SAME, CLEAR = 1.1, 2.0
 
 LINK = (
@@ -25,12 +25,12 @@ EBN0_LABEL, BER_LABEL = "Eb/N0 (dB)", "Bit error rate"
 
 
 def mean_of(trials: Trials, key: str, **arguments: Any) -> Real:
-    """Over the trials that had these arguments."""
+    """Return the mean of the result `key` over the trials that had these arguments."""
     return np.mean([one[key] for one in trials if all(one[name] == arguments[name] for name in arguments)], axis=0)
 
 
 def times(rate: Real | float, baseline: Real | float) -> Real:
-    """Their ratio, which is not finite where a quick run counts no error at all."""
+    """Return `rate` / `baseline`. It is not finite if the baseline has no bit errors, as can happen in a quick run."""
     with np.errstate(divide="ignore", invalid="ignore"):
         return np.asarray(rate) / np.asarray(baseline)
 

@@ -1,4 +1,4 @@
-"""Fig. 10: the error of the calibrated channel when the users report theirs in a few bits."""
+"""Fig. 10: the error of the calibrated channel when the users feed back their downlink in a few bits."""
 
 import numpy as np
 
@@ -19,7 +19,7 @@ _BATCHES, _DRAWS, _SCORED = 4, 1000, 8
 
 
 def reported(downlink: Complex, bits: int) -> Complex:
-    """[draw, subcarrier, antenna, user], where each user of each draw has a report, and so a scale, of its own."""
+    """Quantise `downlink` [draw, subcarrier, antenna, user], with a separate full scale for each user and draw."""
     by_user = np.moveaxis(downlink, 0, 2)
     return np.moveaxis(quantised(by_user.reshape(*by_user.shape[:2], -1), bits).reshape(by_user.shape), 2, 0)
 
@@ -65,7 +65,7 @@ def _conclude(trials: Trials) -> Results:
             "from about 10% to 0.2%",
             f"from {plain:.1f}% to {listed(exact)}% {counts}; true coefficients leave {ideal:.2f}%",
             exact.max() < CLEAR * ideal,
-            "under twice what the true coefficients leave; that and the 10% are set, not found",
+            "under twice what the true coefficients leave; that level and the 10% are inputs, not results",
         ),
         Claim(
             "5 bits for each real value suffice",
@@ -75,7 +75,7 @@ def _conclude(trials: Trials) -> Results:
             "under twice its error, with either K",
         ),
         Claim(
-            "4 bits do not",
+            "4 bits for each real value do not suffice",
             "about ten times the error of exact feedback",
             f"{listed(four)} times its error, {counts}",
             bool(np.any(np.abs(np.log10(four) - 1) < 0.5)),

@@ -27,7 +27,7 @@ from testbed.experiments.papers.petermann.criteria import (
 )
 
 _MISMATCH_DB, _CARRIERS = -20, (1, 3, 6)
-# Each has the bits of a word, its fractional bits, and whether shifts round.
+# Each format is (word bits, fractional bits, whether shifts round).
 _FORMATS = {
     "16 bits": (16, 12, False),
     "14 bits": (14, 10, False),
@@ -39,7 +39,10 @@ _DRAWS, _SCORED = 800, 12
 
 
 def trial(antennas: int, carriers: int, rotations: list[int], draws: int) -> Result:
-    """Bit error rates: `floating` by SVD, and `fixed` [format, rotations]. Every K has the same sites and traffic."""
+    """Return bit error rates: `floating` by SVD, and `fixed` [format, rotations].
+
+    Every number of carriers K gets the same sites and traffic.
+    """
     rng = np.random.default_rng(11)
     sites = Sites.drawn(rng, draws, _MISMATCH_DB, antennas)
     uplink, downlink = sites.links(spread(_SCORED))
@@ -66,7 +69,7 @@ def _tasks(quick: bool) -> list[Task]:
 
 
 def _claims(carriers: list[int], rotations: list[int], floating: Real, fixed: Real) -> list[Claim]:
-    """`floating` is [carriers], and `fixed` [carriers, format, rotations]."""
+    """Judge the claims from the bit error rates `floating` [carriers] and `fixed` [carriers, format, rotations]."""
     long, short, long_rounded, short_rounded = fixed.swapaxes(0, 1)
     enough, counts = rotations.index(_ENOUGH), f"with K = {listed(carriers, 'd')}"
     left = times(long[:, enough], long[:, enough:].min(axis=1))

@@ -1,4 +1,4 @@
-"""The paper's baseline (section IV-A), and one point of any figure that varies it."""
+"""The paper's baseline parameters (section IV-A), and the trial that computes one point of any figure."""
 
 from collections import defaultdict
 from collections.abc import Sequence
@@ -41,7 +41,7 @@ RIVALS = (
 
 
 def stream(purpose: str, draw: int) -> np.random.Generator:
-    """Every point and method gets the same random numbers, so that their differences are not chance."""
+    """Return a generator that gives every point and method the same random numbers, so that they compare fairly."""
     return np.random.default_rng([draw, *purpose.encode()])
 
 
@@ -60,9 +60,10 @@ def _estimates(hardware: Hardware, methods: Sequence[str], subcarriers: int, dra
 def trial(
     methods: Sequence[str], users: int, reflection_db: float, snrs_db: Sequence[float], draws: int, subcarriers: int
 ) -> Result:
-    """`errors` of each method and draw of the hardware, and `efficiency` in bit/s/Hz by precoder, method and SNR.
+    """Score the methods at one point of a figure.
 
-    The beams are sent over other channels than those that the calibration saw.
+    Returns `errors` by method and hardware draw, and `efficiency` in bit/s/Hz by precoder, method and SNR. The beams
+    are sent over new channels, not those used for the calibration.
     """
     scores: dict[str, list[dict[str, float]]] = defaultdict(list)
     beams: dict[tuple[str, str], Beams] = defaultdict(Beams)

@@ -1,4 +1,4 @@
-"""Fig. 2: what the mismatch costs a precoder that ignores it, and one that knows it."""
+"""Fig. 2: the spectral efficiency of a precoder that ignores the non-reciprocity, and of one that knows it exactly."""
 
 import numpy as np
 

@@ -1,4 +1,4 @@
-"""Fig. 8: the error after each iteration."""
+"""Fig. 8: the round-trip estimator's error after each iteration."""
 
 from itertools import islice
 
@@ -18,7 +18,7 @@ _LEVELS_DB, _MOST_STEPS, _SIDES = (-15, LEVEL_DB), 12, ("array", "users")
 
 
 def trial(level_db: float, draws: int, subcarriers: int) -> Result:
-    """Each side's mean error [step], with gains and reflections that all have this variance."""
+    """Return the array's and the users' mean error [step], when gains and reflections have the variance `level_db`."""
     found = []
     for draw in range(draws):
         truth = Hardware.drawn(USERS, level_db, level_db, stream("hardware", draw)).mismatch

@@ -1,4 +1,4 @@
-"""Fig. 10: the round trip against two self-calibrations, as the downlink's SNR grows."""
+"""Fig. 10: round-trip calibration against two self-calibration methods, over the downlink SNR."""
 
 import numpy as np
 
@@ -22,7 +22,7 @@ def _conclude(trials: Trials) -> Results:
         for method, pilots in ((NEAREST, USERS), (NEIGHBOUR_LS, 2 * USERS))
     )
     largest = Claim(
-        "Where its lead is largest",
+        "Where the round trip's lead is largest",
         "with ZF at high SNR",
         f"{leads.max():.1f} bit/s/Hz with {PRECODERS[row].upper()} at {SNRS_DB[column]} dB",
         PRECODERS[row] == "zf" and SNRS_DB[column] >= SNR_DB,

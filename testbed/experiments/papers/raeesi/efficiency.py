@@ -1,6 +1,6 @@
 """The paper's two lower bounds on spectral efficiency. User k hears stream i with the gain g_ki = beta h_k^T u_i.
 
-beta is one constant that makes the mean power sent 1, (9). Means are over the channels, the hardware and the users.
+The constant beta normalises the mean transmit power, (9). Means are over the channels, the hardware and the users.
 """
 
 from dataclasses import dataclass, field
@@ -17,9 +17,9 @@ COHERENCE_SYMBOLS = 250
 
 
 def blind_weights(uplink: Complex, precoder: str) -> Complex:
-    """U of (8), from the estimate of G. Both are [channel, antenna, user].
+    """Return the uncorrected precoder U of (8), from the estimate of G. Both are [channel, antenna, user].
 
-    `precode` gives each stream a power of 1. Users with no pilots need the paper's sizes, which keep ZF's gain steady.
+    `precode` gives each stream unit power. Users with no pilots need the paper's scaling, which keeps ZF's gain fixed.
     """
     unit = precode(uplink.transpose(1, 2, 0), precoder).transpose(2, 0, 1)
     gain = (uplink * unit).sum(axis=1, keepdims=True)
@@ -28,24 +28,24 @@ def blind_weights(uplink: Complex, precoder: str) -> Complex:
 
 @dataclass
 class Beams:
-    """Gathers what one method and one precoder deliver, over all the draws."""
+    """Collects the downlink gains and transmit powers of one method and precoder, over all the draws."""
 
     _gains: list[Complex] = field(default_factory=list)
     _powers: list[float] = field(default_factory=list)
 
     def add(self, downlink: Complex, blind: Complex, estimate: Mismatch) -> None:
-        """Sends with B^-1 U A^-1, (14), over `downlink` [channel, user, antenna]."""
+        """Precode with B^-1 U A^-1, (14), and record the gains through `downlink` [channel, user, antenna]."""
         weights = np.linalg.inv(estimate.array) @ blind / estimate.users
         self._gains.append(downlink @ weights)
         self._powers.append(float(power(weights).sum()) / len(weights))
 
     def gains(self) -> Complex:
-        """g [channel of any draw, user, stream]."""
+        """Return the normalised gains g [channel, user, stream] of all the draws."""
         return np.concatenate(self._gains) / np.sqrt(np.mean(self._powers))
 
 
 def without_pilots(gains: Complex, snr: float) -> float:
-    """(31) to (33) in bit/s/Hz, for users who know only their mean gain m:
+    """The spectral efficiency (31) to (33) in bit/s/Hz, for users who know only their mean gain m:
 
     K (1 - K / T) log2(1 + snr |m|^2 / (snr (E sum_i |g_ki|^2 - |m|^2) + 1))
     """
@@ -56,7 +56,7 @@ def without_pilots(gains: Complex, snr: float) -> float:
 
 
 def with_pilots(gains: Complex, snr: float, rng: np.random.Generator) -> float:
-    """(34) and (35) in bit/s/Hz, for users who make an LMMSE estimate e of each gain from K further pilots:
+    """The spectral efficiency (34) and (35) in bit/s/Hz, with an LMMSE estimate e of each gain from K downlink pilots:
 
     K (1 - 2 K / T) E log2(1 + |e_kk|^2 / (sum_i var(g_ki - e_ki) + sum_(i != k) |e_ki|^2 + 1 / snr))
     """

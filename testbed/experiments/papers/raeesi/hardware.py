@@ -30,13 +30,13 @@ def scattering() -> Matrix:
 
 
 def within(spacings: float) -> Mask:
-    """[antenna, antenna], the pairs no further apart than the paper's D."""
+    """Return a mask [antenna, antenna] of the pairs at most `spacings` apart, which is the paper's D."""
     return Neighbours(_POSITION_WAVELENGTHS).within(spacings * _SPACING_WAVELENGTHS)
 
 
 @dataclass(frozen=True)
 class Mismatch:
-    """The diagonal of A as `users` [user], and B as `array` [antenna, antenna]: the truth, or an estimate."""
+    """The true or estimated non-reciprocity: A's diagonal as `users` [user], and B as `array` [antenna, antenna]."""
 
     users: Complex
     array: Complex
@@ -46,20 +46,24 @@ class Mismatch:
         return cls(np.ones(users, dtype=np.complex128), np.eye(ANTENNAS, dtype=np.complex128))
 
     def downlink(self, uplink: Complex) -> Complex:
-        """H [..., user, antenna] from G [..., antenna, user]."""
+        """Return the downlink H [..., user, antenna] for the uplink G [..., antenna, user]."""
         return self.users[:, None] * uplink.swapaxes(-1, -2) @ self.array
 
 
 @dataclass(frozen=True)
 class Hardware:
-    """`between` [rx, tx] is what the antennas hear of each other: (2) with S in place of the air, L_r M_r S M_t L_t."""
+    """One draw of the RF chains and port reflections.
+
+    `between` [rx, tx] is the channel between the array's own antennas, L_r M_r S M_t L_t. That is (2) with S as the
+    propagation channel.
+    """
 
     mismatch: Mismatch
     between: Complex
 
     @classmethod
     def drawn(cls, users: int, chains_db: float, reflection_db: float, rng: np.random.Generator) -> Self:
-        """The levels are the variances of the gains about 1, and of the reflections about 0."""
+        """Draw gains about 1 with variance `chains_db`, and reflections about 0 with variance `reflection_db`."""
         l_t, l_r = 1 + complex_noise(rng, (2, ANTENNAS), 10 ** (chains_db / 10))
         m_t, m_r = leaving(scattering(), drawn_reflections(0, 10 ** (reflection_db / 10), (2, ANTENNAS), rng))
         f_t, f_r = 1 + complex_noise(rng, (2, users), 10 ** (chains_db / 10))

@@ -1,4 +1,4 @@
-"""The estimators that are compared, from what the array heard alone, and their error."""
+"""The compared estimators, which use only what the array receives, and their error."""
 
 from collections.abc import Iterator
 
@@ -22,16 +22,18 @@ SELF_CALIBRATIONS = {ARGOS: ("argos", np.inf), NEIGHBOUR_LS: ("tls", 1.0)}
 
 
 def round_trip_steps(heard: RoundTrip, spacings: float) -> Iterator[Mismatch]:
-    """The estimate after each iteration. Each subcarrier is solved by itself, and (18) averages them."""
+    """Yield the estimate after each iteration. Subcarriers are solved separately, and averaged as in (18)."""
     downlink = unmixed(heard.echo, heard.uplink).swapaxes(1, 2)
     for matrix, factor in alternating(heard.uplink[:, None], downlink[:, None], within(spacings)):
         yield Mismatch(factor.mean(axis=0), matrix.mean(axis=0).T)
 
 
 def self_calibrated(heard: Complex, method: str, users: int) -> Mismatch:
-    """From `heard` [rx, tx]. It gives only ratios, which are scaled to the mean of 1 that the chains are built for.
+    """Estimate a diagonal mismatch from the array's soundings of itself, `heard` [rx, tx].
 
-    Every antenna gets a coefficient, as in the paper. With strong reflections `testbed.estimate` gives up on some.
+    Soundings give only ratios, so the result is scaled to the chains' nominal mean of 1. The estimator is called
+    directly so that every antenna gets a coefficient, as in the paper; with strong reflections `testbed.estimate` would
+    drop some.
     """
     estimator, spacings = SELF_CALIBRATIONS[method]
     soundings = Soundings(np.where(within(spacings), heard, np.nan)[None, :, :, None], [0])

@@ -1,4 +1,4 @@
-"""What the array hears. All noise has a variance of 1 but that of the soundings, so a power is also an SNR."""
+"""The pilots that the array receives. Except in `soundings`, noise has unit variance, so a power is also an SNR."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -22,9 +22,10 @@ def uplinks(count: int, users: int, rng: np.random.Generator) -> tuple[Complex, 
 
 @dataclass(frozen=True)
 class RoundTrip:
-    """`uplink` [subcarrier, antenna, user] is the array's estimate of G.
+    """The array's measurements when the users echo its pilots.
 
-    `echo` [subcarrier, antenna, antenna] is G conj(H) and noise: (16) with the pilots and their power divided out.
+    `uplink` [subcarrier, antenna, user] is the estimate of G. `echo` [subcarrier, antenna, antenna] is G conj(H) plus
+    noise, which is (16) with the pilots and their power divided out.
     """
 
     uplink: Complex
@@ -42,6 +43,6 @@ class RoundTrip:
 
 
 def soundings(hardware: Hardware, rng: np.random.Generator) -> Complex:
-    """[rx, tx] when the antennas send in turn, at an SNR of 80 dB between the average neighbours."""
+    """Return the links [rx, tx] as measured with one antenna sending at a time, at a mean neighbour SNR of 80 dB."""
     noise_var = float(power(scattering())[within(1) & ~within(0)].mean()) / _NEIGHBOUR_SNR
     return hardware.between + complex_noise(rng, hardware.between.shape, noise_var)

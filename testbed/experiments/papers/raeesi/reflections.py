@@ -1,4 +1,4 @@
-"""Fig. 11: the round trip against two self-calibrations, as the ports' reflections grow."""
+"""Fig. 11: round-trip calibration against two self-calibration methods, over the level of port reflections."""
 
 from testbed.core.results import Claim, Results
 from testbed.experiments.papers.experiment import Experiment, Trials
@@ -13,7 +13,7 @@ def _conclude(trials: Trials) -> Results:
     scores = Scores(trials, REFLECTIONS_DB, REFLECTION_LABEL, _METHODS)
     lead = scores.lead(NEAREST)
     grows = Claim(
-        "Its lead grows with the reflections",
+        "The round trip's lead grows with the reflections",
         "no number given",
         f"with ZF, {lead[0]:.1f} bit/s/Hz at {REFLECTIONS_DB[0]} dB and {lead[-1]:.1f} at {REFLECTIONS_DB[-1]} dB",
         bool((lead[1:] > lead[:-1]).all()),

@@ -1,4 +1,4 @@
-"""The points of one figure as curves, and what the paper's loose words are taken to mean."""
+"""Collects one figure's points into curves, and sets numeric thresholds for the paper's qualitative words."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +12,7 @@ from testbed.experiments.papers.raeesi.baseline import KNOWN, RECIPROCAL
 from testbed.experiments.papers.raeesi.efficiency import PRECODERS
 from testbed.experiments.papers.raeesi.methods import SELF_CALIBRATIONS
 
-# Less than the first is next to nothing, and more than the second is substantial.
+# A change below the first counts as negligible, and one above the second as substantial.
 SLIGHT_PERCENT, SUBSTANTIAL_PERCENT = 5.0, 10.0
 SNR_LABEL, REFLECTION_LABEL = "Downlink SNR (dB)", "Variance of the reflections (dB)"
 ERROR_LABEL = "Normalised MSE"
@@ -20,7 +20,10 @@ ERROR_LABEL = "Normalised MSE"
 
 @dataclass(frozen=True)
 class Scores:
-    """`x` has a value for each trial, or for each SNR of a single trial. Methods go by their place in `names`."""
+    """The results of one figure.
+
+    `x` has a value for each trial, or for each SNR of a single trial. `names` match each trial's methods by position.
+    """
 
     trials: Trials
     x: Sequence[float]
@@ -28,25 +31,25 @@ class Scores:
     names: Sequence[str]
 
     def _own(self, name: str) -> list[str]:
-        """What each trial calls it. The round trip's D may differ between them."""
+        """Return each trial's own name for the method, since the round trip's D may differ between trials."""
         return [one["methods"][self.names.index(name)] for one in self.trials]
 
     def each_error(self, name: str, part: str = "array") -> Real:
-        """[x, draw], of one of `methods.errors`."""
+        """Return the normalised MSE [x, draw]. `part` is a key of `methods.errors`."""
         pairs = zip(self.trials, self._own(name), strict=True)
         return np.array([[draw[part] for draw in one["errors"][own]] for one, own in pairs])
 
     def error(self, name: str, part: str = "array") -> Real:
-        """[x], the mean over the draws."""
+        """Return the normalised MSE [x], averaged over the draws."""
         return self.each_error(name, part).mean(axis=1)
 
     def efficiency(self, name: str, precoder: str = "zf") -> Real:
-        """[x] in bit/s/Hz."""
+        """Return the spectral efficiency [x] in bit/s/Hz."""
         pairs = zip(self.trials, self._own(name), strict=True)
         return np.concatenate([one["efficiency"][precoder][own] for one, own in pairs])
 
     def lead(self, name: str, precoder: str = "zf") -> Real:
-        """[x] in bit/s/Hz, over the better of the two self-calibrations."""
+        """Return the gain [x] in bit/s/Hz over the better of the two self-calibration methods."""
         rivals = [self.efficiency(rival, precoder) for rival in SELF_CALIBRATIONS]
         return self.efficiency(name, precoder) - np.max(rivals, axis=0)
 
@@ -79,7 +82,7 @@ class Scores:
 
 
 def crossing(x: Sequence[float], advantage: Real) -> float:
-    """The x from which `advantage` stays positive, interpolated. Infinite if that is outside the range."""
+    """Return the interpolated x above which `advantage` stays positive, or +-inf if that is outside the range."""
     behind = np.flatnonzero(advantage <= 0)
     if not len(behind):
         return -np.inf

@@ -1,4 +1,4 @@
-"""Fig. 5: how many of its neighbours an antenna should be taken to couple with."""
+"""Fig. 5: out to what distance D the estimator should model coupling between antennas."""
 
 import numpy as np
 

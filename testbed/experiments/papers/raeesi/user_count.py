@@ -1,4 +1,4 @@
-"""Fig. 9: the round trip against two self-calibrations, as the users grow in number."""
+"""Fig. 9: round-trip calibration against two self-calibration methods, over the number of users."""
 
 import numpy as np
 
@@ -67,14 +67,14 @@ def _efficiency_claims(scores: Scores) -> list[Claim]:
     return [
         scores.always_leads(_ROUND_TRIP, "at every count", why_behind),
         Claim(
-            "Its lead grows with the users",
+            "The round trip's lead grows with the number of users",
             "no number given",
             f"{', '.join(f'{one:.0f}' for one in lead[: at_70 + 1])} bit/s/Hz with ZF for {_USERS[0]} to 70 users",
             np.diff(lead[: at_70 + 1]).min() > 0,
             "With ZF, at every step up to 70 users",
         ),
         Claim(
-            "Its lead with 70 users",
+            "The round trip's lead with 70 users",
             "of the order of 100 bit/s/Hz",
             f"{lead[at_70]:.0f} bit/s/Hz with ZF, and {scores.lead(_ROUND_TRIP, 'mrt')[at_70]:.0f} with MRT",
             abs(lead[at_70] - 100) <= 25,

@@ -28,7 +28,7 @@ WAVELENGTH_M = SPEED_OF_LIGHT_M_S / CARRIER_HZ
 
 _ROWS = 4
 _NEIGHBOUR_GAIN = 0.01
-# Between neighbours, at the paper's calibration energy of 0 dB. Assumed, as it gives only relative energies.
+# The SNR between neighbours at a calibration energy of 0 dB. It is assumed: the paper gives only relative energies.
 FULL_ENERGY_SNR_DB = 30
 # The `steepness` of a second coupling, which falls half as fast.
 GENTLE = 0.5
@@ -48,20 +48,20 @@ def noise_var_at(energy_db: float) -> float:
 
 
 def sounded(clean: Complex, noise_var: float, rng: np.random.Generator, frequency_hz: Real | None = None) -> Soundings:
-    """`clean` [rx, tx, subcarrier] with noise. Without `frequency_hz`, its last axis holds separate draws."""
+    """Add noise to `clean` [rx, tx, subcarrier]. Without `frequency_hz`, the last axis holds independent draws."""
     h = complex_noise(rng, clean.shape, noise_var)
     h += clean
     return Soundings(h[None], np.arange(h.shape[2]) if frequency_hz is None else frequency_hz, noise_var=noise_var)
 
 
 def sums_of(soundings: Soundings) -> LinkSums:
-    """Of every link. `pipeline.estimate` would drop those that hold only noise, which the paper does not."""
+    """Return the sums of every link, as in the paper. `testbed.estimate` would drop links that hold only noise."""
     return LinkSums.from_links(Links.from_soundings(soundings))
 
 
 @dataclass(frozen=True)
 class Scene:
-    """Soundings with no noise, `clean` [rx, tx, subcarrier], and their chains t and r as [antenna, subcarrier]."""
+    """Noise-free soundings `clean` [rx, tx, subcarrier], and their chains t and r as [antenna, subcarrier]."""
 
     clean: Complex
     transmit: Complex
@@ -70,18 +70,22 @@ class Scene:
 
     @cached_property
     def coefficient(self) -> Complex:
-        """[antenna, subcarrier], with the reference at 1."""
+        """The true t / r as [antenna, subcarrier], with the reference at 1."""
         ratio = self.transmit / self.receive
         return ratio / ratio[self.reference]
 
     def squared_error(self, estimate: Complex) -> Real:
-        """[antenna], the paper's (32), of an estimate [antenna, subcarrier] with the reference at 1."""
+        """Return the paper's MSE (32) as [antenna], for an estimate [antenna, subcarrier] with the reference at 1."""
         return power(estimate - self.coefficient).mean(axis=1)
 
 
 @dataclass(frozen=True)
 class Array:
-    """`steepness` multiplies the coupling's fall in dB, to show what rests on it. `wideband` does not follow it."""
+    """The array's geometry and coupling.
+
+    `steepness` scales the coupling's decay with distance in dB, to show how much results depend on that assumption.
+    `wideband` ignores it.
+    """
 
     columns: int = 25
     steepness: float = 1.0
@@ -97,12 +101,12 @@ class Array:
 
     @property
     def watched(self) -> list[int]:
-        """A corner, and the antenna after the reference."""
+        """The two antennas whose error is reported: a corner, and the one after the reference."""
         return [0, self.reference + 1]
 
     @property
     def others(self) -> Mask:
-        """[antenna], all but the reference."""
+        """A mask [antenna] of all antennas but the reference."""
         return np.arange(self.antennas) != self.reference
 
     def _lab(self, **simulation: Any) -> Lab:
@@ -119,7 +123,7 @@ class Array:
         return np.linalg.norm(self.position_m[:, None] - self.position_m, axis=2)
 
     def within(self, wavelengths: float = np.inf) -> Mask:
-        """[antenna, antenna], the pairs no further apart."""
+        """Return a mask [antenna, antenna] of the pairs at most `wavelengths` apart."""
         return (self._distance_m > 0) & (self._distance_m <= 1.001 * wavelengths * WAVELENGTH_M)
 
     @cached_property
@@ -137,14 +141,14 @@ class Array:
         return transmit / transmit[self.reference], receive / receive[self.reference]
 
     def bound(self, noise_var: float, wavelengths: float = np.inf, phase: Complex | float = 1.0) -> Real:
-        """[antenna], the paper's for its own chains, from the links `within` that distance."""
+        """Return the paper's Cramér-Rao bound [antenna] for its own chains, from links up to `wavelengths` long."""
         (coupling, multipath), linked = self.gains, self.within(wavelengths)
         known = np.sqrt(coupling) * phase + 0j
         covariance = paper_covariance(self.paper_chains, known, multipath, noise_var, linked, self.reference)
         return covariance.diagonal().real.astype(np.float64)
 
     def narrowband(self, draws: int, rng: np.random.Generator) -> Scene:
-        """The paper's chains, with a new channel for each of `draws`, which stand where the subcarriers would."""
+        """Return a scene with the paper's chains and `draws` independent channels along the subcarrier axis."""
         (coupling, multipath), pairs = self.gains, np.triu_indices(self.antennas, 1)
         phase = np.exp(2j * np.pi * rng.random((len(pairs[0]), draws)))
         links = np.sqrt(coupling[pairs])[:, None] * phase + complex_noise(rng, phase.shape, multipath)
@@ -155,7 +159,7 @@ class Array:
         return Scene(air, transmit, receive, self.reference)
 
     def wideband(self, frequency_hz: Real, **simulation: Any) -> Scene:
-        """The simulator's chains and channel. `simulation` are keys of that section of a lab file."""
+        """Return a scene with the simulator's chains and channel. `simulation` holds keys of that lab file section."""
         world = world_of(self._lab(**simulation))
         clean = world.sound(frequency_hz, 0.0, world.rng("soundings"))[0] * np.sqrt(_NEIGHBOUR_GAIN)
         return Scene(clean, *world.chain_responses(frequency_hz), self.reference)

@@ -1,7 +1,7 @@
 """The paper's Cramér-Rao bound, (26) to (31), beside the product's.
 
-The product's takes each channel as unknown. The paper's knows the coupling h, the multipath's variance s and the
-noise's N0, and fixes both of the reference's chains. A link's two directions are then Gaussian:
+The product's bound treats each channel as unknown. The paper's knows the coupling h, the multipath variance s and the
+noise variance N0, and fixes both of the reference's chains. A link's two directions are then Gaussian:
 
     mean = h v,    S = s v v' + N0 I,    v = (r_n t_m, r_m t_n)
     I_pq = trace(S^-1 dS/dp S^-1 dS/dq) + 2 Re(dmean'/dp S^-1 dmean/dq)
@@ -21,7 +21,7 @@ _SLOPES = np.array([[1, 0], [1j, 0], [0, 1], [0, 1j]])
 
 
 def _link_information(v: Complex, coupling: Complex, multipath_var: float, noise_var: float) -> Real:
-    """[link, p, q] from `v` [link, direction] and `coupling` [link]."""
+    """Return each link's Fisher information [link, p, q], from `v` [link, direction] and `coupling` [link]."""
     inverse = np.linalg.inv(multipath_var * v[:, :, None] * v[:, None].conj() + noise_var * np.eye(2))
     slope = v[:, None] * _SLOPES
     half = multipath_var * slope[..., None] * v[:, None, None].conj()
@@ -38,7 +38,7 @@ def paper_covariance(
     linked: Mask,
     reference: int,
 ) -> Complex:
-    """[antenna, antenna], the least covariance of t / r over that of the reference.
+    """Return the paper's bound [antenna, antenna] on the covariance of t / r, relative to the reference antenna.
 
     `chains` are t and r [antenna]. `coupling` and `linked` are [antenna, antenna].
     """
@@ -62,7 +62,7 @@ def paper_covariance(
 def product_variance(
     chains: tuple[Complex, Complex], channel_power: Real, noise_var: float, linked: Mask, reference: int
 ) -> Real:
-    """[antenna], `cramer_rao` for links of the mean power `channel_power` [antenna, antenna]."""
+    """Return the product's bound [antenna], for links of mean power `channel_power` [antenna, antenna]."""
     (transmit, receive), graph = chains, Graph.joining(linked)
     i, j, coefficient = graph.first, graph.second, transmit / receive
     signal = channel_power[i, j] * power(transmit[i] * transmit[j])

@@ -16,16 +16,17 @@ _SUBCARRIERS, _COMPONENTS, _ANTENNAS_SHOWN = 16, 10, 3
 
 
 def off_straight(first: Complex) -> Real:
-    """[antenna], the power that `first` [antenna, subcarrier] has off straight lines in magnitude and in phase."""
+    """Return the power [antenna] that linear fits of magnitude and phase miss in `first` [antenna, subcarrier]."""
     basis = np.vander(np.linspace(-1, 1, first.shape[1]), 2)
     size, phase_rad = np.stack([np.abs(first), np.unwrap(np.angle(first))]) @ (basis @ np.linalg.pinv(basis))
     return power(first - size * np.exp(1j * phase_rad)).sum(axis=1)
 
 
 def expansion(columns: int, realisations: int, seed: int) -> Result:
-    """For each antenna but the reference: the components' `shares` of the power, and the first one's shape.
+    """Find the principal components of repeated estimates, for each antenna but the reference.
 
-    `missed` is the share of the true coefficient's power that lies outside the first component.
+    Returns the components' `shares` of the power, and the first component's shape. `missed` is the share of the true
+    coefficient's power that lies outside the first component.
     """
     array, rng = Array(columns), np.random.default_rng([6, seed])
     scene = array.wideband(subcarriers_hz(_SUBCARRIERS), seed=seed)

@@ -22,10 +22,10 @@ _STEPS_SHOWN = (400, 60)
 
 
 def descent(columns: int, steepness: float, epsilon: float, draws: int, steps: int) -> Result:
-    """The squared `error` [step, place] from GMM on, and that of `aml` and the `bound` as [place].
+    """Run EM from the GMM estimate. Return the MSE as `error` [step, place], and `aml` and `bound` as [place].
 
-    Some draws are also begun at random phases. `apart` [draw] is the squared distance between their two ends, over
-    the squared error.
+    Some draws are also started from random phases. `apart` [draw] is the squared distance between the results of the
+    two starts, divided by the MSE.
     """
     array, rng = Array(columns, steepness), np.random.default_rng(4)
     scene = array.narrowband(draws, rng)
@@ -46,7 +46,7 @@ def descent(columns: int, steepness: float, epsilon: float, draws: int, steps: i
 
 
 def steps_to_settle(error_db: Real) -> Index:
-    """[...], the step of `error_db` [..., step, place] from which every place stays within 1 dB of its end."""
+    """Return the step [...] from which `error_db` [..., step, place] stays within 1 dB of its final value."""
     away = (np.abs(error_db - error_db[..., -1:, :]) > 1).any(axis=-1)
     return (away * np.arange(1, away.shape[-1] + 1)).max(axis=-1)
 
@@ -61,7 +61,7 @@ def _tasks(quick: bool) -> list[Task]:
 
 
 def _claims(trials: Trials, error_db: Real, gentle: Result) -> list[Claim]:
-    """`error_db` is [epsilon, step, place]. `gentle` is a trial with the other coupling."""
+    """Judge the claims from `error_db` [epsilon, step, place]. `gentle` is a trial with the `GENTLE` coupling."""
     array, settled, end_db = Array(trials[0]["columns"]), steps_to_settle(error_db), error_db[:, -1]
     best = 1 + int(end_db[1:].sum(axis=1).argmin())
     gain_db, over_aml_db = end_db[0] - end_db[best], end_db[0] - in_db(trials[0]["aml"])
@@ -77,7 +77,7 @@ def _claims(trials: Trials, error_db: Real, gentle: Result) -> list[Claim]:
             "the links that hold only noise more closely, which raises the likelihood and also the error at the edge.",
         ),
         Claim(
-            "A larger constant converges sooner",
+            "A larger regularisation constant converges sooner",
             "it does",
             ", ".join(f"{steps} steps at {epsilon:g}" for steps, epsilon in zip(settled, _EPSILONS, strict=True)),
             bool(np.all(np.diff(settled) <= 0) and settled[-1] < settled[0]),

@@ -24,20 +24,22 @@ from testbed_drivers.sim.world import complex_noise
 CALIBRATION_DB = (-40, -35, -30, -25, -20, -15, -10, -5, 0, 5)
 PILOT_DB = (-30, -20, -10, 0)
 
-# From the middle of the array, which lies along x and faces z.
+# The users' positions relative to the middle of the array, which lies along x and faces z.
 _USERS_M = np.array([[-0.2, 0, 5], [0, 0, 5], [0.2, 0, 5]])
 _FULL_PILOT_SNR_DB = _DOWNLINK_SNR_DB = 20
 
 
 def _line_of_sight(array: Array) -> Complex:
-    """[antenna, user, 1], each of size 1."""
+    """Return the line-of-sight channel [antenna, user, 1], with unit magnitude."""
     apart_m = (array.position_m - array.position_m.mean(axis=0))[:, None] - _USERS_M
     return np.exp(-2j * np.pi * np.linalg.norm(apart_m, axis=2, keepdims=True) / WAVELENGTH_M)
 
 
 def transmission(columns: int, subcarriers: int, seed: int) -> Result:
-    """The EVM after `em` [calibration energy, pilot energy, user]; with no and with the `true` calibration, [pilot
-    energy, user].
+    """Return the error vector magnitude (EVM) of each user.
+
+    `em` is [calibration energy, pilot energy, user]. `none` (uncalibrated) and `true` (the true coefficients) are
+    [pilot energy, user].
     """
     array, rng = Array(columns), np.random.default_rng([5, seed])
     scene, air = array.wideband(subcarriers_hz(subcarriers), seed=seed), _line_of_sight(array)
@@ -46,7 +48,7 @@ def transmission(columns: int, subcarriers: int, seed: int) -> Result:
     streams = Streams.drawn(subcarriers, len(_USERS_M), rng)
 
     def gains(channels: Complex) -> Complex:
-        """[subcarrier, user, stream], of beams that are formed for `channels`."""
+        """Return the gains [subcarrier, user, stream] of ZF beams that are formed for `channels`."""
         return np.einsum("auk,avk->kuv", downlink, precode(channels, "zf"))
 
     ideal = power(np.einsum("kuu->ku", gains(downlink))).mean()

@@ -26,7 +26,7 @@ _INVERSE_NOISE_DB = (25, 30, 35, 40, 45, 50, 60, 70, 80, 90, 100)
 
 
 def errors(columns: int, steepness: float, inverse_noise_db: float, draws: int, seed: int) -> Result:
-    """Each estimator's squared error and each bound as [place], and the mean size of GMM's estimate over the truth."""
+    """Return each estimator's MSE, each bound, and the mean of |GMM estimate / truth|, all as [place]."""
     array, rng = Array(columns, steepness), np.random.default_rng([3, seed])
     noise_var = 10 ** (-inverse_noise_db / 10)
     scene = array.narrowband(draws, rng)
@@ -54,7 +54,7 @@ def _tasks(quick: bool) -> list[Task]:
 
 
 def _means(trials: Trials, steepness: float, levels_db: list[float]) -> dict[str, Real]:
-    """What `errors` gives, as [level, place]."""
+    """Return the results of `errors`, averaged over the trials, as [level, place]."""
     own = [trial for trial in trials if trial["steepness"] == steepness]
     return {
         name: np.reshape([trial[name] for trial in own], (len(levels_db), -1, len(PLACES))).mean(axis=1)

@@ -8,12 +8,12 @@ from testbed.core.arrays import Complex
 from testbed.estimators.aml import _alternate
 from testbed.estimators.sums import LinkSums
 
-# The kernel stops once a step is small beside the noise. With the cost scaled down this far, every step is.
+# The kernel stops when a step is small relative to the noise. Overstating the noise this much stops it after one step.
 _ONE_STEP = 2.0**30
 
 
 def aml_from(sums: LinkSums, start: Complex, reference: int) -> Complex:
-    """[antenna, draw], where `aml` would stop if it began at `start`."""
+    """Return the `aml` estimate [antenna, draw] when its iterations begin at `start`."""
     return _alternate(sums, start.astype(np.complex64), reference, 0.0, 0.0)
 
 

@@ -19,7 +19,7 @@ _CDF_POINTS = 120
 
 
 def gaussian_p_values(samples: Real) -> Real:
-    """[...], Kolmogorov-Smirnov's for `samples` [..., sample] against a Gaussian of zero mean and the same power."""
+    """Kolmogorov-Smirnov p-values [...] of `samples` [..., sample] against a zero-mean Gaussian of equal power."""
     count = samples.shape[-1]
     expected = special.ndtr(np.sort(samples) / np.sqrt(np.mean(samples**2, axis=-1, keepdims=True)))
     distance = np.abs(expected - (np.arange(count) + 0.5) / count).max(axis=-1) + 0.5 / count
@@ -27,7 +27,7 @@ def gaussian_p_values(samples: Real) -> Real:
 
 
 def _correlation(a: Complex | Real, b: Complex | Real) -> float:
-    """The largest size of that between a row of `a` and the same row of `b`."""
+    """Return the largest magnitude of the correlation between a row of `a` and the same row of `b`."""
     return float(np.max(np.abs(np.sum(a * b.conj(), axis=1)) / np.linalg.norm(a, axis=1) / np.linalg.norm(b, axis=1)))
 
 
@@ -51,7 +51,7 @@ def _off_bound(array: Array, scene: Scene, relative_error: Complex, noise_var: f
 
 
 def fitted(columns: int, subcarriers: int, ripple_deg: float) -> Result:
-    """The fit's `gain_db`, and what is left when it is taken from the narrowband estimates, as in the paper.
+    """Return the wideband fit's `gain_db`, and statistics of the narrowband estimates minus the fit, as in the paper.
 
     `residual` is [place, real or imaginary, subcarrier]. The edge's magnitudes are [subcarrier].
     """
@@ -82,20 +82,20 @@ def _tasks(quick: bool) -> list[Task]:
 
 
 def _distribution(title: str, residual: Real) -> Panel:
-    """`residual` is [real or imaginary, subcarrier]."""
+    """Plot the CDF of `residual` [real or imaginary, subcarrier] against a Gaussian's."""
     share = (np.arange(_CDF_POINTS) + 0.5) / _CDF_POINTS
     real, imaginary = np.quantile(residual, share, axis=1).T.tolist()
     gaussian = (special.ndtri(share) * np.sqrt(np.mean(residual**2))).tolist()
     y = share.tolist()
     curves = [Curve("real", real, y), Curve("imaginary", imaginary, y), Curve("Gaussian", gaussian, y, reference=True)]
-    return Panel(title, "Narrowband estimate less the fit", "Share below", curves)
+    return Panel(title, "Narrowband estimate minus the fit", "CDF", curves)
 
 
 def _claims(smooth: Result, usual: Result) -> list[Claim]:
-    """From chains with no ripple, and from those with the simulator's usual."""
+    """Judge the claims from a trial with no ripple in the chains (`smooth`), and one with the default (`usual`)."""
     count, passed = usual["subcarriers"], np.array(usual["p_values"]) > _SIGNIFICANCE
     chance = 4 / np.sqrt(count)
-    ripple = "The fit cannot follow the chains' ripple, so that stays in what is taken for the error. With no ripple"
+    ripple = "The fit cannot follow the chains' ripple, so the ripple is counted as estimation error. With no ripple"
     return [
         Claim(
             "A fit across the band clearly lowers the error",

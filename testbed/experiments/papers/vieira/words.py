@@ -1,4 +1,4 @@
-"""What the experiments' settings and claims share."""
+"""Text and formatting that the experiments' settings and claims share."""
 
 from collections.abc import Iterable
 
@@ -23,6 +23,6 @@ def in_db(ratio: ArrayLike) -> Real:
 
 
 def at_places(values_db: Iterable[float]) -> str:
-    """Words for one value at each of `PLACES`."""
+    """Format one value in dB for each of `PLACES`."""
     edge, beside = values_db
     return f"{edge:z.1f} dB at the edge, {beside:z.1f} beside the reference"
