@@ -1,4 +1,4 @@
-"""The loops over links of `calibrate.averaging`, in double precision."""
+"""The loops over links for the running average of rounds (`calibrate.averaging`), in double precision."""
 
 from typing import Any
 
@@ -7,10 +7,12 @@ import numpy as np
 from testbed.kernels.backend.compiler import kernel, part
 from testbed.kernels.sums import ROUNDS, SCATTER, TWO_WAY_SNR
 
+# The linear SNR above which a link counts as clear, and the drop in SNR at which it counts as lost.
 CLEAR_SNR, _GONE = 3.0, 30.0
 
 
 def has_gone(snr_before: Any, snr: Any) -> Any:
+    """Return whether a link's SNR has dropped so far that the link counts as lost."""
     return snr_before > _GONE * (snr + 0.1)
 
 
@@ -19,9 +21,10 @@ _has_gone = part(has_gone)
 
 @kernel
 def radio_phases(first: Any, second: Any, radio: Any, change: Any, matrix: Any, phasor: Any) -> None:
-    """Unit phasors `phasor` [radio] with turn_i = turn_j change / |change|, by least squares. `matrix` starts as zeros.
+    """Estimate each radio's phase rotation from the `change` [link] in its links, as unit phasors `phasor` [radio].
 
-    A link's weight is sqrt(|change|). The radio with the most is held at 1, and so is one with none.
+    It solves phasor_i = phasor_j change / |change| by least squares, with weights sqrt(|change|). The radio with the
+    most weight is held at 1, and so is any with none. `matrix` [radio, radio] is scratch, and must start as zeros.
     """
     count = len(phasor)
     for link in range(len(change)):
@@ -55,9 +58,10 @@ def radio_phases(first: Any, second: Any, radio: Any, change: Any, matrix: Any, 
 
 @kernel
 def level_change(first: Any, second: Any, before: Any, after: Any, levels: Any) -> Any:
-    """The most that 1 plus an antenna's summed SNRs [link] has grown or shrunk by, and whether any link has gone.
+    """Return the largest factor by which an antenna's level has risen or fallen, and whether any link is lost.
 
-    `levels` is [2, antenna].
+    An antenna's level is 1 plus the sum of its links' SNRs, `before` or `after` [link]. `levels` [2, antenna] is
+    scratch.
     """
     levels[:], any_gone = 1, False
     for link in range(len(first)):
@@ -75,16 +79,17 @@ def level_change(first: Any, second: Any, before: Any, after: Any, levels: Any) 
 def added_misfit(
     first: Any, second: Any, totals: Any, fade: float, subcarriers: int, noise_span: Any, sums: Any
 ) -> Any:
-    """Of the scatter that a merge added on a subcarrier: the largest antenna's mean, and the clear links' mean.
+    """Measure how much a new round disagrees with the average, as the scatter per subcarrier that merging adds.
 
-    Also those links' new samples, summed. `totals` are the old, new and merged ones, and `sums` is [2, antenna].
+    Returns the largest SNR-weighted mean over one antenna's links, the mean over the clear links, and the number of
+    independent new samples in those. `totals` are the old, new and merged totals. `sums` [2, antenna] is scratch.
     """
     old, new, merged = totals
     sums[:] = 0
     clear_total, clear_links, clear_samples = 0.0, 0, 0.0
     for link in range(len(first)):
         added, snr = (merged[SCATTER, link] - fade * old[SCATTER, link]) / subcarriers, merged[TWO_WAY_SNR, link]
-        # A weak link cannot show a change, so each has a say in proportion to its strength.
+        # A weak link cannot show a change, so each link is weighted by its SNR.
         for end in (first[link], second[link]):
             sums[0, end] += snr * added
             sums[1, end] += snr
@@ -100,7 +105,12 @@ def added_misfit(
 
 @kernel
 def pool_precision(pair: Any, totals: Any, noise_span: Any, precision: Any) -> None:
-    """Adds that of each link's phase across the band to `precision` [pair, 1]. `pair` is -1 inside a radio."""
+    """Add the precision of each link's phase, over the whole band, to its pair of radios in `precision` [pair, 1].
+
+        precision = (rounds x subcarriers / noise_span) snr^2 / (snr + 1/2)
+
+    `pair` [link] is -1 for a link inside one radio.
+    """
     for link in range(len(pair)):
         if pair[link] >= 0:
             snr = totals[TWO_WAY_SNR, link]

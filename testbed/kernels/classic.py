@@ -1,7 +1,7 @@
-"""The inner loops of `estimators.aml` and `estimators.tls`, which give the equations.
+"""The inner loops of alternating maximum likelihood and total least squares.
 
-Both improve a range of tiles of f [antenna, subcarrier] in place. `scale` [link] multiplies each link's energies, and
-`space` is [thread, 3, antenna, part].
+`estimators.aml` and `estimators.tls` give the equations. Both kernels refine a range of tiles of f [antenna,
+subcarrier] in place. `scale` [link] multiplies each link's energies, and `space` [thread, 3, antenna, part] is scratch.
 """
 
 from typing import Any
@@ -29,7 +29,7 @@ from testbed.kernels.likelihood import ROUNDING
 from testbed.kernels.sums import BACKWARD_NOISE, FORWARD_NOISE, A, B, S, look_ahead
 
 MOST_ALTERNATIONS = 100
-# Stop once a step is this small a part of the error that the noise leaves anyway.
+# Stop once the squared step is this small a fraction of the error variance that noise leaves anyway.
 AML_SETTLED = 1e-4
 _MOST_ITERATIONS = 30
 
@@ -51,6 +51,7 @@ def alternate(
     first: int,
     stop: int,
 ) -> None:
+    """Alternate between estimating the channels psi and the coefficients f. `ridges` are the regularisers a and b."""
     antennas, held = len(f), space[thread]
     for tile in range(first, stop):
         for antenna in range(antennas):
@@ -110,9 +111,10 @@ def least_eigenvector(
     first: int,
     stop: int,
 ) -> None:
-    """Inverse iteration, with the links' Laplacian standing in for the matrix less its eigenvalue.
+    """Find the eigenvector of the smallest eigenvalue, by inverse iteration.
 
-    `unsettled` [1, subcarrier] is 1 where that was too far from the matrix to get there.
+    The links' graph Laplacian approximates the matrix minus that eigenvalue. `unsettled` [1, subcarrier] is set to 1
+    where the approximation was too poor to converge.
     """
     shares, held = workspaces[thread, 0], space[thread]
     antennas, steps = len(f), held[1]

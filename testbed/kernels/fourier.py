@@ -1,8 +1,8 @@
-"""The inner loops of `phy.spectra`: an FFT of N = 16 M samples, with M a power of two.
+"""The SIMD FFT of `phy.spectra`, for N = 16 M samples with M a power of two.
 
-Sample 16 a + l lies in lane l of run a. An FFT over the runs serves all the lanes at once, and after a turn by
-exp(-j 2 pi l k / N) each run takes a 16-point FFT across its own lanes. Nothing is sorted: bin k + M m ends in the run
-whose number is k with its bits reversed, and in the lane that is m with its bits reversed.
+Sample 16 a + l lies in lane l of vector a, which the code calls a run. An M-point FFT over the runs serves all the
+lanes at once. After the twiddles exp(-j 2 pi l k / N), each run takes a 16-point FFT across its own lanes. The output
+is left in bit-reversed order: bin k + M m is in run reversed(k), lane reversed(m).
 """
 
 from typing import Any
@@ -11,6 +11,7 @@ from testbed.kernels.backend.compiler import Floats, kernel, part
 from testbed.kernels.backend.simd import (
     LANES,
     imag,
+    interleaved,
     join,
     load,
     load_complex,
@@ -20,17 +21,17 @@ from testbed.kernels.backend.simd import (
     store,
     store_row,
     swapped,
-    woven,
 )
 from testbed.kernels.backend.thread_pool import Shared
 
-# The first rows of `twiddles` are those of the stages across the lanes, and then their signs. The runs' follow.
+# The radix-2 stages of the 16-point FFT. `twiddles` has a row for each stage but the last, then a row of the
+# butterflies' signs, and then a row for each run.
 STAGES = 4
 
 
 @part
 def _over_runs(runs: Floats, roots: Any) -> None:
-    """In place, two halvings to a pass. `roots` [M] are exp(-j 2 pi n / M)."""
+    """Take the M-point FFT over the runs in place, two radix-2 stages per pass. `roots` [M] are exp(-j 2 pi n / M)."""
     quarter = len(runs) // 4
     while quarter:
         step = len(runs) // (4 * quarter)
@@ -62,10 +63,10 @@ def _transform(runs: Floats, roots: Any, twiddles: Floats, spectra: Any, row: in
     first, second, third = load_complex(twiddles, (0,)), load_complex(twiddles, (1,)), load_complex(twiddles, (2,))
     for run in range(len(runs)):
         z = load_complex(runs, (run,)) * load_complex(twiddles, (STAGES + run,))
-        z = woven((swapped(z) + z * sign) * first)
-        z = woven((swapped(z) + z * sign) * second)
-        z = woven((swapped(z) + z * sign) * third)
-        store_row(spectra, (row, run * LANES), woven(swapped(z) + z * sign))
+        z = interleaved((swapped(z) + z * sign) * first)
+        z = interleaved((swapped(z) + z * sign) * second)
+        z = interleaved((swapped(z) + z * sign) * third)
+        store_row(spectra, (row, run * LANES), interleaved(swapped(z) + z * sign))
 
 
 @Shared
@@ -81,11 +82,13 @@ def of_words(
     first: int,
     stop: int,
 ) -> None:
-    """A range of the rows of `spectra`. `space` is [thread, M, part].
+    """Transform packed 16-bit IQ samples into a range of the rows of `spectra`.
 
     Args:
-        captures: [radio, 2], the address of its words, and the bytes from one channel to the next.
+        captures: [radio, 2], the address of each radio's samples, and the bytes from one channel to the next.
+        scales: [radio], the factor from integers to sample values.
         windows: [row, 3], a radio, one of its channels, and the first sample.
+        space: [thread, M, part], scratch.
     """
     runs = space[thread]
     for row in range(first, stop):
@@ -98,6 +101,7 @@ def of_words(
 
 @Shared
 def in_place(roots: Any, twiddles: Floats, space: Floats, spectra: Any, thread: int, first: int, stop: int) -> None:
+    """Replace a range of the rows of `spectra`, which hold complex samples, by their FFTs."""
     runs = space[thread]
     for row in range(first, stop):
         for run in range(len(runs)):

@@ -1,4 +1,9 @@
-"""The loops over links of `estimators.misfit` and `calibrate.jitter`, in double precision. Each array is [link]."""
+"""Goodness-of-fit statistics for `estimators.misfit` and `calibrate.jitter`, in double precision.
+
+Arrays are [link], summed over the band, as in `Misfit`. `difference` is the squared reciprocity error in noise
+variances, so noise alone makes it about `rounds`, the number of rounds times subcarriers. `scatter` is the part of it
+that varies between rounds, and `noise_span` subcarriers share one independent noise sample.
+"""
 
 from typing import Any
 
@@ -6,14 +11,15 @@ import numpy as np
 
 from testbed.kernels.backend.compiler import kernel, part
 
-# A link that outweighs all other paths by more is held out only in part: its share varies too much across the band.
+# The floor on 1 - leverage. A link that dominates more than this is held out only in part, because its leverage varies
+# too much across the band.
 _LEAST_REDUNDANCY = 0.25
-# A receiver states its noise no better than this.
-_MOST_LOUDER = 1.5
+# The factor by which a receiver may understate its noise variance.
+_NOISE_MARGIN = 1.5
 
 
 def tail(samples: Any) -> Any:
-    """How many times its mean the summed power of this many complex Gaussian samples may reach by chance."""
+    """Return how many times its mean the summed power of this many complex Gaussian samples may reach by chance."""
     return 1 + 4 / np.sqrt(samples) + 8 / samples
 
 
@@ -22,10 +28,14 @@ _tail = part(tail)
 
 @kernel
 def loudness(difference: Any, scatter: Any, rounds: Any, measured: Any, noise_span: Any) -> Any:
-    """Whether noise can explain every `difference`. Then in all: that less `scatter`, `measured`, and its samples."""
+    """Return the sums from which `Misfit.variance_inflation` is computed.
+
+    They are: whether noise can explain `difference`, in every link and in total; sum (difference - scatter); the number
+    of measured subcarriers; and the number of independent noise samples among those.
+    """
     explained, found, stated, lasting, values, samples = True, 0.0, 0.0, 0.0, 0.0, 0.0
     for link in range(len(difference)):
-        allowed = _MOST_LOUDER * rounds[link]
+        allowed = _NOISE_MARGIN * rounds[link]
         if difference[link] > allowed and difference[link] > allowed * _tail(max(rounds[link] / noise_span[link], 1.0)):
             explained = False
         found += difference[link]
@@ -38,6 +48,10 @@ def loudness(difference: Any, scatter: Any, rounds: Any, measured: Any, noise_sp
 
 @kernel
 def excess(difference: Any, strength: Any, rounds: Any, noise_span: Any, found: Any) -> None:
+    """Fill `found` with each link's relative residual beyond four standard deviations of the noise:
+
+    max(difference - rounds (1 + 4 / sqrt(n)), 0) / strength,    n = max(rounds / noise_span, 1)
+    """
     for link in range(len(found)):
         beyond = difference[link] - rounds[link]
         if beyond > 0:
@@ -47,7 +61,13 @@ def excess(difference: Any, strength: Any, rounds: Any, noise_span: Any, found: 
 
 @kernel
 def hold_out(leverage: Any, difference: Any, scatter: Any, residual: Any, heard: Any, grown: Any) -> Any:
-    """Multiplies `grown` by each link's growth. Returns the sum of the grown residuals that count, and how many."""
+    """Scale the residuals to their leave-one-out values, without fitting again.
+
+        growth = 1 + p (1 / (1 - leverage)^2 - 1),    p = 1 - scatter / difference
+
+    p is the part of the error that persists between rounds. `grown` is multiplied by the growth. Returns the sum of
+    residual x growth over the `heard` links that the others can predict, and their number.
+    """
     total, count = 0.0, 0
     for link in range(len(grown)):
         redundancy, lasting = 1 - leverage[link], 1 - min(scatter[link] / (difference[link] + 1e-30), 1.0)
@@ -60,21 +80,25 @@ def hold_out(leverage: Any, difference: Any, scatter: Any, residual: Any, heard:
 
 @kernel
 def unclosed(pull: Any, precision: Any, noise_span: Any, usable: Any, squared: Any) -> Any:
-    """In all, |pull|^2 in its own variances. `squared` gets the usable links' squared errors, and their sum follows."""
+    """Measure the loop-closure error, from each link's band-averaged error e = pull / precision.
+
+    Returns the chi-square, sum |e|^2 precision / noise_span, and sum |e|^2 over the `usable` links. Those links' |e|^2
+    are also written to `squared`.
+    """
     total, errors, count = 0.0, 0.0, 0
     for link in range(len(pull)):
         over = 0.0 if precision[link] == 0 else 1 / precision[link]
-        asked = (pull[link].real ** 2 + pull[link].imag ** 2) * over
-        total += asked / noise_span[link]
+        chi_square = (pull[link].real ** 2 + pull[link].imag ** 2) * over
+        total += chi_square / noise_span[link]
         if usable[link]:
-            squared[count] = asked * over
-            errors, count = errors + asked * over, count + 1
+            squared[count] = chi_square * over
+            errors, count = errors + chi_square * over, count + 1
     return total, errors
 
 
 @kernel
 def widen(values: Any, further: Any, found: Any) -> None:
-    """hypot(values, further) into `found`, for [antenna, subcarrier] and [antenna]."""
+    """Add a further error [antenna] to standard deviations [antenna, subcarrier]: found = hypot(values, further)."""
     for antenna in range(len(values)):
         row, into, added = values[antenna], found[antenna], further[antenna] ** 2
         for n in range(len(row)):

@@ -1,4 +1,8 @@
-"""The inner loops of `tracking.phase_filter`, in double precision: a bank of Kalman filters for each radio."""
+"""The inner loops of `tracking.phase_filter`, in double precision: a bank of Kalman filters for each radio's phase.
+
+Each filter has one model from `core.phase_model`, with the state (level, rate, x, v). The level takes a random walk. x,
+with its scaled derivative v, is a second-order Gauss-Markov process, which the names here call the spring.
+"""
 
 from typing import Any
 
@@ -6,27 +10,28 @@ import numpy as np
 
 from testbed.kernels.backend.compiler import kernel, part
 
-# The rows of a radio's `bank` [row, model]. The covariance is its upper triangle, row by row. The spring's variance
-# and the walk's, in a second, are still to be multiplied by the scale. The cost is minus twice the log-likelihood.
+# The rows of a radio's `bank` [row, model]. COVARIANCE is the upper triangle, row by row. SPRING_VAR and WALK_VAR (per
+# second) are still to be multiplied by SCALE. COST is minus twice the log-likelihood.
 PACE, DAMPING, WALK_SHARE, INTEGRATED, SPRING_VAR, WALK_VAR, SCALE, COST, STATE, COVARIANCE, ROWS = *range(9), 12, 22
-# The columns of its `status`.
+# The columns of a radio's `status`.
 PHASE, MEASURED_VAR, ROUNDS, BEST, JUMPS, KNOWS_RATE, SUDDEN, COLUMNS = range(8)
 
 MEMORY_ROUNDS = 1000
-# The variance of a phase that only stands in for a missing one, and teaches nothing.
+# The variance given to a placeholder for a missing measurement. The models do not adapt to it.
 UNMEASURED_VAR = 100.0
-# Until there are data: the step over a period, and the rate's share of a half turn in one.
+# The priors: the RMS phase step in one period, and the RMS rate in units of pi radians per period.
 FIRST_STEP_RAD, _FIRST_RATE = 0.1, 0.5
-# The best of many models fitted to few rounds fits too well, by about this many rounds' worth.
-_FLATTERY = 12.0
+# The best of many models overfits a few rounds, so its variances are multiplied by 1 + this / (rounds + 1).
+_OVERFIT_ROUNDS = 12.0
 _JUMP_DEVIATIONS, _LEAST_JUMP_RAD, _ROUNDS_TO_JUDGE = 6.0, np.radians(5), 6
 
 
 @kernel
 def radio_steps(before: Any, after: Any, radio: Any, anchor: int, rotated: Any, step_rad: Any) -> float:
-    """Each radio's turn against the `anchor`'s between two [antenna, subcarrier], NaN if unknown. Returns the largest.
+    """Measure each radio's phase change against the `anchor` radio, between two calibrations [antenna, subcarrier].
 
-    `rotated` [radio] starts as zeros. An antenna with any NaN has no say.
+    Fills `step_rad` [radio], with NaN for the anchor and where unknown, and returns the largest magnitude. An antenna
+    with any NaN is ignored. `rotated` [radio] is scratch, and must start as zeros.
     """
     for antenna in range(len(radio)):
         change = 0j
@@ -43,6 +48,7 @@ def radio_steps(before: Any, after: Any, radio: Any, anchor: int, rotated: Any, 
 
 @part
 def _start(bank: Any, status: Any, period_s: float) -> None:
+    """Initialise every filter at the measured phase, with an unknown rate."""
     for m in range(bank.shape[1]):
         for row in range(STATE, ROWS):
             bank[row, m] = 0
@@ -55,7 +61,8 @@ def _start(bank: Any, status: Any, period_s: float) -> None:
 
 
 @part
-def _carry(bank: Any, spring: Any, t: float) -> None:
+def _predict(bank: Any, spring: Any, t: float) -> None:
+    """The Kalman prediction over `t` seconds, for every model: state = F state, P = F P F' + Q."""
     s, p = STATE, COVARIANCE
     for m in range(bank.shape[1]):
         a, b, d, size = spring[0, m], spring[1, m], spring[2, m], bank[SPRING_VAR, m] * bank[SCALE, m]
@@ -78,23 +85,30 @@ def _carry(bank: Any, spring: Any, t: float) -> None:
 
 @part
 def _correct(bank: Any, phase_rad: float, measured_var: float, learning: float) -> None:
+    """The Kalman update with a measured phase, for every model.
+
+        variance = H P H' + measured_var,    H = (1, 0, 1, 0), or (1, 0, 0, 0) if x is integrated
+        state += P H' innovation / variance,    P -= P H' H P / variance
+
+    If `learning` is not 0, it also updates each model's cost, and moves its scale towards innovation^2 = variance.
+    """
     s, p = STATE, COVARIANCE
     for m in range(bank.shape[1]):
         direct = 1 - bank[INTEGRATED, m]
         level, rate = bank[p, m] + direct * bank[p + 2, m], bank[p + 1, m] + direct * bank[p + 5, m]
         x, v = bank[p + 2, m] + direct * bank[p + 7, m], bank[p + 3, m] + direct * bank[p + 8, m]
         variance = max(level + direct * x, 0.0) + measured_var
-        surprise = phase_rad - bank[s, m] - direct * bank[s + 2, m]
+        innovation = phase_rad - bank[s, m] - direct * bank[s + 2, m]
         over, seen, at = 1 / variance, (level, rate, x, v), p
         for n in range(4):
-            bank[s + n, m] += seen[n] * surprise * over
+            bank[s + n, m] += seen[n] * innovation * over
             for k in range(n, 4):
                 bank[at, m] -= seen[n] * seen[k] * over
                 at += 1
         if learning:
-            squared = surprise * surprise * over
+            squared = innovation * innovation * over
             bank[COST, m] = (1 - 1 / MEMORY_ROUNDS) * bank[COST, m] + np.log(variance) + squared
-            # The more of the surprise is the measurement's own noise, the less a change of scale moves it.
+            # The more of the innovation is measurement noise, the less a change of scale affects it.
             gain = 1 - measured_var * over
             change = learning * (min(squared, 30.0) - 1) / max(gain * (1 + gain) / 2, 0.05)
             bank[SCALE, m] = max(bank[SCALE, m] * (1 + max(change, -0.5)), 1e-16)
@@ -104,14 +118,16 @@ def _correct(bank: Any, phase_rad: float, measured_var: float, learning: float) 
 def follow(
     banks: Any, statuses: Any, springs: Any, times_s: tuple[float, float], step_rad: Any, measured_var: Any, best: Any
 ) -> None:
-    """Gives each radio its turn since the last round, modulo a cycle. One whose `ROUNDS` is negative begins here.
+    """Advance each radio's filters by one round, detect phase jumps, and select its best model.
+
+    A radio whose `ROUNDS` is negative is initialised.
 
     Args:
-        springs: [radio, 8, model], from `spring_step`.
+        springs: [radio, 8, model], the transition terms from `spring_step`.
         times_s: The period, and the time since the last round.
-        step_rad: [radio], NaN for one that is not followed.
-        best: [radio, row], filled with the best model's, its level counted from the measurement, and its variances
-            as they are to be believed.
+        step_rad: [radio], the phase change since the last round, modulo 2 pi. NaN for a radio that is not tracked.
+        best: [radio, row], filled with the best model. Its level is relative to the measured phase, and its variances
+            are scaled and inflated for overfitting.
     """
     period_s, elapsed_s = times_s
     for radio in range(len(banks)):
@@ -121,25 +137,25 @@ def follow(
             status[ROUNDS] = -1
             continue
         if status[ROUNDS] >= 0:
-            _carry(bank, springs[radio], elapsed_s)
+            _predict(bank, springs[radio], elapsed_s)
             direct = 1 - bank[INTEGRATED, m]
             expected_rad = bank[STATE, m] + direct * bank[STATE + 2, m]
             variance = max(bank[COVARIANCE, m] + direct * (2 * bank[COVARIANCE + 2, m] + bank[COVARIANCE + 7, m]), 0.0)
-            surprise = (status[PHASE] + step_rad[radio] - expected_rad + np.pi) % (2 * np.pi) - np.pi
-            deviation = np.sqrt(variance * (1 + _FLATTERY / (status[ROUNDS] + 1)) + noise)
-            jumped = status[ROUNDS] >= _ROUNDS_TO_JUDGE and abs(surprise) > max(
+            innovation = (status[PHASE] + step_rad[radio] - expected_rad + np.pi) % (2 * np.pi) - np.pi
+            deviation = np.sqrt(variance * (1 + _OVERFIT_ROUNDS / (status[ROUNDS] + 1)) + noise)
+            jumped = status[ROUNDS] >= _ROUNDS_TO_JUDGE and abs(innovation) > max(
                 _JUMP_DEVIATIONS * deviation, _LEAST_JUMP_RAD
             )
-            status[PHASE], status[JUMPS] = expected_rad + surprise, status[JUMPS] + 1 if jumped else 0
+            status[PHASE], status[JUMPS] = expected_rad + innovation, status[JUMPS] + 1 if jumped else 0
             if jumped:
-                status[SUDDEN] = surprise
+                status[SUDDEN] = innovation
                 for other in range(bank.shape[1]):
                     bank[COVARIANCE, other] += 100
-            teaches = status[KNOWS_RATE] and not jumped and noise < UNMEASURED_VAR
-            learning = max(2 / (status[ROUNDS] + 5), 2 / MEMORY_ROUNDS) if teaches else 0.0
+            adapts = status[KNOWS_RATE] and not jumped and noise < UNMEASURED_VAR
+            learning = max(2 / (status[ROUNDS] + 5), 2 / MEMORY_ROUNDS) if adapts else 0.0
             _correct(bank, status[PHASE], noise, learning)
             status[ROUNDS], status[KNOWS_RATE] = status[ROUNDS] + 1, 1
-        # A jump twice running is a new frequency or a new temper, and what was learned no longer holds.
+        # Two consecutive jumps mean a new frequency or new drift statistics, so the learned model is discarded.
         if status[ROUNDS] < 0 or status[JUMPS] > 1:
             for other in range(bank.shape[1]):
                 bank[SCALE, other], bank[COST, other] = FIRST_STEP_RAD**2, 0
@@ -148,9 +164,9 @@ def follow(
         m = 0
         for other in range(bank.shape[1]):
             m = other if bank[COST, other] < bank[COST, m] else m
-        status[BEST], caution = m, 1 + _FLATTERY / (status[ROUNDS] + 1)
+        status[BEST], inflation = m, 1 + _OVERFIT_ROUNDS / (status[ROUNDS] + 1)
         for row in range(ROWS):
-            best[radio, row] = bank[row, m] * (caution if row >= COVARIANCE else 1)
+            best[radio, row] = bank[row, m] * (inflation if row >= COVARIANCE else 1)
         best[radio, STATE] -= status[PHASE]
-        best[radio, SPRING_VAR] *= bank[SCALE, m] * caution
-        best[radio, WALK_VAR] *= bank[SCALE, m] * caution
+        best[radio, SPRING_VAR] *= bank[SCALE, m] * inflation
+        best[radio, WALK_VAR] *= bank[SCALE, m] * inflation

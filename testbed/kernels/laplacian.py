@@ -1,8 +1,11 @@
-"""Solves with a graph's Laplacian, for sixteen sets of weights at once, in time that follows its sparsity.
+"""A sparse solver for the weighted graph Laplacian L of the links, for sixteen sets of weights at once.
 
-Antennas are eliminated one by one, and the links of each are replaced by links between its neighbours. A pivot is
-the sum of the weights that are left, so nothing is ever subtracted, and single precision holds for weights of any
-range. The reference is held at 0.
+With each link's precision as its weight, L is the information matrix of log f, and diag(L^-1) is the variance of log f.
+The reference antenna is held at 0.
+
+L is also the nodal admittance matrix of a resistor network, grounded at the reference. Antennas are eliminated one by
+one with the star-mesh transform, which replaces an antenna's links by links between its neighbours. A pivot is the sum
+of the remaining weights, so nothing is ever subtracted, and single precision holds for weights of any range.
 """
 
 from typing import Any, NamedTuple, Self
@@ -26,16 +29,19 @@ from testbed.kernels.backend.simd import (
 )
 from testbed.kernels.backend.thread_pool import Shared, scratch
 
-# Stands in for an antenna with no link, and is far below the precision of any link that is used.
+# Added to the diagonal, so that an antenna with no link is not singular. It is far below any usable link's precision.
 PRIOR_PRECISION = 1e-3
-# Taken together, antennas with the same neighbours pass over those neighbours' links once and not four times.
+# Antennas with the same neighbours are eliminated in blocks of this many, with one pass over those neighbours' links.
 _BLOCK = 4
 
 
 class Pattern(NamedTuple):
-    """The c-th antenna to go, order[c], is then linked to other[start[c] : start[c + 1]].
+    """The elimination order and sparsity pattern of a graph's Laplacian (its symbolic factorisation).
 
-    `slot` [antenna, antenna] is a link's place in that list, and on the diagonal the antenna's own after its end.
+    Attributes:
+        first, second: [link], the antennas at the ends of each link.
+        order, start, other: The c-th antenna eliminated, order[c], is then linked to other[start[c] : start[c + 1]].
+        slot: [antenna, antenna], each link's index in `other`. The diagonal has the antennas' own slots, which follow.
     """
 
     first: Ints
@@ -54,11 +60,11 @@ class Pattern(NamedTuple):
         return cls(*ends, order, start, other[: start[-1]].copy(), slot)
 
     def workspaces(self) -> Floats:
-        """[thread, 2, slot], for `factor` and for `invert`."""
+        """Return scratch memory [thread, 2, slot], for `factor` and for `invert`."""
         return scratch(2, len(self.other) + len(self.order))
 
     def variance(self, precision: NDArray[Any], reference: int) -> NDArray[np.float64]:
-        """[antenna, column], the diagonal of the inverse, for weights [link, column]."""
+        """Return the variance diag(L^-1) as [antenna, column], for weights [link, column]."""
         weights = np.ascontiguousarray(precision, dtype=np.float32)
         variance = np.empty((len(self.order), weights.shape[1]), dtype=np.float32)
         inputs = (self, weights, reference, variance, self.workspaces())
@@ -66,13 +72,16 @@ class Pattern(NamedTuple):
         return variance.astype(np.float64)
 
     def leverage(self, precision: NDArray[Any], reference: int) -> Floats:
-        """[link], the share of its own error that a fit with these weights [link] absorbs."""
+        """Return each link's leverage: the fraction of its own error that a fit with these weights [link] absorbs.
+
+        leverage = weight (C_ii + C_jj - 2 C_ij),    C = L^-1
+        """
         weights, space = precision.astype(np.float32), self.workspaces()[0]
         _leverages(self, weights, reference, np.empty((len(self.order), 1), dtype=np.float32), space[0], space[1])
         return weights
 
     def solve(self, precision: NDArray[Any], pull: NDArray[Any], reference: int) -> NDArray[np.float64]:
-        """[antenna, column], for one set of weights [link] and real right sides [antenna, column]."""
+        """Return L^-1 pull, for one set of weights [link] and real right-hand sides `pull` [antenna, column]."""
         sides = np.ascontiguousarray(pull, dtype=np.float32).copy()
         space = self.workspaces()[0, 0], scratch(1, len(self.order), 2)[0, 0]
         _solve_columns(self, precision.astype(np.float32), reference, sides, *space)
@@ -81,7 +90,7 @@ class Pattern(NamedTuple):
 
 @part
 def _were_joined(start: Ints, other: Ints, slots_before: Ints, column: int) -> bool:
-    """Whether all of a column's antennas were in the column before, which has linked them to each other."""
+    """Return whether all of a column's antennas were in the previous column, and so are already linked together."""
     for at in range(start[column], start[column + 1]):
         place = slots_before[other[at]]
         if not (start[column - 1] <= place < start[column] and other[place] == other[at]):
@@ -91,7 +100,7 @@ def _were_joined(start: Ints, other: Ints, slots_before: Ints, column: int) -> b
 
 @kernel
 def _eliminate(first: Ints, second: Ints, order: Ints, start: Ints, other: Ints, slot: Ints, degree: Ints) -> None:
-    """Always the antenna with the fewest links, which keeps the new ones few. Until then `slot` is -1 for a link."""
+    """Fill a `Pattern` in minimum-degree order, which keeps the fill-in small. A link has slot -1 until placed."""
     antennas = len(order)
     for link in range(len(first)):
         slot[first[link], second[link]] = slot[second[link], first[link]] = -1
@@ -112,7 +121,7 @@ def _eliminate(first: Ints, second: Ints, order: Ints, start: Ints, other: Ints,
         start[column + 1] = count
         if column and _were_joined(start, other, slot[order[column - 1]], column):
             continue
-        # Slots of 0 and more are those of antennas that have gone, so among these 0 still means no link.
+        # Only links to eliminated antennas have been given slots, so among the remaining ones 0 still means no link.
         for one in range(start[column], count):
             for two in range(start[column], count):
                 if one != two and slot[other[one], other[two]] == 0:
@@ -124,7 +133,7 @@ def _eliminate(first: Ints, second: Ints, order: Ints, start: Ints, other: Ints,
 
 @kernel
 def clear(pattern: Pattern, weights: Floats) -> None:
-    """Before each link's weight is stored at its slot."""
+    """Reset `weights` [slot] to a graph with no links. The caller then stores each link's weight at its slot."""
     for at in range(len(weights)):
         store(weights, (at,), spread(0.0 if at < len(pattern.other) else PRIOR_PRECISION))
 
@@ -136,9 +145,10 @@ def _share(pattern: Pattern, weights: Floats, column: int, at: Any) -> Any:
 
 @part
 def _is_block(pattern: Pattern, column: int) -> bool:
-    """Whether the four antennas that go from `column` on have the same neighbours but for each other.
+    """Return whether the four antennas eliminated from `column` on have the same neighbours, apart from each other.
 
-    Those are the tail of each one's list. The head has none of the others, as in a group, or all that go after it.
+    The common neighbours are the tail of each one's list. Its head has either none of the other three, as within a
+    group, or all of them that are eliminated later.
     """
     start, other = pattern.start, pattern.other
     if column < 0 or column + _BLOCK >= len(start):
@@ -160,7 +170,7 @@ def _is_block(pattern: Pattern, column: int) -> bool:
 
 @part
 def _tails(pattern: Pattern, column: int, together: int) -> Any:
-    """Where the first column's tail begins and ends, and how far on those of a block's other three lie."""
+    """Return the start and stop of the first column's tail, and the offsets from it to a block's other three tails."""
     start, last = pattern.start, column + together
     stop = start[column + 1]
     first = stop - (start[last] - start[last - 1])
@@ -170,7 +180,10 @@ def _tails(pattern: Pattern, column: int, together: int) -> Any:
 
 @kernel
 def factor(pattern: Pattern, reference: int, weights: Floats) -> None:
-    """In place: at each antenna one over its pivot, and at each link its weight when its first end went."""
+    """Factorise L in place.
+
+    An antenna's slot gets 1 / its pivot, and a link's slot its weight at the time that its first end was eliminated.
+    """
     other, slot, own, column = pattern.other, pattern.slot, len(pattern.other), 0
     while column < len(pattern.order):
         together = _BLOCK if _is_block(pattern, column) else 1
@@ -207,7 +220,7 @@ def factor(pattern: Pattern, reference: int, weights: Floats) -> None:
 
 @kernel
 def substitute(pattern: Pattern, shares: Floats, x: Floats) -> None:
-    """Solves in place for complex x [antenna, part], after `factor`."""
+    """Replace the complex x [antenna, part] by L^-1 x, by forward and back substitution. `shares` is from `factor`."""
     other, start, own = pattern.other, pattern.start, len(pattern.other)
     for column, gone in enumerate(pattern.order):
         value = load_complex(x, (gone,)) * load(shares, (own + gone,))
@@ -223,7 +236,7 @@ def substitute(pattern: Pattern, shares: Floats, x: Floats) -> None:
 
 @part
 def _finish_column(pattern: Pattern, shares: Floats, inverted: Floats, column: int, tail: int) -> Any:
-    """Adds what the head of its list gives, to what its `tail` has given. Returns the diagonal."""
+    """Complete one column of L^-1 by adding its head's terms to its tail's. Return the diagonal entry."""
     other, slot, own = pattern.other, pattern.slot, len(pattern.other) + pattern.order[column]
     begin, end = np.uint32(pattern.start[column]), np.uint32(pattern.start[column + 1])
     over_pivot, middle = load(shares, (own,)), np.uint32(end - tail)
@@ -244,13 +257,16 @@ def _finish_column(pattern: Pattern, shares: Floats, inverted: Floats, column: i
 
 @kernel
 def invert(pattern: Pattern, shares: Floats, inverted: Floats, variance: Floats, tile: int) -> None:
-    """The inverse's diagonal into a tile of `variance` [antenna, column], from its entries on the pattern alone."""
+    """Write diag(L^-1) to one tile of `variance` [antenna, column]. `shares` is from `factor`.
+
+    This is selected inversion: only the entries of L^-1 on the sparsity pattern are computed, into `inverted` [slot].
+    """
     other, slot, own, column = pattern.other, pattern.slot, len(pattern.other), len(pattern.order)
     while column > 0:
         together = _BLOCK if _is_block(pattern, column - _BLOCK) else 1
         column -= together
         first, stop, further = _tails(pattern, column, together)
-        # Two rows at a time, so that no sum waits for its own last step.
+        # Two rows at a time, so that independent sums hide the latency of each addition.
         for at in range(first, stop, 2):
             beside = min(np.uint32(at + 1), np.uint32(stop - 1))
             one, two = np.uint32(other[at]), np.uint32(other[beside])
@@ -302,7 +318,7 @@ def _variances(
 def _leverages(
     pattern: Pattern, weights: Floats, reference: int, own: Floats, shares: Floats, inverted: Floats
 ) -> None:
-    """In place: each weight times the variance of the difference between its link's ends."""
+    """Multiply each weight, in place, by the variance of the difference between its link's ends."""
     clear(pattern, shares)
     for link in range(len(weights)):
         store(shares, (pattern.slot[pattern.first[link], pattern.second[link]],), spread(weights[link]))

@@ -1,4 +1,4 @@
-"""Walks over the links, and the inner loops of `estimators.averaged_argos`, which gives the equations."""
+"""Graph algorithms on the links, and the inner loop of `estimators.averaged_argos`, which gives its equations."""
 
 from typing import Any
 
@@ -20,15 +20,18 @@ from testbed.kernels.backend.simd import (
 from testbed.kernels.backend.thread_pool import Shared
 from testbed.kernels.sums import BACKWARD_NOISE, FORWARD_NOISE, A, B, S, look_ahead
 
-# The planes of a ratio, which is a link's or an antenna's: a unit phasor, a size, one over that, and a precision.
+# The planes that hold a link's ratio or an antenna's coefficient: unit phasor, magnitude, 1 / magnitude, precision.
 _PHASOR, _SIZE, _OVER_SIZE, _PRECISION, PLANES = 0, 2, 3, 4, 5
-# Below this precision a ratio's phase is all but random.
+# Below the precision WEAK a ratio's phase is almost random, and its weight is multiplied by DROPPED.
 WEAK, DROPPED = 1.0, 1e-6
 
 
 @kernel
 def label_components(first: Any, second: Any, present: Any, label: Any) -> None:
-    """`label` starts as each antenna's own index, and ends as the lowest that the present links lead to."""
+    """Label the connected components of the `present` links, by union-find.
+
+    `label` [antenna] starts as each antenna's own index, and ends as the lowest index in its component.
+    """
     for link in range(len(first)):
         if present[link]:
             i, j = first[link], second[link]
@@ -43,7 +46,7 @@ def label_components(first: Any, second: Any, present: Any, label: Any) -> None:
 
 @kernel
 def list_neighbours(first: Any, second: Any, start: Ints, link: Ints, other: Ints) -> None:
-    """Fills what `Graph.neighbours` gives, from the back of each antenna's list. `start` begins as zeros."""
+    """Fill the adjacency lists of `Graph.neighbours`, each from its end. `start` must begin as zeros."""
     for at in range(len(first)):
         start[first[at]] += 1
         start[second[at]] += 1
@@ -57,7 +60,10 @@ def list_neighbours(first: Any, second: Any, start: Ints, link: Ints, other: Int
 
 @kernel
 def mark_bridges(start: Ints, link: Ints, other: Ints, present: Any, space: Ints, bridge: Any) -> None:
-    """Tarjan's depth-first search. `space` [5, antenna] and `bridge` [link] begin as zeros."""
+    """Mark the bridges, the `present` links that lie on no loop, by Tarjan's depth-first search.
+
+    `space` [5, antenna] and `bridge` [link] must begin as zeros.
+    """
     # For each antenna: when it was reached, the earliest that a loop leads back to from below it, its next link to
     # try, and the antenna and the link by which it was reached.
     reached, earliest, cursor, parent, entry = space[0], space[1], space[2], space[3], space[4]
@@ -92,7 +98,7 @@ def mark_bridges(start: Ints, link: Ints, other: Ints, present: Any, space: Ints
 def best_connected_first(
     start: Ints, link: Ints, other: Ints, strength: Any, reference: int, order: Ints, tied: Any
 ) -> None:
-    """Each next antenna in `order` is the one with the most `strength` [link] to those before it."""
+    """Fill `order` from the reference on. The next antenna is the one with most `strength` [link] to those before."""
     chosen = reference
     for place in range(len(order)):
         order[place], tied[chosen] = chosen, -1.0
@@ -117,9 +123,11 @@ def average(
     first: int,
     stop: int,
 ) -> None:
-    """Fills a range of tiles of f [antenna, subcarrier]. `space` is [thread, link and then antenna, plane].
+    """Compute the averaged Argos estimate for a range of tiles of f [antenna, subcarrier].
 
-    Antenna a has the links link[start[a] : start[a + 1]] to the antennas in `other`. The reference is order[0].
+    Antenna a has the links link[start[a] : start[a + 1]] to the antennas in `other`. The reference is order[0]. A first
+    walk in `order` gives each antenna a value, and `carries` more passes average over all its neighbours. `space`
+    [thread, link and then antenna, plane] is scratch.
     """
     start, link, other = neighbours
     ratios, own = space[thread, : len(scale)], space[thread, len(scale) :]
@@ -136,7 +144,7 @@ def average(
             over_both = inverse(a * length)
             spoiled = forward_noise * backward + backward_noise * a * a
             precision = (forward_noise + backward_noise) * a * a * inverse(spoiled) * backward * scale[at]
-            # Shorter than 1 if the link's rounds disagree, which is then all the less say.
+            # The phasor is shorter than 1 if the link's rounds disagree, which lowers its weight.
             store(ratios, (at, _PHASOR), b * (a * over_both))
             store(ratios, (at, _SIZE), backward * over_both)
             store(ratios, (at, _OVER_SIZE), a * a * over_both)

@@ -1,11 +1,13 @@
-"""Sums over rounds of both directions of each link, as [link, tile, plane, lane].
+"""The estimators' sufficient statistics: sums over rounds of both directions of a link, as [link, tile, plane, lane].
 
-The planes hold a link's 2 x 2 covariance as a triangle, a, b and S, and then its two noises:
+The planes hold the triangular (Cholesky) factor of the link's 2 x 2 covariance, as a, b and S. With the weight
+w = 1 / (noise_ij + noise_ji):
 
     sum w |y_ij|^2 = a^2,    sum w conj(y_ij) y_ji = a b,    sum w |y_ji|^2 = |b|^2 + S
 
 So sum w |f_i y_ij - f_j y_ji|^2 = |f_i a - f_j b|^2 + |f_j|^2 S, in which nothing large cancels. Formed from the
-sums themselves it would be lost in single precision above an SNR of 60 dB.
+covariance itself, it would be lost in single precision above an SNR of 60 dB. The last two planes are sum w noise_ij
+and sum w noise_ji, which add up to the number of rounds.
 """
 
 from typing import Any
@@ -34,24 +36,26 @@ from testbed.kernels.backend.simd import (
 from testbed.kernels.backend.thread_pool import Shared
 
 A, B, S, FORWARD_NOISE, BACKWARD_NOISE, PLANES = 0, 1, 3, 4, 5, 6
-# A link's totals over the band. The first six are added up, and the rest follow from them.
+# The rows of `totals`, a link's statistics over the band. ENERGY, NOISE and SNR have a row for each direction. The
+# first six rows are sums, and the rest are derived from them.
 ENERGY, NOISE, MEASURED, SCATTER, ROUNDS, SNR, TWO_WAY_SNR, TOTALS = 0, 2, 4, 5, 6, 7, 9, 10
-# Rounding in single precision is not far under this share of a signal, so no measurement is cleaner.
+# The floor on noise power over signal power. Single-precision rounding is not far below it.
 LEAST_NOISE = 1e-12
 
 
 @part
 def look_ahead(sums: Floats, link: int, tile: int) -> None:
-    """Links lie too far apart for the processor to guess which a pass over one tile will need next."""
+    """Prefetch a later link's tile. Links lie too far apart in memory for the hardware prefetcher."""
     for plane in range(PLANES):
         prefetch(sums, (link + 8, tile, plane))
 
 
 @Shared
 def find_measured(h: Any, measured: Any, size: Any, _thread: int, first: int, stop: int) -> None:
-    """Marks [round, i, j], i < j, where a subcarrier of h [round, rx, tx, subcarrier] has both directions.
+    """Find the links that have both directions on some subcarrier of h [round, rx, tx, subcarrier].
 
-    It does so for a range of i, and adds the rough size of each link that it marks to `size` [i].
+    For a range of i, it marks them in `measured` [round, i, j] with i < j, and adds their rough magnitudes to `size`
+    [i].
     """
     for round_ in range(h.shape[0]):
         for i in range(first, stop):
@@ -74,7 +78,7 @@ def find_measured(h: Any, measured: Any, size: Any, _thread: int, first: int, st
 
 @part
 def _joined(a: Any, b: Any, x: Any, y: Any) -> Any:
-    """Two triangles' first rows turned into one, and what that leaves for S."""
+    """Merge the rows (a, b) and (x, y) by a Givens rotation. Return the new a and b, and the increase in S."""
     length = root(a * a + x * x)
     shrink = inverse(length)
     cosine, sine = a * shrink, x * shrink
@@ -83,9 +87,10 @@ def _joined(a: Any, b: Any, x: Any, y: Any) -> Any:
 
 @part
 def _put(sums: Floats, link: int, tile: int, planes: Any, totals: Any, several: bool) -> Any:
-    """Stores a tile, and adds it to `totals`.
+    """Store one tile's planes, and return `totals` with the tile added.
 
-    The scatter is the smaller eigenvalue of the whitened covariance, and is 0 without `several` rounds.
+    The scatter measures how much the link's ratio varies between rounds. It is the smaller eigenvalue of the
+    noise-whitened covariance, and is 0 without `several` rounds.
     """
     a, b, rest, forward_noise, backward_noise = planes
     store(sums, (link, tile, A), a)
@@ -113,6 +118,7 @@ def _put(sums: Floats, link: int, tile: int, planes: Any, totals: Any, several: 
 
 @part
 def _close(totals: Any, link: int, found: Any) -> None:
+    """Write one link's `totals`. A direction's SNR is energy / noise - 1, and the two-way SNR is the lower, or 0."""
     for n in range(ROUNDS):
         totals[n, link] = total(found[n])
     totals[ROUNDS, link] = totals[NOISE, link] + totals[NOISE + 1, link]
@@ -135,13 +141,13 @@ def add_rounds(
     first: int,
     stop: int,
 ) -> None:
-    """Fills `sums` and `totals` [total, link] for a range of links.
+    """Accumulate channel estimates into `sums` and `totals` [total, link], for a range of links.
 
     Args:
-        h: [row, subcarrier], about 1 in size once times `scale`. NaN or 0 where not measured.
-        noise: [row, subcarrier or 1], the variance of h times `scale`.
-        rows, noise_rows: [direction, round, link].
-        phasor: [round, link], a phasor for y_ji against y_ij.
+        h: [row, subcarrier], of magnitude about 1 once multiplied by `scale`. NaN or 0 where not measured.
+        noise: [row, subcarrier or 1], the variance of (h times `scale`).
+        rows, noise_rows: [direction, round, link], the rows of `h` and `noise` to read.
+        phasor: [round, link], a rotation that is applied to y_ji relative to y_ij.
     """
     zero, flat = spread(0.0), noise.shape[1] == 1
     for link in range(first, stop):
@@ -178,7 +184,7 @@ def add_rounds(
 def merge(
     new: Floats, old: Floats, fade: float, phasor: Any, sums: Floats, totals: Any, _thread: int, first: int, stop: int
 ) -> None:
-    """`new` plus `fade` times `old`, whose cross sums are first turned by `phasor` [link]."""
+    """Write `new` + `fade` `old` to `sums` and `totals`. The old cross sums are first rotated by `phasor` [link]."""
     zero, faded = spread(0.0), np.sqrt(fade)
     for link in range(first, stop):
         found = (zero, zero, zero, zero, zero, zero)
@@ -198,7 +204,7 @@ def merge(
 
 @Shared
 def compare(new: Floats, old: Floats, change: Any, _thread: int, first: int, stop: int) -> None:
-    """`change` [link] is the sum over the band of the new cross sum times the conjugate of the old."""
+    """Fill `change` [link] with the new cross sum times the conjugate of the old, summed over the band."""
     for link in range(first, stop):
         found = spread(0j)
         for tile in range(new.shape[1]):

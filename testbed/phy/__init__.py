@@ -1,1 +1,1 @@
-"""OFDM, pilots, timing and channel estimation. Private."""
+"""The physical layer: OFDM, pilots, timing, carrier frequency offset (CFO) and channel estimation. Private."""

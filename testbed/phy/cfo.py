@@ -1,7 +1,8 @@
-"""Frequency offsets between radios, from the two periods of each burst.
+"""Estimates the carrier frequency offset (CFO) between radios, from the two periods of each pilot burst.
 
-An offset v_j - v_i turns the link from j to i by exp(j 2 pi (v_j - v_i) t). When antennas send at different
-times, part of that passes for a coefficient and leaves no residual, so it is measured and taken out.
+With oscillator offsets v, the link from j to i rotates as exp(j 2 pi (v_j - v_i) t). When antennas send at different
+times, part of that rotation looks like a calibration coefficient and leaves no residual. So it has to be measured and
+removed.
 """
 
 from typing import NamedTuple
@@ -10,12 +11,12 @@ import numpy as np
 
 from testbed.core.arrays import Complex, Real, beyond_chance, divide, power
 
-# A mixer's image turns the other way. At 15 dB of rejection it hides this share of an offset.
+# A mixer's IQ image rotates the opposite way. At 15 dB of image rejection it hides this fraction of the CFO.
 _IMAGE_BIAS = 0.06
 
 
 class CfoMeasurement(NamedTuple):
-    """How far one radio's signal turns at another in one FFT length, and one over that angle's variance."""
+    """The CFO between two radios, as the phase that the link gains in one FFT length. `precision` is 1 / variance."""
 
     sender: int
     listener: int
@@ -24,7 +25,11 @@ class CfoMeasurement(NamedTuple):
 
 
 def measure_cfo(early: Complex, late: Complex) -> tuple[float, float]:
-    """The angle and its precision, between two spectra [antenna, subcarrier] of one pilot."""
+    """Return the phase advance between two spectra [antenna, subcarrier] of one pilot, and 1 / its variance.
+
+    angle    = arg c,  with c = sum conj(early) late
+    variance = mean |late - early exp(j angle)|^2 sum |early|^2 / (2 |c|^2)
+    """
     product = np.vdot(early, late)
     angle_rad = float(np.angle(product))
     scatter = power(late - early * np.exp(1j * angle_rad)).mean()
@@ -33,7 +38,10 @@ def measure_cfo(early: Complex, late: Complex) -> tuple[float, float]:
 
 
 def spread_hz(cfo_measurements: list[CfoMeasurement], fft_s: float) -> float:
-    """For mixtures, whose radios cannot be told apart: how large the offsets are, or 0 if none clearly shows."""
+    """Return the RMS CFO, or 0 if it is not significant. It serves superposed pilots, whose senders are inseparable.
+
+    From n measurements, the mean square angle less its noise is (sum precision angle^2 - n) / sum precision.
+    """
     evidence = sum(measurement.precision * measurement.angle_rad**2 for measurement in cfo_measurements)
     if not beyond_chance(evidence, len(cfo_measurements)):
         return 0.0
@@ -44,9 +52,14 @@ def spread_hz(cfo_measurements: list[CfoMeasurement], fft_s: float) -> float:
 
 
 def fit_offsets(cfo_measurements: list[CfoMeasurement], radios: int, fft_s: float) -> Real | None:
-    """[2, radio] in Hz: each one's offset from the mean, and its standard deviation; both 0 with no beat.
+    """Fit one CFO per radio to the pairwise measurements, by weighted least squares.
 
-    None unless the beats clearly show an offset, as correcting for noise would only add error.
+    With L the graph Laplacian of the measurements' precisions, a radio's angle has the variance
+
+        diag(pinv(L)) + (_IMAGE_BIAS angle)^2
+
+    Returns [2, radio] in Hz: the offset from the radios' mean, and its standard deviation. Both are 0 for a radio with
+    no measurement. Returns None if the offsets fail a chi-square test, as correcting for noise would only add error.
     """
     sender, listener, angle_rad, precision = np.array(cfo_measurements, dtype=float).reshape(-1, 4).T
     between = np.bincount((sender * radios + listener).astype(int), precision, radios**2).reshape(radios, radios)

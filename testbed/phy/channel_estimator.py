@@ -1,6 +1,7 @@
-"""Every reception of a round at once: from the captures to each port's channel on the grid.
+"""Channel estimation for a whole round: from the captures to each transmit port's channel on the subcarrier grid.
 
-It does what `delay_fit.Fit` does, with all that depends only on the windows worked out beforehand.
+This is the compiled form of `delay_fit.Fit`, which gives the equations. All that depends only on the delay windows is
+computed once, as tables for `kernels.pilots`.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
@@ -19,22 +20,24 @@ from testbed.kernels.backend.thread_pool import THREADS
 from testbed.phy.delay_fit import filter_of, model_of
 from testbed.phy.grid import Grid
 from testbed.phy.rx_window import RxWindow
-from testbed.phy.spectra import Spectra, Windows
+from testbed.phy.spectra import FftWindows, Spectra
 
-# Brings ordinary signals to about 1, as `Links` wants them.
+# Scales typical channel estimates to about 1, as `Links` expects.
 GAIN = 32.0
-# A sample's fit takes about as long as this many values of a link on a subcarrier.
+# The cost of fitting one sample, in the thread pool's unit of work: one link on one subcarrier.
 _WORK_PER_SAMPLE = 2
-# So many spectra's samples stay in the cache until they are fitted.
+# The batch size. This many samples stay in the CPU cache between the FFT and the fit.
 _SAMPLES_AT_ONCE = 2**15 * THREADS
-# Windows that were found under this many times more interference are found again.
-_QUIETER = 8.0
+# If the residual falls by this factor, the delay windows were chosen under interference, and are searched again.
+_RESIDUAL_DROP = 8.0
 
 
 class Channels(Struct, frozen=True):
-    """`h` and `noise_var` are [row, node], times `GAIN`. `quality` is [2, row].
+    """One round's channel estimates, with a row for each pair of listener and transmit port.
 
-    Its first row is the SNR of the samples, in the occupied band, and its second how many times the fit raises that.
+    Attributes:
+        h, noise_var: [row, grid node], the estimate times `GAIN`, and the error variance of that.
+        quality: [2, row], the SNR of the samples in the occupied band, and the factor by which the fit raises it.
     """
 
     h: Complex
@@ -49,14 +52,14 @@ class Channels(Struct, frozen=True):
 
 
 def _tiled(values: Real) -> Real:
-    """[..., row, column] to [..., tile of columns, row, lane], padded with zeros to whole tiles."""
+    """Rearrange [..., row, column] for SIMD as [..., tile of columns, row, lane], zero-padded to whole tiles."""
     padded = np.zeros((*values.shape[:-1], tiles_of(values.shape[-1]) * LANES))
     padded[..., : values.shape[-1]] = values
     return padded.reshape(*padded.shape[:-1], -1, LANES).swapaxes(-2, -3)
 
 
-class _Pool:
-    """Tables end to end. Combs with the same window share theirs."""
+class _TablePool:
+    """Packs the kernel's tables end to end. Combs with the same delay window share one copy."""
 
     def __init__(self) -> None:
         self.parts: list[Real] = []
@@ -71,7 +74,7 @@ class _Pool:
 
 
 def _spaces(combs: int, shifts: int, steps: int, rank: int, order: int) -> tuple[NDArray[Any], ...]:
-    """Each thread's memory, for receptions of up to these sizes. Spare rows keep two threads off one cache line."""
+    """Allocate each thread's scratch memory, for up to these sizes. Padding keeps two threads off one cache line."""
     rows = [(pilots.TOGETHER, tiles_of(count) * LANES) for count in (steps, rank, order)]
     return (
         *(np.zeros((THREADS, *shape), dtype=np.complex64) for shape in rows[:2]),
@@ -83,31 +86,39 @@ def _spaces(combs: int, shifts: int, steps: int, rank: int, order: int) -> tuple
     )
 
 
-def _batches(rx_windows: Sequence[RxWindow], size: int) -> Iterator[tuple[Windows, Ints]]:
-    """The receptions, some at a time: their FFTs, and their rows of the table that `pilots.separate` takes."""
+def _batches(rx_windows: Sequence[RxWindow], size: int) -> Iterator[tuple[FftWindows, Ints]]:
+    """Split the receive windows into batches. Yield each one's FFT windows and its table for `pilots.separate`."""
     windows, table, combs = list[tuple[int, int, int]](), [], 0
     for one in rx_windows:
         table.append((len(windows), len(windows) + len(one.channels), combs, combs + len(one.combs), one.turn.combs))
         windows += [(one.radio, channel, one.window_sample) for channel in one.channels.tolist()]
         combs += len(one.combs)
         if one is rx_windows[-1] or (len(windows) * size >= _SAMPLES_AT_ONCE and len(table) % THREADS == 0):
-            yield Windows(np.array(windows), size), np.array(table, dtype=np.int32)
+            yield FftWindows(np.array(windows), size), np.array(table, dtype=np.int32)
             windows, table = [], []
 
 
 class ChannelEstimator:
-    """`rows` has for each reception [listener, port], the row of `Channels` that it goes to."""
+    """Estimates all the channels of a round, for receive windows whose delay windows have been acquired.
+
+    `rows` has an array [listener, port] for each receive window: the row of `Channels` that each estimate goes to.
+    """
 
     def __init__(self, rx_windows: Sequence[RxWindow], rows: Sequence[Index], grid: Grid) -> None:
         self._rx_windows, self._grid = rx_windows, grid
-        self._pool, self._bins, self._unwind, self._targets = _Pool(), list[Index](), list[Complex](), list[Index]()
+        self._pool, self._bins, self._unwind, self._targets = (
+            _TablePool(),
+            list[Index](),
+            list[Complex](),
+            list[Index](),
+        )
         self._samples = self._ports = 0
         self._spectra = Spectra(grid.numerology.fft_size)
         combs, counts = [], []
         for rx_window, to in zip(rx_windows, rows, strict=True):
             for index, comb in rx_window.combs.items():
                 window = rx_window.windows[index]
-                combs.append(self._described(rx_window, index, to))
+                combs.append(self._add_comb(rx_window, index, to))
                 counts.append((comb.valid.sum(), filter_of(comb, window.width, window.noise_ratio).spare_samples))
         self._combs, self._counts, self._residual = np.array(combs, np.int32), np.array(counts), np.zeros(len(combs))
         self._lists = (
@@ -119,7 +130,7 @@ class ChannelEstimator:
         np.concatenate(self._pool.parts, out=self._tables, casting="same_kind")
         del self._pool, self._bins, self._unwind, self._targets
         self._most_residual = np.concatenate([one.most_residual() * GAIN**2 for one in rx_windows])
-        self._least_residual = np.concatenate([one.usual_residual * GAIN**2 / _QUIETER for one in rx_windows])
+        self._least_residual = np.concatenate([one.usual_residual * GAIN**2 / _RESIDUAL_DROP for one in rx_windows])
         sizes = [len(one.combs) for one in rx_windows]
         self._rx_window_of_comb = np.repeat(np.arange(len(rx_windows)), sizes)
         self._spaces = _spaces(max(sizes), *self._combs[:, : pilots.SAMPLES].max(axis=0).tolist())
@@ -127,8 +138,8 @@ class ChannelEstimator:
         most = max(len(windows.table) for windows, _ in self._batches)
         self._heard = np.empty((most, grid.numerology.fft_size), dtype=np.complex64)
 
-    def _described(self, rx_window: RxWindow, index: int, rows: Index) -> list[int]:
-        """A comb's row of the table. Its lists and tables are added to the others."""
+    def _add_comb(self, rx_window: RxWindow, index: int, rows: Index) -> list[int]:
+        """Return one comb's row of the kernel's comb table, and append the lists and tables that it points to."""
         comb, window, nodes = rx_window.combs[index], rx_window.windows[index], self._grid.nodes
         model, filter_ = model_of(comb, window.width), filter_of(comb, window.width, window.noise_ratio)
         (shifts, steps, rank), order = model.left.shape, model.basis.shape[1]
@@ -162,7 +173,7 @@ class ChannelEstimator:
         return described
 
     def separate(self, captures: Sequence[Capture], into: Channels) -> list[RxWindow]:
-        """Fills this round's rows. Returns the receptions whose windows no longer explain their samples."""
+        """Estimate the channels into `into`. Return the receive windows whose delay windows need a new search."""
         out = (into.h, into.noise_var, into.quality)
         fixed = (self._combs, self._counts, self._lists, self._tables, self._spaces, out, self._residual)
         for windows, table in self._batches:

@@ -1,13 +1,13 @@
-"""Separates the cyclic shifts of one comb, and carries each channel to every subcarrier.
+"""Channel estimation on one pilot comb: separates its cyclic shifts, and interpolates each to every subcarrier.
 
-With the base sequence divided out, the comb's m-th subcarrier holds z = sum_s h_s exp(j 2 pi s m / S).
-On the strand of subcarriers with m = p mod S, that is one channel, g_p = sum_s h_s exp(j 2 pi s p / S).
-Each strand is interpolated across the band, and a DFT over p returns the h_s. So both directions of a
-link end up on the same frequencies, whichever combs they used.
+With the base sequence divided out, the comb's m-th subcarrier holds z = sum_s h_s exp(j 2 pi s m / S), for S shifts.
+Sub-comb p is the subcarriers with m = p mod S. On it, z is one smooth channel, g_p = sum_s h_s exp(j 2 pi s p / S).
+Each sub-comb is interpolated across the band, and a DFT over p returns the h_s. So both directions of a link end up on
+the same frequencies, whichever combs they used.
 
-The interpolation assumes only that the paths lie in a window of delay, whose place and width are chosen
-by marginal likelihood. A strand sees delay modulo `Comb.span_samples`; `timing` settles the rest.
-The subcarrier at the carrier is left out, because DC offsets and oscillator leakage land on it.
+The interpolation assumes only that the paths lie in a delay window, whose centre and width are chosen by marginal
+likelihood. A sub-comb gives delay only modulo `Comb.span_samples`, and `timing` resolves that ambiguity. The DC
+subcarrier is left out, because DC offsets and LO leakage land on it.
 """
 
 from dataclasses import dataclass
@@ -20,16 +20,19 @@ from testbed.core.arrays import Complex, Index, Mask, Real, power
 from testbed.core.schedule import Numerology
 from testbed.phy.timing import noise_peak
 
-# Noise over signal on one subcarrier: the values that the likelihood is tried at.
+# The noise-to-signal ratios, per subcarrier, at which the likelihood is evaluated.
 _NOISE_RATIOS = 10.0 ** np.arange(2.0, -13.0, -0.5)
-# Noise alone reaches about 10 nats at its luckiest delay.
+# The log-likelihood ratio at which a pilot counts as detected. Noise alone reaches about 10 nats at its best delay.
 _DETECTION_NATS = 20.0
-# A strand needs spare samples, to tell noise from signal and to reach the band's edges.
+# The widest delay window, as a fraction of the span. A sub-comb needs more samples than unknowns, to tell noise from
+# signal and to extrapolate to the band's edges.
 _MOST_OF_SPAN = 0.8
 
 
 @dataclass(frozen=True)
 class Comb:
+    """One of `combs` interleaved sets of subcarriers, from subcarrier `index` on, with `shifts` cyclic shifts."""
+
     numerology: Numerology
     combs: int
     shifts: int
@@ -37,6 +40,7 @@ class Comb:
 
     @property
     def span_samples(self) -> float:
+        """The unambiguous range of delay, which is also the delay between two adjacent cyclic shifts."""
         return self.numerology.fft_size / (self.combs * self.shifts)
 
     @cached_property
@@ -47,30 +51,34 @@ class Comb:
 
     @cached_property
     def rows(self) -> Index:
-        """[strand, step], positions among the subcarriers. Only those in `valid` count."""
+        """The subcarrier indices [sub-comb, step]. Entries that are not `valid` are padding, or the DC subcarrier."""
         return np.where(self._wanted < self.numerology.subcarriers, self._wanted, self.index)
 
     @cached_property
     def valid(self) -> Mask:
         return (self._wanted == self.rows) & (self.numerology.bins[self.rows] != 0)
 
-    def strands(self, spectrum: Complex, pilot: Complex) -> Complex:
-        """z as [antenna, strand, step], from [antenna, subcarrier] and shift 0's pilot [subcarrier]."""
+    def subcombs(self, spectrum: Complex, pilot: Complex) -> Complex:
+        """Return z [antenna, sub-comb, step]: `spectrum` [antenna, subcarrier] over shift 0's `pilot` [subcarrier]."""
         return spectrum[:, self.rows] / pilot[self.rows] * self.valid
 
     def advance(self, delay_samples: Real | float) -> Complex:
-        """The ramp [..., strand, step] that removes each of the delays."""
-        phasor = 2j * np.pi * np.asarray(delay_samples)[..., None, None] / self.numerology.fft_size
-        # A running product along each strand is several times cheaper than an exponential for each value.
-        ramp = np.empty((*phasor.shape[:-2], *self.rows.shape), dtype=np.complex128)
-        ramp[..., :1] = np.exp(phasor * self.numerology.bins[self.rows[:, :1]])
-        ramp[..., 1:] = np.exp(phasor * self.combs * self.shifts)
+        """Return the phase ramp [..., sub-comb, step] that removes each of the delays."""
+        exponent = 2j * np.pi * np.asarray(delay_samples)[..., None, None] / self.numerology.fft_size
+        # A running product along each sub-comb is several times cheaper than an exponential for each value.
+        ramp = np.empty((*exponent.shape[:-2], *self.rows.shape), dtype=np.complex128)
+        ramp[..., :1] = np.exp(exponent * self.numerology.bins[self.rows[:, :1]])
+        ramp[..., 1:] = np.exp(exponent * self.combs * self.shifts)
         return np.multiply.accumulate(ramp, axis=-1)
 
 
 @dataclass(frozen=True)
-class Window:
-    """Where a comb's paths lie, in samples. `peak` is the strongest of them."""
+class DelayWindow:
+    """The range of delays, in samples, that holds a comb's paths.
+
+    `peak` is the strongest path's delay, and `noise_ratio` the likeliest noise-to-signal ratio per subcarrier.
+    `detected` is False if no pilot stood out of the noise.
+    """
 
     centre: float
     width: float
@@ -78,13 +86,13 @@ class Window:
     noise_ratio: float
     detected: bool = True
 
-    def moved(self, samples: float) -> "Window":
-        return Window(self.centre + samples, self.width, self.peak + samples, self.noise_ratio, self.detected)
+    def moved(self, samples: float) -> "DelayWindow":
+        return DelayWindow(self.centre + samples, self.width, self.peak + samples, self.noise_ratio, self.detected)
 
 
 @dataclass(frozen=True)
 class _Model:
-    """g = basis @ x, with x white. On each strand, basis[rows] = left @ diag(gain) @ right."""
+    """The channel prior g = basis @ x, x white, and its SVD per sub-comb: basis[rows] = left @ diag(gain) @ right."""
 
     basis: Real
     left: Real
@@ -94,7 +102,7 @@ class _Model:
 
 @lru_cache(maxsize=64)
 def _basis(numerology: Numerology, width: float) -> Real:
-    """[subcarrier, order], a square root of the covariance sinc(width (k - l) / N) of a flat profile."""
+    """Return [subcarrier, order], a square root of sinc(width (k - l) / N): a flat delay profile's covariance."""
     cycles = numerology.bins / numerology.fft_size
     nodes, weights = np.polynomial.legendre.leggauss(2 * (int(0.5 * width * np.ptp(cycles)) + 12))
     angle = np.pi * width * np.outer(cycles, nodes[nodes > 0])
@@ -110,7 +118,7 @@ def model_of(comb: Comb, width: float) -> _Model:
 
 
 def _widths(comb: Comb) -> list[float]:
-    """The widths to try. Data symbols need the paths to fit in the prefix, so little more is offered."""
+    """Return the window widths to try. They end a little past the cyclic prefix, which data symbols' paths must fit."""
     resolution = comb.numerology.fft_size / comb.numerology.subcarriers
     widest = min(_MOST_OF_SPAN * comb.span_samples, max(1.5 * comb.numerology.prefix_samples, 24.0))
     widths = [0.25 * resolution, resolution]
@@ -119,46 +127,46 @@ def _widths(comb: Comb) -> list[float]:
     return widths
 
 
-def _delay_profile(strands: Complex) -> Real:
-    """Power over one span of delay."""
-    return power(fft.ifft(strands, fft.next_fast_len(4 * strands.shape[2]))).sum(axis=(0, 1))
+def _delay_profile(subcombs: Complex) -> Real:
+    """Return the power delay profile over one span."""
+    return power(fft.ifft(subcombs, fft.next_fast_len(4 * subcombs.shape[2]))).sum(axis=(0, 1))
 
 
-def _leaves_a_path(comb: Comb, strands: Complex, window: Window) -> bool:
-    """Whether something outside the window stands out of the noise."""
-    profile = _delay_profile(Fit(comb, strands, window).unexplained.transpose(2, 0, 1))
-    return bool(profile.max() > profile.mean() * noise_peak(len(strands) * comb.shifts))
+def _leaves_a_path(comb: Comb, subcombs: Complex, window: DelayWindow) -> bool:
+    """Return whether a path outside the delay window stands out of the noise."""
+    profile = _delay_profile(Fit(comb, subcombs, window).unexplained.transpose(2, 0, 1))
+    return bool(profile.max() > profile.mean() * noise_peak(len(subcombs) * comb.shifts))
 
 
-def _project(left: Real, strands: Complex) -> Complex:
-    """[strand, step, order] and [strand, step, column] to [strand, order, column]."""
+def _project(left: Real, subcombs: Complex) -> Complex:
+    """Return left' @ subcombs: [sub-comb, step, order] and [sub-comb, step, column] to [sub-comb, order, column]."""
     # Real and imaginary parts side by side: a quarter of the work of a complex product.
-    parts = np.ascontiguousarray(strands).view(np.float64)
+    parts = np.ascontiguousarray(subcombs).view(np.float64)
     return (left.transpose(0, 2, 1) @ parts).view(np.complex128)
 
 
-def find_window(comb: Comb, strands: Complex) -> Window:
-    """The likeliest window for `strands` [antenna, strand, step], modulo the span.
+def find_window(comb: Comb, subcombs: Complex) -> DelayWindow:
+    """Return the maximum-likelihood delay window, modulo the span, for z [antenna, sub-comb, step].
 
-    Each antenna's strands are taken as Gaussian with covariance scale * (basis basis' + noise_ratio I).
+    Each antenna's n samples are taken as Gaussian with covariance scale * R, where R = basis basis' + noise_ratio I.
     With the scale maximised out, the cost is n log(z' R^-1 z) + log det R.
     """
-    antennas, samples = len(strands), int(comb.valid.sum())
-    energy = power(strands).sum(axis=(1, 2)) + np.finfo(float).tiny
-    profile = _delay_profile(strands)
+    antennas, samples = len(subcombs), int(comb.valid.sum())
+    energy = power(subcombs).sum(axis=(1, 2)) + np.finfo(float).tiny
+    profile = _delay_profile(subcombs)
     peak = float(profile.argmax() * comb.span_samples / len(profile))
     widths = _widths(comb)
-    best_nats, best = _DETECTION_NATS, Window(peak, widths[len(widths) // 2], peak, 100.0, detected=False)
+    best_nats, best = _DETECTION_NATS, DelayWindow(peak, widths[len(widths) // 2], peak, 100.0, detected=False)
     centre, previous = peak, 0.0
     for width in widths:
-        # Wider windows have stopped paying, and only a distant echo could change that.
+        # Widening has stopped raising the likelihood, and only a distant echo could change that.
         stalled = best.detected and previous > best.width + 2.5 * widths[1]
-        if stalled and not _leaves_a_path(comb, strands, best):
+        if stalled and not _leaves_a_path(comb, subcombs, best):
             break
         model = model_of(comb, width)
         grown = (width - previous) / 2 * np.array([-1.0, 0.0, 1.0])
         centres = np.concatenate([centre + grown, peak + width * np.array([-0.4, -0.2, 0, 0.2, 0.4])])
-        aligned = comb.advance(centres)[:, None] * strands
+        aligned = comb.advance(centres)[:, None] * subcombs
         columns = aligned.reshape(-1, *comb.rows.shape).transpose(1, 2, 0)
         captured = power(_project(model.left, columns)).reshape(model.gain.size, -1)
         snr = model.gain.reshape(1, -1) ** 2 / _NOISE_RATIOS[:, None]
@@ -168,13 +176,21 @@ def find_window(comb: Comb, strands: Complex) -> Window:
         ratio, place = np.unravel_index(nats.argmax(), nats.shape)
         centre, previous = float(centres[place]), width
         if nats.max() > best_nats:
-            best_nats, best = nats.max(), Window(centre, width, peak, float(_NOISE_RATIOS[ratio]))
+            best_nats, best = nats.max(), DelayWindow(centre, width, peak, float(_NOISE_RATIOS[ratio]))
     return best
 
 
 @dataclass(frozen=True)
 class _Filter:
-    """`noise_gain` and `bias_gain` [subcarrier] give one channel's error from the noise and signal power."""
+    """The regularised least-squares filter for one delay window, and the error variance of its output:
+
+        var h[k] = noise_gain[k] noise power + bias_gain[k] signal power
+
+    Attributes:
+        inverse, kept: [sub-comb, mode], g / (g^2 + ridge) and g^2 / (g^2 + ridge) for each singular value g.
+        spare_samples: The residual's degrees of freedom, samples - sum kept (2 - kept).
+        noise_span: How many neighbouring subcarriers of the estimate share one independent noise sample.
+    """
 
     kept: Real
     inverse: Real
@@ -187,7 +203,7 @@ class _Filter:
 @lru_cache(maxsize=1024)
 def filter_of(comb: Comb, width: float, noise_ratio: float) -> _Filter:
     model = model_of(comb, width)
-    # Lighter than a Wiener filter, whose shrinkage would differ between the directions of a link.
+    # Less regularised than a Wiener filter, whose shrinkage would differ between the two directions of a link.
     ridge = min(noise_ratio, 1.0) / 10
     inverse = model.gain / (model.gain**2 + ridge)
     kept = inverse * model.gain
@@ -205,18 +221,18 @@ def filter_of(comb: Comb, width: float, noise_ratio: float) -> _Filter:
 
 
 class Fit:
-    """One comb, as heard by the antennas of one radio, fitted inside a window.
+    """The channel estimate of one comb at the antennas of one radio, fitted inside a delay window.
 
-    `residual` [antenna] is the energy that the window does not explain, over `spare_samples` degrees of
-    freedom. It holds noise, interference and paths outside the window alike.
+    `residual` [antenna] is the energy that the fit does not explain, with `spare_samples` degrees of freedom. It holds
+    noise, interference and paths outside the window alike.
     """
 
-    def __init__(self, comb: Comb, strands: Complex, window: Window) -> None:
+    def __init__(self, comb: Comb, subcombs: Complex, window: DelayWindow) -> None:
         self._comb, self._window = comb, window
         self._model = model_of(comb, window.width)
         self._filter = filter_of(comb, window.width, window.noise_ratio)
         self._advance = comb.advance(window.centre)
-        columns = (strands * self._advance).transpose(1, 2, 0)
+        columns = (subcombs * self._advance).transpose(1, 2, 0)
         self._captured = _project(self._model.left, columns)
         self._fitted = self._model.left @ (self._captured * self._filter.kept[..., None])
         self.unexplained = columns - self._fitted
@@ -225,11 +241,11 @@ class Fit:
         self.noise_span = self._filter.noise_span
 
     def noise_var(self) -> Real:
-        """[antenna], that of `channels`, as a mean over the band."""
+        """Return the noise variance [antenna] of `channels`: residual / spare_samples times the mean noise gain."""
         return self.residual / self.spare_samples * self._filter.noise_gain.mean()
 
     def spectrum(self, pilot: Complex) -> Complex:
-        """The comb's part of the received symbol without its noise, as [antenna, subcarrier]."""
+        """Return the comb's part of the received symbol without its noise, as [antenna, subcarrier]."""
         comb = self._comb
         spectrum = np.zeros((len(self.residual), len(pilot)), dtype=np.complex128)
         fitted = self._fitted.transpose(2, 0, 1) / self._advance
@@ -237,7 +253,7 @@ class Fit:
         return spectrum * pilot
 
     def channels(self) -> Complex:
-        """h as [antenna, shift, subcarrier]."""
+        """Return the channel estimates h [antenna, shift, subcarrier]."""
         numerology = self._comb.numerology
         weights = _project(self._model.right, self._captured * self._filter.inverse[..., None])
         by_shift = np.fft.fft(weights, axis=0) / self._comb.shifts

@@ -1,8 +1,8 @@
-"""The subcarriers that are solved.
+"""The decimated grid of subcarriers on which the calibration is solved.
 
-A link that lies in a short window of delay changes little from one subcarrier to the next, and neither do the
-coefficients once each antenna's delay is taken out. So every `step`-th is solved, and the rest are filled in by
-cubics through the four nearest.
+A link with a short delay spread changes little from one subcarrier to the next. Nor do the coefficients, once each
+antenna's delay is removed. So only every `step`-th subcarrier, called a node, is solved. The rest are interpolated by a
+cubic through the four nearest nodes.
 """
 
 from dataclasses import dataclass
@@ -19,24 +19,27 @@ from testbed.kernels.pilots import fill_in
 
 _STEPS = (16, 12, 8, 6, 4, 3, 2)
 _FEWEST_NODES = 48
-# The most that a window's width, and the delay between any two antennas, may turn from one node to the next.
+# The largest phase change between nodes, in cycles, from a delay window's width and from the delay between antennas.
 _WIDTH_CYCLES, _DELAY_CYCLES = 0.15, 0.4
 
 
 @dataclass(frozen=True)
 class Grid:
+    """Every `step`-th subcarrier of a numerology."""
+
     numerology: Numerology
     step: int = 1
 
     @classmethod
     def for_delays(cls, numerology: Numerology, width_samples: float, spread_samples: float) -> "Grid":
+        """Return the coarsest grid that resolves a delay window's width and the spread of the antennas' delays."""
         most = numerology.fft_size / max(width_samples / _WIDTH_CYCLES, spread_samples / _DELAY_CYCLES, 1)
         most = min(most, numerology.subcarriers / _FEWEST_NODES)
         return cls(numerology, next((step for step in _STEPS if step <= most), 1))
 
     @cached_property
     def nodes(self) -> Index:
-        """[node], positions among the subcarriers, centred in the band."""
+        """The nodes' subcarrier indices [node], centred in the band."""
         subcarriers = self.numerology.subcarriers
         return np.arange((subcarriers - 1) % self.step // 2, subcarriers, self.step)
 
@@ -46,6 +49,7 @@ class Grid:
 
     @cached_property
     def _weights(self) -> Floats:
+        """The weights [interval, 8, lane] of each interval's four nodes: cubic for f, then linear for its error."""
         nodes, runs = self.nodes, np.arange(len(self.nodes) + 1)
         first = np.clip(runs - 2, 0, len(nodes) - 4)
         begin = np.maximum(nodes[0] + (runs - 1) * self.step, 0)
@@ -57,7 +61,10 @@ class Grid:
         return weights
 
     def filled(self, f: Complex, relative_std: Real) -> tuple[Complex, Floats]:
-        """Coefficients and their deviations [antenna, subcarrier], from `f` and that of log f [antenna, node]."""
+        """Interpolate `f` [antenna, node]. Return the coefficients and their standard deviations [antenna, subcarrier].
+
+        `relative_std` [antenna, node] is the standard deviation of log f, so std = |f| relative_std.
+        """
         f = np.ascontiguousarray(f, dtype=np.complex64)
         if self.step == 1:
             return f, (np.abs(f) * relative_std).astype(np.float32)

@@ -1,4 +1,4 @@
-"""NR's low-PAPR sequences of type 1 (3GPP TS 38.211, 5.2.2)."""
+"""5G NR's type 1 sequences with a low peak-to-average power ratio (PAPR), from 3GPP TS 38.211, 5.2.2."""
 
 import math
 
@@ -15,21 +15,21 @@ def _prime_below(limit: int) -> int:
 
 
 def low_papr_sequence(length: int, group: int, number: int = 0, shift_rad: float = 0.0) -> Complex:
-    """r(n) = exp(j shift n) base(n) as [length], a multiple of 6.
+    """Return r(n) = exp(j shift n) base(n) as [length], where `length` is a multiple of 6.
 
-    `group` and `number` are the standard's u and v. From length 36 the base is a Zadoff-Chu sequence of
-    the next lower prime length, extended cyclically.
+    `group` and `number` are the standard's u and v. From length 36 the base is a Zadoff-Chu sequence of the next lower
+    prime length, extended cyclically.
     """
     n = np.arange(length)
     if length in PHASE_DIGITS:
         digits = np.array([int(digit) for digit in PHASE_DIGITS[length].split()[group]])
-        half_turns = (2 * digits - 3) / 4
+        phase_over_pi = (2 * digits - 3) / 4
     elif length == 30:
-        half_turns = -(group + 1) * (n + 1) * (n + 2) / 31
+        phase_over_pi = -(group + 1) * (n + 1) * (n + 2) / 31
     else:
         prime = _prime_below(length)
         ideal_root = prime * (group + 1) / 31
         root = math.floor(ideal_root + 0.5) + number * (-1) ** math.floor(2 * ideal_root)
         m = n % prime
-        half_turns = -(root * m * (m + 1) % (2 * prime)) / prime
-    return np.exp(1j * (np.pi * half_turns + shift_rad * n))
+        phase_over_pi = -(root * m * (m + 1) % (2 * prime)) / prime
+    return np.exp(1j * (np.pi * phase_over_pi + shift_rad * n))

@@ -7,10 +7,10 @@ from testbed.core.schedule import Numerology
 
 
 def modulate(grid: Complex, numerology: Numerology, first_symbol: int = 0, carrier_hz: float = 0.0) -> Complex:
-    """[symbol, subcarrier] to [sample].
+    """Modulate a resource grid [symbol, subcarrier] into time samples [sample].
 
-    With a carrier, each symbol is turned by exp(-j 2 pi carrier t) at the end of its prefix, which is NR's
-    phase compensation (TS 38.211, 5.4). Pilots go without it, as it would break their continuity.
+    If `carrier_hz` is given, each symbol is rotated by exp(-j 2 pi carrier t), with t the end of its prefix. That is
+    NR's phase compensation (TS 38.211, 5.4). Pilots go without it, as it would break their continuity.
     """
     spectrum = np.zeros((len(grid), numerology.fft_size), dtype=np.complex128)
     spectrum[:, numerology.bins] = grid
@@ -24,10 +24,10 @@ def modulate(grid: Complex, numerology: Numerology, first_symbol: int = 0, carri
 
 
 def demodulate(samples: Complex, numerology: Numerology, window_sample: int, body_sample: int) -> Complex:
-    """[..., sample] to [..., subcarrier], from the FFT that begins at `window_sample`.
+    """Demodulate one symbol, [..., sample] to [..., subcarrier], with an FFT that begins at `window_sample`.
 
-    The window's distance from `body_sample`, where the symbol's prefix ends, is put back as a phase
-    ramp. So the result holds the true delay wherever the window lies.
+    `body_sample` is where the symbol's prefix ends. A phase ramp compensates for the FFT's offset from there, so the
+    result holds the true delay wherever the FFT window lies.
     """
     size, bins = numerology.fft_size, numerology.bins
     spectrum = np.fft.fft(samples[..., window_sample : window_sample + size].astype(np.complex128))

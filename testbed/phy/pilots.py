@@ -1,10 +1,11 @@
-"""Calibration pilots: low-PAPR sequences on combs and cyclic shifts, sent as two-symbol CARS.
+"""Calibration pilots: low-PAPR sequences, multiplexed by comb and cyclic shift.
 
-Comb c has every C-th subcarrier from the c-th on. On its m-th, shift s of S sends
+Comb c of C has every C-th subcarrier from the c-th on. On its m-th subcarrier, cyclic shift s of S sends
 base(m) exp(j 2 pi s m / S).
 
-CARS (Cao et al.) turns subcarrier k of the second symbol by exp(j 2 pi k L / N), with L that symbol's
-prefix. The two symbols then form one periodic signal, and an FFT anywhere inside it decodes whole.
+A pilot is sent as Cao et al.'s two-symbol calibration reference signal (CARS). Subcarrier k of the second symbol is
+rotated by exp(j 2 pi k L / N), with L that symbol's prefix and N the FFT size. The two symbols then form one periodic
+signal, so an FFT window anywhere inside the burst sees a whole period.
 """
 
 from functools import lru_cache
@@ -18,7 +19,7 @@ from testbed.phy.ofdm import modulate
 
 
 def pilot_grid(numerology: Numerology, turn: Turn, comb: int, shift: int = 0) -> Complex:
-    """[subcarrier], scaled so that the waveform has unit power whatever the comb."""
+    """Return one port's pilot [subcarrier], scaled so that the waveform has unit power on any comb."""
     grid = np.zeros(numerology.subcarriers, dtype=np.complex128)
     count = len(grid[comb :: turn.combs])
     base = _base_sequence(count, (turn.sequence_group + comb) % SEQUENCE_GROUPS)
@@ -33,7 +34,7 @@ def _base_sequence(count: int, group: int) -> Complex:
 
 
 def cars_burst(numerology: Numerology, turn: Turn, comb: int, shift: int) -> Complex:
-    """What one port sends, as [sample]."""
+    """Return the two-symbol burst [sample] that one port sends."""
     first = pilot_grid(numerology, turn, comb, shift)
     advance = numerology.prefix(turn.symbol + 1) / numerology.fft_size
     second = first * np.exp(2j * np.pi * numerology.bins * advance)

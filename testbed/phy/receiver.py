@@ -1,4 +1,4 @@
-"""A round's captures to links, or to mixtures of them."""
+"""The pilot receiver: converts a round's captures into per-link channel estimates, or into superposed pilots."""
 
 from collections.abc import Sequence
 from copy import deepcopy
@@ -23,24 +23,25 @@ from testbed_drivers.radio import RadioSettings
 
 FULL_SCALE = 0.99
 _CFO_EVERY_ROUNDS = 16
-# Measuring all the beats at once makes a round late, so a doubt that changes nothing is heard ever more seldom.
+# A full CFO measurement delays the round, so repeated requests back off from 16 rounds to this many.
 _MOST_CFO_BACKOFF_ROUNDS = 512
 
 
 class Received(Struct, frozen=True):
-    """
+    """The receiver's output for one round.
+
     Attributes:
-        observed: On the subcarriers of `grid`. With a cycle of rounds, each link as it was last heard.
-        time_s: The middle of what was heard, to which every link has been turned.
-        offset_std_rad: [antenna], the phase error that frequency offsets, or their removal, may have left, if any.
+        observed: The channel estimates on the nodes of `grid`. In a cycle of rounds, each link's newest.
+        time_s: The mean time of the soundings. CFO correction refers every link to this time.
+        offset_std_rad: [antenna], the standard deviation of the phase error left by CFO or its correction, if any.
         peak: [antenna], the largest I or Q, where full scale is 1.
         graph: The links that the scheme sounds.
-        sounded: [link], those that have been so far.
-        snr, fit_gain: [direction, link], as in `Channels`.
-        delay_s: The same shape, of the strongest path; NaN if unheard.
-        outside_window: The same shape, pilots that the FFT cut.
-        powers: [3, antenna], as in `RxWindow`. It is the same object until windows are found again.
-        offsets_hz: [2, radio], each one's frequency offset and its deviation, 0 if unknown; None if none shows.
+        sounded: [link], those that have been sounded so far.
+        snr, fit_gain: [direction, link], the two rows of `Channels.quality`.
+        delay_s: [direction, link], the strongest path's delay; NaN if no pilot was detected.
+        outside_window: [direction, link], true where the FFT window reaches outside the burst.
+        powers: [3, antenna], as in `RxWindow`. It stays the same object until the next delay search.
+        offsets_hz: [2, radio], each radio's CFO and its standard deviation, 0 if unknown; None if not significant.
     """
 
     observed: Links | SuperposedPilots
@@ -67,7 +68,7 @@ class Received(Struct, frozen=True):
         return self.peak >= FULL_SCALE
 
     def matrix(self, values: Real) -> Real:
-        """[rx, tx] from [direction, link], NaN where nothing was sounded."""
+        """Rearrange [direction, link] as [rx, tx], with NaN where nothing was sounded."""
         matrix = np.full((self.graph.antennas,) * 2, np.nan)
         ends = self.graph.first[self.sounded], self.graph.second[self.sounded]
         matrix[ends], matrix[ends[::-1]] = values[:, self.sounded]
@@ -75,7 +76,7 @@ class Received(Struct, frozen=True):
 
 
 class _Rows:
-    """Where each thing that is heard goes: forward links and then backward ones, or [antenna, group, use]."""
+    """Assigns the rows of `Channels`: forward then backward links, or [antenna, group, use] for superposed pilots."""
 
     def __init__(self, schedule: Schedule, graph: Graph) -> None:
         self._links = len(graph.first)
@@ -91,7 +92,7 @@ class _Rows:
             self.count, self.of_direction = graph.antennas * groups * uses, (rx * groups + self.pilots.group[tx]) * uses
 
     def of(self, listeners: Index, turn: Turn) -> Index:
-        """[listener, port]."""
+        """Return the rows [listener, port] of one turn."""
         rx, tx = listeners[:, None], np.array(turn.senders)
         if self.pilots is not None:
             return rx * (self.count // self._antennas) + self._use[turn.symbol] + 0 * tx
@@ -100,10 +101,11 @@ class _Rows:
 
 
 @dataclass(frozen=True)
-class _Tuned:
-    """One round of the cycle, with its windows found. `rows` and `after_start_s` are flat, and go together.
+class _Acquired:
+    """The receiver's state for one round of the cycle, once its delay windows are known.
 
-    `cfo_measurements` are the newest of each reception.
+    `rows` lists the rows of `Channels` that the round fills, and `after_start_s` when each is sounded, from the start
+    of the frame. `cfo_measurements` holds the newest of each receive window.
     """
 
     rx_windows: list[RxWindow]
@@ -113,8 +115,8 @@ class _Tuned:
     cfo_measurements: list[list[CfoMeasurement]] = field(default_factory=list)
 
 
-class _Windows(Struct, frozen=True):
-    """What holds until windows are found again: `delay_s` and `outside` [direction, link], and `noise_span` [link]."""
+class _LinkDelays(Struct, frozen=True):
+    """The results of the last delay search: `delay_s` and `outside` [direction, link], and `noise_span` [link]."""
 
     delay_s: Real
     outside: Mask
@@ -122,9 +124,10 @@ class _Windows(Struct, frozen=True):
 
 
 class Receiver:
-    """Finds the pilots' timing in the first round that it is given, and follows it from there.
+    """Estimates channels round by round. It acquires the pilots' timing in the first round, and again if they move.
 
-    `settings` tell for how long around its bursts each radio is deaf. With `every_subcarrier` it uses no coarser grid.
+    `settings` give the zeros around each radio's bursts, during which it cannot receive. With `every_subcarrier`, the
+    grid is not decimated.
     """
 
     def __init__(self, schedule: Schedule, settings: Sequence[RadioSettings], every_subcarrier: bool = False) -> None:
@@ -135,36 +138,41 @@ class Receiver:
         self._radio = np.array(schedule.antenna_radio)
         self._grid = Grid(schedule.numerology) if every_subcarrier else None
         self._held: Channels | None = None
-        # For each row, as it was last heard.
+        # For each row of `Channels`, from its newest sounding.
         self._time_s, self._centre, self._width, self._delay_s = np.full((4, self._rows.count), np.nan)
         self._noise_span, self._outside = np.ones(self._rows.count), np.zeros(self._rows.count, dtype=bool)
-        # By the round's place in the cycle.
-        self._tuned: dict[int, _Tuned] = {}
+        # Indexed by the round's place in the cycle.
+        self._acquired: dict[int, _Acquired] = {}
         self._peaks = np.zeros((schedule.cycle_rounds, self._graph.antennas))
         self._powers_by_place = np.zeros((schedule.cycle_rounds, 3, self._graph.antennas))
         self._powers = self._powers_by_place[0]
         self._turns_heard = np.bincount(np.concatenate([turn.listeners for turn in schedule.turns]))
-        # Offsets cancel between two turns, so there they are measured only to be reported.
+        # With only two turns the CFO cancels, so it is then measured only to be reported.
         self._needs_cfo, self._cfo_share = len(schedule.turns_of(0)) > 2, 0
         self._offsets_hz: Real | None = None
         self._cfo_requested, self._rounds_since_cfo, self._cfo_backoff_rounds = False, 0, _CFO_EVERY_ROUNDS
 
     def forget_timing(self) -> None:
-        self._tuned = {}
+        """Make the next round acquire the pilots' timing from scratch."""
+        self._acquired = {}
 
     def rx_windows_of(self, turn: Turn) -> list[RxWindow]:
-        """Of the round that it has just received."""
-        return [one for one in self._tuned[turn.round_in_cycle].rx_windows if one.turn == turn]
+        """Return the receive windows of a turn in the round just received."""
+        return [one for one in self._acquired[turn.round_in_cycle].rx_windows if one.turn == turn]
 
     def request_cfo_update(self) -> None:
-        """Has the frequency offsets measured again soon."""
+        """Ask for a full CFO measurement, in the first round that the back-off allows."""
         self._cfo_requested = True
 
     def receive(self, captures: Sequence[Capture], peak: Real, start_sample: int, round_index: int = 0) -> Received:
-        """`captures` has [channel, sample] for each radio, from the frame that begins at `start_sample`."""
+        """Estimate one round's channels.
+
+        `captures` has [channel, sample] for each radio, from the frame that begins at `start_sample`. `peak` [antenna]
+        is the largest I or Q in them.
+        """
         schedule, rows = self._schedule, self._rows
         place = round_index % schedule.cycle_rounds
-        if (tuned := self._tuned.get(place)) is None:
+        if (acquired := self._acquired.get(place)) is None:
             turns = schedule.turns_of(place)
             latency = find_latency(schedule, turns, captures)
             rx_windows = [
@@ -172,19 +180,19 @@ class Receiver:
                 for turn in turns
                 for radio in schedule.listening_channels(turn)
             ]
-            tuned = self._tune(rx_windows, rx_windows, captures)
+            acquired = self._acquire(rx_windows, rx_windows, captures)
         channels, grid = self._blank()
-        if moved := tuned.channel_estimator.separate(captures, channels):
-            tuned = self._tune(tuned.rx_windows, moved, captures)
+        if moved := acquired.channel_estimator.separate(captures, channels):
+            acquired = self._acquire(acquired.rx_windows, moved, captures)
             channels, grid = self._blank()
-            tuned.channel_estimator.separate(captures, channels)
-        self._tuned[place], self._held, self._peaks[place] = tuned, channels, peak
-        self._time_s[tuned.rows] = start_sample / schedule.numerology.sample_rate_hz + tuned.after_start_s
+            acquired.channel_estimator.separate(captures, channels)
+        self._acquired[place], self._held, self._peaks[place] = acquired, channels, peak
+        self._time_s[acquired.rows] = start_sample / schedule.numerology.sample_rate_hz + acquired.after_start_s
 
         time_s = self._time_s[rows.of_direction].reshape(2, -1)
         sounded = np.isfinite(time_s[0])
         middle_s = float(np.add.reduce(time_s, None) / time_s.size if every(sounded) else time_s[:, sounded].mean())
-        cfo_measurements = self._measure_cfo(tuned, captures) if rows.pilots is None or self._needs_cfo else None
+        cfo_measurements = self._measure_cfo(acquired, captures) if rows.pilots is None or self._needs_cfo else None
         if cfo_measurements is not None and rows.pilots is None:
             before, self._offsets_hz = (
                 self._offsets_hz,
@@ -208,31 +216,35 @@ class Receiver:
             sounded,
             snr,
             fit_gain,
-            self._windows.delay_s,
-            self._windows.outside,
+            self._link_delays.delay_s,
+            self._link_delays.outside,
             self._powers,
             self._offsets_hz,
         )
 
-    def _measure_cfo(self, tuned: _Tuned, captures: Sequence[Capture]) -> list[CfoMeasurement] | None:
-        """They take two more FFTs each and seldom change, so after the first round the receptions take turns.
+    def _measure_cfo(self, acquired: _Acquired, captures: Sequence[Capture]) -> list[CfoMeasurement] | None:
+        """Update the CFO measurements that are due, and return all of them.
 
-        None where they are not needed in every round, and are not due.
+        Each costs two more FFTs and the CFO seldom changes. So after the first round, only one receive window in 16 is
+        measured per round, unless an update was requested. Returns None if the schedule needs no CFO correction and no
+        measurement is due.
         """
         self._cfo_share, self._rounds_since_cfo = (self._cfo_share + 1) % _CFO_EVERY_ROUNDS, self._rounds_since_cfo + 1
         share = slice(None)
-        if tuned.cfo_measurements and self._cfo_requested and self._rounds_since_cfo >= 0:
+        if acquired.cfo_measurements and self._cfo_requested and self._rounds_since_cfo >= 0:
             self._rounds_since_cfo, self._cfo_requested = -self._cfo_backoff_rounds, False
             self._cfo_backoff_rounds = min(2 * self._cfo_backoff_rounds, _MOST_CFO_BACKOFF_ROUNDS)
-        elif tuned.cfo_measurements and self._needs_cfo:
+        elif acquired.cfo_measurements and self._needs_cfo:
             share = slice(self._cfo_share, None, _CFO_EVERY_ROUNDS)
-        elif tuned.cfo_measurements:
+        elif acquired.cfo_measurements:
             return None
-        tuned.cfo_measurements[share] = [rx_window.cfo_measurements(captures) for rx_window in tuned.rx_windows[share]]
-        return [measurement for of_rx_window in tuned.cfo_measurements for measurement in of_rx_window]
+        acquired.cfo_measurements[share] = [
+            rx_window.cfo_measurements(captures) for rx_window in acquired.rx_windows[share]
+        ]
+        return [measurement for of_rx_window in acquired.cfo_measurements for measurement in of_rx_window]
 
     def _blank(self) -> tuple[Channels, Grid]:
-        """New arrays each round, since the round before is still in use. A cycle starts from what it has heard."""
+        """Allocate a round's output, as the last one's is still in use. A cycle starts from a copy of its estimates."""
         grid = self._grid or Grid(self._schedule.numerology)
         if self._held is not None and self._schedule.cycle_rounds > 1:
             return deepcopy(self._held), grid
@@ -240,8 +252,8 @@ class Receiver:
             self._rows.count, grid, self._schedule.cycle_rounds == 1 and not self._schedule.simultaneous
         ), grid
 
-    def _tune(self, rx_windows: list[RxWindow], lost: list[RxWindow], captures: Sequence[Capture]) -> _Tuned:
-        """Finds the windows of the `lost` receptions."""
+    def _acquire(self, rx_windows: list[RxWindow], lost: list[RxWindow], captures: Sequence[Capture]) -> _Acquired:
+        """Search for the delay windows of the `lost` receive windows, and rebuild the round's channel estimator."""
         numerology = self._schedule.numerology
         rows = [self._rows.of(rx_window.listeners, rx_window.turn) for rx_window in rx_windows]
         for rx_window in lost:
@@ -259,15 +271,15 @@ class Receiver:
                     rx_window.combs[port.comb], window.width, window.noise_ratio
                 ).noise_span
         self._powers = self._powers_by_place.sum(axis=0)
-        # A change of grid starts the average again, so it is made only when the old one is too coarse.
+        # A change of grid restarts the running average, so it is made only when the old grid is too coarse.
         grid = self._coarsest_grid()
         self._grid = grid if self._grid is None or grid.step < self._grid.step else self._grid
         of_link = self._rows.of_direction.reshape(2, -1)
         noise_span = np.maximum(self._noise_span[of_link].max(axis=0) / self._grid.step, 1)
-        self._windows = _Windows(self._delay_s[of_link], self._outside[of_link], noise_span)
+        self._link_delays = _LinkDelays(self._delay_s[of_link], self._outside[of_link], noise_span)
         middle = np.repeat([rx_window.middle_sample for rx_window in rx_windows], [to.size for to in rows])
         flat = np.concatenate([to.ravel() for to in rows])
-        return _Tuned(
+        return _Acquired(
             rx_windows, ChannelEstimator(rx_windows, rows, self._grid), flat, middle / numerology.sample_rate_hz
         )
 
@@ -285,6 +297,10 @@ class Receiver:
         return Grid.for_delays(numerology, width, float(np.ptp(delay)) + 2 * width)
 
     def _links(self, channels: Channels, grid: Grid, time_s: Real) -> tuple[Links, Real | None]:
+        """Return the CFO-corrected links, and the phase error [antenna] that the correction may leave, if one is made:
+
+        std = 2 pi (std of the radio's CFO) |antenna's mean sending time - mean time of all links|
+        """
         graph, radio, rows = self._graph, self._radio, self._rows.of_direction.reshape(2, 1, -1)
         phase_shift_rad, std_rad = np.zeros(rows.shape), None
         if self._needs_cfo and self._offsets_hz is not None:
@@ -296,7 +312,7 @@ class Receiver:
             phase_shift_rad[:, 0] = -2 * np.pi * since_s * [link_cfo_hz, -link_cfo_hz]
             sent_s = graph.total(since_s[1], since_s[0]) / np.maximum(graph.total(*np.ones(time_s.shape)), 1)
             std_rad = 2 * np.pi * offset_std_hz[radio] * np.abs(sent_s)
-        noise_span = self._windows.noise_span
+        noise_span = self._link_delays.noise_span
         return Links(
             graph, channels.h, 1.0, channels.noise_var, rows, rows, time_s[:, None], phase_shift_rad, noise_span
         ), std_rad
@@ -304,6 +320,10 @@ class Receiver:
     def _superposed(
         self, channels: Channels, grid: Grid, pilots: Pilots, cfo_measurements: list[CfoMeasurement]
     ) -> tuple[SuperposedPilots, Real]:
+        """Return the superposed pilots, and the phase error [antenna] from their CFO, which cannot be corrected:
+
+        std = 2 pi (RMS CFO) max |group's sending time - mean time of all groups|
+        """
         shape = (len(pilots.group), pilots.groups, -1)
         heard, noise_var = (part.T.reshape(len(grid.nodes), *shape) for part in (channels.h, channels.noise_var))
         time_s = np.nanmean(self._time_s.reshape(shape), axis=(0, 2))

@@ -1,4 +1,4 @@
-"""One radio listening to one turn: where its FFT lies, and the window of delay that each comb is fitted in."""
+"""One radio's reception of one turn: the position of its FFT window, and the delay window of each comb."""
 
 from collections.abc import Sequence
 
@@ -9,21 +9,27 @@ from testbed.core.capture import Capture
 from testbed.core.schedule import Schedule, Turn
 from testbed.kernels.pilots import LEAST_RESIDUAL
 from testbed.phy.cfo import CfoMeasurement, measure_cfo
-from testbed.phy.delay_fit import Comb, Fit, Window, filter_of, find_window
+from testbed.phy.delay_fit import Comb, DelayWindow, Fit, filter_of, find_window
 from testbed.phy.interference import noise_and_interference
 from testbed.phy.ofdm import demodulate
 from testbed.phy.pilots import pilot_grid
-from testbed.phy.timing import resolve_spans, stretch
+from testbed.phy.timing import padded_slice, resolve_spans
 
-_SWAMPED = 0.25
+# CFO is not measured when interference is more than this fraction of the received power.
+_MOST_INTERFERENCE_FOR_CFO = 0.25
 # Noise alone gives an angle too, with a precision of about 1.
 _LEAST_CFO_PRECISION = 16.0
 
 
 class RxWindow:
-    """`windows` are found by `acquire`, and kept until they stop explaining the samples.
+    """The FFT window in which one radio receives one turn, and the acquired state of its channel estimation.
 
-    So are `usual_residual` [comb], and `powers` [3, listener]: of noise, of interference, and of all that is heard.
+    `acquire` sets these attributes, which are kept until they no longer fit the samples.
+
+    Attributes:
+        windows: The delay window of each comb.
+        usual_residual: [comb], the residual energy of the fit at acquisition.
+        powers: [3, listener], the noise, the interference and the total received power.
     """
 
     def __init__(
@@ -49,13 +55,14 @@ class RxWindow:
         capture = schedule.captures[radio]
         self._start = turn.burst.start - capture.start
         self._open = np.ones(capture.count, dtype=bool)
-        # A real radio's deaf spell reaches its capture after the receive chain's delay, which is at most the latency.
-        deaf_after = padding_samples + max(latency_samples, 0) if padding_samples else 0
+        # A real radio cannot receive while it sends. That gap reaches its capture after the receive chain's delay,
+        # which is at most the latency.
+        blanked_after = padding_samples + max(latency_samples, 0) if padding_samples else 0
         listeners = set(self.listeners.tolist())
         for other in schedule.turns_sent_by[int(self.listeners[0])]:
             if other.round_in_cycle == turn.round_in_cycle and listeners.issubset(other.senders):
                 first = other.burst.start - capture.start
-                self._open[max(first - lead_in_samples, 0) : max(first + other.burst.count + deaf_after, 0)] = False
+                self._open[max(first - lead_in_samples, 0) : max(first + other.burst.count + blanked_after, 0)] = False
         blocked, middle = np.flatnonzero(~self._open), self._start + turn.burst.count // 2
         self._usable = range(
             blocked[blocked < middle].max(initial=-1) + 1,
@@ -63,39 +70,39 @@ class RxWindow:
         )
         self.window_sample = self._place_fft()
         self.middle_sample = capture.start + self.window_sample + numerology.fft_size / 2
-        self.windows: dict[int, Window] = {}
+        self.windows: dict[int, DelayWindow] = {}
         self.usual_residual, self.powers = np.zeros(0), np.zeros((3, len(self.channels)))
 
     def _place_fft(self) -> int:
-        """The fixed receive window, moved along with the pilots if their latency uses up half its margin."""
+        """Return the FFT's first sample: the scheduled one, plus the latency if that uses over half the margin."""
         size, fixed = self._numerology.fft_size, self.turn.window_sample
         earliest, latest = fixed + size - self.turn.burst.count, fixed
         moved = fixed + (0 if earliest / 2 <= self._latency <= latest / 2 else self._latency)
         return int(np.clip(self._start + moved, self._usable.start, self._usable.stop - size))
 
     def unwinding(self, comb: int) -> Complex:
-        """[strand, step], what turns the plain FFT from `window_sample` on into a comb's strands."""
+        """Return the factors [sub-comb, step] that remove the pilot and the window's offset from a plain FFT's bins."""
         early = self.window_sample - self._start - self._numerology.prefix(self.turn.symbol)
         ramp = np.exp(-2j * np.pi * self._numerology.bins * early / self._numerology.fft_size)
-        return self.combs[comb].strands(ramp[None], self._pilots[comb])[0]
+        return self.combs[comb].subcombs(ramp[None], self._pilots[comb])[0]
 
     def most_residual(self) -> Real:
-        """[comb], over all the listeners. More means that the paths have moved."""
+        """Return the limit [comb] on the residual, summed over the listeners, above which the paths have moved."""
         spare = [filter_of(self.combs[c], w.width, w.noise_ratio).spare_samples for c, w in self.windows.items()]
         return self.usual_residual * (1.1 + 5 / np.sqrt(np.array(spare) * len(self.channels)))
 
-    def _strands(self, captures: Sequence[Capture]) -> dict[int, Complex]:
+    def _subcombs(self, captures: Sequence[Capture]) -> dict[int, Complex]:
         spectrum = self._spectrum(captures, self.window_sample)
-        return {c: comb.strands(spectrum, self._pilots[c]) for c, comb in self.combs.items()}
+        return {c: comb.subcombs(spectrum, self._pilots[c]) for c, comb in self.combs.items()}
 
     def plain_channels(self, captures: Sequence[Capture]) -> Complex:
-        """[listener, port, subcarrier] in plain numpy, which `ChannelEstimator` is tested and timed against."""
+        """Estimate h [listener, port, subcarrier] in plain numpy, to test and time `ChannelEstimator` against."""
         return self.channels_of(self._spectrum(captures, self.window_sample))[0]
 
     def channels_of(self, spectrum: Complex) -> tuple[Complex, Real]:
-        """[listener, port, subcarrier] from the turn's `spectrum` [listener, subcarrier]; and their mean noise."""
+        """Estimate h [listener, port, subcarrier] and its mean noise variance, from [listener, subcarrier] spectra."""
         fits = {
-            c: Fit(comb, comb.strands(spectrum, self._pilots[c]), self.windows[c]) for c, comb in self.combs.items()
+            c: Fit(comb, comb.subcombs(spectrum, self._pilots[c]), self.windows[c]) for c, comb in self.combs.items()
         }
         channels, ports = {c: fit.channels() for c, fit in fits.items()}, self.turn.ports
         return (
@@ -104,7 +111,7 @@ class RxWindow:
         )
 
     def spectrum_at(self, captures: Sequence[Capture], turn: Turn) -> Complex:
-        """[listener, subcarrier] of another turn that arrives as this one does."""
+        """Return the spectrum [listener, subcarrier] of another turn that arrives with the same delay as this one."""
         later = turn.burst.start - self.turn.burst.start
         body_sample = self._start + later + self._numerology.prefix(turn.symbol)
         return demodulate(
@@ -112,27 +119,28 @@ class RxWindow:
         )
 
     def acquire(self, captures: Sequence[Capture]) -> None:
-        self._find_windows(captures[self.radio][self.channels], strands := self._strands(captures))
-        fits = {c: Fit(self.combs[c], strands[c], window) for c, window in self.windows.items()}
+        """Search for each comb's delay window, and measure the residual, noise and interference that its fit leaves."""
+        self._find_windows(captures[self.radio][self.channels], subcombs := self._subcombs(captures))
+        fits = {c: Fit(self.combs[c], subcombs[c], window) for c, window in self.windows.items()}
         self.usual_residual = np.array(
-            [fits[c].residual.sum() + LEAST_RESIDUAL * power(strands[c]).sum() for c in fits]
+            [fits[c].residual.sum() + LEAST_RESIDUAL * power(subcombs[c]).sum() for c in fits]
         )
-        left = np.concatenate([fit.unexplained[self.combs[c].valid] for c, fit in fits.items()]).T
-        spare = sum(fit.spare_samples for fit in fits.values()) / left.shape[1]
-        heard = sum(power(z).sum(axis=(1, 2)) for z in strands.values()) / left.shape[1]
-        # A comb's pilot is the stronger the fewer subcarriers it has, and was divided out.
-        self.powers = np.vstack([noise_and_interference(left) / spare, heard]) * self.turn.combs
+        residual = np.concatenate([fit.unexplained[self.combs[c].valid] for c, fit in fits.items()]).T
+        spare = sum(fit.spare_samples for fit in fits.values()) / residual.shape[1]
+        heard = sum(power(z).sum(axis=(1, 2)) for z in subcombs.values()) / residual.shape[1]
+        # The pilot was divided out, and its power per subcarrier grows with the number of combs.
+        self.powers = np.vstack([noise_and_interference(residual) / spare, heard]) * self.turn.combs
 
     def _spectrum(self, captures: Sequence[Capture], window_sample: int) -> Complex:
         samples = captures[self.radio][self.channels, window_sample : window_sample + self._numerology.fft_size]
         body_sample = self._start + self._numerology.prefix(self.turn.symbol)
         return demodulate(samples, self._numerology, 0, body_sample - window_sample)
 
-    def _find_windows(self, samples: Complex, strands: dict[int, Complex]) -> None:
+    def _find_windows(self, samples: Complex, subcombs: dict[int, Complex]) -> None:
         span = next(iter(self.combs.values())).span_samples
         for c, comb in self.combs.items():
-            window = find_window(comb, strands[c])
-            # An unheard comb's window goes where pilots are due, not where the noise happened to peak.
+            window = find_window(comb, subcombs[c])
+            # An undetected comb's window goes where pilots are due, not where the noise happened to peak.
             ahead = self._latency - window.peak
             self.windows[c] = window.moved(round(ahead / span) * span if window.detected else ahead)
         detected = {c: window for c, window in self.windows.items() if window.detected}
@@ -144,25 +152,25 @@ class RxWindow:
         periodic = []
         for c, window in detected.items():
             spectrum = np.zeros((len(samples), self._numerology.fft_size), dtype=np.complex128)
-            spectrum[:, self._numerology.bins] = Fit(self.combs[c], strands[c], window).spectrum(self._pilots[c])
+            spectrum[:, self._numerology.bins] = Fit(self.combs[c], subcombs[c], window).spectrum(self._pilots[c])
             periodic.append(np.fft.ifft(spectrum)[:, since_body % self._numerology.fft_size])
         starts = [self._start + window.peak - first for window in detected.values()]
-        heard, is_open = stretch(samples, first, count), stretch(self._open, first, count)
+        heard, is_open = padded_slice(samples, first, count), padded_slice(self._open, first, count)
         heard = heard - heard[:, is_open].mean(axis=1, keepdims=True)
         moves = resolve_spans(heard, is_open, periodic, starts, span, self.turn.burst.count)
         for (c, window), move in zip(detected.items(), moves, strict=True):
             self.windows[c] = window.moved(move)
 
-    def is_outside(self, window: Window) -> bool:
-        """Whether the FFT reaches past either end of the burst's strongest path."""
+    def is_outside(self, window: DelayWindow) -> bool:
+        """Return whether the FFT window reaches past either end of the burst, as it arrives on the strongest path."""
         into_burst = self.window_sample - self._start - (window.peak if window.detected else self._latency)
         return not 0 <= into_burst <= self.turn.burst.count - self._numerology.fft_size
 
     def cfo_measurements(self, captures: Sequence[Capture]) -> list[CfoMeasurement]:
-        """From an FFT near each end of the burst, on the comb of each other radio."""
+        """Measure the CFO to each other radio on its comb, from one FFT near each end of the burst."""
         cfo_measurements, size = list[CfoMeasurement](), self._numerology.fft_size
-        # A steady tone beats as cleanly as a pilot, and at its own frequency.
-        if self.powers[1].sum() > _SWAMPED * self.powers[2].sum():
+        # An interfering tone would give as clean a measurement as a pilot, but of its own frequency.
+        if self.powers[1].sum() > _MOST_INTERFERENCE_FOR_CFO * self.powers[2].sum():
             return cfo_measurements
         for c, window in self.windows.items():
             arrival, settling = self._start + window.centre, self._numerology.prefix_samples + window.width / 2

@@ -1,4 +1,4 @@
-"""The FFTs of a steady round, straight from the words that crossed the bus, with their bins in any order."""
+"""Batched FFTs for the receiver, read straight from the captures' packed 16-bit IQ. The bins are left unsorted."""
 
 from collections.abc import Sequence
 
@@ -13,19 +13,20 @@ from testbed.kernels.backend.simd import LANES
 from testbed.kernels.backend.thread_pool import THREADS
 from testbed_drivers.radio import Samples
 
-# A sample's FFT takes about as long as this many values of a link on a subcarrier.
+# In the thread pool's unit of work (one link on one subcarrier): the FFT's cost per sample, and the least work for
+# which scipy gets several threads.
 _WORK_PER_SAMPLE, _WORK_FOR_THREADS = 2, 200_000
 
 
-class Windows:
-    """What is to be transformed. `table` is [row, 3]: a radio, one of its channels, and the first of `size` samples."""
+class FftWindows:
+    """A batch of FFT windows of `size` samples. Each row of `table` is a radio, its channel, and the first sample."""
 
     def __init__(self, table: Index, size: int) -> None:
         if table.min() < 0:
             raise IndexError("the FFT begins before the capture")
         self.table = np.ascontiguousarray(table, dtype=np.int64)
         radios, rows = np.unique(table[:, 0], return_inverse=True)
-        # Counted among the radios that it needs, each with the least shape that its capture can have.
+        # `own_table` renumbers the radios that the batch uses. `needs` has each one's index and least capture shape.
         self.own_table = np.column_stack([rows, self.table[:, 1:]]).astype(np.int64)
         ends = np.add(table, (0, 1, size))
         self.needs = [ends[table[:, 0] == radio].max(axis=0).tolist() for radio in radios]
@@ -36,9 +37,9 @@ def _reversed_bits(count: int) -> Index:
 
 
 class Spectra:
-    """`place` [bin] is where each bin ends up. scipy takes the sizes that are not a power of two.
+    """An FFT of one size, whose output has bin k at index `place[k]`. Only one thread may use it at a time.
 
-    One thread uses it at a time.
+    Powers of two from 64 up use the SIMD kernel in `kernels.fourier`, and other sizes use scipy.
     """
 
     def __init__(self, size: int) -> None:
@@ -56,8 +57,8 @@ class Spectra:
         roots = np.exp(-2j * np.pi * np.arange(len(runs)) / len(runs)).astype(np.complex64)
         self._tables = roots, twiddles, lanes(THREADS, len(runs), 2)
 
-    def transform(self, captures: Sequence[Capture], windows: Windows, into: Samples) -> None:
-        """Fills `into` [row, place]."""
+    def transform(self, captures: Sequence[Capture], windows: FftWindows, into: Samples) -> None:
+        """Write each window's spectrum to a row of `into` [row, place]."""
         places, scales, work = [], [], _WORK_PER_SAMPLE * into.size
         for radio, channels, samples in windows.needs:
             if isinstance(capture := captures[radio], Packed) and capture.words.strides[1] == 4:

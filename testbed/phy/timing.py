@@ -1,7 +1,8 @@
-"""Where the pilots are in a capture.
+"""Timing acquisition: finds where the pilots are in a capture.
 
-A pilot on combs and cyclic shifts repeats within a symbol, so an FFT gives its delay only modulo a span.
-One span too far hands each antenna its neighbour's channel. The burst's edges tell the difference.
+A pilot on combs and cyclic shifts repeats within a symbol, so an FFT gives its delay only modulo a span
+(`Comb.span_samples`). An error of one span gives each antenna the channel of the next cyclic shift. The edges of the
+burst resolve this ambiguity.
 """
 
 from collections.abc import Sequence
@@ -16,27 +17,27 @@ from testbed.core.capture import Capture
 from testbed.core.schedule import Schedule, Turn
 from testbed.phy.pilots import cars_burst
 
-# How much evidence it takes to place one radio's pilots a span away from the others'.
+# The log-likelihood ratio needed to place one radio's pilots a span away from the others'.
 _STRAY_NATS = 12.0
 
 
-def stretch(samples: NDArray[Any], first: int, count: int) -> NDArray[Any]:
-    """`count` of [..., sample] from `first` on, with zeros where there are none."""
+def padded_slice(samples: NDArray[Any], first: int, count: int) -> NDArray[Any]:
+    """Return `count` samples of [..., sample] from `first` on, with zeros beyond either end of the array."""
     inside = samples[..., max(first, 0) : max(first + count, 0)]
     before = min(max(-first, 0), count)
     return np.pad(inside, [(0, 0)] * (samples.ndim - 1) + [(before, count - before - inside.shape[-1])])
 
 
 def noise_peak(looks: int) -> float:
-    """How far above its mean a profile of noise alone may reach, when `looks` independent ones are added."""
+    """Return the peak-to-mean ratio that noise may reach in a sum of `looks` independent power profiles."""
     return 1 + 10 / looks + 4 / np.sqrt(looks)
 
 
 def find_latency(schedule: Schedule, turns: Sequence[Turn], captures: Sequence[Capture]) -> int:
-    """The delay common to the whole array, in samples, to well within a symbol.
+    """Return the delay common to the whole array, in samples, to well within a symbol; 0 if no pilot is detected.
 
-    It is the peak of every pilot's matched filter, added in power over all pilots and listeners. The search
-    covers every delay at which part of a burst is captured, so that one too large to use is known as such.
+    It is the peak of the pilots' matched filters, added in power over all pilots and listeners. The search covers every
+    delay at which part of a burst is captured, so that a latency too large to use can be reported.
     """
     reach = turns[0].burst.stop - min(capture.start for capture in schedule.captures)
     lags = np.arange(-reach, reach + 1)
@@ -50,9 +51,9 @@ def find_latency(schedule: Schedule, turns: Sequence[Turn], captures: Sequence[C
         for radio, channels in schedule.listening_channels(turn).items():
             first = turn.burst.start - reach - schedule.captures[radio].start
             near = captures[radio][channels, max(first, 0) : max(first + size, 0)]
-            for heard in fft.fft(stretch(near, min(first, 0), size)):
+            for heard in fft.fft(padded_slice(near, min(first, 0), size)):
                 profile += power(fft.ifft(heard * matched)[:, : len(lags)]).sum(axis=0)
-    # With no pilot standing out, the noise's own peak would pass for a latency too large to use.
+    # Without this threshold, a noise peak would be reported as a latency too large to use.
     return int(lags[profile.argmax()]) if profile.max() > 2 * noise_peak(looks) * np.median(profile) else 0
 
 
@@ -64,20 +65,20 @@ def resolve_spans(
     span_samples: float,
     burst_samples: int,
 ) -> list[float]:
-    """For each comb, the multiple of the span to add to its start so that the burst's edges fit.
+    """Resolve the delay ambiguity: return the multiple of the span to add to each comb's start to fit the edges.
 
     Args:
-        heard: [antenna, sample] around the burst.
+        heard: [antenna, sample], the capture around the burst.
         open_samples: [sample], false outside the capture and while these antennas send.
-        periodic: For each comb, [antenna, sample]: what it would give if it never started or stopped.
+        periodic: For each comb, its received signal [antenna, sample], extended periodically beyond the burst.
         starts: For each comb, the index in `heard` at which it starts, modulo the span.
     """
     last_start = heard.shape[1] - burst_samples
 
     def evidence(rest: Complex, signal: Complex) -> Real:
-        """[start], log-likelihood that `signal` is on for the length of a burst from there.
+        """Return the log-likelihood ratio [start] that `signal` is on for one burst's length from each start.
 
-        The noise level is left free sample by sample, so that a loud neighbour's edge counts for little.
+        The noise level is estimated sample by sample, so that a strong neighbour's edge counts for little.
         """
         floor = 1e-9 * np.mean(power(signal)) + np.finfo(float).tiny
         off, on = (np.convolve(power(part).sum(axis=0), np.ones(4), "same") + floor for part in (rest, rest - signal))

@@ -1,1 +1,1 @@
-"""Who sends which pilot when. Private."""
+"""Planning: which antennas send which pilot, and when. Private."""

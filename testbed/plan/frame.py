@@ -1,7 +1,7 @@
 """Places a scheme's turns in the TDD frame, and refuses a schedule that cannot work.
 
-Calibration begins at the fifth symbol of the frame's special slot. With two groups that is Cao's slot:
-one group sends in symbols 5 and 6 and the other in 7 and 8. Longer schemes run on into the next slots.
+Calibration begins at the fifth symbol of the frame's special slot. With two groups this is Cao et al.'s layout: one
+group sends in symbols 5 and 6, and the other in 7 and 8. Longer schemes run on into the next slots.
 """
 
 import math
@@ -22,26 +22,31 @@ from testbed.plan.site import Site
 from testbed.plan.sounding_steps import FEWEST_PILOTS_PER_PORT, SoundingStep
 
 _FIRST_SYMBOL_IN_SLOT = 4
+# The length of a pilot burst, the calibration reference signal (CARS) of `phy.pilots`.
 _CARS_SYMBOLS = 2
 # A real radio begins each capture early, to let its filters settle, and must have ended the one before by then.
 _BETWEEN_CAPTURES_SAMPLES = 256
+# The most that the lab file's `period_s` accepts.
+_LONGEST_PERIOD_S = 60
 _SHORTER_TURNS = "Widen the band, or use more groups, or scheme: clusters or round-robin."
 
 
 def schedule_of(
     lab: Lab, site: Site, stretch: bool = False, sounding_steps: list[SoundingStep] | None = None
 ) -> Schedule:
-    """The schedule of `sounding_steps`, or of the lab's scheme. With `stretch`, the period grows to fit a round."""
+    """Build the schedule of `sounding_steps`, or of the lab's scheme. `stretch` lengthens the period to fit a round."""
     numerology = numerology_of(lab)
     if lab.frame.count("S") != 1 or set(lab.frame) - set("DSU"):
-        raise LabError(("frame",), "A frame is a letter for each slot, D, U and one S. Write it like DDDSU.")
+        raise LabError(
+            ("frame",), "A frame needs a letter for each slot: D, U, and exactly one S. Write it like DDDSU."
+        )
     sounding_steps = sounding_steps or SCHEMES[lab.scheme](lab, site)
-    is_mixed = lab.scheme in simultaneous.SCHEMES
+    is_superposed = lab.scheme in simultaneous.SCHEMES
     guard = _guard_symbols(
-        lab, numerology, sounding_steps, usual=int(is_mixed or not _is_caos_slot(lab, sounding_steps))
+        lab, numerology, sounding_steps, usual=int(is_superposed or not _is_caos_slot(lab, sounding_steps))
     )
     first_symbol = SYMBOLS_PER_SLOT * lab.frame.index("S") + _FIRST_SYMBOL_IN_SLOT
-    # Casts that are on the air together take different sequences, so that each hears the others as noise.
+    # Turns that share their symbols use different sequences, so that each sees the others as noise.
     turns = tuple(
         _turn(lab, numerology, sounding_step, step + nth, first_symbol + step * (_CARS_SYMBOLS + guard))
         for (_, step), together in groupby(
@@ -50,14 +55,8 @@ def schedule_of(
         for nth, sounding_step in enumerate(together)
     )
     tracking_turns = tuple(
-        _turn(
-            lab,
-            numerology,
-            sounding_step,
-            sounding_step.step,
-            first_symbol + sounding_step.step * (_CARS_SYMBOLS + guard),
-        )
-        for sounding_step in (tracking(lab, site) if lab.full_every > 1 else ())
+        _turn(lab, numerology, sounding, sounding.step, first_symbol + sounding.step * (_CARS_SYMBOLS + guard))
+        for sounding in (tracking(lab, site) if lab.full_every > 1 else ())
     )
     echo = None
     if lab.scheme == "round-trip":
@@ -74,21 +73,21 @@ def schedule_of(
         antenna_radio=lab.antenna_radio,
         turns=turns,
         captures=_captures(site, turns + tracking_turns + ((echo,) if echo else ()), margin),
-        simultaneous=is_mixed,
+        simultaneous=is_superposed,
         tracking_turns=tracking_turns,
         full_every=lab.full_every,
         users=(len(site.radio) - lab.array_antennas) * (lab.scheme in SCHEMES_WITH_USERS),
         echo=echo,
-        # The round that is this much older has been collected by the time that a round is ordered.
+        # A round this much older has already been collected when the next one is ordered.
         echo_lag=lab.rounds_ahead if echo else 0,
     )
-    if is_mixed:
+    if is_superposed:
         _check_identifiable(Pilots.of(schedule))
     return schedule
 
 
 def steps_within(lab: Lab, air_time_s: float) -> int:
-    """How many turns, one after another and with guards between them, are sure to fit."""
+    """Return how many consecutive turns, with guards between them, are sure to fit in the air time."""
     numerology, guard = numerology_of(lab), 1 if lab.guard_symbols is None else lab.guard_symbols
     symbols = SYMBOLS_PER_SLOT * numerology.long_prefix_every_symbols
     symbol_s = numerology.symbol_start(symbols) / symbols / numerology.sample_rate_hz
@@ -97,21 +96,21 @@ def steps_within(lab: Lab, air_time_s: float) -> int:
 
 
 def _advance_samples(lab: Lab, numerology: Numerology) -> int:
-    """From the end of the receive window's FFT to the end of the burst."""
+    """Return the receive advance: the samples from the end of the FFT window to the end of the burst."""
     advance_s = default_advance_s(lab, numerology) if lab.receive_advance_s is None else lab.receive_advance_s
     return round(advance_s * numerology.sample_rate_hz)
 
 
 def _zeros_samples(radio: Radio) -> tuple[int, int]:
-    """Before and after each of its bursts."""
+    """Return how many zeros a radio sends before and after each burst: its lead-in and its padding."""
     return (0, 0) if radio.driver == "sim" else (radio.burst_lead_in_samples, radio.burst_padding_samples)
 
 
 def _guard_symbols(lab: Lab, numerology: Numerology, sounding_steps: list[SoundingStep], usual: int) -> int:
-    """The lab's; or else the `usual`, or as many more as the zeros around the bursts need.
+    """Return the guard symbols between turns: the lab's value, or else `usual`, raised to fit the bursts' zeros.
 
-    A channel is deaf during its zeros. So they must stay out of the FFTs of the turns before and after its own, and if
-    it sends in two turns in a row, out of each other.
+    A channel cannot receive while it sends its lead-in and padding. So these must not overlap the FFT windows of the
+    turns before and after, nor each other if it sends in two consecutive turns.
     """
     symbol_samples, advance = numerology.fft_size + numerology.prefix_samples, _advance_samples(lab, numerology)
     before_fft = max(_CARS_SYMBOLS * symbol_samples - numerology.fft_size - advance, numerology.prefix_samples)
@@ -138,29 +137,31 @@ def _guard_symbols(lab: Lab, numerology: Numerology, sounding_steps: list[Soundi
 
 
 def _is_caos_slot(lab: Lab, sounding_steps: list[SoundingStep]) -> bool:
-    """Two groups of whole radios. The start of each burst, which no FFT reads, is then all the guard they need."""
+    """Return whether there are just two groups of whole radios. A burst's unread start is then guard enough."""
     radios = [{lab.antenna_radio[port.antenna] for port in sounding_step.ports} for sounding_step in sounding_steps[:2]]
     return lab.scheme in ("grouped", "clusters") and len(sounding_steps) == 2 and not radios[0] & radios[1]
 
 
 def _turn(lab: Lab, numerology: Numerology, sounding_step: SoundingStep, sequence_group: int, symbol: int) -> Turn:
+    """Place one sounding step at `symbol`. Raises LabError if its FFT window or its pilots do not fit."""
     start = numerology.symbol_start(symbol)
     burst = Span(start, numerology.symbol_start(symbol + _CARS_SYMBOLS) - start)
     window_sample = burst.count - numerology.fft_size - _advance_samples(lab, numerology)
     if window_sample < numerology.prefix_samples:
-        most_us = (numerology.fft_size + numerology.prefix_samples) / numerology.sample_rate_hz * 1e6
+        # Rounded down, so that the value in the message is accepted.
+        most_us = math.floor((numerology.fft_size + numerology.prefix_samples) / numerology.sample_rate_hz * 1e9) / 1e3
         raise LabError(
             ("receive_advance_s",),
-            f"A window this early opens before the pilot has settled. Use at most {most_us:.3g} us.",
+            f"The FFT window would open before the pilot has settled. Use at most {most_us:.12g} us.",
         )
     combs = 1 + max((port.comb for port in sounding_step.ports), default=0)
     shifts = 1 + max((port.shift for port in sounding_step.ports), default=0)
     if numerology.subcarriers < FEWEST_PILOTS_PER_PORT * combs * shifts:
         raise LabError(
             ("scheme",),
-            f"{combs} combs of {shifts} cyclic shifts need {FEWEST_PILOTS_PER_PORT * combs * shifts} "
-            f"subcarriers to tell the antennas apart, and there are {numerology.subcarriers}. "
-            + ("Widen the band." if lab.scheme in SCHEMES_WITH_USERS else _SHORTER_TURNS),
+            f"The pilots of one turn (combs: {combs}, cyclic shifts: {shifts}) need "
+            f"{FEWEST_PILOTS_PER_PORT * combs * shifts} subcarriers to tell the antennas apart, and the band has "
+            f"{numerology.subcarriers}. " + ("Widen the band." if lab.scheme in SCHEMES_WITH_USERS else _SHORTER_TURNS),
         )
     return Turn(
         symbol=symbol,
@@ -176,7 +177,7 @@ def _turn(lab: Lab, numerology: Numerology, sounding_step: SoundingStep, sequenc
 
 
 def _captures(site: Site, turns: tuple[Turn, ...], margin: int) -> tuple[Span, ...]:
-    """For each radio, all the turns that it listens to, with a margin in which to find the pilots' edges."""
+    """Return each radio's capture: all the turns that it listens to, with a margin for finding the bursts' edges."""
     first, last = np.full((2, site.radio.max() + 1), [[np.iinfo(int).max], [0]])
     for turn in turns:
         radios = site.radio[list(turn.listeners)]
@@ -187,7 +188,13 @@ def _captures(site: Site, turns: tuple[Turn, ...], margin: int) -> tuple[Span, .
     return tuple(map(Span, (first - margin).tolist(), (last - first + 2 * margin).tolist()))
 
 
+def _duration(seconds: float) -> str:
+    """Format a time to the microsecond, with no exponent, as a lab file would give it."""
+    return f"{round(seconds * 1e3, 3):.12g} ms" if seconds < 1 else f"{round(seconds, 6):.12g} s"
+
+
 def _period_samples(lab: Lab, numerology: Numerology, needed_samples: int, stretch: bool) -> int:
+    """Return the time from round to round. Raises LabError if it is too short, or not a whole number of NR frames."""
     rate_hz = numerology.sample_rate_hz
     step = 1
     if lab.ofdm.subcarrier_spacing_hz is not None:
@@ -199,28 +206,31 @@ def _period_samples(lab: Lab, numerology: Numerology, needed_samples: int, stret
     if stretch:
         period *= -(-needed_samples // max(period, 1))
     if period < needed_samples:
-        raise LabError(
-            ("period_s",),
-            f"A round takes {needed_samples / rate_hz * 1e3:.4g} ms with its guards. "
-            f"Use a period of at least {math.ceil(shortest / rate_hz * 1e6) / 1e3:g} ms.",
-        )
+        shortest_s = math.ceil(shortest / rate_hz * 1e6) / 1e6
+        remedy = f"Use a period of at least {_duration(shortest_s)}."
+        if shortest_s > _LONGEST_PERIOD_S:
+            remedy = f"A period is at most {_LONGEST_PERIOD_S} s, so raise sample_rate_hz or use fewer turns."
+        raise LabError(("period_s",), f"A round takes {_duration(needed_samples / rate_hz)} with its guards. {remedy}")
     if period % step:
         raise LabError(
             ("period_s",),
-            f"The frame {lab.frame} repeats every {step / rate_hz * 1e3:g} ms, and the period must be a "
-            f"multiple of that. Use {max(round(period / step) * step, shortest) / rate_hz * 1e3:g} ms.",
+            f"The frame {lab.frame} repeats every {_duration(step / rate_hz)}, and the period must be a "
+            f"multiple of that. Use {_duration(max(round(period / step) * step, shortest) / rate_hz)}.",
         )
     return period
 
 
 def _check_identifiable(pilots: Pilots) -> None:
-    """The equations of a random channel must fix every coefficient but one. Counting them is not enough."""
+    """Raise LabError unless the pilots determine the coefficients up to one common factor.
+
+    Counting the equations is not enough, so this tests their rank on a random channel.
+    """
     antennas = len(pilots.group)
     channel = np.exp(2j * np.pi * np.random.default_rng(0).random((1, antennas, antennas)))
     heard = drawn_superposed(pilots, channel + channel.swapaxes(1, 2), np.ones(1)).heard
     if (fixed := np.linalg.matrix_rank(stacked(design(pilots, heard))[0])) < antennas - 1:
         raise LabError(
             ("groups",),
-            f"These groups and pilots fix {fixed} ratios, and {antennas} antennas need {antennas - 1}, so the "
-            "coefficients cannot be identified. Use more groups, more even ones, or more pilots.",
+            f"These groups and pilots give equations of rank {fixed}, and {antennas} antennas need {antennas - 1}, so "
+            "the coefficients cannot be identified. Use more groups, groups of more equal size, or more pilots.",
         )

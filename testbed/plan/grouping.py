@@ -1,7 +1,7 @@
-"""Which antennas go in which group.
+"""Divides the array into groups of antennas that send together.
 
-Each function gives every member's group, numbered from 0. Members are radios or antennas; `member` [antenna]
-says which an antenna belongs to, and -1 if it takes no part.
+The things divided, called members, are whole radios or single antennas. A grouping is an array of group numbers, from
+0. `member` [antenna] gives each antenna's member, or -1 if it takes no part.
 """
 
 import numpy as np
@@ -17,12 +17,15 @@ from testbed.plan.sounding_steps import FEWEST_PILOTS_PER_PORT
 
 _DISTANCE_TRIES = 2**15
 _MOST_BOUND_TRIES, _FEWEST_BOUND_TRIES = 2**12, 2**6
-# Each try of the bound inverts a matrix, and this many multiplications are about a second.
+# Each evaluation of the Cramér-Rao bound inverts a matrix, and this many multiplications take about a second.
 _BOUND_WORK = 2e9
 
 
 def split(lab: Lab, site: Site, count: int, antennas: Index | None = None) -> Index:
-    """[antenna], its group for orthogonal pilots, or -1 if not among `antennas`. Radios stay whole if they can."""
+    """Divide `antennas` (default: all) into `count` groups for orthogonal pilots, by the lab's `grouping` method.
+
+    Returns each antenna's group, or -1 if it is not among `antennas`. Radios stay whole if there are enough of them.
+    """
     antennas = np.arange(len(site.radio)) if antennas is None else antennas
     member = np.full(len(site.radio), -1)
     member[antennas] = np.unique(site.radio[antennas], return_inverse=True)[1]
@@ -34,15 +37,15 @@ def split(lab: Lab, site: Site, count: int, antennas: Index | None = None) -> In
     if lab.grouping == "adjacent":
         group = np.arange(len(sizes)) * count // len(sizes)
     else:
-        group = interleaved(distance / np.outer(sizes, sizes), _dealt(sizes, count), sizes)
+        group = interleaved(distance / np.outer(sizes, sizes), _balanced(sizes, count), sizes)
     if lab.grouping in ("genetic", "best"):
         nearest = _least_distance(distance, count)
         group = nearest if lab.grouping == "genetic" else _least_error(lab, site, member, np.stack([group, nearest]))
     return np.where(member >= 0, group[member], -1)
 
 
-def _dealt(sizes: Real, count: int) -> Index:
-    """Each member in turn joins the group with the fewest antennas."""
+def _balanced(sizes: Real, count: int) -> Index:
+    """Return a first grouping, in which each successive member joins the group with the fewest antennas."""
     group, total = np.zeros(len(sizes), dtype=int), np.zeros(count)
     for member, size in enumerate(sizes):
         group[member] = total.argmin()
@@ -51,9 +54,9 @@ def _dealt(sizes: Real, count: int) -> Index:
 
 
 def interleaved(distance: Real, start: Index, sizes: Real | None = None) -> Index:
-    """Swaps members of equal size until those of each group are as far apart as they get (Jiang et al.).
+    """Spread each group across the array, by swapping members of equal size from `start` (Jiang et al.).
 
-    The cost is the sum of 1 / distance^2 within groups, for `distance` [member, member].
+    It stops when no swap lowers the sum of 1 / distance^2 within groups, for `distance` [member, member].
     """
     group, members = start.copy(), np.arange(len(start))
     floor = 1e-3 * distance[distance > 0].min(initial=1)
@@ -76,7 +79,7 @@ def interleaved(distance: Real, start: Index, sizes: Real | None = None) -> Inde
 
 
 def _least_distance(distance: Real, count: int) -> Index:
-    """Cao et al.'s (1): balanced groups with the least summed distance between them."""
+    """Return balanced groups with the least summed distance between groups (Cao et al., equation 1)."""
 
     def between(splits: Index) -> Real:
         inside = [(splits == group).astype(float) for group in range(count)]
@@ -86,7 +89,14 @@ def _least_distance(distance: Real, count: int) -> Index:
 
 
 def _least_error(lab: Lab, site: Site, member: Index, starts: Index) -> Index:
-    """The least mean deviation against the reference, by the Cramér-Rao bound at the links' mean powers."""
+    """Return the grouping with the least mean standard deviation, by the Cramér-Rao bound at the links' mean SNRs.
+
+    With C the inverse of the graph Laplacian of the links' precisions, and r the reference antenna:
+
+        var log(f_i / f_r) = C_ii - 2 C_ir + C_rr
+
+    If the reference is not among the members, the mean of their log f takes its place.
+    """
     antennas = np.flatnonzero(member >= 0)
     precision = link_precision(site.snr * site.fit_gain)[np.ix_(antennas, antennas)]
     reference = np.flatnonzero(antennas == lab.method().reference)
@@ -113,7 +123,7 @@ def _least_error(lab: Lab, site: Site, member: Index, starts: Index) -> Index:
 
 
 def named(lab: Lab, groups: tuple[tuple[str, ...], ...]) -> Index:
-    """[antenna], from lists of the names of radios or antennas; -1 for one that is not listed."""
+    """Return each antenna's group, from lists of radio or antenna names. Every antenna must be listed exactly once."""
     radio = np.array(lab.antenna_radio)
     meaning = {name: np.array([index]) for index, name in enumerate(lab.antenna_names)}
     meaning |= {own.name: np.flatnonzero(radio == index) for index, own in enumerate(lab.radios)}

@@ -1,4 +1,4 @@
-"""The lab file's `ofdm` section to an OFDM grid, and the timing that NR attaches to it."""
+"""Converts the lab file's `ofdm` section into an OFDM numerology: either 5G NR's, or a free choice of sizes."""
 
 import math
 
@@ -23,7 +23,7 @@ def numerology_of(lab: Lab) -> Numerology:
             numerology, key = nr_numerology(lab.sample_rate_hz, spacing_hz, blocks), "resource_blocks"
         case (None, None), (int(size), int(subcarriers), int(prefix)):
             if prefix > size // 2:
-                raise LabError(("ofdm", "prefix_samples"), f"This is over half the FFT. Use at most {size // 2}.")
+                raise LabError(("ofdm", "prefix_samples"), f"The prefix is over half the FFT. Use at most {size // 2}.")
             numerology = Numerology(
                 sample_rate_hz=lab.sample_rate_hz,
                 fft_size=size,
@@ -48,18 +48,18 @@ def numerology_of(lab: Lab) -> Numerology:
 
 
 def nr_numerology(sample_rate_hz: float, spacing_hz: float, resource_blocks: int) -> Numerology:
-    """TS 38.211, 5.3.1, with the normal prefix."""
+    """Return NR's numerology with the normal cyclic prefix (3GPP TS 38.211, 5.3.1)."""
     if spacing_hz not in _NR_SPACINGS_HZ:
         raise LabError(
             ("ofdm", "subcarrier_spacing_hz"),
-            f"NR has no spacing of {spacing_hz:g} Hz. Use 15, 30, 60 or 120 kHz, or a free numerology.",
+            f"NR has no spacing of {spacing_hz:.12g} Hz. Use 15, 30, 60 or 120 kHz, or a free numerology.",
         )
     steps = sample_rate_hz / spacing_hz / _NR_FFT_STEP
     nearest = min(max(1, round(steps)), _LARGEST_FFT // _NR_FFT_STEP)
     if not math.isclose(steps, nearest, rel_tol=1e-9):
         raise LabError(
             ("sample_rate_hz",),
-            f"At {spacing_hz / 1e3:g} kHz this rate gives an FFT of {steps * _NR_FFT_STEP:g}, and NR needs a "
+            f"At {spacing_hz / 1e3:g} kHz this rate gives an FFT of {steps * _NR_FFT_STEP:.9g}, and NR needs a "
             f"multiple of {_NR_FFT_STEP} up to {_LARGEST_FFT}. "
             f"Use {nearest * _NR_FFT_STEP * spacing_hz / 1e6:g} MS/s, or a free numerology.",
         )
@@ -75,10 +75,10 @@ def nr_numerology(sample_rate_hz: float, spacing_hz: float, resource_blocks: int
 
 
 def default_advance_s(lab: Lab, numerology: Numerology) -> float:
-    """How early a base station's receive window opens.
+    """Return the default receive advance: how early a base station's FFT window opens.
 
-    NR's timing advance offset is 13 us, and 7 us in the bands that use 120 kHz, whose two symbols are
-    too short for more (TS 38.133, 7.1.2). A free numerology's window lies in the middle of the burst.
+    NR's timing advance offset is 13 us. It is 7 us in the bands that use 120 kHz, whose two symbols are too short for
+    more (TS 38.133, 7.1.2). With a free numerology, the window lies in the middle of the burst.
     """
     if lab.ofdm.subcarrier_spacing_hz is None:
         return (numerology.fft_size / 2 + numerology.prefix_samples) / numerology.sample_rate_hz

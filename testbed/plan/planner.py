@@ -1,4 +1,4 @@
-"""From a lab to its schedule: the scheme that it names, or for `auto` the one with the least predicted error."""
+"""Builds a lab's schedule: for the scheme that it names, or with `auto` for the one of least predicted error."""
 
 import math
 from collections.abc import Iterator
@@ -18,15 +18,15 @@ from testbed.plan.predict import Prediction, predict
 from testbed.plan.site import Site, site_of
 from testbed.plan.sounding_steps import multiplexed
 
-# Errors this close count as equal, and then the shorter schedule wins.
+# Errors within this ratio count as equal, and then the shorter schedule wins.
 _AS_GOOD = 1.01
-# More than the least, since the users' channels bound the ideal.
+# More than `FEWEST_PILOTS_PER_PORT`, because the users' channel estimates limit the ideal beams in a comparison.
 _PILOTS_PER_PORT_WITH_USERS = 24
 
 
 @dataclass(frozen=True)
 class Option:
-    """`lab` has the scheme and its keys."""
+    """A candidate scheme, with its schedule and predicted error. `lab` is the lab with that scheme's keys set."""
 
     lab: Lab
     schedule: Schedule
@@ -39,21 +39,22 @@ def _site(lab: Lab, measured: MeasuredLinks | None) -> Site:
 
 
 def plan(lab: Lab, measured: MeasuredLinks | None = None) -> Schedule:
-    """The schedule of a lab, at the sample rate that it asks for. Raises LabError if there is none."""
+    """Return a lab's schedule, at the sample rate that it asks for. Raises LabError if none can work."""
     site = _site(lab := lab.taking_part(), measured)
     return _best(lab, site).schedule if lab.scheme == "auto" else _checked(lab, frame.schedule_of(lab, site))
 
 
 def plan_all_links(lab: Lab) -> Schedule:
-    """Round robin on the same radios, at whatever period it needs."""
+    """Return a round-robin schedule, which sounds every link, with the period lengthened if necessary."""
     lab = lab.with_scheme("round-robin", full_every=1, guard_symbols=lab.guard_symbols or None)
     return frame.schedule_of(lab, _site(lab, None), stretch=True)
 
 
 def plan_with_users(lab: Lab, together: bool = False) -> Schedule:
-    """The array in groups, and then with its users, on the radios of `lab.with_users()`.
+    """Return a schedule that sounds the array in groups, and its links to the users, for `lab.with_users()`.
 
-    Coupling shows only while the whole array sends. So it does if there is room, or if it has to be `together`.
+    Mutual coupling shows only while the whole array sends at once. So it sends to the users in one turn if the band has
+    room for that many pilots, or if `together` is set.
     """
     site, most = _site(lab, None), max(numerology_of(lab).subcarriers // _PILOTS_PER_PORT_WITH_USERS, 1)
     whole = lab.with_users().with_scheme("user-assisted", full_every=1, guard_symbols=lab.guard_symbols or None)
@@ -73,10 +74,10 @@ def plan_with_users(lab: Lab, together: bool = False) -> Schedule:
 
 
 def compare(lab: Lab, measured: MeasuredLinks | None = None) -> tuple[Site, Option, list[Option]]:
-    """The lab's own schedule, and every other scheme that can run on its array, at whatever period it needs."""
+    """Return the site, the lab's own option, and one for each other scheme that can run, at any period it needs."""
     site = _site(lab := lab.taking_part(), measured)
     own = _best(lab, site) if lab.scheme == "auto" else _option(lab, site, plan(lab, measured))
-    if own.schedule.users:  # It is chosen for the coupling, which no other scheme sees.
+    if own.schedule.users:  # No other scheme measures coupling, so none is comparable.
         return site, own, []
     apart = ("auto", "simultaneous", "loop", *SCHEMES_WITH_USERS)
     labs = [lab.with_scheme(name) for name in SCHEME_KEYS if name not in apart]
@@ -101,7 +102,7 @@ def _option(lab: Lab, site: Site, schedule: Schedule) -> Option:
 
 
 def _candidates(lab: Lab, budget_s: float) -> Iterator[Lab]:
-    """Orthogonal groups by doubling counts up to the most that fit, and the schemes that can be shorter."""
+    """Yield the schemes that `auto` tries: 2, 4, 8, ... groups up to the most that fit, and four other schemes."""
     antennas, radios = len(lab.antenna_radio), len(lab.radios)
     most = min(frame.steps_within(lab, budget_s), antennas)
     counts = {2**power for power in range(1, int(math.log2(max(most, 2))) + 1)} | {min(radios, most), most}
@@ -114,6 +115,7 @@ def _candidates(lab: Lab, budget_s: float) -> Iterator[Lab]:
 
 
 def _best(lab: Lab, site: Site) -> Option:
+    """Return the candidate with the least predicted error within the air time, which defaults to half the period."""
     budget_s = lab.air_time_s or lab.period_s / 2
     schedules, refusals = [], []
     for candidate in _candidates(lab, budget_s):
@@ -126,7 +128,7 @@ def _best(lab: Lab, site: Site) -> Option:
     options = [_option(one, site, schedule) for one, schedule in schedules if schedule.air_time_s <= budget_s]
     if not options:
         shortest_us = math.ceil(min(schedule.air_time_s for _, schedule in schedules) * 1e6)
-        raise LabError(("air_time_s",), f"No scheme is as short as {budget_s * 1e6:g} us. Allow {shortest_us} us.")
+        raise LabError(("air_time_s",), f"No scheme fits in {budget_s * 1e6:.9g} us. Allow {shortest_us} us.")
     least_deg = min(option.prediction.mean_error_deg for option in options)
     good = [option for option in options if option.prediction.mean_error_deg <= _AS_GOOD * least_deg]
     return min(good, key=lambda option: option.schedule.air_time_s)

@@ -1,7 +1,7 @@
-"""The phase error to expect of a schedule: the Cramér-Rao bound, averaged over fading, and what drift adds.
+"""Predicts a schedule's phase error: the Cramér-Rao bound averaged over fading, plus oscillator drift.
 
-It is for one round, or one cycle of them, with the `ml` estimator and no smoothing. While a round lasts, radio r's
-coefficients turn at a rate w_r. A link sounded at time t from the middle is then off by (w_i - w_j) t.
+The prediction is for one round, or one cycle of rounds, with the `ml` estimator and no smoothing. During a round, radio
+r's coefficients rotate at a rate w_r. A link sounded at time t from the middle is then off by (w_i - w_j) t.
 """
 
 from dataclasses import dataclass
@@ -20,13 +20,13 @@ from testbed.tracking.drift import sensitivity_s
 _MOST_DRAWS, _FEWEST_DRAWS = 200, 2
 # Each draw inverts a matrix, and this many multiplications are a fraction of a second.
 _WORK = 2e8
-# A phase that is wholly unknown is off by this much on average.
+# The mean absolute error of a uniformly random phase.
 _RANDOM_DEG = 90.0
 
 
 @dataclass(frozen=True)
 class Prediction:
-    """[antenna], the mean absolute phase error against the reference, from noise alone and with drift."""
+    """The mean absolute phase error [antenna] against the reference: from noise alone, and with drift included."""
 
     noise_deg: Real
     error_deg: Real
@@ -45,15 +45,26 @@ class Prediction:
 
 
 def link_precision(snr: Real) -> Real:
-    """One over the variance of a link's log ratio, from `snr` [rx, tx]. In a weak link noise multiplies with noise."""
+    """Return 1 / variance of each link's log(y_ij / y_ji), from `snr` [rx, tx].
+
+        variance = 1 / snr_ij + 1 / snr_ji + 1 / (snr_ij snr_ji)
+
+    The last term is noise times noise, which matters in a weak link.
+    """
     return snr * snr.T / (snr + snr.T + 1)
 
 
 def predict(schedule: Schedule, site: Site, reference: int) -> Prediction:
+    """Predict each antenna's mean absolute phase error, sqrt(2 variance / pi), averaged over draws of the fading.
+
+        variance = var(log f) / 2 + drift_rad^2 min(sum_r s_r^2 / (2 drift_time_s^2), 1)
+
+    s_r, in seconds, is the antenna's phase error per unit of radio r's rate w_r.
+    """
     draws = int(np.clip(_WORK / len(site.radio) ** 3, _FEWEST_DRAWS, _MOST_DRAWS))
     variances = _of_superposed if schedule.simultaneous else _of_links
     log_var, drift_s2 = variances(schedule, site, reference, draws)
-    # Each of two radios has half the variance of the rate at which they part.
+    # The site's drift is that between two radios, so each radio has half the variance.
     drift_var = np.minimum(drift_s2 / site.drift_time_s**2 / 2, 1) * site.drift_rad**2
 
     def mean_deg(phase_var: Real) -> Real:
@@ -63,12 +74,16 @@ def predict(schedule: Schedule, site: Site, reference: int) -> Prediction:
 
 
 def _fades(site: Site, shape: tuple[int, ...], rng: np.random.Generator) -> Real:
-    """Powers with a mean of 1 and a variance of `site.fading`."""
+    """Draw gamma-distributed power gains (Nakagami fading) with a mean of 1 and a variance of `site.fading`."""
     return rng.gamma(1 / depth, depth, shape) if (depth := site.fading) > 1e-6 else np.ones(shape)
 
 
 def _of_links(schedule: Schedule, site: Site, reference: int, draws: int) -> tuple[Real, Real]:
-    """The variance of log f [antenna, draw], and the summed squares of its sensitivities to the radios' rates."""
+    """Return var(log f) [antenna, draw] and sum_r s_r^2 [antenna, 1], for orthogonal pilots.
+
+    A link's SNR is snr fit_gain / (1 + others + images). `others` is the power from turns in the same symbols, and
+    `images` that from the IQ images of the turn's other senders, both relative to the noise.
+    """
     heard_in_step: dict[tuple[int, int], Real] = {}
     for turn in schedule.turns:
         step = (turn.round_in_cycle, turn.symbol)
@@ -91,34 +106,34 @@ def _of_links(schedule: Schedule, site: Site, reference: int, draws: int) -> tup
 
 
 def drawn_superposed(pilots: Pilots, channel: Complex, noise_var: Real) -> SuperposedPilots:
-    """Without noise and with all coefficients 1, from symmetric `channel` [draw, antenna, antenna]."""
+    """Synthesise noiseless superposed pilots, with f = 1, from a symmetric `channel` [draw, antenna, antenna]."""
     listens = (1 - pilots.member.T)[:, :, None] * (np.arange(pilots.weight.shape[1]) < pilots.uses[:, None])
     heard = np.tensordot(channel, pilots.member.T[:, :, None] * pilots.weight[:, None], 1) * listens
     return SuperposedPilots(pilots, heard, np.broadcast_to(noise_var * listens, heard.shape), np.zeros(pilots.groups))
 
 
 def _of_superposed(schedule: Schedule, site: Site, reference: int, draws: int) -> tuple[Real, Real]:
-    """As `_of_links`, with one draw of the radios' rates to each draw of the channel."""
+    """As `_of_links`, for superposed pilots. The radios' rates are drawn once for each draw of the channel."""
     rng, pilots = np.random.default_rng(0), Pilots.of(schedule)
     shape = (draws, *site.snr.shape)
     channel = np.triu(np.sqrt(site.two_way_snr * _fades(site, shape, rng)) * np.exp(2j * np.pi * rng.random(shape)))
     channel = channel + channel.swapaxes(1, 2)
-    # The loudest link of a mixture sets the width of its fit.
+    # The strongest link in a sum sets the width of its delay window, and so its fit gain.
     noise_var = divide(divide(site.snr, site.fit_gain) @ pilots.member.T, site.snr @ pilots.member.T)[:, :, None]
     superposed = drawn_superposed(pilots, channel, noise_var)
 
     sent_s = np.array([np.mean([turn.burst.start for turn in turns]) for turns in turns_by_group(schedule)])
     sent_s = (sent_s - sent_s.mean()) / schedule.numerology.sample_rate_hz
     rate = rng.standard_normal((draws, site.radio.max() + 1))[:, site.radio]
-    turning = 0.5j * (rate[:, None] - rate[:, :, None]) * sent_s[pilots.group]
-    drifted = drawn_superposed(pilots, channel * turning, noise_var).heard
+    rotation = 0.5j * (rate[:, None] - rate[:, :, None]) * sent_s[pilots.group]
+    drifted = drawn_superposed(pilots, channel * rotation, noise_var).heard
 
     log_var, drift_s2 = np.empty((2, draws, len(site.radio)))
     for band in superposed.bands():
-        trial = equations.Iterate(superposed.on(band), np.ones(log_var[band].shape, dtype=np.complex128))
-        covariance = trial.covariance()
-        log_var[band] = equations.log_variance(covariance, trial.f, reference)
-        left, right = trial.sides(drifted[band])
-        moved_s = (covariance @ equations.adjoint(trial.slopes) @ equations.stacked(left - right))[..., 0].imag
+        iterate = equations.Iterate(superposed.on(band), np.ones(log_var[band].shape, dtype=np.complex128))
+        covariance = iterate.covariance()
+        log_var[band] = equations.log_variance(covariance, iterate.f, reference)
+        left, right = iterate.sides(drifted[band])
+        moved_s = (covariance @ equations.adjoint(iterate.slopes) @ equations.stacked(left - right))[..., 0].imag
         drift_s2[band] = (moved_s - moved_s[:, [reference]]) ** 2
     return log_var.T, drift_s2.T

@@ -1,4 +1,4 @@
-"""Schemes in which parts of the array that barely hear each other are on the air together."""
+"""Spatial reuse: schemes in which parts of the array that barely hear each other send at the same time."""
 
 from dataclasses import dataclass, replace
 
@@ -19,28 +19,36 @@ _NEIGHBOUR_DB = 5.0
 _REUSE_DB = 20.0
 _CLUSTER_ANTENNAS = 64
 _FEWEST_IN_TIE = 4
-# Interference this far under the noise is allowed whatever the wanted pilots.
+# Interference up to this fraction of the noise power is allowed, however weak the wanted pilots are.
 _HARMLESS = 0.5
 
 
 @dataclass
-class _Step:
-    """For each antenna: whether it has a part, what it hears of others' casts, and how much of that it can bear."""
+class _Load:
+    """The load on one step of the round. Each array is [antenna], and powers are relative to the noise.
+
+    Attributes:
+        busy: Whether the antenna sends or listens.
+        heard: The interference that it receives from turns in which it does not listen.
+        tolerated: The most interference that it can accept.
+    """
 
     busy: Mask
     heard: Real
-    bearable: Real
+    tolerated: Real
 
 
 def _packed(lab: Lab, site: Site, exchanges: list[list[SoundingStep]]) -> list[SoundingStep]:
-    """Each exchange, a run of casts, at the first steps where it neither spoils nor is spoiled by those there."""
+    """Place each exchange, a run of sounding steps, at the earliest steps where mutual interference is tolerable."""
     ratio = 10 ** ((_REUSE_DB if lab.reuse_db is None else lab.reuse_db) / 10)
-    steps: list[_Step] = []
+    steps: list[_Load] = []
     placed: list[SoundingStep] = []
     for exchange in exchanges:
-        alone = [_alone(sounding_step, site, ratio) for sounding_step in exchange]
+        alone = [_load_of(sounding_step, site, ratio) for sounding_step in exchange]
         first = next(
-            at for at in range(0, len(steps) + 1, len(exchange)) if all(map(_agree, steps[at : at + len(alone)], alone))
+            at
+            for at in range(0, len(steps) + 1, len(exchange))
+            if all(map(_can_share, steps[at : at + len(alone)], alone))
         )
         for at, (sounding_step, new) in enumerate(zip(exchange, alone, strict=True), first):
             placed.append(replace(sounding_step, step=at))
@@ -48,27 +56,31 @@ def _packed(lab: Lab, site: Site, exchanges: list[list[SoundingStep]]) -> list[S
                 steps.append(new)
             else:
                 old = steps[at]
-                steps[at] = _Step(old.busy | new.busy, old.heard + new.heard, np.minimum(old.bearable, new.bearable))
+                steps[at] = _Load(old.busy | new.busy, old.heard + new.heard, np.minimum(old.tolerated, new.tolerated))
     return sorted(placed, key=lambda sounding_step: sounding_step.step)
 
 
-def _alone(sounding_step: SoundingStep, site: Site, ratio: float) -> _Step:
+def _load_of(sounding_step: SoundingStep, site: Site, ratio: float) -> _Load:
+    """Return the load of one sounding step. `ratio` is the signal-to-interference ratio that its listeners need."""
     senders, listeners = [port.antenna for port in sounding_step.ports], list(sounding_step.listeners)
-    heard, bearable = site.snr[:, senders].sum(axis=1), np.full(len(site.radio), np.inf)
+    heard, tolerated = site.snr[:, senders].sum(axis=1), np.full(len(site.radio), np.inf)
     heard[listeners] = 0
-    bearable[listeners] = np.maximum(site.snr[np.ix_(listeners, senders)].sum(axis=1) / ratio, _HARMLESS)
-    return _Step(np.isin(np.arange(len(heard)), senders + listeners), heard, bearable)
+    tolerated[listeners] = np.maximum(site.snr[np.ix_(listeners, senders)].sum(axis=1) / ratio, _HARMLESS)
+    return _Load(np.isin(np.arange(len(heard)), senders + listeners), heard, tolerated)
 
 
-def _agree(old: _Step, new: _Step) -> bool:
-    quiet = old.heard + new.heard <= np.minimum(old.bearable, new.bearable)
+def _can_share(old: _Load, new: _Load) -> bool:
+    """Return whether two loads can share a step: no antenna is in both, and none gets too much interference."""
+    quiet = old.heard + new.heard <= np.minimum(old.tolerated, new.tolerated)
     return bool(quiet.all() and not (old.busy & new.busy).any())
 
 
 def neighbours(lab: Lab, site: Site) -> list[SoundingStep]:
-    """Only the links that are nearly as strong as the weakest hop of the best path between their ends."""
+    """Sound only the links that are nearly as strong as the weakest hop of the best path between their ends."""
     if site.source == "multipath" and not lab.is_simulated:
-        raise LabError(("scheme",), "To know the neighbours, give every radio a position_m, or give measured_links.")
+        raise LabError(
+            ("scheme",), "The neighbours are unknown. Give every radio a position_m, or give measured_links."
+        )
     loss = 1 / (site.two_way_snr + np.eye(len(site.radio)))
     bottleneck = squareform(hierarchy.cophenet(hierarchy.linkage(squareform(loss, checks=False), "single")))
     margin = 10 ** ((_NEIGHBOUR_DB if lab.neighbour_db is None else lab.neighbour_db) / 10)
@@ -78,7 +90,7 @@ def neighbours(lab: Lab, site: Site) -> list[SoundingStep]:
 
 
 def _clustered(site: Site, antennas: Index, most: int) -> list[Index]:
-    """Cuts across the longest extent, between radios where it can, until each part has at most `most` antennas."""
+    """Split `antennas` into clusters of at most `most`, cutting across the longest extent, between radios if it can."""
     if len(antennas) <= most:
         return [antennas]
     radio = site.radio[antennas]
@@ -94,7 +106,10 @@ def _clustered(site: Site, antennas: Index, most: int) -> list[Index]:
 
 
 def _ties(site: Site, parts: list[Index], most: int) -> list[Index]:
-    """Two-group splits [antenna] of the antennas that face each other along a tree of neighbouring clusters."""
+    """Return the two-group splits [antenna] that join the clusters, along a spanning tree of their strongest links.
+
+    Each split holds the antennas that face each other across some edges of the tree, and -1 for the rest.
+    """
     snr = site.two_way_snr
     loss = np.array([[0 if a is b else 1 / snr[np.ix_(a, b)].max() for b in parts] for a in parts])
     order, parent = breadth_first_order(minimum_spanning_tree(loss / loss.min(where=loss > 0, initial=1)), 0, False)
@@ -112,7 +127,7 @@ def _ties(site: Site, parts: list[Index], most: int) -> list[Index]:
 
 
 def clusters(lab: Lab, site: Site) -> list[SoundingStep]:
-    """Two groups in each cluster, and then two more that tie the clusters together (Cao et al.)."""
+    """Sound two groups inside each cluster, and then further pairs of groups that join the clusters (Cao et al.)."""
     most = lab.cluster_antennas or _CLUSTER_ANTENNAS
     parts = _clustered(site, np.arange(len(site.radio)), most)
     inside = [grouping.split(lab, site, 2, part) for part in parts if len(part) > 1]

@@ -1,4 +1,4 @@
-"""The schemes by name, and the simple ones. `docs/schemes.md` describes them all."""
+"""The table of sounding schemes by name, and the simple schemes themselves. `docs/schemes.md` describes them all."""
 
 from collections.abc import Callable
 
@@ -40,7 +40,7 @@ def star(lab: Lab, site: Site) -> list[SoundingStep]:
 
 
 def loop(lab: Lab, site: Site) -> list[SoundingStep]:
-    """The reference and one other at a time, there and back, as switches would join them (Petermann et al.)."""
+    """The reference and one other antenna at a time sound each other, through a switched loop (Petermann et al.)."""
     reference = lab.method().reference
     others = [antenna for antenna in range(len(site.radio)) if antenna != reference]
     ends = [pair for other in others for pair in ((reference, other), (other, reference))]
@@ -54,11 +54,14 @@ def daisy_chain(lab: Lab, site: Site) -> list[SoundingStep]:
 
 
 def pairs(lab: Lab, site: Site) -> list[SoundingStep]:
-    """One pair a round, there and back (Jiang et al., section VII). Those next in the list go first."""
+    """One pair of antennas sounds both directions in each round (Jiang et al., section VII).
+
+    Pairs that are adjacent in the list go first, so that M - 1 rounds connect all M antennas.
+    """
     if (antennas := len(site.radio)) > _MOST_PAIRED_ANTENNAS:
         raise LabError(
             ("scheme",),
-            f"{antennas} antennas have too many pairs to go through. Use scheme: neighbours or clusters.",
+            f"{antennas} antennas have too many pairs to sound one at a time. Use scheme: neighbours or clusters.",
         )
     links = [(a, a + apart) for apart in range(1, antennas) for a in range(antennas - apart)]
     return [
@@ -69,10 +72,11 @@ def pairs(lab: Lab, site: Site) -> list[SoundingStep]:
 
 
 def tracking(lab: Lab, site: Site) -> list[SoundingStep]:
-    """The first antennas of the radios, in two groups."""
+    """Return the steps of a tracking round, which follows the radios' phases: their first antennas, in two groups."""
     if len(lab.radios) < 2 or lab.scheme in ("pairs", "loop", *SCHEMES_WITH_USERS):
         raise LabError(
-            ("full_every",), "Tracking rounds need several radios that sound each other in every round. Remove it."
+            ("full_every",),
+            "Tracking rounds need several radios that sound each other in every round. Remove this key.",
         )
     first = np.unique(site.radio, return_index=True)[1]
     return in_turn(grouping.split(lab.with_scheme("grouped"), site, 2, first), site.radio)

@@ -1,4 +1,4 @@
-"""Finds the split into groups with the lowest cost: by trying all when they are few, and else genetically."""
+"""Finds the grouping with the lowest cost: exhaustively if there are few, and otherwise by a genetic algorithm."""
 
 import itertools
 from collections.abc import Callable
@@ -7,16 +7,17 @@ import numpy as np
 
 from testbed.core.arrays import Index, Real
 
-# [split, member] of group numbers, to each split's cost.
+# Maps candidate groupings [split, member] to their costs [split].
 Cost = Callable[[Index], Real]
 
 _POPULATION = 32
 
 
 def cheapest_split(cost: Cost, starts: Index, tries: int, balanced: bool) -> Index:
-    """[member], each one's group. It is seeded, and never worse than the best of `starts` [split, member].
+    """Return the group [member] of each member in the cheapest split found in about `tries` evaluations.
 
-    If `balanced`, the groups differ in size by at most one.
+    The search is seeded, and its result is never worse than the best of `starts` [split, member]. If `balanced`, the
+    groups differ in size by at most one.
     """
     groups, members = int(starts.max()) + 1, starts.shape[1]
     if groups ** (members - 1) > tries:

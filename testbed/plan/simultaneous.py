@@ -1,4 +1,7 @@
-"""Schemes in which a group's antennas send one pilot at the same time (Jiang et al., 2018)."""
+"""Schemes with superposed pilots: a group's antennas send one pilot together (Jiang et al., 2018).
+
+Listeners receive only the sum. Each turn in which a group sends is one channel use, or "use".
+"""
 
 import math
 
@@ -16,14 +19,14 @@ _MOST_ANTENNAS = 256
 
 
 def fewest_groups(antennas: int) -> int:
-    """G groups of one use give G (G - 1) / 2 equations."""
+    """Return the fewest groups G, with one use each, whose G (G - 1) / 2 equations reach the antennas - 1 unknowns."""
     return math.ceil(math.sqrt(2 * antennas - 1.75) + 0.5)
 
 
 def _placed(lab: Lab, site: Site, in_order: Index) -> Index:
-    """[antenna], groups of the sizes of `in_order`, which is also the adjacent grouping."""
+    """Return each antenna's group. `in_order` [antenna] is the adjacent grouping, and sets the groups' sizes."""
     if lab.grouping in ("genetic", "best"):
-        raise LabError(("grouping",), f"{lab.grouping} is for orthogonal pilots. Use interleaved or adjacent.")
+        raise LabError(("grouping",), f"{lab.grouping} needs orthogonal pilots. Use interleaved or adjacent.")
     if lab.grouping == "adjacent":
         return in_order
     place_in_group = np.arange(len(in_order)) - np.searchsorted(in_order, in_order)
@@ -31,7 +34,11 @@ def _placed(lab: Lab, site: Site, in_order: Index) -> Index:
 
 
 def _sounding_steps(group: Index, uses: tuple[int, ...], scrambled: bool = True) -> list[SoundingStep]:
-    """A group's uses are columns of a DFT, so they are orthogonal; a random phase keeps each from being a beam."""
+    """Return one step for each use of each group.
+
+    The antennas' phases in a group's uses are columns of a DFT, so the uses are orthogonal. If `scrambled`, each
+    antenna also has a fixed random phase, so that a use does not form a beam.
+    """
     if len(group) > _MOST_ANTENNAS:
         raise LabError(("scheme",), f"This scheme takes at most {_MOST_ANTENNAS} antennas. Use scheme: clusters.")
     phase_rad = np.random.default_rng(0).uniform(-np.pi, np.pi, len(group)) * scrambled
@@ -39,8 +46,8 @@ def _sounding_steps(group: Index, uses: tuple[int, ...], scrambled: bool = True)
     for own, count in enumerate(uses):
         senders = np.flatnonzero(group == own)
         for use in range(min(count, len(senders))):
-            phase_step_rad = phase_rad[senders] + 2 * np.pi * use * np.arange(len(senders)) / len(senders)
-            ports = (Port(int(antenna), 0, 0, float(rad)) for antenna, rad in zip(senders, phase_step_rad, strict=True))
+            port_phase_rad = phase_rad[senders] + 2 * np.pi * use * np.arange(len(senders)) / len(senders)
+            ports = (Port(int(antenna), 0, 0, float(rad)) for antenna, rad in zip(senders, port_phase_rad, strict=True))
             sounding_steps.append(
                 SoundingStep(tuple(ports), tuple(np.flatnonzero(group != own).tolist()), len(sounding_steps))
             )
@@ -48,7 +55,7 @@ def _sounding_steps(group: Index, uses: tuple[int, ...], scrambled: bool = True)
 
 
 def general(lab: Lab, site: Site) -> list[SoundingStep]:
-    """Any groups, each with any number of uses. By default the fewest equal groups, with one use each."""
+    """Sound any groups, each with any number of uses. The default is the fewest equal groups, with one use each."""
     antennas = len(site.radio)
     if isinstance(lab.groups, tuple):
         group = grouping.named(lab, lab.groups)
@@ -57,12 +64,12 @@ def general(lab: Lab, site: Site) -> list[SoundingStep]:
         group = _placed(lab, site, np.arange(antennas) * count // antennas)
     count, uses = int(group.max()) + 1, lab.pilots or (1,)
     if len(uses) not in (1, count):
-        raise LabError(("pilots",), f"There are {count} groups. Give one number for all, or one for each.")
+        raise LabError(("pilots",), f"There are {count} groups. Give one number for all of them, or one for each.")
     return _sounding_steps(group, uses * (count // len(uses)))
 
 
 def avalanche(lab: Lab, site: Site) -> list[SoundingStep]:
-    """Groups of 1, 1, 2, 3 and so on, so that each can be solved from those before it."""
+    """Sound groups of 1, 1, 2, 3, ... antennas, so that each can be solved from those before it."""
     antennas = len(site.radio)
     count = fewest_groups(antennas)
     in_order = np.repeat(np.arange(count), np.maximum(np.arange(count), 1))[:antennas]

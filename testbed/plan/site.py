@@ -1,4 +1,4 @@
-"""What the planner knows of the links before any is sounded: measured, or else expected from the positions."""
+"""The planner's model of the links: SNRs that were measured earlier, or else predicted from the antennas' positions."""
 
 from dataclasses import dataclass
 
@@ -17,14 +17,16 @@ _FAINTEST_SNR = 1e-6
 
 @dataclass(frozen=True)
 class Site:
-    """
+    """The link budget and impairments from which a schedule is planned.
+
     Attributes:
         source: `measured`, or the name of the channel model.
-        radio: [antenna].
-        distance: [antenna, antenna]. Where there are measurements and no positions, it follows from the loss.
-        snr, fit_gain: [rx, tx], as in `MeasuredLinks` but not in dB. The diagonal of `snr` is 0.
-        image: The share of a pilot's power that two mixers throw onto other subcarriers.
-        drift_rad, drift_time_s: How far and how fast the coefficients of two radios wander apart.
+        radio: [antenna], the index of each antenna's radio.
+        distance: [antenna, antenna]. With measurements and no positions, it is inferred from the path loss.
+        snr, fit_gain: [rx, tx], as in `MeasuredLinks` but linear. The diagonal of `snr` is 0.
+        fading: The variance of a link's power over its squared mean: 0 if flat, 1 if Rayleigh.
+        image: The fraction of a pilot's power that the two mixers' IQ images put on other subcarriers.
+        drift_rad, drift_time_s: The size and the time scale of the phase drift between two radios.
     """
 
     source: str
@@ -43,7 +45,7 @@ class Site:
 
 
 def site_of(lab: Lab, numerology: Numerology, measured: MeasuredLinks | None) -> Site:
-    """Without measurements the `simulation` section is what is assumed, for real radios too. Its seed is not used."""
+    """Build a lab's site. Without measurements it assumes the `simulation` section (not its seed), for any radios."""
     assumed, radio = lab.simulation, np.array(lab.antenna_radio)
     distance = cdist(lab.position_m, lab.position_m)
     placed = all(own.is_placed for own in lab.radios)
@@ -83,6 +85,7 @@ def site_of(lab: Lab, numerology: Numerology, measured: MeasuredLinks | None) ->
 
 
 def _channel(lab: Lab, distance_m: Real, placed: bool) -> str:
+    """Return the lab's channel model, or if real radios have positions and no model, one that suits their spacing."""
     if lab.is_simulated or "channel" in lab.simulation.model_fields_set or not placed:
         return lab.simulation.channel
     radio = np.array(lab.antenna_radio)
@@ -92,9 +95,10 @@ def _channel(lab: Lab, distance_m: Real, placed: bool) -> str:
 
 
 def _fit_gain(numerology: Numerology, delay_spread_s: float, snr: Real, echo_snr: Real) -> Real:
-    """Subcarriers over the values that the receiver fits to them. The constants follow it on the simulator.
+    """Predict the SNR gain of channel estimation: the subcarriers over the number of parameters fitted to them.
 
-    It fits a few for the first path, and more for as much of the chains' ripple and of the echoes as it can see.
+    The receiver fits a few parameters for the first path, and more for the passband ripple and the echoes that stand
+    above the noise. The constants are fitted to its behaviour on the simulator.
     """
     snr_db, echo_db = (10 * np.log10(np.maximum(ratio, _FAINTEST_SNR)) for ratio in (snr, echo_snr))
     ripple_s = 2e-9 * np.clip(snr_db - 5, 0, 40)

@@ -1,4 +1,4 @@
-"""Who sends together and who listens. A scheme gives casts, and knows nothing of samples or symbols."""
+"""Sounding steps: who sends together and who listens. A scheme lists them, and `frame` places each as a turn."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,7 +8,7 @@ import numpy as np
 from testbed.core.arrays import Index
 from testbed.core.schedule import Port
 
-# With fewer subcarriers than this to a port, its pilot cannot be told from noise and from the others.
+# With fewer subcarriers than this per port, a pilot cannot be told from the noise and from the other pilots.
 FEWEST_PILOTS_PER_PORT = 8
 
 Antennas = Sequence[int] | Index
@@ -16,7 +16,10 @@ Antennas = Sequence[int] | Index
 
 @dataclass(frozen=True)
 class SoundingStep:
-    """`step` is its place in the round; casts with the same one are on the air together."""
+    """The senders and listeners of one turn, before it is given symbols and samples.
+
+    `step` is its place in the round. Those with the same `step` are on the air together.
+    """
 
     ports: tuple[Port, ...]
     listeners: tuple[int, ...]
@@ -27,10 +30,10 @@ class SoundingStep:
 def multiplexed(
     senders: Antennas, listeners: Antennas, radio: Index, step: int, round_in_cycle: int = 0
 ) -> SoundingStep:
-    """Each radio has a comb, and each of its antennas a cyclic shift. `radio` is [antenna].
+    """Return a step with orthogonal pilots: a comb for each radio, and a cyclic shift for each of its antennas.
 
-    Combs stay orthogonal at any delay and any difference in power; shifts leak, so they go to antennas that
-    share a clock and a place.
+    Combs stay orthogonal at any delay and any difference in power. Cyclic shifts leak into each other, so they go to
+    antennas that share a clock and a place. `radio` [antenna] gives each antenna's radio.
     """
     senders = np.sort(senders)
     _, first, comb = np.unique(radio[senders], return_index=True, return_inverse=True)
@@ -39,7 +42,7 @@ def multiplexed(
 
 
 def in_turn(group: Index, radio: Index) -> list[SoundingStep]:
-    """Each group sends once while all the others listen. `group` is [antenna], and -1 for one that has none."""
+    """Return one step per group, in which it sends and the other groups listen. `group` [antenna] is -1 for none."""
     return [
         multiplexed(np.flatnonzero(group == own), np.flatnonzero((group != own) & (group >= 0)), radio, step)
         for step, own in enumerate(np.unique(group[group >= 0]))

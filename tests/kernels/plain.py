@@ -112,8 +112,8 @@ def averaged_argos(sums, order, carries):
     known[order[0]] = 1e18
 
     def mean(antenna, weights):
-        turn, sizes = np.sum(weights * phasor[antenna] * f / abs(f), axis=0), size[antenna] * abs(f)
-        return turn / abs(turn) * np.sqrt(np.sum(weights * sizes, axis=0) / np.sum(weights / sizes, axis=0))
+        rotation, sizes = np.sum(weights * phasor[antenna] * f / abs(f), axis=0), size[antenna] * abs(f)
+        return rotation / abs(rotation) * np.sqrt(np.sum(weights * sizes, axis=0) / np.sum(weights / sizes, axis=0))
 
     for antenna in order[1:]:
         weights = weight[antenna] * known / np.maximum(weight[antenna] + known, 1e-300)

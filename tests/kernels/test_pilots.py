@@ -12,7 +12,7 @@ from testbed.phy.channel_estimator import GAIN, ChannelEstimator, Channels
 from testbed.phy.delay_fit import Fit, filter_of
 from testbed.phy.grid import Grid
 from testbed.phy.rx_window import RxWindow
-from testbed.phy.spectra import Spectra, Windows
+from testbed.phy.spectra import FftWindows, Spectra
 from testbed.simulation.labs import simulated_lab
 from testbed.simulation.simulate import captured_rounds
 from tests.support import gaussian, python
@@ -24,7 +24,7 @@ ODD = {"sample_rate_hz": 21e6, "ofdm": {"fft_size": 250, "subcarriers": 201, "pr
 def test_the_fft_is_numpys_and_gives_the_same_bits_from_words_as_from_samples(size):
     packed = Packed.of(gaussian(np.random.default_rng(size), 4, size + 9).astype(np.complex64))
     spectra, channels = Spectra(size), [0, 2, 3]
-    windows, too_late = (Windows(np.array([(1, n, first) for n in channels]), size) for first in (5, 10))
+    windows, too_late = (FftWindows(np.array([(1, n, first) for n in channels]), size) for first in (5, 10))
     of_words, of_samples = np.empty((2, 3, size), dtype=np.complex64)
     spectra.transform([None, packed], windows, of_words)
     spectra.transform([None, packed[:]], windows, of_samples)
@@ -51,15 +51,15 @@ def test_separation(keys, step):
         assert ChannelEstimator([rx_window], [rows], grid).separate(round_.captures, found) == []
         assert_allclose(found.h[rows] / GAIN, expected, atol=2e-5 * abs(expected).max())
 
-        strands = rx_window._strands(round_.captures)
-        fits = {c: Fit(rx_window.combs[c], strands[c], window) for c, window in rx_window.windows.items()}
+        subcombs = rx_window._subcombs(round_.captures)
+        fits = {c: Fit(rx_window.combs[c], subcombs[c], window) for c, window in rx_window.windows.items()}
         typical = np.median([fit.residual / fit.spare_samples for fit in fits.values()], axis=0)
         variance = {}
         for c, fit in fits.items():
             comb, window = rx_window.combs[c], rx_window.windows[c]
             gains = filter_of(comb, window.width, window.noise_ratio)
             noise = (fit.residual + 16 * typical) / (fit.spare_samples + 16)
-            signal = np.maximum((abs(strands[c]) ** 2).sum(axis=(1, 2)) / comb.valid.sum() - noise, 0)
+            signal = np.maximum((abs(subcombs[c]) ** 2).sum(axis=(1, 2)) / comb.valid.sum() - noise, 0)
             variance[c] = np.outer(noise, gains.noise_gain) + np.outer(signal, gains.bias_gain)
         expected_var = np.stack([variance[port.comb] for port in turn.ports], axis=1)[..., grid.nodes]
         assert_allclose(found.noise_var[rows] / GAIN**2, expected_var, rtol=2e-3)

@@ -154,7 +154,7 @@ def test_tls(seed, snr_db):
 
 
 @given(seeds)
-def test_radios_turns_are_found_however_large(seed):
+def test_radios_phase_rotations_are_found_however_large(seed):
     rng = np.random.default_rng(seed)
     graph = random_graph(rng)
     radio = np.arange(graph.antennas) // rng.integers(1, 4)

@@ -16,10 +16,10 @@ def heard(delay, time_constant, snr_db=35, offset_hz=0, error=0.4j, seed=0):
     sent = np.pad(BURST, (delay, 1))[: len(BURST) + 1]
     sent = np.pad(sent * (1 - error * np.exp(-np.arange(len(sent)) / time_constant)), (margin + 30, margin))
     sent = sent[: len(BURST) + 2 * margin]
-    turned = sent * np.exp(2j * np.pi * offset_hz / 7.68e6 * np.arange(len(sent)))
+    rotated = sent * np.exp(2j * np.pi * offset_hz / 7.68e6 * np.arange(len(sent)))
     paths = np.exp(2j * np.pi * rng.random((4, 3))) * [1, 0.4, 0.2]
     return [
-        np.convolve(turned, own)[: len(sent)] + 0.1 + gaussian(rng, len(sent)) * 10 ** (-snr_db / 20) for own in paths
+        np.convolve(rotated, own)[: len(sent)] + 0.1 + gaussian(rng, len(sent)) * 10 ** (-snr_db / 20) for own in paths
     ]
 
 

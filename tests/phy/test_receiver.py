@@ -65,6 +65,6 @@ def test_a_weak_distant_echo_is_kept():
     numerology = Numerology(sample_rate_hz=1.0, fft_size=1024, subcarriers=612, prefix_samples=72)
     comb = Comb(numerology, 1, 1, 0)
     h = np.exp(-2j * np.pi * np.outer([3.4, 61.7], numerology.bins) / 1024).T @ [1, 0.03]
-    strands = comb.strands(h + 0.01 * gaussian(np.random.default_rng(1), 1, 612), np.ones(612))
-    found = Fit(comb, strands, find_window(comb, strands)).channels()[0, 0]
+    subcombs = comb.subcombs(h + 0.01 * gaussian(np.random.default_rng(1), 1, 612), np.ones(612))
+    found = Fit(comb, subcombs, find_window(comb, subcombs)).channels()[0, 0]
     assert np.sqrt(np.mean(np.abs(found - h) ** 2)) < 0.005

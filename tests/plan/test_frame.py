@@ -36,7 +36,7 @@ def test_named_groups_are_kept():
         ((2, 2), {"groups": [["ru1"], ["ru22"]]}, "groups", "Did you mean 'ru2'"),
         ((3, 2), {"groups": 7}, "groups", "only 6 antennas"),
         ((2, 2), {"groups": [["ru1"], ["ru2"]], "grouping": "best"}, "grouping", "listed by name"),
-        ((4, 2), {"scheme": "simultaneous", "groups": 4}, "groups", "fix 6 ratios, and 8 antennas need 7"),
+        ((4, 2), {"scheme": "simultaneous", "groups": 4}, "groups", "rank 6, and 8 antennas need 7"),
         ((4, 2), {"scheme": "simultaneous", "groups": 4, "pilots": [1, 2]}, "pilots", "4 groups"),
         ((4, 2), {"scheme": "fast", "grouping": "best"}, "grouping", "orthogonal pilots"),
         ((4, 2), {"scheme": "auto", "air_time_s": 1e-4}, "air_time_s", "Allow 143 us"),
@@ -46,7 +46,7 @@ def test_named_groups_are_kept():
         ((2, 80), {}, "scheme", "need 640 subcarriers"),
         ((16, 4), {"scheme": "round-robin", "period_s": 2.5e-3}, "period_s", "at least 7.5 ms"),
         ((2, 2), {"period_s": 6e-3}, "period_s", "Use 5 ms"),
-        ((2, 2), {"receive_advance_s": 40e-6}, "receive_advance_s", "at most 35.7 us"),
+        ((2, 2), {"receive_advance_s": 40e-6}, "receive_advance_s", "at most 35.677 us"),
         ((2, 2), {"frame": "DDDUU"}, "frame", "one S"),
         ((2, 2), {"sample_rate_hz": 30e6}, "sample_rate_hz", "Use 30.72 MS/s"),
         ((2, 2), {"sample_rate_hz": 15.36e6}, "ofdm", "at most 38"),
@@ -61,3 +61,12 @@ def test_a_schedule_that_cannot_work_is_refused_with_the_reason(shape, keys, key
     with pytest.raises(LabError, match=reason) as refusal:
         plan(simulated_lab(*shape, **keys))
     assert refusal.value.key[0] == key
+
+
+def test_the_longest_advance_that_a_refusal_offers_is_accepted():
+    plan(simulated_lab(2, 2, receive_advance_s=35.677e-6))
+
+
+def test_a_round_longer_than_any_period_is_not_told_to_lengthen_its_period():
+    with pytest.raises(LabError, match=r"A round takes [\d.]+ s with.*raise sample_rate_hz"):
+        plan(simulated_lab(16, 4, scheme="round-robin", sample_rate_hz=1e4, ofdm=FREE | {"fft_size": 8192}))

@@ -1,4 +1,4 @@
-"""The zeros around a real radio's bursts, during which its channel is deaf."""
+"""The zeros around a real radio's bursts, during which its channel cannot receive."""
 
 import pytest
 from hypothesis import given, settings

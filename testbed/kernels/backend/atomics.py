@@ -1,6 +1,7 @@
-"""What one kernel needs to hand work to another thread without Python: atomic cells, and a call as two addresses.
+"""Atomic operations and indirect calls, with which a kernel hands work to another thread without Python.
 
-A `board` is an int64 vector. The functions here work only inside a kernel.
+`control` is an int64 vector that the threads share, and `cell` an index into it. The functions here work only inside a
+kernel.
 """
 
 import platform
@@ -22,36 +23,38 @@ def _cell(context: Any, builder: Any, signature: Any, values: Any) -> Any:
     return builder.gep(context.make_array(signature.args[0])(context, builder, values[0]).data, [values[1]])
 
 
-def _changing(operation: str, board: Any) -> Any:
+def _changing(operation: str, control: Any) -> Any:
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.atomic_rmw(operation, _cell(context, builder, signature, values), values[2], _ORDER)
 
-    return types.int64(board, types.int64, types.int64), build
+    return types.int64(control, types.int64, types.int64), build
 
 
 @typed
-def peek(_: Any, board: Any, cell: Any) -> Any:
+def peek(_: Any, control: Any, cell: Any) -> Any:
+    """Atomically read a cell."""
+
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return builder.load_atomic(_cell(context, builder, signature, values), _ORDER, 8)
 
-    return types.int64(board, types.int64), build
+    return types.int64(control, types.int64), build
 
 
 @typed
-def add(_: Any, board: Any, cell: Any, value: Any) -> Any:
-    """Returns what the cell held."""
-    return _changing("add", board)
+def add(_: Any, control: Any, cell: Any, value: Any) -> Any:
+    """Atomically add to a cell, and return its previous value."""
+    return _changing("add", control)
 
 
 @typed
-def exchange(_: Any, board: Any, cell: Any, value: Any) -> Any:
-    """Returns what the cell held."""
-    return _changing("xchg", board)
+def exchange(_: Any, control: Any, cell: Any, value: Any) -> Any:
+    """Atomically write a cell, and return its previous value."""
+    return _changing("xchg", control)
 
 
 @typed
 def relax(_: Any) -> Any:
-    """In a loop that waits: leaves the core to its other hardware thread for a moment."""
+    """The x86 PAUSE hint for a spin-wait loop, which briefly leaves the core to its other hardware thread."""
 
     def build(_context: Any, builder: Any, *_: Any) -> None:
         if platform.machine() == "x86_64":
@@ -63,7 +66,10 @@ def relax(_: Any) -> Any:
 
 @typed
 def posted(_: Any, body: Any, arguments: Any) -> Any:
-    """Two addresses with which `call` runs body(*arguments, thread, first, stop), until this kernel returns."""
+    """Return the addresses of code and arguments with which `call` runs body(*arguments, thread, first, stop).
+
+    They are valid until the calling kernel returns.
+    """
     pair = types.UniTuple(types.int64, 2)
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
@@ -84,6 +90,8 @@ def posted(_: Any, body: Any, arguments: Any) -> Any:
 
 @typed
 def call(_: Any, code: Any, arguments: Any, thread: Any, first: Any, stop: Any) -> Any:
+    """Run the code at the addresses that `posted` returned, on range(first, stop)."""
+
     def build(context: Any, builder: Any, _: Any, values: Any) -> None:
         entry = builder.inttoptr(values[0], context.call_conv.get_function_type(types.none, _CALL).as_pointer())
         context.call_conv.call_function(builder, entry, types.none, _CALL, values[1:])

@@ -1,4 +1,4 @@
-"""How kernels are compiled and given memory."""
+"""Decorators that compile kernels with numba, and aligned memory for their SIMD vectors."""
 
 import ctypes
 import hashlib
@@ -29,9 +29,9 @@ def _source_digest() -> str:
 
 
 def kernel(function: Function) -> Function:
-    """Compiled on its first call, and kept on disk. It cannot allocate, and so counts no references to its arrays."""
-    # numba names its files by this, and itself notices a change only in the kernel's own file. pip leaves those files
-    # behind, so an upgrade would otherwise run the old code of the parts that a kernel takes from other files.
+    """Compile a function on its first call, and cache it on disk. It has no reference counting, and cannot allocate."""
+    # numba names its cache files by this, and notices only changes in the kernel's own source file. pip leaves the
+    # cache behind, so without the digest an upgrade would run old code that a kernel had inlined from other files.
     function.__qualname__ += f"_{_source_digest()[:10]}"
     try:
         return numba.njit(function, cache=True, nogil=True, error_model="numpy", _nrt=False)
@@ -40,18 +40,19 @@ def kernel(function: Function) -> Function:
 
 
 def part(function: Function) -> Function:
-    """A piece of a kernel."""
+    """Compile a function that is inlined into kernels, and cannot be called from Python."""
     return numba.njit(
         function, forceinline=True, error_model="numpy", _nrt=False, no_cpython_wrapper=True, no_cfunc_wrapper=True
     )
 
 
 def tiles_of(count: int) -> int:
+    """Return how many SIMD vectors hold `count` values."""
     return -(-count // LANES)
 
 
 def lanes(*shape: int) -> Floats:
-    """Unset memory [*shape, lane], with each run of lanes on one cache line."""
+    """Allocate uninitialised float32 memory [*shape, lane], with each SIMD vector aligned to a cache line."""
     size = math.prod(shape) * LANES
     memory = np.empty(size + _LINE_BYTES // 4, dtype=np.float32)
     first = -ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) % _LINE_BYTES // memory.itemsize

@@ -1,8 +1,8 @@
-"""Sixteen floats, or sixteen complex numbers, as one value in a numba function.
+"""SIMD vector types for numba: sixteen floats, or sixteen complex numbers, as one value. Each element is a lane.
 
-Left to itself LLVM vectorises none of the loops over links, because it cannot rule out that their ends overlap. With
-these types a kernel reads as the arithmetic of one subcarrier, and runs on whatever vector unit the processor has.
-The functions here work only inside a kernel, and check no bounds.
+LLVM does not vectorise the loops over links by itself, because it cannot rule out that two links share an antenna. With
+these types a kernel reads as the arithmetic of one subcarrier, and runs on whatever vector unit the processor has. The
+functions here work only inside a kernel, and check no bounds.
 """
 
 import operator
@@ -22,6 +22,8 @@ _FUSED = ("contract",)
 
 
 class _Lanes(types.Type):  # type: ignore[misc]
+    """The numba type of a real, complex or boolean SIMD vector."""
+
     pass
 
 
@@ -44,7 +46,7 @@ def _is_complex(kind: Any) -> bool:
 
 
 def _parts(context: Any, builder: Any, kind: Any, value: Any) -> list[Any]:
-    """The real part and any imaginary part, as vectors, of lanes or of a number."""
+    """Return the real part and any imaginary part of a value as LLVM vectors. A scalar is broadcast."""
     if kind == _COMPLEX:
         return [builder.extract_value(value, part) for part in range(2)]
     if isinstance(kind, _Lanes):
@@ -82,6 +84,8 @@ def _multiply(builder: Any, a: list[Any], b: list[Any]) -> list[Any]:
 def _operator(
     operations: list[Any], lower: Callable[[Any, list[Any], list[Any]], list[Any]], result: Any = None
 ) -> None:
+    """Overload binary `operations` for two SIMD vectors, or for a vector and a scalar."""
+
     def typer(a: Any, b: Any) -> Any:
         if isinstance(a, _Lanes) or isinstance(b, _Lanes):
             return result or (_COMPLEX if _is_complex(a) or _is_complex(b) else _REAL)
@@ -106,7 +110,7 @@ _operator([operator.and_], lambda builder, a, b: [builder.and_(a[0], b[0])], _MA
 
 
 def _on_parts(result: Any, kinds: tuple[Any, ...], lower: Callable[..., list[Any]]) -> tuple[Any, Any]:
-    """An intrinsic's signature and code, from a function of the builder and each argument's parts."""
+    """Return an intrinsic's signature and code generator. `lower` takes the builder and each argument's parts."""
 
     def build(context: Any, builder: Any, _: Any, values: Any) -> Any:
         parts = (_parts(context, builder, *pair) for pair in zip(kinds, values, strict=True))
@@ -116,12 +120,13 @@ def _on_parts(result: Any, kinds: tuple[Any, ...], lower: Callable[..., list[Any
 
 
 def typed(function: Callable[..., Any]) -> Any:
+    """Declare a numba intrinsic. `function` maps the arguments' types to a signature and a code generator."""
     return intrinsic(function)
 
 
 @typed
 def sums_at_once(_: Any) -> Any:
-    """How many running complex sums the processor's registers hold beside their terms: a constant, 4 or 2."""
+    """Return how many complex accumulators fit in the registers beside their terms: 4 with AVX-512, otherwise 2."""
 
     def build(context: Any, *_: Any) -> Any:
         *_, features = context.codegen().magic_tuple()
@@ -132,12 +137,13 @@ def sums_at_once(_: Any) -> Any:
 
 @typed
 def spread(_: Any, number: Any) -> Any:
-    """A number in every lane."""
+    """Broadcast a scalar to every lane."""
     return _on_parts(_COMPLEX if _is_complex(number) else _REAL, (number,), lambda _, parts: parts)
 
 
 @typed
 def join(_: Any, re: Any, im: Any) -> Any:
+    """Return re + j im."""
     return _on_parts(_COMPLEX, (re, im), lambda _, a, b: a + b)
 
 
@@ -158,7 +164,7 @@ def conj(_: Any, z: Any) -> Any:
 
 @typed
 def power(_: Any, z: Any) -> Any:
-    """|z|^2 of complex lanes."""
+    """Return |z|^2 of a complex vector."""
     return _on_parts(_REAL, (z,), lambda builder, z: _add(builder, *(_multiply(builder, [x], [x]) for x in z)))
 
 
@@ -169,7 +175,7 @@ def root(_: Any, x: Any) -> Any:
 
 @typed
 def inverse(_: Any, x: Any) -> Any:
-    """1 / x, and 0 where x is not positive, as it is for what was not measured."""
+    """Return 1 / x, or 0 where x is not positive, which marks a value that was not measured."""
 
     def lower(builder: Any, x: list[Any]) -> list[Any]:
         zero, one = (ir.Constant(_FLOATS, [value] * LANES) for value in (0.0, 1.0))
@@ -182,7 +188,7 @@ def inverse(_: Any, x: Any) -> Any:
 
 @typed
 def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
-    """`yes` and `no` are both real or both complex."""
+    """Select lane by lane, as `np.where`. `yes` and `no` must be both real or both complex."""
     return _on_parts(
         _COMPLEX if _is_complex(yes) else _REAL,
         (mask, yes, no),
@@ -192,13 +198,13 @@ def where(_: Any, mask: Any, yes: Any, no: Any) -> Any:
 
 @typed
 def larger(_: Any, a: Any, b: Any) -> Any:
-    """`b` where `a` is NaN."""
+    """Return the maximum in each lane, or `b` where `a` is NaN."""
     return _on_parts(_REAL, (a, b), lambda builder, a, b: [builder.select(builder.fcmp_ordered(">", *a, *b), *a, *b)])
 
 
 @typed
 def total(_: Any, x: Any) -> Any:
-    """The sum over real lanes, always in the same order."""
+    """Return the sum of a real vector's lanes. The order of addition is fixed, so the result is reproducible."""
 
     def lower(builder: Any, parts: list[Any]) -> list[Any]:
         (x,), count = parts, LANES
@@ -210,21 +216,22 @@ def total(_: Any, x: Any) -> Any:
 
 
 @typed
-def woven(_: Any, z: Any) -> Any:
-    """Complex lanes with their two halves woven together: lane 2 n is lane n, and lane 2 n + 1 is lane n + 8."""
+def interleaved(_: Any, z: Any) -> Any:
+    """Interleave the two halves of a complex vector: output lane 2 n is lane n, and 2 n + 1 is lane n + 8."""
     places = [n // 2 + n % 2 * LANES // 2 for n in range(LANES)]
     return _on_parts(_COMPLEX, (z,), lambda builder, z: [_shuffle(builder, x, x, places) for x in z])
 
 
 @typed
 def swapped(_: Any, z: Any) -> Any:
-    """Complex lanes with their two halves exchanged."""
+    """Exchange the two halves of a complex vector."""
     places = [n ^ LANES // 2 for n in range(LANES)]
     return _on_parts(_COMPLEX, (z,), lambda builder, z: [_shuffle(builder, x, x, places) for x in z])
 
 
 @typed
 def anywhere(_: Any, mask: Any) -> Any:
+    """Return whether any lane of the mask is true."""
     bits = ir.IntType(LANES)
     return _on_parts(
         types.boolean,
@@ -234,7 +241,7 @@ def anywhere(_: Any, mask: Any) -> Any:
 
 
 def _address(context: Any, builder: Any, kinds: Any, values: Any, pointee: Any) -> Any:
-    """Of array[index], with any missing last indices 0."""
+    """Return a pointer to array[index]. Missing trailing indices are 0."""
     array, places = context.make_array(kinds[0])(context, builder, values[0]), cgutils.unpack_tuple(builder, values[1])
     index = [context.cast(builder, *pair, types.intp) for pair in zip(places, kinds[1], strict=True)]
     index += [context.get_constant(types.intp, 0)] * (kinds[0].ndim - len(index))
@@ -253,19 +260,19 @@ def _loading(kind: Any, array: Any, index: Any) -> Any:
 
 @typed
 def load(_: Any, array: Any, index: Any) -> Any:
-    """The sixteen floats from array[index] on. `index` is a tuple."""
+    """Load sixteen floats, starting at array[index]. `index` is a tuple."""
     return _loading(_REAL, array, index)
 
 
 @typed
 def load_complex(_: Any, array: Any, index: Any) -> Any:
-    """Sixteen real parts and then sixteen imaginary ones."""
+    """Load a complex vector that is stored as sixteen real parts and then sixteen imaginary parts."""
     return _loading(_COMPLEX, array, index)
 
 
 @typed
 def load_words(_: Any, address: Any) -> Any:
-    """Sixteen int32 from an address on, each a 16-bit real part and then a 16-bit imaginary one."""
+    """Load sixteen packed IQ samples from an address. Each is a 32-bit word: a 16-bit I, then a 16-bit Q."""
 
     def build(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         vector = ir.VectorType(_INT, LANES)
@@ -280,7 +287,7 @@ def load_words(_: Any, address: Any) -> Any:
 
 @typed
 def gather(_: Any, array: Any, row: Any, places: Any, index: Any) -> Any:
-    """From a row of complex64, the columns that the sixteen int32 from places[index] on name."""
+    """Load sixteen scattered columns of a complex64 row. Their indices are the int32 that start at places[index]."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         source = _address(context, builder, signature.args[:2], values[:2], ir.DoubleType())
@@ -298,7 +305,7 @@ def gather(_: Any, array: Any, row: Any, places: Any, index: Any) -> Any:
 
 @typed
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """As `load` or `load_complex` would find it."""
+    """Store a vector in the layout that `load` or `load_complex` reads."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         first = _address(context, builder, signature.args, values, _FLOATS)
@@ -310,7 +317,7 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 @typed
 def prefetch(_: Any, array: Any, index: Any) -> Any:
-    """Asks for the cache line of array[index], which need not exist."""
+    """Prefetch the cache line of array[index]. The index may be out of bounds."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         place = _address(context, builder, signature.args, values, ir.IntType(8))
@@ -320,7 +327,7 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
 
 
 def _inside_row(context: Any, builder: Any, signature: Any, values: Any, whole: Any, partial: Any) -> None:
-    """Builds `whole()` for sixteen columns that the row has, and `partial(count)` for the fewer at its end."""
+    """Emit a branch: `whole()` if the row has sixteen more columns, and `partial(count)` for fewer at its end."""
     array = context.make_array(signature.args[0])(context, builder, values[0])
     column = context.cast(builder, builder.extract_value(values[1], 1), signature.args[1][1], types.intp)
     count = builder.sub(builder.extract_value(array.shape, 1), column)
@@ -333,7 +340,7 @@ def _inside_row(context: Any, builder: Any, signature: Any, values: Any, whole: 
 
 @typed
 def load_row(_: Any, array: Any, index: Any, scale: Any) -> Any:
-    """Sixteen columns of an ordinary real or complex [row, column], times `scale`; 0 past the row's end."""
+    """Load sixteen columns of an ordinary real or complex [row, column] array, times `scale`; 0 past the row's end."""
     width = 1 + _is_complex(array.dtype)
     number = array.dtype.underlying_float if width == 2 else array.dtype
 
@@ -351,7 +358,7 @@ def load_row(_: Any, array: Any, index: Any, scale: Any) -> Any:
             context, builder, signature, values, lambda: builder.store(builder.load(source, align=4), held), partial
         )
         factor = _broadcast(builder, context.cast(builder, values[2], scale, number), width * LANES)
-        # Scaled first, since what is left must fit single precision.
+        # Scale before narrowing, because the unscaled value may not fit single precision.
         found = builder.fmul(builder.load(held), factor)
         found = (
             found if number == types.float32 else builder.fptrunc(found, ir.VectorType(ir.FloatType(), width * LANES))
@@ -365,7 +372,7 @@ def load_row(_: Any, array: Any, index: Any, scale: Any) -> Any:
 
 @typed
 def store_row(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Into an ordinary [row, column] of single precision, as far as the row goes."""
+    """Store a vector in an ordinary single-precision [row, column] array, stopping at the row's end."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
         parts = _parts(context, builder, value, values[2])
