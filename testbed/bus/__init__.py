@@ -1,1 +1,1 @@
-"""The ZeroMQ messages between the processes, and their transport, keys and subscribers. Private."""
+"""The bus: the ZeroMQ messages between the processes of a run, and their transport, keys and subscribers. Private."""

@@ -1,4 +1,7 @@
-"""ZeroMQ CURVE keys. A command on this bus keys a transmitter, so beyond loopback both ends prove who they are."""
+"""Keys for CURVE, ZeroMQ's public-key authentication and encryption.
+
+A message on this bus can switch on a transmitter, so both ends of any connection beyond loopback must authenticate.
+"""
 
 import os
 import struct
@@ -20,12 +23,12 @@ _DOMAIN = "testbed"
 
 
 def key_paths(stem: Path) -> tuple[Path, Path]:
-    """The public and the secret file."""
+    """Return the paths of the public and the secret key file."""
     return stem.with_name(f"{stem.name}.key"), stem.with_name(f"{stem.name}.key_secret")
 
 
 def write_keys(stem: Path) -> None:
-    """A new pair, in ZeroMQ's certificate format. Only its owner can read the secret file."""
+    """Write a new key pair in ZeroMQ's certificate format. Only its owner can read the secret file."""
     public, secret = zmq.curve_keypair()
     text = b'curve\n    public-key = "%s"\n' % public
     public_path, secret_path = key_paths(stem)
@@ -37,6 +40,7 @@ def write_keys(stem: Path) -> None:
 
 
 def read_key(path: PathLike, secret: bool = False) -> str:
+    """Return the public or the secret key in a file, as Z85 text. Raise InputError if the file holds no such key."""
     try:
         key = load_certificate(Path(path))[secret]
         if key is not None and len(z85.decode(key)) == 32:
@@ -50,19 +54,22 @@ def read_key(path: PathLike, secret: bool = False) -> str:
 
 
 class ServerKeys(msgspec.Struct, frozen=True):
-    """The controller's secret key, and the public keys of those who may connect."""
+    """The controller's secret key, and the public keys of the clients that may connect."""
 
     secret: str
     allowed: tuple[str, ...]
 
     def callback(self, _domain: str, key: bytes) -> bool:
-        """The name that pyzmq's authenticator calls."""
+        """Return whether a client's public key is allowed. pyzmq's authenticator requires this method name."""
         return key.decode() in self.allowed
 
 
 @contextmanager
 def guarding(socket: zmq.Socket[bytes], keys: ServerKeys | None) -> Iterator[None]:
-    """Admit only the allowed keys to a socket that is bound inside this block, and close it at the end."""
+    """Let only clients with an allowed key connect to `socket`, and close the socket when the block ends.
+
+    Bind the socket inside the block. If `keys` is None, any client may connect.
+    """
     if keys is None:
         with socket:
             yield
@@ -84,11 +91,14 @@ def guarding(socket: zmq.Socket[bytes], keys: ServerKeys | None) -> Iterator[Non
 
 @dataclass(frozen=True)
 class ClientKeys:
+    """A client's own secret key, and the public key of the controller that it connects to."""
+
     secret: str
     controller: str
 
     @classmethod
     def read(cls, key: PathLike | None, controller_key: PathLike | None) -> Self | None:
+        """Read both key files. Return None if neither path is given."""
         if key is None and controller_key is None:
             return None
         if key is None or controller_key is None:
@@ -96,6 +106,7 @@ class ClientKeys:
         return cls(read_key(key, secret=True), read_key(controller_key))
 
     def apply(self, socket: zmq.Socket[bytes]) -> None:
+        """Make `socket` a CURVE client. Call this before connecting it."""
         socket.curve_secretkey = self.secret.encode()
         socket.curve_publickey = zmq.curve_public(self.secret.encode())
         socket.curve_serverkey = self.controller.encode()

@@ -1,8 +1,9 @@
-"""Memory that two processes of one host share, so that a large array crosses the bus as its place there.
+"""Shared memory for large arrays between two processes of one host. A message then carries only a block number.
 
-The first page has the owner's name, a flag that the reader has found it, and a flag for each block that is in use. The
-owner sets those, and the reader clears them when it lets go of the array. So nothing is overwritten while it is read,
-and with a reader that is behind, or cannot open the shelf, arrays go through the socket as usual.
+The memory is a header and 1,024 blocks, of 32 KiB each. The header holds the sender's name, a flag that the reader sets
+once it has opened the pool, and an in-use flag for each block. The sender sets the in-use flags when it writes an
+array, and the reader clears them when that array is garbage collected, so no array is overwritten while it is read.
+If the pool is full, or the reader cannot open it, arrays go through the socket instead.
 """
 
 import mmap
@@ -15,9 +16,10 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-_NAME = "testbed-shelf"
+_NAME = "testbed-memory-pool"
 _BLOCK_BYTES, _BLOCKS = 2**15, 2**10
-_FOUND, _FLAGS = 32, 64
+# Byte offsets in the header, of the reader's flag and of the first in-use flag.
+_OPENED, _FLAGS = 32, 64
 _SIZE_BYTES = (1 + _BLOCKS) * _BLOCK_BYTES
 
 
@@ -26,14 +28,18 @@ def _blocks(size_bytes: int) -> int:
 
 
 class SharedMemoryPool:
-    """`path` opens it for as long as its owner lives. It has no other name, so no crash leaves it behind."""
+    """The shared memory of one sender, its owner.
+
+    `path` is under /proc, and is valid while the owner's process lives. The memory has no name in any file system, so a
+    crash leaves nothing behind.
+    """
 
     def __init__(self, path: str, memory: mmap.mmap) -> None:
         self.path, self._memory = path, memory
 
     @classmethod
     def new(cls, owner: str) -> Self | None:
-        """None where the system has no such memory."""
+        """Create a pool for the sender named `owner`. Return None if the system has no anonymous shared memory."""
         try:
             descriptor = os.memfd_create(_NAME)
             os.ftruncate(descriptor, _SIZE_BYTES)
@@ -45,8 +51,8 @@ class SharedMemoryPool:
         return memory_pool
 
     @classmethod
-    def found(cls, path: str, owner: str) -> Self | None:
-        """None unless `path` is a shelf of that owner."""
+    def attach(cls, path: str, owner: str) -> Self | None:
+        """Open a sender's pool as its reader. Return None unless `path` is a pool that belongs to `owner`."""
         try:
             if not (re.fullmatch(r"/proc/\d+/fd/\d+", path) and _NAME in Path(path).readlink().name):
                 return None
@@ -54,16 +60,20 @@ class SharedMemoryPool:
                 memory = mmap.mmap(file.fileno(), _SIZE_BYTES)
         except (OSError, ValueError):
             return None
-        if memory[:_FOUND].rstrip(b"\0") != owner.encode():
+        if memory[:_OPENED].rstrip(b"\0") != owner.encode():
             return None
-        memory[_FOUND] = 1
+        memory[_OPENED] = 1
         return cls(path, memory)
 
     def put(self, array: NDArray[Any]) -> int | None:
-        """The first block of its copy; None if it is to go through the socket."""
-        if array.nbytes < _BLOCK_BYTES or not self._memory[_FOUND]:
+        """Copy `array` into the pool, and return the number of its first block.
+
+        Return None if it must go through the socket: it is smaller than a block, the reader has not yet opened the
+        pool, or there is no room.
+        """
+        if array.nbytes < _BLOCK_BYTES or not self._memory[_OPENED]:
             return None
-        # The lowest that are free were used last, and so are still in the cache.
+        # Take the lowest free blocks: they were used most recently, and so are still in the CPU cache.
         count = _blocks(array.nbytes)
         if (at := self._memory.find(bytes(count), _FLAGS, _FLAGS + _BLOCKS)) < 0:
             return None
@@ -73,12 +83,13 @@ class SharedMemoryPool:
         return at - _FLAGS
 
     def free(self, block: int, size_bytes: int) -> None:
+        """Clear the in-use flags of the array that begins at `block`."""
         self._memory[_FLAGS + block : _FLAGS + block + _blocks(size_bytes)] = bytes(_blocks(size_bytes))
 
     def take(self, block: int, dtype: str, count: int) -> NDArray[Any]:
-        """Uncopied. Raises ValueError if that is not all on the shelf."""
+        """Return a view of `count` elements from `block` on. Raise ValueError if they do not all lie in the pool."""
         if not (0 <= block < _BLOCKS and 0 <= count < _SIZE_BYTES):
-            raise ValueError("not on the shelf")
+            raise ValueError("the array lies outside the shared memory")
         array = np.frombuffer(self._memory, dtype, count, (1 + block) * _BLOCK_BYTES)
         weakref.finalize(array, self.free, block, array.nbytes)
         return array

@@ -1,4 +1,4 @@
-"""The newest calibration of a live run, for a user's precoder."""
+"""`testbed.Subscriber`, which gives another program the newest calibration of a live run."""
 
 import threading
 from typing import Self
@@ -18,15 +18,18 @@ _POLL_MS = 50
 
 
 class Subscriber:
-    """Listens at the address that `testbed run` publishes at. It may start before the run or outlive it.
+    """Receives the calibrations that `testbed run` publishes. It may start before the run or outlive it.
 
-    A thread keeps only the newest calibration, so a slow reader never works through a stale backlog.
+    A background thread keeps only the newest calibration, so a slow caller never works through a stale backlog.
 
     When the run closes its radios, the newest calibration fails with the finding `radios-closed`. Those that were
     returned earlier keep their `status`, but fail in `at` and `apply` for any `time_s` after the run.
 
-    If the lab file has keys, give `key`, a secret key that it allows, and `controller_key`, the public key
-    of its own. Both are files from `testbed keys`.
+    Args:
+        address: The run's publishing address, `tcp://HOST:PORT` or `ipc://PATH`.
+        key: This host's `.key_secret` file from `testbed keys`, needed if the lab file has keys. Its public key must be
+            among the lab file's `network.allowed_keys`.
+        controller_key: The controller's public `.key` file, needed with `key`.
     """
 
     def __init__(self, address: str, *, key: PathLike | None = None, controller_key: PathLike | None = None) -> None:
@@ -63,13 +66,16 @@ class Subscriber:
         return self._reader.rejected
 
     def latest(self) -> Calibration | None:
-        """The newest calibration, at once; None before the first. Check its `status`."""
+        """Return the newest calibration without waiting, or None if none has arrived. Check its `status` before use."""
         with self._arrived:
             self._returned = self._newest
             return self._newest
 
     def wait(self, timeout_s: float | None = None) -> Calibration:
-        """The newest calibration, once there is one not yet returned. Raises TimeoutError."""
+        """Wait for a calibration that `latest` and `wait` have not yet returned, and return the newest.
+
+        Raises TimeoutError if none arrives within `timeout_s`, or before the subscriber is closed.
+        """
         with self._arrived:
             self._arrived.wait_for(lambda: self._closed or self._newest is not self._returned, timeout_s)
             if self._newest is None or self._newest is self._returned:
@@ -78,6 +84,7 @@ class Subscriber:
             return self._newest
 
     def close(self) -> None:
+        """Stop the background thread and close the socket."""
         with self._arrived:
             self._closed = True
             self._arrived.notify_all()
@@ -103,16 +110,19 @@ class Subscriber:
                 self._reader.rejected += 1
                 continue
             with self._arrived:
-                self._newest = self._joined_to_its_run(calibration)
+                self._newest = self._with_shared_run_end(calibration)
                 self._arrived.notify_all()
         self._context.destroy()
 
-    def _joined_to_its_run(self, calibration: Calibration) -> Calibration:
-        """With the `RunEnd` that it shares with the run's earlier calibrations, which the closing message fills in."""
+    def _with_shared_run_end(self, calibration: Calibration) -> Calibration:
+        """Return `calibration` with the one `RunEnd` object that all calibrations of its run share.
+
+        The closing message sets that object's `closed_s`, and so also reaches calibrations that the caller still holds.
+        """
         before, closed_s = self._newest, run_end_of(calibration).closed_s
         if before is None or before.epoch_unix_s != calibration.epoch_unix_s:
             return with_run_end(calibration, RunEnd(closed_s, "fail"))
         if closed_s is not None:
-            # After a lost worker the message comes from the recording, which may lack the last rounds.
+            # If the worker died, the closing time comes from the recording, which may lack the last rounds.
             run_end_of(before).closed_s = max(closed_s, before.time_s or 0.0)
         return with_run_end(calibration, run_end_of(before))

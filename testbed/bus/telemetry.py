@@ -1,6 +1,6 @@
-"""How a run is going, told four times a second on a socket of its own, for `testbed watch`.
+"""Telemetry: a summary of a live run for `testbed watch`, published up to four times a second on its own socket.
 
-The worker does the same whether or not anyone listens, and a listener that falls behind only misses some.
+The worker does the same work with or without a subscriber. A subscriber that falls behind only misses some updates.
 """
 
 import os
@@ -21,14 +21,14 @@ from testbed.core.links import LinkHealth
 from testbed.core.round_fault import RoundFault
 from testbed.core.run_stats import RunStats
 
-# The socket in a run's private folder that `testbed watch` looks for.
+# The name of the socket, in a run's private folder, that `testbed watch` looks for.
 WATCH = "watch"
 _EVERY_S, _LEAST_TIMEOUT_S = 0.25, 3.0
 _SUBCARRIERS, _QUEUED = 96, 4
 
 
 class TelemetryPublisher:
-    """The worker's end. `socket` is a PUB socket."""
+    """Collects a run's statistics in the worker, and publishes them on `socket`, which must be a PUB socket."""
 
     def __init__(self, socket: Socket, address: str, folder: str, period_s: float) -> None:
         socket.setsockopt(zmq.SNDHWM, _QUEUED)
@@ -47,7 +47,10 @@ class TelemetryPublisher:
         links: LinkHealth | None,
         came_s: float,
     ) -> None:
-        """A round that is done with. Its last capture came at `came_s`."""
+        """Count a finished round, and publish an update if one is due.
+
+        `calibration` is None if the round gave none. `came_s` is the `time.monotonic()` of its last capture's arrival.
+        """
         now_s = time.monotonic()
         if calibration is None:
             self._run_stats.add(index, faults, None, None)
@@ -60,6 +63,7 @@ class TelemetryPublisher:
             self.tell(ended=False)
 
     def tell(self, ended: bool) -> None:
+        """Publish an update now. `ended` marks the last one of the run."""
         run_stats, latency_s, self._latency_s = self._run_stats, sorted(self._latency_s), []
         published, arrays = (
             (None, ()) if self._newest is None else pack_calibration(0, thinned(self._newest, _SUBCARRIERS))
@@ -78,7 +82,7 @@ class TelemetryPublisher:
 
 @dataclass(frozen=True)
 class TelemetrySnapshot:
-    """A glimpse, unpacked. `run` tells one run from the next."""
+    """One telemetry message with its arrays unpacked. `run` is the path of the run's socket, which identifies it."""
 
     run: str
     update: Telemetry
@@ -87,7 +91,10 @@ class TelemetrySnapshot:
 
 
 class TelemetrySubscriber:
-    """The watcher's end. It finds this user's runs on this host, and keeps to one until that ends or goes quiet."""
+    """Finds this user's runs on this host, and follows one until it ends or its updates time out.
+
+    If `folder` is given, only the run that records to that folder is followed.
+    """
 
     def __init__(self, folder: Path | None) -> None:
         self._folder = folder and str(folder.resolve())
@@ -118,8 +125,8 @@ class TelemetrySubscriber:
             socket.connect(f"ipc://{path}")
 
     def look(self) -> list[TelemetrySnapshot]:
-        """All that has come, without waiting. A run that has been quiet for too long gives way to another."""
-        sights = []
+        """Return the updates that have arrived from the followed run since the last call, without waiting."""
+        snapshots = []
         for path, socket in self._sockets.items():
             while socket.poll(0):
                 message = self._reader.read(receive(socket))
@@ -135,6 +142,6 @@ class TelemetrySubscriber:
                     if message.arrays[3:]:
                         ends, snr, residual = message.arrays[3:]
                         links = LinkHealth(Graph(len(calibration.antenna), *ends), snr, residual)
-                sights.append(TelemetrySnapshot(str(path), update, calibration, links))
+                snapshots.append(TelemetrySnapshot(str(path), update, calibration, links))
         self._find_runs()
-        return sights
+        return snapshots

@@ -1,4 +1,4 @@
-"""Numbered messages over ZeroMQ sockets, with every missing or unreadable one counted."""
+"""Sends and receives numbered messages over ZeroMQ sockets, and counts those that are missing or unreadable."""
 
 import errno
 import math
@@ -23,28 +23,30 @@ from testbed.core.errors import InputError
 
 Socket = zmq.Socket[bytes]
 
-# A frame over these is counted and dropped. To hold one of twice the size is not worth it, so that cuts its connection.
+# A message with a larger header or frame is dropped and counted. If a frame is over twice the frame limit, ZeroMQ
+# closes the connection instead of buffering it.
 _LARGEST_HEADER_BYTES, _LARGEST_FRAME_BYTES = 2**26, 2**28
 _MOST_SENDERS = 4096
 _DTYPES = ("<c8", "<c16", "<f4", "<f8", "<i4")
-_LEAST_BORROWED_BYTES = 2**19
+_LEAST_ZERO_COPY_BYTES = 2**19
 _MORE, _LAST = int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.NOBLOCK)
-# Long enough for a last word to leave, short enough not to hold up an exit.
+# Long enough to send a process's last message, and short enough not to delay its exit.
 _LINGER_MS = 500
 
 
 def new_context() -> zmq.Context[Socket]:
+    """Return a ZeroMQ context with the bus's size limit and low-latency I/O threads."""
     context: zmq.Context[Socket] = zmq.Context()
     context.setsockopt(zmq.LINGER, _LINGER_MS)
     context.setsockopt(zmq.MAXMSGSIZE, 2 * _LARGEST_FRAME_BYTES)
-    # Its threads start with its first socket.
+    # ZeroMQ starts a context's threads when the first socket is created.
     with low_latency_threads():
         context.socket(zmq.PAIR).close()
     return context
 
 
 def checked_address(address: str, has_keys: bool) -> str:
-    """`address` as ZeroMQ takes it. Without keys, only this machine may reach it."""
+    """Validate `address`, and return it in ZeroMQ's form. Without keys it must be IPC or loopback."""
     scheme, _, place = address.partition("://")
     if scheme == "ipc" and place:
         return address
@@ -61,7 +63,7 @@ def checked_address(address: str, has_keys: bool) -> str:
 
 
 def bind(socket: Socket, address: str, purpose: str) -> str:
-    """Returns the address with any wildcard filled in."""
+    """Bind `socket`, and return its address with any wildcard filled in. `purpose` is a verb for the error message."""
     try:
         if address.startswith("ipc://"):
             _refuse_if_taken(Path(address.removeprefix("ipc://")))
@@ -75,7 +77,7 @@ def bind(socket: Socket, address: str, purpose: str) -> str:
 
 
 def _refuse_if_taken(path: Path) -> None:
-    """ZeroMQ would delete whatever is there, be it a file or another run's socket."""
+    """Raise if `path` is a file or a socket in use, because ZeroMQ would delete either when it binds."""
     with suppress(OSError), sockets.socket(sockets.AF_UNIX) as probe:
         probe.setblocking(False)
         if not stat.S_ISSOCK(path.stat().st_mode):
@@ -94,7 +96,7 @@ def connect(socket: Socket, address: str) -> None:
 
 
 def receive(socket: Socket) -> list[zmq.Frame]:
-    """A whole message, uncopied."""
+    """Receive all the frames of one message, without copying them."""
     frames = [socket.recv(copy=False)]
     while frames[-1].more:
         frames.append(socket.recv(copy=False))
@@ -102,7 +104,10 @@ def receive(socket: Socket) -> list[zmq.Frame]:
 
 
 def pushing(socket: Socket, inbox: str, most_queued: int) -> "Outbox":
-    """Makes a new PUSH socket an outbox that holds no more than `most_queued` messages, and none at the end."""
+    """Connect a new PUSH socket to the local address `inbox`, and return its outbox.
+
+    At most `most_queued` messages are queued. Any that are still queued when the socket closes are dropped.
+    """
     socket.setsockopt(zmq.LINGER, 0)
     socket.setsockopt(zmq.SNDHWM, most_queued)
     socket.connect(inbox)
@@ -116,12 +121,17 @@ class Message:
 
 
 def _is_small(frame: bytes | memoryview) -> bool:
-    """Then copying it is quicker than the thread that pyzmq wakes to free what it has borrowed."""
-    return memoryview(frame).nbytes < _LEAST_BORROWED_BYTES
+    """Return whether to copy the frame. After a zero-copy send pyzmq wakes a thread, which outweighs a small copy."""
+    return memoryview(frame).nbytes < _LEAST_ZERO_COPY_BYTES
 
 
 class Outbox:
-    """Sends numbered messages. `route` addresses one peer of a ROUTER socket. `shares_memory` needs a local reader."""
+    """Sends numbered messages on one socket.
+
+    Args:
+        route: The identity of the peer to send to, if `socket` is a ROUTER socket.
+        shares_memory: Whether to pass large arrays through shared memory. The reader must be on this host.
+    """
 
     def __init__(self, socket: Socket, route: bytes | None = None, shares_memory: bool = False) -> None:
         self._socket = socket
@@ -131,7 +141,7 @@ class Outbox:
         self._number = 0
 
     def send(self, body: AnyBody, arrays: Arrays = ()) -> None:
-        """Never waits. With the queue full the message is dropped, and the gap in numbers tells the reader."""
+        """Send without blocking. If the queue is full the message is dropped; the reader sees a gap in the numbers."""
         memory_pool = self._memory_pool
         placed = [
             (array, memory_pool.put(array) if memory_pool else None) for array in map(np.ascontiguousarray, arrays)
@@ -153,10 +163,12 @@ class Outbox:
 
 
 class Reader:
-    """Decodes messages, and keeps count.
+    """Decodes messages, and checks each sender's message numbers.
 
-    `lost` counts the numbers that never arrived in a readable message, `rejected` the messages that were
-    malformed, oversized, of another version, repeated or out of order. A `late_joiner` misses earlier ones by design.
+    Attributes:
+        lost: How many message numbers never arrived in a readable message.
+        rejected: How many messages were malformed, oversized, of another version, repeated or out of order.
+        late_joiner: If true, a sender's messages from before the first that arrives do not count as lost.
     """
 
     def __init__(self, late_joiner: bool = False) -> None:
@@ -167,22 +179,25 @@ class Reader:
         self._decoder = msgspec.json.Decoder(Header)
 
     def read(self, frames: Sequence[Any], local: bool = False) -> Message | None:
-        """Only a `local` message, from the run's private folder, may name a shelf."""
+        """Decode one message, or return None if it is rejected.
+
+        `local` says that it came through a socket in the run's private folder. Only then may it use shared memory.
+        """
         try:
             if len(frames[0]) > _LARGEST_HEADER_BYTES or max(map(len, frames)) > _LARGEST_FRAME_BYTES:
                 raise ValueError("too large")
             header = self._decoder.decode(frames[0])
             expected = self._next.get(header.sender, header.number if self.late_joiner else 0)
             if header.version != VERSION or header.number < expected:
-                raise ValueError("not the next")
+                raise ValueError("another version, repeated or out of order")
             if local and header.memory_pool is not None and header.sender not in self._memory_pools:
-                self._memory_pools[header.sender] = SharedMemoryPool.found(header.memory_pool, header.sender)
+                self._memory_pools[header.sender] = SharedMemoryPool.attach(header.memory_pool, header.sender)
             arrays = _arrays(header.arrays, frames[1:], self._memory_pools.get(header.sender) if local else None)
         except (msgspec.DecodeError, ValueError, IndexError, RecursionError):
             self.rejected += 1
             return None
         self.lost += header.number - expected
-        # Last in the order, so that the sender that is forgotten is the one that has been silent longest.
+        # Move this sender to the end of the dict, so that the sender evicted below is the one silent for longest.
         self._next.pop(header.sender, None)
         self._next[header.sender] = header.number + 1
         if len(self._next) > _MOST_SENDERS:

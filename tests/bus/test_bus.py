@@ -55,9 +55,9 @@ def test_local_arrays_cross_by_shared_memory_that_is_never_overwritten_while_hel
         assert small.tolist() == [0, 1, 2]
         return len(frames) == 2, large[1]
 
-    shelved, held = zip(*map(crossed, range(7)), strict=True)
-    # The first goes before the reader has found the shelf, and four fill it.
-    assert shelved == (False, True, True, True, True, False, False)
+    shared, held = zip(*map(crossed, range(7)), strict=True)
+    # The first goes before the reader has opened the shared memory, and four fill it.
+    assert shared == (False, True, True, True, True, False, False)
     assert [np.unique(array).tolist() for array in held] == [[value] for value in range(7)]
     del held
     assert all(crossed(value)[0] for value in range(7, 20))

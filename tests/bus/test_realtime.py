@@ -9,27 +9,27 @@ import pytest
 import testbed
 
 
-def turns_ns():
-    """By thread, with its niceness."""
+def slices_ns():
+    """Return each thread's time slice and niceness."""
     found = {}
     for task in Path("/proc/self/task").iterdir():
-        if turn := re.search(r"se\.slice\s*:\s*(\d+)", (task / "sched").read_text()):
-            found[int(task.name)] = int(turn[1]), os.getpriority(os.PRIO_PROCESS, int(task.name))
+        if match := re.search(r"se\.slice\s*:\s*(\d+)", (task / "sched").read_text()):
+            found[int(task.name)] = int(match[1]), os.getpriority(os.PRIO_PROCESS, int(task.name))
     return found
 
 
 @pytest.mark.skipif(
     tuple(map(int, re.findall(r"\d+", platform.release())[:2])) < (6, 12) or not Path("/proc/self/sched").exists(),
-    reason="This kernel gives all threads the same turns, or does not show them.",
+    reason="This kernel gives all threads the same time slice, or does not show it.",
 )
-def test_a_subscribers_threads_take_short_turns_and_its_caller_stays_as_it_was(tmp_path):
+def test_a_subscribers_threads_get_a_short_time_slice_and_its_caller_stays_as_it_was(tmp_path):
     seen = []
 
     def subscribe():
         os.setpriority(os.PRIO_PROCESS, threading.get_native_id(), 19)
-        seen.append(turns_ns())
+        seen.append(slices_ns())
         with testbed.Subscriber(f"ipc://{tmp_path}/nobody"):
-            seen.append(turns_ns())
+            seen.append(slices_ns())
 
     (caller := threading.Thread(target=subscribe)).start()
     caller.join()
