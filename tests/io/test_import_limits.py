@@ -100,13 +100,12 @@ def hostile_files(folder):
 CAPPED = """
 import json, resource, sys
 from pathlib import Path
-import testbed.io.imports.contained, testbed.io.imports.shout, testbed.io.imports.sounder
+import testbed.io.contained, testbed.io.imports.convert
 from testbed.core.errors import InputError
 from testbed.commands.files import import_recording
 
-testbed.io.imports.contained.STUCK_CPU_S = 0.5
-held = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
-resource.setrlimit(resource.RLIMIT_AS, (held + 2**27,) * 2)
+testbed.io.contained.STUCK_CPU_S = 0.5
+testbed.io.imports.convert.MOST_MEMORY_BYTES = 2**27
 resource.setrlimit(resource.RLIMIT_CPU, (int(sum(resource.getrusage(resource.RUSAGE_SELF)[:2])) + 4,) * 2)
 for path, kind in json.load(sys.stdin).items():
     try:

@@ -1,6 +1,11 @@
 """MATLAB's files of -v6 and -v7, which share the format that it calls Level 5.
 
-scipy's reader ends the process on some damaged files, and unpacks a struct whole before its size can be known.
+`scipy.io.loadmat` cannot replace this reader, even inside `contained`, where its crashes on damaged files do no harm.
+As of scipy 1.17:
+
+- `whosmat` does not list a struct's fields, so the whole struct is unpacked before any size can be checked.
+- `whosmat` fails on a file that holds a MATLAB `string`, even one that is not needed.
+- `loadmat` allocates the byte count that an array declares, even if its shape is far smaller.
 """
 
 import math
@@ -19,7 +24,7 @@ from testbed.io.measurements import matlab
 from testbed.io.measurements.wanted import Variables, Wanted
 
 _HEADER_BYTES, _BLOCK_BYTES, _MOST_LABEL_BYTES = 128, 2**20, 2**20
-# The types of data elements, and then the classes of arrays. A class may be stored in any type that holds its values.
+# The format's codes for data types, and then for array classes. A double array may be stored as int8 if its values fit.
 _MATRIX, _COMPRESSED, _UTF8 = 14, 15, 16
 _TYPES = {1: "i1", 2: "u1", 3: "i2", 4: "u2", 5: "i4", 6: "u4", 7: "f4", 9: "f8", 12: "i8", 13: "u8"}
 _TYPES |= {_UTF8: "u1", 17: "u2", 18: "u4"}
@@ -79,12 +84,12 @@ class _Variable:
     def _matrix_size(self) -> int:
         kind, size = struct.unpack(f"{self._order}II", self._read(8))
         if kind != _MATRIX:
-            raise ValueError("something else stands where an array should")
+            raise ValueError("an array was expected and is missing")
         return size
 
     def _element(self, most_bytes: int = _MOST_LABEL_BYTES) -> tuple[int, NDArray[Any]]:
         kind, size = struct.unpack(f"{self._order}II", tag := self._read(8))
-        if kind >> 16:  # Up to four bytes stand in the tag itself.
+        if kind >> 16:  # The small element format: up to four bytes of data are in the tag itself.
             kind, data = kind & 0xFFFF, tag[4 : 4 + (kind >> 16)]
         elif size > most_bytes:
             raise ValueError("an array holds more than its shape says")
@@ -111,7 +116,7 @@ class _Variable:
         return [names[at : at + width].split(b"\0")[0].decode(errors="replace") for at in range(0, len(names), width)]
 
     def _inner_head(self) -> _Head:
-        """That of a cell or a field, where [] may be written as nothing at all."""
+        """Read the header of a cell or a field. An empty array, [], may be stored with no header."""
         return self._head() if self._matrix_size() else _Head("", 0, (0, 0))
 
     def _values(self, name: str, head: _Head, in_cell: bool = False) -> NDArray[Any]:
@@ -141,7 +146,7 @@ class _Variable:
         if not size or not codes.size:
             return np.zeros(0, dtype=str)
         if kind == _UTF8 and codes.size != size:
-            # Writers differ on whether the shape counts bytes, letters, or MATLAB's halves of a rare letter.
+            # Writers differ on whether the shape counts bytes, characters or UTF-16 code units.
             text = codes.tobytes().decode(errors="replace")
             code, dtype = ("utf-32-le", "<u4") if len(text) == size else ("utf-16-le", "<u2")
             codes = np.frombuffer(text.encode(code), dtype)
@@ -165,7 +170,7 @@ class _Variable:
         return found
 
     def _finish(self) -> None:
-        """The checksum stands at the end, after any padding."""
+        """Read a compressed variable to its end, past any padding, so that zlib verifies its checksum."""
         if self._inflater is not None:
             self._some(64)
             if self._some(1) or not self._inflater.eof:
@@ -178,7 +183,7 @@ def read_mat5(path: Path, file: IO[bytes], wanted: Wanted) -> Variables:
     with matlab.damage_refused(path):
         while start < os.fstat(file.fileno()).st_size:
             variable = _Variable(file, start, order, budget)
-            if name := variable.head.name:  # The one with no name holds the insides of MATLAB's objects.
+            if name := variable.head.name:  # The unnamed variable holds the internal data of MATLAB's objects.
                 starts[name], fields[name] = start, variable.fields
             start = variable.end
         if (holder := wanted.struct(path, fields)) is not None:

@@ -1,53 +1,54 @@
 """MATLAB's files of -v7.3, which are HDF5 with the axes reversed.
 
-The HDF5 library unpacks a chunk to any size, whatever size was declared, and a crash in it could not be caught. So it
-runs in a process of its own, with limits on memory and time that grow only with the arrays that were admitted.
+The HDF5 library decompresses a chunk to its end, whatever size the file declared, and it may crash. So it runs in a
+child process, whose limits on memory and time grow only with the arrays that the `ReadBudget` has admitted.
 """
 
-import io
-import os
-import resource
-import subprocess
-import sys
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
 from testbed.core.errors import InputError
 from testbed.core.read_budget import NAME_LISTS, ReadBudget
+from testbed.io.contained import Limits, contained
 from testbed.io.measurements import matlab
 from testbed.io.measurements.wanted import Variables, Wanted
 
 _NUMBERS = ("double", "single", "logical", *(f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)))
-_REFUSED, _OUT_OF_MEMORY = 3, 4
 _SPARE_BYTES, _SPARE_CPU_S, _SLOWEST_BYTES_PER_S = 2**29, 4, 5e6
 
 
+class _EnforcedBudget(ReadBudget):
+    """A budget that also limits its process to the memory and time that the admitted arrays need."""
+
+    def __init__(self, path: Path, limits: Limits) -> None:
+        super().__init__(path)
+        self._limits = limits
+        self._enforce()
+
+    def admit(self, name: str, shape: Sequence[int], kind: str, item_bytes: int) -> None:
+        super().admit(name, shape, kind, item_bytes)
+        self._enforce()
+
+    def _enforce(self) -> None:
+        self._limits.memory(_SPARE_BYTES + 3 * self.spent_bytes)
+        self._limits.total_time(_SPARE_CPU_S + int(self.spent_bytes / _SLOWEST_BYTES_PER_S))
+
+
 def read_mat73(path: Path, wanted: Wanted) -> Variables:
-    # "::" keeps HDF5 from loading the plug-in that a file names as its filter.
-    settings = {"PYTHONPATH": os.pathsep.join(sys.path), "HDF5_PLUGIN_PRELOAD": "::", "OPENBLAS_NUM_THREADS": "1"}
-    done = subprocess.run(
-        [sys.executable, "-P", "-m", __name__, path],
-        input=msgspec.json.encode(wanted),
-        capture_output=True,
-        env=os.environ | settings,
-    )
-    if done.returncode == _REFUSED:
-        raise InputError(os.fsdecode(done.stdout))
-    if done.returncode == _OUT_OF_MEMORY:
-        raise MemoryError
-    if done.returncode:
-        said = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
-        raise matlab.damaged(path, said or "HDF5 crashed on it, or took more time or memory than its size explains")
-    with np.load(io.BytesIO(done.stdout), allow_pickle=False) as archive:
-        return dict(archive)
+    return contained(partial(_read_within_limits, path, wanted), Variables, path)
+
+
+def _read_within_limits(path: Path, wanted: Wanted, limits: Limits) -> Variables:
+    return read_unguarded(_EnforcedBudget(path, limits), wanted)
 
 
 def read_unguarded(budget: ReadBudget, wanted: Wanted) -> Variables:
+    """Read the file at `budget.path` in this process, which a damaged file may crash."""
     import h5py
 
     path = budget.path
@@ -87,7 +88,7 @@ def _values(node: Any, name: str, budget: ReadBudget, in_cell: bool = False) -> 
         raise matlab.unreadable(path, name, "sparse" if "MATLAB_sparse" in node.attrs else kind or "struct")
     if node.is_virtual or node.external:
         raise _elsewhere(path, name)
-    if node.attrs.get("MATLAB_empty", 0):  # Its data are then its shape.
+    if node.attrs.get("MATLAB_empty", 0):  # An empty array stores its shape in place of values.
         return np.zeros(0)
     shape, dtype = node.shape[::-1], node.dtype
     if kind == "char" and dtype.kind == "u":
@@ -108,42 +109,3 @@ def _values(node: Any, name: str, budget: ReadBudget, in_cell: bool = False) -> 
         return np.asarray(node[()]).T
     part = f"f{dtype.itemsize // 2}"
     return np.asarray(node.astype([("real", part), ("imag", part)])[()]).view(dtype).T
-
-
-class _Enforced(ReadBudget):
-    """Has the kernel hold this process to what has been admitted so far."""
-
-    def __init__(self, path: Path) -> None:
-        super().__init__(path)
-        self._own_bytes = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
-        self._enforce()
-
-    def admit(self, name: str, shape: Sequence[int], kind: str, item_bytes: int) -> None:
-        super().admit(name, shape, kind, item_bytes)
-        self._enforce()
-
-    def _enforce(self) -> None:
-        for limit, most in (
-            (resource.RLIMIT_CORE, 0),
-            (resource.RLIMIT_AS, self._own_bytes + _SPARE_BYTES + 3 * self.spent_bytes),
-            (resource.RLIMIT_CPU, _SPARE_CPU_S + int(self.spent_bytes / _SLOWEST_BYTES_PER_S)),
-        ):
-            hard = resource.getrlimit(limit)[1]
-            resource.setrlimit(limit, (most if hard == resource.RLIM_INFINITY else min(most, hard), hard))
-
-
-def _main() -> int:
-    wanted = msgspec.json.decode(sys.stdin.buffer.read(), type=Wanted)
-    try:
-        arrays: dict[str, Any] = read_unguarded(_Enforced(Path(sys.argv[1])), wanted)
-        np.savez(sys.stdout.buffer, **arrays)
-    except InputError as error:
-        sys.stdout.buffer.write(os.fsencode(str(error)))
-        return _REFUSED
-    except MemoryError:
-        return _OUT_OF_MEMORY
-    return 0
-
-
-if __name__ == "__main__":
-    sys.exit(_main())
