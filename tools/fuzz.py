@@ -2,7 +2,7 @@
 
 Usage: pip install atheris; python tools/fuzz.py [SECONDS [TARGET ...]]
 
-An input that breaks one is written to the present folder. `python tools/fuzz.py FILE TARGET` runs it again.
+An input that breaks one is written to the current folder. `python tools/fuzz.py FILE TARGET` runs it again.
 """
 
 import copy
@@ -65,7 +65,7 @@ def _with_odd_value(value: Any, rng: random.Random) -> Any:
 
 
 def _mutated(data: bytes, most_bytes: int, seed: int) -> bytes:
-    """Changed bytes seldom leave JSON whole, so most of the time one of its values is changed."""
+    """Mutate an input. Random bytes seldom leave JSON valid, so most mutations of JSON change one value instead."""
     if (rng := random.Random(seed)).random() < 0.7:
         with suppress(ValueError, RecursionError):
             first, end, rest = data.partition(b"\n") if data.startswith(b'{"round"') else (data, b"", b"")
@@ -111,14 +111,14 @@ def _used(calibration: Calibration) -> None:
 
 
 def _meta(data: bytes, folder: Path) -> None:
-    """Inside a whole archive, whose checksums would otherwise stop every change."""
+    """Fuzz a calibration's `meta` inside a valid archive, since the zip's checksums would reject any other mutation."""
     arrays: Any = _kept_arrays(2 if b'"user":["' in data else 1) | {"meta": data.decode(errors="replace")}
     np.savez(folder / "calibration.npz", **arrays)
     _used(load_calibration(folder / "calibration.npz"))
 
 
 def _part_of_recording(name: str) -> Target:
-    """Of one with no checksums, for the same reason."""
+    """Fuzz one file of a recording that has no checksums, since they would reject every mutation."""
 
     def read(data: bytes, folder: Path) -> None:
         if not (own := folder / "recording").exists():

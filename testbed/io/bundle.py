@@ -1,4 +1,4 @@
-"""The zip file of `testbed check --bundle`, with all that it takes to find a driver's fault away from the radio."""
+"""The zip file of `testbed check --bundle`, which holds what is needed to debug a driver without the radio."""
 
 import io
 import json
@@ -18,15 +18,15 @@ from testbed.core.files import replacing
 
 FORMAT_VERSION = 1
 _MOST_BYTES_OF_A_STAGE = 2**26
-# In device arguments, which the trace and the errors repeat.
+# Device arguments may hold credentials, and the trace and the error messages repeat those arguments.
 _SECRET = re.compile(r"""(\w*(?:key|secret|token|pass(?:word|wd|phrase))\w*=)(?:\\.|[^,"\\])+""", re.IGNORECASE)
 
 
 class Bundle:
-    """Gathers while the check runs. `documents` are written as JSON files of their names."""
+    """Collects the driver's trace and captures during a check. Each of `documents` is saved as NAME.json."""
 
     def __init__(self, lab: Lab) -> None:
-        # From the parsed lab and not its text, so that no comment and nothing of its keys can be in it.
+        # The parsed lab is saved without `network`, so that the bundle has no comments and no encryption keys.
         self.documents: dict[str, Any] = {"lab": lab.model_dump(mode="json", exclude={"network"}, exclude_unset=True)}
         self._trace: list[str] = []
         self._captures: list[dict[str, Any]] = []
@@ -34,13 +34,13 @@ class Bundle:
         self._bytes = Counter[str]()
 
     def add_trace(self, lines: Sequence[str], arrays: Sequence[NDArray[Any]]) -> None:
-        """Any array is the capture that the last line tells of."""
+        """Add lines of the driver's trace. Any array is the capture that the last line describes."""
         self._trace += lines
         for samples in arrays:
             self.add_capture("bring-up", samples, trace_line=len(self._trace))
 
     def add_capture(self, stage: str, samples: NDArray[Any] | None, **facts: Any) -> None:
-        """`samples` is [channel, sample]. Beyond the stage's share of the file, a capture is only listed."""
+        """Add `samples` [channel, sample]. Past 64 MiB in one stage, a capture is listed without its samples."""
         name = None
         if samples is not None and self._bytes[stage] + samples.nbytes <= _MOST_BYTES_OF_A_STAGE:
             self._bytes[stage] += samples.nbytes

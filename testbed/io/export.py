@@ -1,4 +1,4 @@
-"""A calibration for other tools: MATLAB or CSV, as t / r or as r / t."""
+"""Exports a calibration as a MATLAB or CSV file, as t / r or as r / t."""
 
 import csv
 import io
@@ -18,11 +18,13 @@ CONVENTIONS = tuple(USE)
 
 
 def use(calibration: Calibration, kind: str, convention: str) -> str:
+    """The equation that applies an export of this `kind` to an uplink channel."""
     whole = calibration.matrix is not None and (kind, convention) == ("mat", CONVENTION)
     return "downlink(:, :, k) = matrix(:, :, k) * uplink(:, :, k)" if whole else USE[convention]
 
 
 def _arrays(calibration: Calibration, convention: str) -> tuple[Complex, Real]:
+    """The coefficient f and its error, both [antenna, subcarrier]. To first order, std(1 / f) = std(f) / |f|^2."""
     coefficient, std = calibration.coefficient.astype(np.complex128), calibration.std.astype(np.float64)
     with np.errstate(invalid="ignore"):  # An antenna with no coefficient has NaN.
         return (coefficient, std) if convention == CONVENTION else (1 / coefficient, std / power(coefficient))
@@ -61,7 +63,7 @@ def _write_csv(calibration: Calibration, convention: str, path: Path) -> None:
         "std": std,
     }
     last = [convention, as_text(calibration.antenna[calibration.reference]), calibration.status]
-    # Excel needs the mark to read names beyond ASCII, and other readers would take it into the first heading.
+    # Excel needs a byte order mark to read non-ASCII text, but other readers take it as part of the first heading.
     encoding = "utf-8" if "".join(calibration.antenna).isascii() else "utf-8-sig"
     with replacing(path) as file, io.TextIOWrapper(file, encoding, newline="") as text:
         writer = csv.writer(text)

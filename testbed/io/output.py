@@ -16,9 +16,9 @@ _LONGEST_STEM = 50
 
 @contextmanager
 def claimed(out: Path | None, name: str, force: bool) -> Iterator[Path]:
-    """`out`, or else a new folder for `name`, which no other command can claim meanwhile.
+    """Lock and yield the output folder: `out`, or else a new one named from `name` and the time.
 
-    One that was made here goes again if nothing is written to it.
+    A folder that was created here is removed again if nothing is written to it.
     """
     folder, is_new = (_fresh(name), True) if out is None else (out, not out.exists())
     if folder.exists() and not folder.is_dir():
@@ -59,12 +59,12 @@ def _fresh(name: str) -> Path:
 
 
 def verifications(folder: Path) -> list[Path]:
-    """What `testbed verify` left beside the folder's calibration, oldest first."""
+    """The files that `testbed verify` wrote beside the folder's calibration, oldest first."""
     return sorted(folder.glob("verification-[0-9][0-9][0-9][0-9].npz"))
 
 
 def next_verification(calibration: Path) -> Path | None:
-    """None unless that file is an output folder's result."""
+    """The path for the next result of `testbed verify`, or None unless `calibration` is named calibration.npz."""
     if calibration.name != CALIBRATION:
         return None
     last = max((int(path.stem[-4:]) for path in verifications(calibration.parent)), default=0)

@@ -1,4 +1,4 @@
-"""Tables as CSV, in which users' text stays text."""
+"""Writes CSV tables in which a spreadsheet cannot run a user's text as a formula."""
 
 import csv
 import io
@@ -10,7 +10,7 @@ from testbed.core.files import replacing
 
 
 def as_text(name: str) -> str:
-    """A spreadsheet would run a cell that begins like a formula."""
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     return f"'{name}" if name.lstrip()[:1] in ("=", "+", "-", "@") or name[:1] in ("\t", "\r") else name
 
 
@@ -19,7 +19,7 @@ def write_table(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
     text = io.StringIO()
     for cells in (rows[0], *([row[heading] for heading in rows[0]] for row in rows)):
         csv.writer(text).writerow(as_text(cell) if isinstance(cell, str) else cell for cell in cells)
-    # Excel needs the mark to read text beyond ASCII, and other readers would take it into the first heading.
+    # Excel needs a byte order mark to read non-ASCII text, but other readers take it as part of the first heading.
     encoding = "utf-8" if text.getvalue().isascii() else "utf-8-sig"
     with replacing(path) as file:
         file.write(text.getvalue().encode(encoding, "backslashreplace"))

@@ -93,7 +93,7 @@ def test_every_array_loads_as_it_was_saved(path, form, data, rounds, antennas, s
         ("npz", (3, 3, 5), 1, (), "frequency_hz has 1 values"),
     ],
 )
-def test_axes_are_restored_only_where_the_lengths_leave_no_doubt(path, form, h, subcarriers, noise, expected):
+def test_axes_are_restored_only_where_the_lengths_are_unambiguous(path, form, h, subcarriers, noise, expected):
     save(path, form, {"h": np.ones(h), "frequency_hz": np.arange(subcarriers), "noise_var": np.ones(noise)})
     if isinstance(expected, str):
         with pytest.raises(testbed.InputError, match=expected):
@@ -164,7 +164,7 @@ def test_what_cannot_be_read_is_refused_only_if_it_is_needed(path, form, value, 
         testbed.load_soundings(saved_as("antenna"))
 
 
-def test_structs_that_leave_a_doubt_are_refused(path):
+def test_ambiguous_structs_are_refused(path):
     for form in ("v7", "v7.3"):
         with pytest.raises(testbed.InputError, match="each of the structs a, b"):
             testbed.load_soundings(save(path, form, {"a": GOOD, "b": GOOD}))

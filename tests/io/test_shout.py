@@ -38,8 +38,8 @@ def write_shout(folder, waveform, rotation_hz=0.0, radios=4, tx_gains=("27.0",))
             for rx, gain in ((rx, gain) for rx in range(radios) if rx != tx for gain in tx_gains):
                 delays = rng.uniform(0, len(waveform), (4, 1))
                 looped = np.fft.ifft(np.fft.fft(waveform) * np.exp(-2j * np.pi * cycles * delays))
-                turn = np.exp(2j * np.pi * (rotation_hz * start_s[:, None] + (gain != "27.0") * rng.random()))
-                heard = h[0, rx, tx, 0] * turn * looped[:, np.arange(4096) % len(waveform)]
+                phasor = np.exp(2j * np.pi * (rotation_hz * start_s[:, None] + (gain != "27.0") * rng.random()))
+                heard = h[0, rx, tx, 0] * phasor * looped[:, np.arange(4096) % len(waveform)]
                 group = epoch.create_group(f"node{tx}/{gain}/30.0/node{rx}")
                 group["rxsamples"] = (1e-3 * (heard + 0.5 + 0.05 * gaussian(rng, 4, 4096))).astype(np.complex64)
                 stamps = [datetime(2024, 1, 31, 23, 58) + timedelta(seconds=s + 0.02 * rx + 0.03) for s in start_s]

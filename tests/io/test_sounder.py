@@ -156,7 +156,7 @@ def test_part_of_a_long_or_split_trace_is_taken_and_said(path, monkeypatch):
         ({"star": True}, {"samples": fill(np.s_[:6, 0, 1], 0)}, "Pilot 1, .* is empty"),
         ({"star": True, "offset_hz": [0, 0, 0, 20]}, {}, "reference node is off"),
         ({"offset_hz": [0, 200, 700]}, {}, "one frequency reference"),
-        ({"rotation_hz": RATE_HZ / (3 * 520)}, {}, "Every link turns"),
+        ({"rotation_hz": RATE_HZ / (3 * 520)}, {}, "Every link's phase rotates"),
         ({}, {"DL_CAL_SLOTS": 1}, "Agora"),
         ({}, {"FULL_MATRIX_MEAS": 0}, "internal_measurement"),
         ({}, {"samples": fill(np.s_[:6], 0)}, "nothing was recorded"),

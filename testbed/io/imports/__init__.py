@@ -1,1 +1,1 @@
-"""Other testbeds' raw IQ, turned into soundings."""
+"""Converts other testbeds' raw IQ into soundings."""

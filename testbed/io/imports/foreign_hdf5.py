@@ -1,7 +1,7 @@
 """Opens other testbeds' HDF5 files without trusting them.
 
 An HDF5 file can name other files to be read in its place, and declare arrays of any size in a few bytes.
-Here nothing outside the file is followed, and sizes are checked before anything is read.
+These functions follow no reference to another file, and sizes are checked before anything is read.
 """
 
 import math
@@ -39,9 +39,9 @@ def check_limit(count: float, limit: int, things: str, remedy: str) -> None:
 
 @contextmanager
 def opened(path: Path, pattern: str, kind: str) -> Iterator[h5py.File]:
-    """The file itself, or the one whose name fits `pattern` in a folder or a zip. `kind` is for the messages.
+    """Open `path`, or the one file that matches `pattern` if it is a folder or a zip. `kind` names it in messages.
 
-    What goes wrong while it is open becomes an `InputError` that names it.
+    An error while the file is open becomes an `InputError` that names the file.
     """
     if path.is_dir():
         found = list(path.rglob(pattern)) or list(path.glob("*.zip"))
@@ -78,12 +78,12 @@ def _only(found: list[str], path: Path, pattern: str, kind: str) -> str:
 
 
 def _unzip(path: Path, pattern: str, kind: str, target: IO[bytes]) -> None:
-    """Into a file with no name, so that the member's name leads nowhere."""
+    """Extract the matching member into `target`. The member's name is never used as a path."""
     with zipfile.ZipFile(path) as archive:
         names = [name for name in archive.namelist() if fnmatch(PurePosixPath(name).name, pattern)]
         entry = archive.getinfo(_only(names, path, pattern, kind))
         remedy = "If you trust it, unpack it and give the HDF5 file."
-        # zipfile stops these two at the declared size; the others it unpacks a whole block at a time.
+        # zipfile stops at the declared size only for these two methods. With others it unpacks whole blocks.
         if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) or entry.flag_bits & 1:
             raise InputError(f"{path} is encrypted, or packed by another method than deflate. {remedy}")
         most = min(MOST_READ_BYTES, max(_SMALL_BYTES, _MOST_ZIP_RATIO * path.stat().st_size))
@@ -100,7 +100,7 @@ def _outside(name: str, how: str) -> InputError:
 
 
 def member(group: h5py.Group, name: str) -> Any:
-    """`name` is one step of a path. A soft link is refused too, as it may lead through an external one."""
+    """Open a direct member of `group`. Soft links are refused too, since one may lead to an external link."""
     if "/" in name:
         raise KeyError(name)
     if isinstance(group.get(name, getlink=True), h5py.SoftLink | h5py.ExternalLink):
@@ -109,7 +109,10 @@ def member(group: h5py.Group, name: str) -> Any:
 
 
 def dataset(group: h5py.Group, name: str, most_chunks_per_row: int) -> h5py.Dataset:
-    """One that lies wholly in the file. The library needs kilobytes for each chunk that a read touches."""
+    """Open a dataset, and refuse it unless it is stored in this file and can be read in bounded memory.
+
+    The chunks in a row are limited because HDF5 needs kilobytes for each chunk that a read touches.
+    """
     data = member(group, name)
     # Even asking for the shape of a virtual dataset may open its sources.
     layout = data.id.get_create_plist()
@@ -134,7 +137,7 @@ def _chunk_bytes(data: h5py.Dataset) -> int:
 
 
 def _check_inflation(data: h5py.Dataset, name: str) -> None:
-    """The library inflates a chunk to its end, whatever size was declared."""
+    """Refuse a large chunk that decompresses to more than its declared size, which HDF5 itself does not check."""
     suspects: list[Any] = []
     data.id.chunk_iter(
         lambda chunk: suspects.append(chunk) if chunk.size * _MOST_DEFLATE_RATIO > _SMALL_BYTES else None
@@ -165,7 +168,7 @@ def stored_rows(data: h5py.Dataset, most: int) -> list[int]:
 
 
 def attribute(group: h5py.Group, name: str) -> NDArray[Any]:
-    """Its values as a vector, which is empty if it is absent."""
+    """An attribute's values as a vector, which is empty if the attribute is absent."""
     if name not in group.attrs:
         return np.zeros(0)
     values = math.prod(group.attrs.get_id(name).shape)
@@ -179,7 +182,7 @@ def texts(group: h5py.Group, name: str) -> list[str]:
 
 
 def number(group: h5py.Group, name: str, least: float, most: float, default: float | None = None) -> float:
-    """An attribute that is one number."""
+    """An attribute that must be one number from `least` to `most`. It is required unless there is a `default`."""
     values = attribute(group, name)
     if len(values) == 0 and default is not None:
         return default

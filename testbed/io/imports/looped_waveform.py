@@ -1,9 +1,9 @@
-"""The gain of a link from a capture of any known waveform that the sender loops.
+"""Estimates a link's complex gain from a capture of a known waveform that the sender loops.
 
     capture(n) = gain * waveform(n - delay) + offset + noise
 
-The delay is unknown, fractional, and different in every capture, so it says nothing about the chains. The
-gain is that of the strongest path, carried to the carrier along that delay.
+The delay is unknown, fractional and different in every capture, so it says nothing about the RF chains. The gain is
+that of the strongest path at the carrier frequency, once the phase slope of that delay is removed.
 """
 
 from dataclasses import dataclass
@@ -16,13 +16,13 @@ from testbed.core.arrays import Complex, power
 from testbed.core.errors import InputError
 
 _OVERSAMPLING = 4
-# Noise alone peaks at about log(period) times its mean; it exceeds that by this much once in 3,000.
+# Over all delays, noise power peaks at about log(period) times its mean. One peak in 3,000 is this much higher.
 _DETECTION_MARGIN = 8.0
 
 
 @dataclass(frozen=True)
 class LinkGain:
-    """`explained` is the share of the capture's power that the waveform accounts for."""
+    """A link's gain and its error variance. `explained` is the fraction of the capture's power in the waveform."""
 
     gain: complex
     noise_var: float
@@ -30,11 +30,13 @@ class LinkGain:
 
 
 class LoopedWaveform:
+    """A matched filter for one period of a waveform [sample]."""
+
     def __init__(self, waveform: Complex) -> None:
         self._period = len(waveform)
         self._cycles = fft.fftfreq(self._period)
         self._spectrum = fft.fft(waveform.astype(np.complex128))
-        self._spectrum[0] = 0  # The receiver's DC offset is fitted, and takes the waveform's mean with it.
+        self._spectrum[0] = 0  # Removing the receiver's DC offset also removes the waveform's mean.
         energy = power(self._spectrum)
         centre = energy @ self._cycles / max(energy.sum(), np.finfo(float).tiny)
         spread = energy @ (self._cycles - centre) ** 2 / max(energy.sum(), np.finfo(float).tiny)
@@ -43,8 +45,9 @@ class LoopedWaveform:
                 "The waveform is silent or a single tone, so its phase cannot be told from its timing. "
                 "Give the modulated waveform that was sent."
             )
-        # Off the carrier, an error in the delay is also an error in the phase.
-        self._lever = 1 + centre**2 / spread / 2
+        # If the spectrum is centred off the carrier, a delay error is also a phase error. The gain's variance grows
+        # by 1 + centre^2 / (2 spread), where centre and spread are the mean and the variance of the frequency.
+        self._variance_inflation = 1 + centre**2 / spread / 2
 
     def _delayed(self, delay: float, count: int) -> Complex:
         period = fft.ifft(self._spectrum * np.exp(-2j * np.pi * self._cycles * delay))
@@ -52,14 +55,18 @@ class LoopedWaveform:
         return looped - looped.mean()
 
     def _correlate(self, samples: Complex, oversampling: int) -> Complex:
-        """Against the waveform at every delay, as [period * oversampling]."""
+        """[period * oversampling]: the circular cross-correlation of `samples` with the waveform."""
         folded = np.pad(samples, (0, -len(samples) % self._period)).reshape(-1, self._period).sum(axis=0)
         padded = np.zeros(self._period * oversampling, dtype=np.complex128)
         padded[np.round(self._cycles * self._period).astype(int)] = fft.fft(folded) * self._spectrum.conj()
         return fft.ifft(padded) * oversampling
 
     def measure(self, capture: Complex) -> LinkGain | None:
-        """None when the waveform does not stand out from the noise in `capture` [sample]."""
+        """Fit the delay and the gain to `capture` [sample], or return None if the waveform is not detected.
+
+        With m the delayed waveform and x the capture, gain = m^H x / |m|^2. Its variance is the mean power of the
+        residual's correlation with the waveform, over |m|^4, times the inflation that the unknown delay causes.
+        """
         if not np.isfinite(capture).all() or not capture.any():
             return None
         samples = capture.astype(np.complex128) - capture.mean()
@@ -74,9 +81,9 @@ class LoopedWaveform:
         model = self._delayed(coarse + fine.x, len(samples))
         energy = power(model).sum()
         gain = np.vdot(model, samples) / energy
-        # What is left, seen through the same filter: only noise inside the waveform's band counts.
+        # The residual goes through the same matched filter, so that only noise in the waveform's band counts.
         noise_var = power(self._correlate(samples - gain * model, 1)).mean() / energy**2
         if abs(gain) ** 2 <= (np.log(self._period) + _DETECTION_MARGIN) * noise_var:
             return None
         explained = abs(gain) ** 2 * energy / power(samples).sum()
-        return LinkGain(complex(gain), float(noise_var * self._lever), float(explained))
+        return LinkGain(complex(gain), float(noise_var * self._variance_inflation), float(explained))

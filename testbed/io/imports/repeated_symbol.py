@@ -1,8 +1,8 @@
-"""Channels from slots that hold a burst of one OFDM symbol, repeated with its cyclic prefix, amid silence.
+"""Estimates channels from slots that hold one burst: an OFDM symbol, repeated with its cyclic prefix.
 
     slot(n) = (h * burst)(n - arrival) + offset + noise
 
-The receiver's DC offset is left out with the subcarrier at the carrier.
+The rest of the slot is silent. The DC subcarrier is not used, which removes the receiver's DC offset.
 """
 
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ _LEAST_SUBCARRIERS = 8
 
 
 class Arrival(NamedTuple):
-    """Each [link]. `explained` is the share of the slots' power in the strongest path."""
+    """Each [link]: the burst's first sample, whether it was detected, and the strongest path's share of the power."""
 
     sample: Index
     heard: Mask
@@ -35,12 +35,12 @@ class FftWindows:
 
 
 class RepeatedSymbol:
-    """`copies` of `symbol` [sample], each after a cyclic prefix."""
+    """A pilot burst made of `copies` of `symbol` [sample], each after a cyclic prefix."""
 
     def __init__(self, symbol: Complex, prefix_samples: int, copies: int) -> None:
         self.size, self.period = len(symbol), len(symbol) + prefix_samples
         self._burst = np.tile(np.append(symbol[self.size - prefix_samples :], symbol), copies)
-        # With no prefix, the first copy serves as one for the rest.
+        # With no prefix, the first copy acts as the cyclic prefix of the others.
         self._guard = prefix_samples or self.size
         if len(self._burst) < self._guard + self.size:
             raise InputError("Its pilot is one symbol with no cyclic prefix, so echoes spoil it. Record with cp_size.")
@@ -55,10 +55,10 @@ class RepeatedSymbol:
         self.noise_gain = gain if np.ptp(gain) > 0.02 * gain.min() else gain.mean(keepdims=True)
 
     def find(self, slots: Complex) -> Arrival:
-        """The start of the burst in `slots` [frame, link, sample]: the peak of its matched filter, in power."""
+        """Find the burst in `slots` [frame, link, sample], at the matched filter's peak power over all frames."""
         samples, burst = slots.shape[-1], len(self._burst)
         lags = np.arange(self.size // 2 - burst, samples - self.size // 2 + 1)
-        # Weighed by the part of the burst that is in the slot, or one that is cut would fit as well a copy earlier.
+        # Normalise by the burst's energy inside the slot. Otherwise a truncated burst fits as well one copy earlier.
         total = np.append(0, np.cumsum(power(self._burst)))
         inside = total[np.minimum(samples - lags, burst)] - total[np.maximum(-lags, 0)]
         size = fft.next_fast_len(samples + burst)
@@ -70,10 +70,10 @@ class RepeatedSymbol:
         return Arrival(lags[profile.argmax(axis=1)], peak > 2 * floor, divide(peak, power(centred).sum(axis=(0, 2))))
 
     def windows(self, arrival: int, origin: int, slot_samples: int) -> FftWindows:
-        """For a burst that starts at `arrival`: half-way into each prefix, for the copies that lie in the slot.
+        """Start an FFT half-way into each cyclic prefix of a burst at `arrival`, for the copies that lie in the slot.
 
-        The ramp puts back the windows' distance from a burst at `origin`. So a channel keeps its true delay
-        wherever its windows lie, and their place cannot pass for a delay in a radio.
+        The phase ramp refers the windows to a burst at `origin`. A channel then keeps its true delay wherever the
+        windows lie, and their position is not mistaken for a delay in a radio.
         """
         early = self._guard // 2
         starts = np.arange(self._guard, len(self._burst) - self.size + 1, self.period) + arrival - early
@@ -86,9 +86,11 @@ class RepeatedSymbol:
         return FftWindows(starts, np.exp(-2j * np.pi * self.bins * (arrival - early - origin) / self.size))
 
     def channel(self, slots: Complex, windows: FftWindows) -> tuple[Complex, Real]:
-        """h [..., subcarrier] from `slots` [..., sample], and [...] its noise variance over `noise_gain`.
+        """Estimate h [..., subcarrier] from `slots` [..., sample], and [...] its noise variance over `noise_gain`.
 
-        The noise is the scatter between the copies, and no less than that of rounding to integers.
+        With Y_c the FFT of copy c of C, and X that of the symbol, h = mean(Y_c) ramp / X. The variance of mean(Y_c) is
+        sum |Y_c - mean(Y_c)|^2 / (C (C - 1)), averaged over the subcarriers. It is at least size / (6 C), the
+        quantisation noise of integer I and Q. `noise_gain` is 1 / |X|^2.
         """
         copies = len(windows.starts)
         spectra = fft.fft(slots[..., windows.starts[:, None] + np.arange(self.size)])[..., self.bins]
@@ -98,7 +100,10 @@ class RepeatedSymbol:
         return mean * equaliser, np.maximum(scatter, self.size / 6 / copies)
 
     def repeats(self, windows: FftWindows) -> tuple[slice, slice]:
-        """Two stretches of a slot that are alike but for a carrier offset: the copies, or a prefix and its source."""
+        """Two parts of a slot that differ only by the rotation of a carrier frequency offset.
+
+        They are successive copies, or for a single copy, its cyclic prefix and the end of the symbol.
+        """
         first, last = int(windows.starts[0]), int(windows.starts[-1])
         if first == last:
             return slice(first, first + self._guard // 2), slice(

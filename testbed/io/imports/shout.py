@@ -1,4 +1,4 @@
-"""Imports recordings of POWDER's Shout: radios that take turns to loop a waveform while the rest capture.
+"""Imports recordings of POWDER's Shout: each radio in turn loops a waveform while the others capture it.
 
 `measurements.hdf5` holds `saveiq_w_tx/<epoch>/<tx>/<tx gain>/<rx gain>/<rx>/rxsamples` [repeat, sample]
 and `rxtime`. Repeat r of every link becomes round r, on one subcarrier at the carrier.
@@ -21,8 +21,9 @@ from scipy import fft
 from testbed.core.arrays import Complex
 from testbed.core.errors import InputError
 from testbed.core.files import read_bytes
-from testbed.core.finding import Finding
+from testbed.core.finding import Finding, FindingKind
 from testbed.core.soundings import Soundings
+from testbed.core.words import counted
 from testbed.io.imports.foreign_hdf5 import (
     MOST_OUTPUT_VALUES,
     MOST_READ_BYTES,
@@ -42,10 +43,16 @@ _FILE, _COMMAND, _SILENCE = "measurements.hdf5", "saveiq_w_tx", "wo_tx"
 _POOR_MATCH = 0.3
 _SHORTER = "Split the measurement into shorter recordings."
 
+SETTINGS_DIFFER = FindingKind("settings-differ", ("warn",), "Record with one tuning and fixed gains to use every link.")
+WAVEFORM_NOT_FOUND = FindingKind("waveform-not-found", ("warn",), "Raise the gains if those links are needed.")
+POOR_MATCH = FindingKind(
+    "poor-match", ("warn",), "Unless every link is weak, it is not the one that was sent; check --waveform."
+)
+
 
 @dataclass(frozen=True)
 class _Link:
-    """It holds no open group or dataset of its own, as each of those takes kilobytes."""
+    """Where one directed link's captures are in the file. It keeps names, since an open group takes kilobytes."""
 
     epoch: h5py.Group
     tx: str
@@ -56,23 +63,23 @@ class _Link:
 
 
 def import_shout(path: Path, waveform_path: Path | None) -> tuple[Soundings, list[Finding]]:
-    """`path` is the HDF5 file, a zip, or a folder that holds either."""
+    """Estimate the recording's link gains. `path` is the HDF5 file, a zip, or a folder that holds either."""
     with opened(path, _FILE, "Shout recording") as file:
         return _convert(file, path if path.is_dir() else path.parent, waveform_path)
 
 
 def _check_groups(command: h5py.Group) -> None:
-    """Hard links let a few groups stand for any number of paths, so count these without walking them."""
-    counted: dict[tuple[int, int], int] = {}
+    """Refuse too many paths. Hard links let a few groups form any number, so each group's count is cached."""
+    counts: dict[tuple[int, int], int] = {}
 
     def count(group: h5py.Group, levels: int) -> int:
-        if (key := (hash(group.id), levels)) not in counted:
+        if (key := (hash(group.id), levels)) not in counts:
             total = len(group)
             for name in group if levels > 1 else ():
                 if total <= MOST_GROUPS and name != _SILENCE:
                     total += count(member(group, name), levels - 1)
-            counted[key] = total
-        return counted[key]
+            counts[key] = total
+        return counts[key]
 
     check_limit(count(command, 5), MOST_GROUPS, "or more groups", _SHORTER)
 
@@ -109,7 +116,7 @@ def _paths(epoch: h5py.Group) -> list[tuple[str, str, str, str]]:
 
 
 def _captures(link: _Link) -> Iterator[tuple[Complex, float]]:
-    """One at a time, with the time at which it starts."""
+    """Yield each capture [sample] of the link, and its start as Unix time."""
     group = reduce(member, (link.tx, link.tx_gain, link.rx_gain, link.rx), link.epoch)
     samples, stamps = (dataset(group, name, _MOST_CHUNKS_PER_ROW) for name in ("rxsamples", "rxtime"))
     if stamps.shape != (link.repeats,) or stamps.dtype.itemsize > _LONGEST_STAMP_BYTES:
@@ -124,7 +131,7 @@ def _tuning_hz(epoch: h5py.Group) -> tuple[float, float]:
 
 
 def _at_one_setting(links: list[_Link]) -> list[_Link]:
-    """A change of gain or tuning changes the coefficients, so keep each radio's most used gains."""
+    """Keep the links at the first tuning and at each radio's most used gains, as both change the coefficients."""
     tx_gains: dict[str, Counter[str]] = defaultdict(Counter)
     rx_gains: dict[str, Counter[str]] = defaultdict(Counter)
     tuning = [_tuning_hz(link.epoch) for link in links]
@@ -142,7 +149,7 @@ def _at_one_setting(links: list[_Link]) -> list[_Link]:
 
 
 def _sent_file(epoch: h5py.Group, folder: Path) -> Path:
-    """The recording names a path on the sender. Only its last part counts, so that it cannot lead elsewhere."""
+    """Find the transmitted waveform. Only the name in the recorded path is used, so it cannot lead to other folders."""
     name = PurePosixPath("".join(texts(epoch, "txfile"))).name
     # One waveform often lies beside the folders of several recordings.
     for place in (folder, folder.absolute().parent)[: 1 + name.endswith(".iq")]:
@@ -152,6 +159,7 @@ def _sent_file(epoch: h5py.Group, folder: Path) -> Path:
 
 
 def _waveform(epoch: h5py.Group, waveform_path: Path) -> LoopedWaveform:
+    """Load one period of the waveform, and resample it to the receivers' rate."""
     if not waveform_path.is_file():
         raise InputError(f"The waveform {waveform_path} is not a file. Check --waveform.")
     remedy = "Give one period of the waveform."
@@ -179,7 +187,7 @@ def _zone(epoch: h5py.Group) -> tzinfo:
     try:
         return ZoneInfo("".join(texts(epoch, "timezone")))  # It refuses a key that leaves the zones' folder.
     except (ValueError, OSError, ZoneInfoNotFoundError):
-        return UTC  # Only differences matter.
+        return UTC  # Only time differences matter.
 
 
 def _start_s(stamp: bytes | str, zone: tzinfo) -> float:
@@ -201,7 +209,7 @@ def _convert(file: h5py.File, folder: Path, waveform_path: Path | None) -> tuple
     for link in links:
         repeats_of[link.rx, link.tx] += link.repeats
     shape = (max(repeats_of.values()), len(names), len(names))
-    # Each has a noise variance and a time beside it.
+    # The limit is lower here, because each value also has a noise variance and a time.
     check_limit(math.prod(shape), MOST_OUTPUT_VALUES // 8, "channel values (repeats x radios^2)", _SHORTER)
 
     waveform = _waveform(links[0].epoch, waveform_path or _sent_file(links[0].epoch, folder))
@@ -225,29 +233,14 @@ def _convert(file: h5py.File, folder: Path, waveform_path: Path | None) -> tuple
             "and check that the radios shared a frequency reference."
         )
 
-    notes = []
-    if len(links) < len(everything):
-        notes.append(
-            (
-                "settings-differ",
-                f"{len(everything) - len(links)} links at other gains or tunings were left out.",
-            )
-        )
+    findings = []
+    if others := len(everything) - len(links):
+        findings.append(SETTINGS_DIFFER(f"The import left out {counted(others, 'link')} at other gains or tunings."))
     if missed := int(np.sum(np.isnan(h) & ~np.isnan(time_s))):
-        notes.append(
-            (
-                "waveform-not-found",
-                f"The waveform is below the noise in {missed} captures, which were left out.",
-            )
-        )
-    if np.nanmax(explained) < _POOR_MATCH:
-        notes.append(
-            (
-                "poor-match",
-                f"The waveform explains at most {np.nanmax(explained):.0%} of any capture. "
-                "Unless every link is weak, it is not the one that was sent; check --waveform.",
-            )
-        )
+        evidence = f"The import left out {counted(missed, 'capture')} in which the waveform is below the noise."
+        findings.append(WAVEFORM_NOT_FOUND(evidence))
+    if (best := np.nanmax(explained)) < _POOR_MATCH:
+        findings.append(POOR_MATCH(f"The waveform explains at most {best:.0%} of the power in any capture."))
     soundings = Soundings(
         h[..., None],
         [0.0],
@@ -257,4 +250,4 @@ def _convert(file: h5py.File, folder: Path, waveform_path: Path | None) -> tuple
         radio=names,
         carrier_hz=_tuning_hz(links[0].epoch)[0],
     )
-    return soundings, [Finding(code, "warn", (), message) for code, message in notes]
+    return soundings, findings

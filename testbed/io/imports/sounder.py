@@ -1,7 +1,7 @@
-"""Imports traces of RENEWLab's Sounder, in which an array's antennas hear each other or a reference node.
+"""Imports traces of RENEWLab's Sounder, in which an array's antennas sound each other or a reference node.
 
-Each frame becomes a round. A soundings file carries no findings, so whatever would give a wrong coefficient
-is left out of it, and not only named.
+Each frame becomes a round. A soundings file carries no findings, so a measurement that would give a wrong coefficient
+is removed as well as reported. CFO is carrier frequency offset.
 """
 
 from collections.abc import Iterator
@@ -12,8 +12,10 @@ import numpy as np
 
 from testbed.core.arrays import Complex, Index, Mask, Real
 from testbed.core.errors import InputError
-from testbed.core.finding import Finding
+from testbed.core.finding import Finding, FindingKind
+from testbed.core.finding_kinds import CLIPPING, DRIFT_UNKNOWN, TIMING, UNLOCKED_REFERENCE, UNVERIFIED
 from testbed.core.soundings import Soundings
+from testbed.core.words import counted
 from testbed.io.imports import carrier_offsets
 from testbed.io.imports.foreign_hdf5 import MOST_OUTPUT_VALUES, MOST_READ_BYTES, check_limit, opened, stored_rows
 from testbed.io.imports.repeated_symbol import FftWindows
@@ -22,36 +24,47 @@ from testbed.io.imports.sounder_layout import Layout, Row, read_layout
 MOST_FRAMES = 10_000
 _PIECE_SLOTS, _PIECE_SAMPLES = 256, 2**20
 _TIMING_FRAMES = 8
-_CLIPPED = 0.98 * 32768  # A converter of fewer bits stops short of full scale.
+_CLIPPED = 0.98 * 32768  # An ADC of fewer than 16 bits saturates just below int16's full scale.
 _POOR_MATCH = 0.15
-# How far a carrier offset may turn a link within a frame, and a coefficient over the trace.
+# Limits on the phase rotation that a CFO causes: of a link within one frame, and of a coefficient over the trace.
 _UNLOCKED_IN_FRAME_DEG, _UNLOCKED_DEG, _DRIFT_DEG = 1.0, 45.0, 5.0
+
+DRIFT = FindingKind("drift", ("warn",), "Check the frequency reference, and let the radios warm up.")
+SLOTS_MISSING = FindingKind("slots-missing", ("warn",), "Check the network to the radios.")
+TRACE_SHORTENED = FindingKind("trace-shortened", ("warn",), "Record a shorter trace to calibrate at a later time.")
+TRACE_SPLIT = FindingKind("trace-split", ("warn",), "Record with recorder_thread 1 to get all antennas in one file.")
 
 
 def import_sounder(path: Path) -> tuple[Soundings, list[Finding]]:
-    """`path` is the HDF5 file, a zip, or a folder that holds either."""
+    """Estimate the trace's channels. `path` is the HDF5 file, a zip, or a folder that holds either."""
     with opened(path, "*.hdf5", "Sounder trace") as file:
         return _convert(read_layout(file))
 
 
 @dataclass(frozen=True)
-class _Measured:
-    """`h` is [round, rx, tx, subcarrier]; the next three are [round, rx, tx]; `beats` is [4, rx, tx]."""
+class _TraceChannels:
+    """The channel estimates of a trace, and the state of the slots that they came from.
+
+    Attributes:
+        h: [round, rx, tx, subcarrier], NaN where a slot was left out.
+        noise: [round, rx, tx], the noise variance of `h` divided by the symbol's `noise_gain`.
+        recorded, clipped: [round, rx, tx], whether the slot holds samples, and whether they reach full scale.
+        correlation: [4, rx, tx], the `correlation_sums` between the repeated parts of each burst.
+    """
 
     h: Complex
     noise: Real
     recorded: Mask
     clipped: Mask
-    beats: Complex
+    correlation: Complex
 
 
-def _warning(code: str, layout: Layout, antennas: Mask | None, message: str) -> Finding:
-    named = () if antennas is None else tuple(layout.antenna[index] for index in np.flatnonzero(antennas))
-    return Finding(code, "warn", named, message)
+def _names(layout: Layout, antennas: Mask) -> list[str]:
+    return [layout.antenna[index] for index in np.flatnonzero(antennas)]
 
 
 def _pieces(layout: Layout, row: Row, frames: Index) -> Iterator[tuple[slice, slice, Complex]]:
-    """Parts of `frames` and of the row's columns, and their slots [frame, column, sample], of bounded size."""
+    """Read a row in pieces of bounded size: a slice of `frames`, a slice of columns, and IQ [frame, column, sample]."""
     slots = min(_PIECE_SLOTS, _PIECE_SAMPLES // layout.slot_samples)
     width = min(len(row.rx), slots // _TIMING_FRAMES)
     for first_column in range(0, len(row.rx), width):
@@ -76,7 +89,7 @@ def _frames(layout: Layout) -> tuple[Index, bool]:
     def is_written(at: int) -> bool:
         return any(slots.any() for row in layout.rows for *_, slots in _pieces(layout, row, stored[at : at + 1]))
 
-    # Frames are allocated ahead, and a copy of the file may store those as zeros.
+    # Sounder allocates frames in advance, and a copy of the file may store the unused ones as zeros.
     last = next((at for at in reversed(range(len(stored))) if is_written(at)), None)
     if last is None:
         raise InputError("Its pilots are all zeros: nothing was recorded. Check that the radios were triggered.")
@@ -84,9 +97,9 @@ def _frames(layout: Layout) -> tuple[Index, bool]:
 
 
 def _arrivals(layout: Layout, frames: Index) -> tuple[Real, Real]:
-    """[rx, tx]: the sample at which each burst starts, and the share of the power that it explains.
+    """[rx, tx]: the sample at which each burst starts, and the fraction of the slot's power in its strongest path.
 
-    The first is NaN where no burst stands out, and the second where nothing was recorded.
+    The first is NaN where no burst is detected, and the second where nothing was recorded.
     """
     arrival, explained = np.full((2, len(layout.antenna), len(layout.antenna)), np.nan)
     some = frames[np.unique(np.linspace(0, len(frames) - 1, _TIMING_FRAMES).astype(int))]
@@ -99,7 +112,7 @@ def _arrivals(layout: Layout, frames: Index) -> tuple[Real, Real]:
 
 
 def _links(layout: Layout, direction: int | None = None) -> Mask:
-    """[rx, tx]. A radio does not listen while it sends."""
+    """[rx, tx]: the links that the trace holds. There are none within a radio, which cannot receive as it sends."""
     links = np.zeros((len(layout.antenna),) * 2, dtype=bool)
     for row in layout.rows:
         links[row.rx, row.tx] |= direction in (None, row.direction)
@@ -107,9 +120,9 @@ def _links(layout: Layout, direction: int | None = None) -> Mask:
 
 
 def _timing(layout: Layout, frames: Index) -> tuple[list[FftWindows], Mask, list[Finding]]:
-    """Each direction's windows, placed for its median link, and the links [rx, tx] that arrive outside them."""
+    """Place each direction's FFT windows at its median arrival, and mark the links [rx, tx] that miss them."""
     arrival, explained = _arrivals(layout, frames)
-    offsets, stray = [], np.zeros(arrival.shape, dtype=bool)
+    offsets, mistimed = [], np.zeros(arrival.shape, dtype=bool)
     for direction in range(1 + layout.is_star):
         links = _links(layout, direction)
         if layout.is_star and np.isnan(explained[links]).all():
@@ -126,23 +139,24 @@ def _timing(layout: Layout, frames: Index) -> tuple[list[FftWindows], Mask, list
                 "Check the gains, and that the radios share a trigger and a frequency reference."
             )
         offsets.append(int(found[(len(found) - 1) // 2]))
-        stray |= links & (np.abs(arrival - offsets[-1]) > layout.symbol.slack_samples)
+        mistimed |= links & (np.abs(arrival - offsets[-1]) > layout.symbol.slack_samples)
     windows = [layout.symbol.windows(offset, offsets[0], layout.slot_samples) for offset in offsets]
-    if not stray.any():
-        return windows, stray, []
+    if not mistimed.any():
+        return windows, mistimed, []
     heard = _links(layout) & np.isfinite(arrival)
-    blamed = 2 * (stray | stray.T).sum(axis=0) > (heard | heard.T).sum(axis=0)
-    message = (
-        f"{stray.sum()} directed links arrive over {layout.symbol.slack_samples:.0f} samples from the others, too "
-        "far for the cyclic prefix, and were left out. Align the radios with calibrate_digital, or raise cp_size."
+    blamed = 2 * (mistimed | mistimed.T).sum(axis=0) > (heard | heard.T).sum(axis=0)
+    evidence = (
+        f"The import left out {counted(int(mistimed.sum()), 'directed link')} whose pilots arrive more than "
+        f"{layout.symbol.slack_samples:.0f} samples from the median, which is too far for the cyclic prefix."
     )
-    return windows, stray, [_warning("timing", layout, blamed, message)]
+    remedy = "Align the radios with calibrate_digital, or raise cp_size."
+    return windows, mistimed, [TIMING(evidence, _names(layout, blamed), remedy=remedy)]
 
 
-def _measure(layout: Layout, frames: Index, windows: list[FftWindows], usable: Mask) -> _Measured:
+def _measure(layout: Layout, frames: Index, windows: list[FftWindows], usable: Mask) -> _TraceChannels:
     symbol, shape = layout.symbol, (len(frames), *usable.shape)
     h = np.full((*shape, len(symbol.bins)), np.nan, dtype=np.complex64)
-    noise, beats = np.full(shape, np.nan), np.zeros((4, *usable.shape), dtype=np.complex128)
+    noise, correlation = np.full(shape, np.nan), np.zeros((4, *usable.shape), dtype=np.complex128)
     recorded, clipped = np.zeros((2, *shape), dtype=bool)
     for row in layout.rows:
         early, late = symbol.repeats(windows[row.direction])
@@ -155,24 +169,26 @@ def _measure(layout: Layout, frames: Index, windows: list[FftWindows], usable: M
             h[part, rx, tx] = np.where(good, channel, np.nan)
             if late.stop <= layout.slot_samples:
                 centred = (slots - slots.mean(axis=-1, keepdims=True)) * good
-                beats[:, rx, tx] += carrier_offsets.likeness(centred[..., early], centred[..., late])
+                correlation[:, rx, tx] += carrier_offsets.correlation_sums(centred[..., early], centred[..., late])
     links = _links(layout)
-    return _Measured(h, noise, recorded & links, clipped & links, beats)
+    return _TraceChannels(h, noise, recorded & links, clipped & links, correlation)
 
 
-def _offsets_hz(layout: Layout, frames: Index, windows: list[FftWindows], measured: _Measured, limit_hz: float) -> Real:
-    """[antenna]: the carrier offsets that are clearly over the limit, and 0 for the rest."""
+def _offsets_hz(
+    layout: Layout, frames: Index, windows: list[FftWindows], measured: _TraceChannels, limit_hz: float
+) -> Real:
+    """[antenna]: each CFO that is significantly over `limit_hz`, and 0 for the rest."""
     copies = [len(one.starts) for one in windows]
     lag_s = (layout.symbol.period if min(copies) > 1 else layout.symbol.size) / layout.rate_hz
-    # The slot's edge may leave one direction a single copy, whose beat is then over a slightly shorter lag.
+    # If the slot's edge leaves one direction a single symbol, its CFO is measured over a slightly shorter lag.
     offset_hz, common_hz = carrier_offsets.within_bursts(
-        measured.beats, layout.radio, lag_s, lag_s * max(min(copies) - 1, 1)
+        measured.correlation, layout.radio, lag_s, lag_s * max(min(copies) - 1, 1)
     )
     locked = offset_hz == 0
     if locked.all() and abs(common_hz) * layout.frame_s > 0.25:
         raise InputError(
-            f"Every link turns at {common_hz:.0f} Hz, too fast to follow from frame to frame, and that would pass "
-            "for coefficients. Tune the transmitters and the receivers to the same frequency."
+            f"Every link's phase rotates at {common_hz:.0f} Hz. That is too fast to track from frame to frame, and "
+            "would bias the coefficients. Tune the transmitters and the receivers to the same frequency."
         )
     usable = _links(layout) & locked & locked[:, None]
     return offset_hz + carrier_offsets.between_frames(
@@ -181,68 +197,76 @@ def _offsets_hz(layout: Layout, frames: Index, windows: list[FftWindows], measur
 
 
 def _leave_out_unlocked(
-    layout: Layout, frames: Index, windows: list[FftWindows], measured: _Measured
+    layout: Layout, frames: Index, windows: list[FftWindows], measured: _TraceChannels
 ) -> Iterator[Finding]:
-    # A coefficient turns twice as fast as its carrier is off, as the transmitter and the receiver turn opposite ways.
+    """Report the radios with a CFO. Where it is too large, also set their links in `measured.h` to NaN."""
+    # A CFO rotates t and r in opposite directions, so the coefficient t / r rotates at twice the CFO.
     deg_per_hz = 2 * 360 * layout.frame_s * max(int(frames[-1] - frames[0]), 1)
     unlocked_hz = min(_UNLOCKED_IN_FRAME_DEG / (360 * layout.frame_s), _UNLOCKED_DEG / deg_per_hz)
     offset_hz = np.abs(_offsets_hz(layout, frames, windows, measured, min(unlocked_hz, _DRIFT_DEG / deg_per_hz)))
     off = offset_hz > unlocked_hz
     if (slow := (offset_hz > 0) & ~off).any():
-        message = (
-            f"These coefficients turn by up to {offset_hz[slow].max() * deg_per_hz:.0f} degrees over the trace, so "
-            "a calibration holds only for its middle. Check the frequency reference, and let the radios warm up."
+        yield DRIFT(
+            f"The phases of these coefficients drift by up to {offset_hz[slow].max() * deg_per_hz:.0f} degrees over "
+            "the trace, so a calibration holds only for the middle of the trace.",
+            _names(layout, slow),
         )
-        yield _warning("drift", layout, slow, message)
     if not off.any():
         return
-    evidence = f"off the others' carrier by {offset_hz.max():.3g} Hz or more, so the phase does not last"
+    evidence = f"off the others' carrier by {offset_hz.max():.3g} Hz or more, so no calibration would stay valid"
     remedy = "Give all radios, and any reference node, one frequency reference."
     if 2 * off.sum() >= len(off) or (layout.is_star and off[-1]):
         who = "The reference node is" if layout.is_star and off[-1] else "Half of the radios or more are"
         raise InputError(f"{who} {evidence}. {remedy}")
     measured.h[:, off] = measured.h[:, :, off] = np.nan
-    yield _warning("unlocked-reference", layout, off, f"These were left out. The worst is {evidence}. {remedy}")
+    yield UNLOCKED_REFERENCE(
+        f"These antennas were left out. The worst is {evidence}.", _names(layout, off), remedy=remedy
+    )
 
 
-def _losses(layout: Layout, frames: Index, measured: _Measured) -> Iterator[Finding]:
+def _losses(layout: Layout, frames: Index, measured: _TraceChannels) -> Iterator[Finding]:
     ever, links = measured.recorded.any(axis=0), _links(layout)
     if clipped := int(measured.clipped.sum()):
-        message = f"{clipped} of {measured.recorded.sum()} slots reach full scale in these receivers"
-        at_fault = measured.clipped.sum(axis=(0, 2)) > 0
-        yield _warning("clipping", layout, at_fault, f"{message}, and were left out. Lower the gains.")
-    # A run starts and stops in the middle of a frame, so the first and the last do not count.
+        yield CLIPPING(
+            f"These receivers reach full scale in {clipped} of {counted(int(measured.recorded.sum()), 'slot')}. "
+            "The clipped slots were left out.",
+            _names(layout, measured.clipped.sum(axis=(0, 2)) > 0),
+            remedy="Lower the gains.",
+        )
+    # A run starts and stops in the middle of a frame, so empty slots in the first and last frames are normal.
     written = np.flatnonzero(measured.recorded.any(axis=(1, 2)))
     inner = max(int(frames[written[-1]] - frames[written[0]]) - 1, 0)
     expected = inner * int(ever.sum()) + max(inner, 1) * int((links & ~ever).sum())
     if missing := expected - int(measured.recorded[written[0] + 1 : written[-1]].sum()):
-        message = f"{missing} slots are all zeros, and were left out. Check the network to the radios."
-        yield _warning("slots-missing", layout, (ever & ever.T).sum(axis=0) == 0, message)
+        unlinked = _names(layout, (ever & ever.T).sum(axis=0) == 0)
+        yield SLOTS_MISSING(f"The import left out {counted(missing, 'slot')} that held only zeros.", unlinked)
 
 
 def _warnings(layout: Layout, rounds: int, is_shortened: bool) -> Iterator[Finding]:
     if is_shortened:
-        message = f"The trace is over the limit for its size, so only its first {rounds} rounds were taken."
-        yield _warning("trace-shortened", layout, None, f"{message} The calibration holds for their time.")
-    if layout.absent:
-        message = f"{layout.absent} antennas are in other files of this run. Record with recorder_thread 1 to have all."
-        yield _warning("trace-split", layout, None, message)
-    if rounds == 1:
-        message = "One frame cannot show that the radios share a frequency, so the result may not last. Record more."
-        yield _warning("drift-unknown", layout, None, message)
-    if layout.is_star:
-        message = (
-            "In a star each antenna has one link, so an error that stays the same in every frame, such as swapped "
-            "cables or a compressed amplifier, fits perfectly and `testbed estimate` cannot see it. "
-            "Record with reference_node_enable false to cross-check."
+        yield TRACE_SHORTENED(
+            f"The trace is over the size limit, so the import stopped after {counted(rounds, 'round')}. "
+            "The calibration holds for that part of the trace."
         )
-        yield _warning("unverified", layout, None, message)
+    if layout.absent:
+        yield TRACE_SPLIT(f"Sounder wrote {counted(layout.absent, 'antenna')} of this run to other files.")
+    if rounds == 1:
+        yield DRIFT_UNKNOWN(
+            "One frame cannot show that the radios share a frequency, so the calibration may not stay valid.",
+            remedy="Record more frames.",
+        )
+    if layout.is_star:
+        yield UNVERIFIED(
+            "In a star each antenna has one link, so an error that stays the same in every frame, such as swapped "
+            "cables or a compressed amplifier, fits perfectly and `testbed estimate` cannot see it.",
+            remedy="Record with reference_node_enable false to cross-check.",
+        )
 
 
 def _convert(layout: Layout) -> tuple[Soundings, list[Finding]]:
     frames, is_shortened = _frames(layout)
-    windows, stray, findings = _timing(layout, frames)
-    measured = _measure(layout, frames, windows, _links(layout) & ~stray)
+    windows, mistimed, findings = _timing(layout, frames)
+    measured = _measure(layout, frames, windows, _links(layout) & ~mistimed)
     findings += _losses(layout, frames, measured)
     h, noise = measured.h, measured.noise
     findings += _leave_out_unlocked(layout, frames, windows, measured)
@@ -254,12 +278,12 @@ def _convert(layout: Layout) -> tuple[Soundings, list[Finding]]:
     for kept, index in enumerate(rounds):  # In place, as a copy would double the memory.
         h[kept] = h[index]
     time_s = (frames[rounds, None, None] - frames[rounds[0]]) * layout.frame_s + layout.send_s
-    # A single symbol shows no noise; `estimate` then takes it from the residual.
+    # One symbol gives no estimate of the noise, so `estimate` then takes it from the residual.
     is_repeated = all(len(one.starts) > 1 for one in windows)
     soundings = Soundings(
         h[: len(rounds)],
         layout.symbol.bins * layout.rate_hz / layout.symbol.size,
-        time_s=np.broadcast_to(time_s, (len(rounds), *stray.shape)),
+        time_s=np.broadcast_to(time_s, (len(rounds), *mistimed.shape)),
         noise_var=noise[rounds, ..., None] * layout.symbol.noise_gain if is_repeated else None,
         antenna=layout.antenna,
         radio=[layout.radio_names[index] for index in layout.radio],

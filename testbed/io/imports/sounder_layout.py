@@ -1,4 +1,4 @@
-"""What a trace of RENEWLab's Sounder holds, from its attributes: the pilot, and who sent to whom when.
+"""Reads the attributes of a trace of RENEWLab's Sounder: its pilot, and the link and time of each slot.
 
 `/Data/Pilot_Samples` is int16 [frame, cell, pilot, column, 2 x sample], with I and Q alternating.
 """
@@ -10,6 +10,7 @@ import numpy as np
 
 from testbed.core.arrays import Index, Real
 from testbed.core.errors import InputError
+from testbed.core.words import counted
 from testbed.io.imports.foreign_hdf5 import attribute, check_limit, dataset, member, number, texts
 from testbed.io.imports.repeated_symbol import RepeatedSymbol
 
@@ -21,7 +22,10 @@ _AS_RECORDED = "Give the file as Sounder wrote it."
 
 @dataclass(frozen=True)
 class Row:
-    """The links [column] at one index of the pilot axis. Rows of one `direction` share a timing offset."""
+    """The links at one index of the pilot axis; `rx` and `tx` are [column].
+
+    `direction` is 1 from a star's reference to the antennas, and otherwise 0. Each direction has one timing offset.
+    """
 
     pilot: int
     direction: int
@@ -31,7 +35,13 @@ class Row:
 
 @dataclass(frozen=True)
 class Layout:
-    """`radio` and `send_s` are [antenna]. A star's reference is the last antenna; `absent` are in other files."""
+    """A trace's samples and what they mean. In a star, the last antenna is the reference node.
+
+    Attributes:
+        radio: [antenna], an index into `radio_names`.
+        send_s: [antenna], when it sends its pilot, from the start of the frame.
+        absent: How many antennas Sounder wrote to other files.
+    """
 
     samples: h5py.Dataset
     symbol: RepeatedSymbol
@@ -65,7 +75,7 @@ def _is_star(data: h5py.Group) -> bool:
     if star == full:
         raise InputError(
             f"RECIPROCAL_CALIB and FULL_MATRIX_MEAS are both {star}, so it is not a trace of the array's antennas "
-            "hearing each other. Record with internal_measurement."
+            "sounding each other. Record with internal_measurement."
         )
     return bool(star)
 
@@ -89,7 +99,10 @@ def _symbol(data: h5py.Group, slot_samples: int) -> RepeatedSymbol:
 
 
 def _radio_names(data: h5py.Group, radios: int) -> list[str]:
-    """Serial numbers where they are sure. Before FULL_MATRIX_MEAS was written, any of them might be the reference."""
+    """The radios' serial numbers if their order is known, and otherwise radio-0, radio-1 and so on.
+
+    Older traces, which lack FULL_MATRIX_MEAS, do not say which serial number is the reference node's.
+    """
     serials = texts(data, "BS_SDR_ID")
     sure = "FULL_MATRIX_MEAS" in data.attrs and len(set(serials)) == len(serials) == radios
     return serials if sure and max(map(len, serials)) <= 64 else [f"radio-{index}" for index in range(radios)]
@@ -112,11 +125,12 @@ def read_layout(file: h5py.File) -> Layout:
     first = _count(data, "ANT_OFFSET", 0, MOST_ANTENNAS, default=0)
     total = _count(data, "ANT_TOTAL", 0, 2**32, default=first + columns)
     check_limit(total, MOST_ANTENNAS, "antennas", "Record parts of the array that overlap.")
-    # Further columns are the clients'.
+    # Columns past the array's antennas belong to clients.
     numbers = np.arange(first, min(first + columns, total))
     if len(numbers) + is_star < 2 or pilots < (2 if is_star else total):
         raise InputError(
-            f"It has {pilots} pilots and {len(numbers)} of {total} antennas, which leaves no link both ways. "
+            f"It has {counted(pilots, 'pilot')} and {len(numbers)} of {counted(total, 'antenna')}, so no link was "
+            "measured both ways. "
             "Record with recorder_thread 1, and give the file as Sounder wrote it."
         )
 
@@ -129,7 +143,7 @@ def read_layout(file: h5py.File) -> Layout:
         radio, names, slot = np.append(radio, -(-total // channels)), [*names, "ref"], np.append(numbers, total)
     else:
         rows = [Row(int(sender), 0, index, np.full_like(index, sender - first)) for sender in numbers]
-        # Each radio's turn is stretched by guard slots, which the pilot axis leaves out.
+        # Each radio's turn includes guard slots, which take time but are not on the pilot axis.
         slot = frame_slots // total * channels * radio + numbers % channels
     rate_hz = number(data, "RATE", 1e3, 1e11)
     return Layout(

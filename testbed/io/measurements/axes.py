@@ -1,4 +1,4 @@
-"""Restores the axes of length one that a soundings file left out, wherever the lengths leave no doubt."""
+"""Restores the axes of length one that a soundings file left out, where the lengths are unambiguous."""
 
 from typing import Any
 
@@ -32,7 +32,7 @@ def _axes_of_h(shape: Shape, subcarriers: int, from_matlab: bool) -> Shape:
         _, rx, tx, own = _placed(shape, axes)
         if not (rx == tx > 1 and own == subcarriers):
             continue
-        # A cube with one frequency is what MATLAB makes of all four axes, so there it is no guess.
+        # N x N x N is ambiguous, except from MATLAB with one frequency: MATLAB drops a last axis of length one.
         if len(shape) == 3 and len(set(shape)) == 1 and not (from_matlab and subcarriers == 1):
             raise InputError(f"h has shape {shape}, so which axes are rx and tx cannot be told. {remedy}")
         return axes
@@ -45,7 +45,7 @@ def _axes_of_h(shape: Shape, subcarriers: int, from_matlab: bool) -> Shape:
 def _noise_shape(shape: Shape, full: Shape, axes_of_h: Shape, from_matlab: bool) -> Shape:
     readings = set()
     if (spare := len(axes_of_h) - len(shape)) >= 0:
-        # MATLAB lines an array up with the first axes of another, and numpy with the last.
+        # Broadcasting aligns the first axes in MATLAB, and the last axes in numpy.
         broadcast = _placed(shape + (1,) * spare if from_matlab else (1,) * spare + shape, axes_of_h)
         if all(length in (1, whole) for length, whole in zip(broadcast, full, strict=True)):
             if len(shape) > 2:
@@ -64,6 +64,7 @@ def _noise_shape(shape: Shape, full: Shape, axes_of_h: Shape, from_matlab: bool)
 
 
 def with_all_axes(arrays: dict[str, NDArray[Any]], from_matlab: bool) -> dict[str, NDArray[Any]]:
+    """Reshape `h` to [round, rx, tx, subcarrier], and `noise_var` so that it broadcasts to `h`."""
     h, noise = arrays["h"], arrays.get("noise_var")
     axes = _axes_of_h(h.shape, arrays["frequency_hz"].size, from_matlab)
     restored = {"h": h.reshape(full := _placed(h.shape, axes))}

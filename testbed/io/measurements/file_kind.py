@@ -1,4 +1,4 @@
-"""Tells a measurement file's format by its content, since names mislead."""
+"""Detects a measurement file's format from its content, since its suffix may be wrong."""
 
 from pathlib import Path
 from typing import IO, Literal
@@ -39,7 +39,7 @@ def file_kind(path: Path, file: IO[bytes]) -> Kind:
     for mark, what in _FOREIGN.items():
         if head.startswith(mark):
             raise InputError(f"{path} is {what}.")
-    # Version 4 has no mark, but begins with a small 32-bit number, as no text does.
+    # MATLAB's version 4 has no signature. It begins with a small 32-bit number, whose zero bytes text never has.
     if path.suffix.lower() == ".mat" and b"\0\0" in (head[:2], head[2:4]):
         return "mat4"
     if path.suffix.lower() in (".mat", ".npz") and (b"\0" in head or head.startswith(b"MATLAB")):

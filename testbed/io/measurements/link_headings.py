@@ -1,4 +1,4 @@
-"""What the headings of a table of link measurements mean."""
+"""Maps the headings of a CSV of link measurements to roles, such as rx or phase, and to units."""
 
 import math
 import re
@@ -65,7 +65,7 @@ class Column:
 
     @property
     def factor(self) -> float:
-        """To hertz, seconds or radians."""
+        """The factor that converts the column to hertz, seconds or radians."""
         return (_HERTZ | _SECONDS | _RADIANS).get(self.unit, 1.0)
 
     @property
@@ -74,10 +74,10 @@ class Column:
 
 
 def _meaning(heading: str) -> tuple[str | None, str]:
-    """Its role and its unit."""
+    """A heading's role, or None if it has none, and its unit."""
     text = unicodedata.normalize("NFKC", heading[:100].replace("º", "°")).replace("°", " deg").replace("\u03bc", "u")
     parted = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", re.sub(r"(?<=[a-z])(dB|kHz)", r" \1", text).replace("dB", "db"))
-    # The second reading is for camelCase, which would also split kHz.
+    # Try the heading as written first, because splitting camelCase would also split units such as kHz.
     for spelling in (text, parted.replace("k Hz", "khz")):
         words = re.findall(r"[^\W_]+", spelling.lower())
         unit = words.pop() if words and words[-1] in _UNITS else ""
@@ -91,7 +91,7 @@ def _meaning(heading: str) -> tuple[str | None, str]:
             break
     else:
         return None, ""
-    # A unit by itself, or after a name for the channel, says which part of it this is.
+    # A unit by itself, or after a name for the channel, implies the magnitude or the phase.
     if unit in (*_DECIBELS, *_RADIANS):
         return "magnitude" if unit in _DECIBELS else "phase", unit
     return "h" if words and not unit else None, unit
@@ -102,13 +102,13 @@ def names_a_link(cells: Sequence[str]) -> bool:
 
 
 def are_headings(cells: Sequence[str]) -> bool:
-    """A title may speak of rx and tx too, so a row of headings must also name a part of the channel."""
+    """A title may mention rx and tx too, so a row of headings must also name a part of the channel."""
     roles = {_meaning(cell)[0] for cell in cells[:_MOST_COLUMNS]}
     return {"rx", "tx"} <= roles and any(roles.issuperset(form) for form in _FORMS)
 
 
 def columns_of(sheet: Sheet) -> dict[str, Column]:
-    """By role, with the channel in one form: `real` and `imag`, `magnitude` and `phase`, or `h`."""
+    """Each role's column. The channel comes in one form: `real` and `imag`, `magnitude` and `phase`, or `h`."""
     found: dict[str | None, list[Column]] = {}
     for index, heading in enumerate(sheet.headings):
         role, unit = _meaning(heading)

@@ -27,13 +27,13 @@ _NO_NAME = re.compile(rf"-*|(?i:nan|n/a|null)|{_SHEET_ERROR.pattern}")
 
 
 def _natural(name: str) -> list[tuple[int, str] | str]:
-    """Sorts a2 before a10."""
+    """A sort key that puts a2 before a10."""
     parts = re.split(r"([0-9]+)", name.casefold())
     return [(len(part.lstrip("0")), part.lstrip("0")) if at % 2 else part for at, part in enumerate(parts)]
 
 
 def _plain(name: str) -> str:
-    """01, 1.0 and numpy's 1.000000e+00 are all 1. But 1.10 is a name, and 1.000 may be a thousand."""
+    """Normalise 01, 1.0 and 1.000000e+00 to 1. Leave 1.10, which is a name, and 1.000, which may be a thousand."""
     if (
         re.fullmatch(r"[0-9](?:[.,][0-9]+)?[eE]\+[0-9]{2}", name)
         and (value := float(name.replace(",", "."))).is_integer()
@@ -44,27 +44,27 @@ def _plain(name: str) -> str:
 
 
 class _Names:
-    """Numbers them as they come, and sorts them at the end, so that the order of the rows does not matter."""
+    """Numbers names as they appear, and sorts them at the end, so that the order of the rows does not matter."""
 
     def __init__(self) -> None:
         self._of_cell: dict[str, int] = {}
         self.number: dict[str, int] = {}
 
     def read(self, cells: Sequence[str]) -> Index:
-        """-1 for a cell that names nothing."""
+        """[cell]: the number of each cell's name, or -1 if it holds none."""
         for cell in dict.fromkeys(cells).keys() - self._of_cell.keys():
             name = _plain(" ".join(unicodedata.normalize("NFKC", cell).split()))
             self._of_cell[cell] = self.number.setdefault(name, len(self.number)) if not _NO_NAME.fullmatch(name) else -1
         return np.fromiter(map(self._of_cell.__getitem__, cells), np.int32, len(cells))
 
     def in_order(self) -> tuple[list[str], Index]:
-        """The names, and the place among them of each number."""
+        """The sorted names, and for each number its index among them."""
         names = sorted(self.number, key=lambda name: (_natural(name), name))
         return names, np.argsort([self.number[name] for name in names])
 
 
 class _Table:
-    """`values` has [row] for each role, and `lines` each row's line in the file."""
+    """The parsed columns. `values` has an array [row] for each role, and `lines` each row's line in the file."""
 
     def __init__(self, sheet: Sheet, budget: ReadBudget) -> None:
         self.sheet, self.columns = sheet, columns_of(sheet)
@@ -88,7 +88,7 @@ class _Table:
         self.values = {role: np.concatenate(parts.pop(role)) for role in self.columns}
 
     def _is_remark(self, row: Sequence[str]) -> bool:
-        """Antennas may be called #1 and #2, and a row that begins #REF! is a fault to be told."""
+        """Whether a row that starts with # or % is a comment. A link from #1 to #2 is not, nor is a #REF! error."""
         if len(row) > 1 and _SHEET_ERROR.fullmatch(row[0].strip()):
             return False
         return not all("".join(row[self.columns[end].index :][:1]).startswith("#") for end in ("rx", "tx"))
@@ -106,7 +106,7 @@ class _Table:
         return self._numbers.read(batch, column.index, unit=column.unit) * column.factor
 
     def _refuse_guesses(self, lines: Sequence[int], names: Sequence[str]) -> None:
-        """A wrong letter does no harm in a note, but a name goes on into the calibration."""
+        """Refuse non-ASCII names when the encoding is a guess, since a wrong letter would end up in the calibration."""
         for line, name in zip(lines, names, strict=True):
             if not name.strip().isascii():
                 message = f"The name {name!r} is not UTF-8, so its letters are a guess. Save the file as CSV UTF-8."
@@ -115,7 +115,7 @@ class _Table:
     def _unix_s(self, line: int, cell: str) -> float:
         if (text := cell.strip()).lower() in MISSING:
             return np.nan
-        # These two orders are sure. With slashes and the year last, the day could be first or second.
+        # DD.MM.YYYY and YYYY/MM/DD are unambiguous. With slashes and the year last, the day could be first or second.
         text = re.sub(r"^(\d\d)\.(\d\d)\.(\d{4})", r"\3-\2-\1", re.sub(r"^(\d{4})/(\d\d)/", r"\1-\2-", text))
         try:
             moment = datetime.fromisoformat(text if ":" in text else "")
@@ -136,21 +136,21 @@ class _Table:
         return repr(self.sheet.headings[self.columns[role].index].strip())
 
     def refuse(self, rows: Mask, role: str, remedy: str) -> None:
-        """Stops at the first of `rows`, if there is any."""
+        """Raise an InputError for the first row that the mask `rows` selects, if any."""
         if rows.any():
             value = self.values[role][row := rows.argmax()]
             shown = "missing" if role in _NAMING or np.isnan(value) else f"{value / self.columns[role].factor:.12g}"
             raise self.sheet.error(self.lines[row], f"{self.heading(role)} is {shown}. {remedy}")
 
     def given(self, role: str) -> bool:
-        """A column that is empty throughout is as good as none."""
+        """Whether the role has a column with at least one value."""
         if role not in self.values:
             return False
         return bool((self.values[role] >= 0 if role in _NAMING else ~np.isnan(self.values[role])).any())
 
 
 def _channel(table: _Table) -> Complex:
-    """[row], NaN or 0 where not measured."""
+    """[row]: the complex channel, NaN or 0 where not measured."""
     values = table.values
     if "h" in values:
         table.refuse(np.isinf(values["h"]), "h", "Leave it empty if it was not measured.")
@@ -171,12 +171,12 @@ def _channel(table: _Table) -> Complex:
 
 
 def _antennas(table: _Table) -> tuple[list[str], Index, Index]:
-    """Their names, and rx and tx [row]."""
+    """The antennas' sorted names, and each row's rx and tx as indices into them."""
     for end in ("rx", "tx"):
         table.refuse(table.values[end] < 0, end, "Name both antennas in every row, and remove notes and totals.")
     names, place = table.names["antennas"].in_order()
     rx, tx = place[table.values["rx"]], place[table.values["tx"]]
-    # A note in the column of names was numbered too.
+    # Notes in the rx or tx column were numbered as names, so keep only the names that are still in use.
     used = np.union1d(rx, tx)
     names, rx, tx = [names[index] for index in used], np.searchsorted(used, rx), np.searchsorted(used, tx)
     first_spelling: dict[str, str] = {}
@@ -288,7 +288,7 @@ def _arrays(table: _Table, budget: ReadBudget) -> Variables:
 
 
 def read_link_table(path: Path, file: IO[bytes]) -> Variables:
-    """The arguments of `Soundings`."""
+    """Read a CSV of links, and return the arguments of `Soundings`."""
     sheet, budget = Sheet(path, file, are_headings), ReadBudget(path)
     if not sheet.headings:
         file.seek(0)
@@ -300,6 +300,6 @@ def read_link_table(path: Path, file: IO[bytes]) -> Variables:
             f"{path} is not an .npz or a .mat file, and as a CSV it has no row of headings that names rx and tx. "
             f"Put one above the measurements, with rx, tx, and {FORMS_IN_WORDS}."
         )
-    # What overflows is refused by its line.
+    # A value that overflows is refused later, with its line number, so numpy need not warn.
     with np.errstate(all="ignore"):
         return _arrays(_Table(sheet, budget), budget)

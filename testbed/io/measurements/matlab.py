@@ -1,4 +1,4 @@
-"""What the versions of MATLAB's file have in common: its text, its names and its complex numbers."""
+"""What the readers of all MATLAB file versions share: error messages, text, names and complex types."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -33,6 +33,7 @@ def damaged(path: Path, cause: object) -> InputError:
 
 @contextmanager
 def damage_refused(path: Path) -> Iterator[None]:
+    """Report any error of a parser as an `InputError` that says that the file is damaged."""
     try:
         yield
     except (InputError, MemoryError):
@@ -42,12 +43,12 @@ def damage_refused(path: Path) -> Iterator[None]:
 
 
 def complex_type(part: np.dtype[Any]) -> np.dtype[Any]:
-    """MATLAB has complex integers, and numpy has not."""
+    """The complex type that holds real and imaginary parts of type `part`. numpy lacks MATLAB's complex integers."""
     return np.result_type(part, np.complex64)
 
 
 def text_rows(codes: NDArray[Any]) -> NDArray[np.str_]:
-    """A char array's texts, which run along its last axis. Bytes are UTF-8, and wider codes UTF-16 or UTF-32."""
+    """Decode a char array's strings, along its last axis. Bytes are UTF-8, and wider codes UTF-16 or UTF-32."""
 
     def text(row: NDArray[Any]) -> str:
         if row.itemsize == 1:
@@ -59,7 +60,7 @@ def text_rows(codes: NDArray[Any]) -> NDArray[np.str_]:
 
 
 def as_text(values: NDArray[Any]) -> NDArray[np.str_]:
-    """Antennas numbered 1:4 are doubles to MATLAB, and are named 1 and not 1.0."""
+    """Convert values to names. MATLAB stores antenna numbers such as 1:4 as doubles, so 1.0 becomes the name 1."""
     names = [str(int(one) if isinstance(one, float) and one.is_integer() else one) for one in values.ravel().tolist()]
     return np.array(names, dtype=str).reshape(values.shape)
 

@@ -26,7 +26,7 @@ class Batch:
 
 
 def _content(path: Path, file: IO[bytes]) -> tuple[bytes, bool]:
-    """As UTF-8, which takes a quarter of the memory of io.StringIO; and whether its code page is a guess."""
+    """The file's text as UTF-8, a quarter of the size of an io.StringIO, and whether its encoding was guessed."""
     if (size := path.stat().st_size) > MOST_BYTES:
         raise InputError(
             f"{path} has {size / 2**20:,.0f} MiB, and the limit for a CSV is {MOST_BYTES // 2**20} MiB. "
@@ -40,9 +40,9 @@ def _content(path: Path, file: IO[bytes]) -> tuple[bytes, bool]:
 
 
 class Sheet:
-    """The headings are the first row that `are_headings` accepts, and the delimiter is the one that makes it so.
+    """A CSV whose headings are the first row that `are_headings` accepts under any of the delimiters.
 
-    That passes over titles and Excel's `sep=`. `headings` is empty if there is no such row.
+    That also sets the delimiter, and skips titles and Excel's `sep=`. `headings` is empty if there is no such row.
     """
 
     def __init__(self, path: Path, file: IO[bytes], are_headings: Callable[[Sequence[str]], bool]) -> None:
@@ -70,7 +70,7 @@ class Sheet:
             yield letters.removesuffix("\x1a")
 
     def batches(self, is_remark: Callable[[Sequence[str]], bool]) -> Iterator[Batch]:
-        """Without blank rows and repeated headings, or those that begin like a comment and that `is_remark` accepts."""
+        """Yield the data rows. Skip blanks, repeated headings, and rows starting # or % that `is_remark` accepts."""
         reader = csv.reader(self._lines, delimiter=self.delimiter, skipinitialspace=True)
         width, lines, rows, line = len(self.headings), [], [], self.line + 1
         try:
@@ -95,14 +95,14 @@ class Sheet:
             yield Batch(lines, list(zip(*rows, strict=True)))
 
     def _check_quotes(self, line: int, row: list[str]) -> None:
-        """A note may have several lines, but a quote that was left open swallows rows."""
+        """Refuse a quote that was left open, whose cell then holds whole rows. A note of several lines is allowed."""
         for cell in row:
             if any(inner.count(self.delimiter) >= len(self.headings) - 1 for inner in cell.split("\n")[1:]):
                 raise self.error(line, "A quote opens here and takes in the rows below. Close it, or remove it.")
 
     def _fitted(self, line: int, row: list[str]) -> list[str]:
         width = len(self.headings)
-        # Spreadsheets leave out empty cells at the end, but between spaces there is no telling which are missing.
+        # Spreadsheets leave out empty cells at the end, but with spaces as delimiters any cell could be missing.
         is_short = self.delimiter == " " and len(row) < width - (not self.headings[-1])
         if is_short or "".join(row[width:]).strip():
             raise self.error(

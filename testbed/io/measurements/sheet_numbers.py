@@ -1,4 +1,4 @@
-"""Numbers as spreadsheets write them in any country. The file's own cells must show which mark is the decimal one."""
+"""Parses numbers with a decimal point or a decimal comma. The file's own cells must show which it uses."""
 
 import re
 from collections.abc import Iterable, Sequence
@@ -29,24 +29,24 @@ def _shown_mark(cells: Iterable[str]) -> str | None:
 
 
 class Numbers:
-    """Reads the `columns` of one sheet."""
+    """Parses the numeric `columns` of one sheet, which share one decimal mark."""
 
     def __init__(self, sheet: Sheet, columns: Sequence[int]) -> None:
         self._sheet, self._columns = sheet, columns
         self._mark: str | None = None
         self._has_thousands = False
-        self._warning: tuple[int, str] | None = None
+        self._first_grouped: tuple[int, str] | None = None
 
     def read(
         self, batch: Batch, column: int, kind: type[float] | type[complex] = float, unit: str = ""
     ) -> NDArray[Any]:
-        """NaN where the cell is empty, or says that it is. A cell may repeat the heading's `unit`."""
+        """[row]: the values, with NaN for a cell that is empty or like N/A. A cell may repeat the heading's `unit`."""
         cells = batch.columns[column]
         text = "\0".join(cells)
         if self._mark is None and ("." in text or "," in text):
             self._mark = self._decimal_mark(batch)
         mark = self._mark or "."
-        # Where the other mark stands, a letter takes its place, so that the quick way fails on just those cells.
+        # Replace the other mark with a letter, so that the fast conversion fails on exactly the cells that have it.
         text = text.replace(_OTHER[mark], "x").replace(",", ".")
         plain = (text if kind is float else text.replace("i", "j")).split("\0")
         with suppress(ValueError):
@@ -61,9 +61,9 @@ class Numbers:
         return np.array(values, dtype=kind)
 
     def finish(self) -> None:
-        """Among decimal commas, 1.234 is a thousand only if some other cell shows that thousands are marked."""
-        if self._warning is not None and not self._has_thousands:
-            raise self._ambiguous(*self._warning)
+        """Refuse 1.234 among decimal commas, or the reverse, unless another cell shows that thousands are separated."""
+        if self._first_grouped is not None and not self._has_thousands:
+            raise self._ambiguous(*self._first_grouped)
 
     def _ambiguous(self, line: int, cell: str) -> Exception:
         return self._sheet.error(
@@ -96,7 +96,7 @@ class Numbers:
                     )
                 if not _EITHER.fullmatch(digits) or self._sheet.delimiter == _OTHER[mark]:
                     self._has_thousands = True
-                self._warning = self._warning or (line, cell)
+                self._first_grouped = self._first_grouped or (line, cell)
             return digits.replace(_OTHER[mark], "").replace(",", ".")
 
         text = _DIGITS.sub(plain, _SPACED_THOUSANDS.sub("", text.lstrip("'").replace("\u2212", "-")))

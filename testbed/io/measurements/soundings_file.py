@@ -26,7 +26,7 @@ def load_soundings(path: PathLike) -> Soundings:
         arrays = read_link_table(path, file) if kind == "text" else read_variables(path, file, kind, WANTED)
         try:
             known: dict[str, Any] = with_all_axes(arrays, from_matlab=kind.startswith("mat"))
-            # In any other order, every estimate would copy it.
+            # Unless `h` is in C order, every estimate would copy it.
             return Soundings(**known | {"h": np.ascontiguousarray(known["h"])})
         except InputError as error:
             raise InputError(f"{path}: {error}") from error

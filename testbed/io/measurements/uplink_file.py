@@ -20,7 +20,7 @@ _WANTED = Wanted(_REQUIRED, ("antenna", "user", "time_s", "unix_s", *SETTINGS))
 
 @dataclass(frozen=True)
 class Uplink:
-    """`channels` is [antenna, user, subcarrier]. All after `frequency_hz` is there only if the file gives it."""
+    """An uplink file's contents. `channels` is [antenna, user, subcarrier]; what the file omits is None or empty."""
 
     channels: NDArray[Any]
     frequency_hz: NDArray[Any]

@@ -17,7 +17,7 @@ from testbed.io.measurements.wanted import Variables, Wanted
 
 
 def read_variables(path: Path, file: IO[bytes], kind: Kind, wanted: Wanted) -> Variables:
-    """Those that are wanted and not empty, with the axes that the file gives them."""
+    """Load the wanted variables, in the shapes that the file gives them. Empty optional ones are left out."""
     if kind == "text":
         raise InputError(f"{path} is neither an .npz nor a .mat file. Save it with numpy.savez or MATLAB's save.")
     if kind == "npz":
@@ -32,7 +32,7 @@ def read_variables(path: Path, file: IO[bytes], kind: Kind, wanted: Wanted) -> V
 
 def _read_mat(path: Path, file: IO[bytes], kind: Kind, wanted: Wanted) -> Variables:
     if kind == "mat73":
-        from testbed.io.measurements.mat73 import read_mat73  # It alone needs Linux.
+        from testbed.io.measurements.mat73 import read_mat73  # Only this reader needs Linux.
 
         arrays = read_mat73(path, wanted)
     else:
@@ -48,13 +48,13 @@ def _read_mat(path: Path, file: IO[bytes], kind: Kind, wanted: Wanted) -> Variab
 
 
 def _read_mat4(path: Path, file: IO[bytes], wanted: Wanted) -> Variables:
-    """It has only matrices and no compression, and scipy reads it in plain Python."""
+    """Read a -v4 file with scipy. The format has only uncompressed matrices, and its reader is pure Python."""
     from scipy.io import loadmat, whosmat
 
     budget = ReadBudget(path)
     with matlab.damage_refused(path), warnings.catch_warnings(action="error"):
         budget.admit("its content", (path.stat().st_size,), "S", 1)
-        # In memory, a length that lies cannot make it read more than there is.
+        # Read from memory, so that a wrong length in the file cannot make scipy allocate more than the file's size.
         content = io.BytesIO(file.read())
         held = {name: (shape, kind) for name, shape, kind in whosmat(content)}
         for name in (names := wanted.among(path, held)):

@@ -15,12 +15,13 @@ _MOST_LISTED = 20
 
 @dataclass(frozen=True)
 class Wanted:
-    """`required` gives those names' shapes in words, the measurements first."""
+    """The variables to load. `required` maps each name to its shape in words, and starts with the channel array."""
 
     required: dict[str, str]
     optional: tuple[str, ...]
 
     def among(self, path: Path, held: Collection[str]) -> list[str]:
+        """The wanted names that the file holds. Raises InputError if a required one is missing."""
         if missing := [name for name in self.required if name not in held]:
             needed = " and ".join(f"{name} {shape}" for name, shape in self.required.items())
             listed = ", ".join(name[:64] if name.isprintable() else ascii(name[:64]) for name in [*held][:_MOST_LISTED])
@@ -31,7 +32,10 @@ class Wanted:
         return [name for name in (*self.required, *self.optional) if name in held]
 
     def struct(self, path: Path, fields: Mapping[str, Collection[str]]) -> str | None:
-        """The struct that holds them, or None for the top level. `fields` is empty for what is no struct."""
+        """The name of the struct that holds the wanted variables, or None if they are at the top level.
+
+        `fields` maps each of the file's variables to its field names, which are empty unless it is a struct.
+        """
         first = next(iter(self.required))
         if first in fields and not fields[first]:
             return None

@@ -1,6 +1,7 @@
-"""A recording's files, and the checksums on its description and its index. See `docs/files.md`.
+"""A recording's files, and the checksums on its manifest and its index. See `docs/files.md`.
 
-Each of those JSON objects ends with `check`, the CRC-32 of all its bytes before that key. Some were written without.
+The manifest and each line of the index are JSON objects that end with `check`, the CRC-32 of all the bytes before that
+key. Older recordings have no `check`.
 """
 
 import re
@@ -28,7 +29,7 @@ class Manifest(msgspec.Struct, frozen=True):
 
 
 class Entry(msgspec.Struct, frozen=True, kw_only=True):
-    """One line of the index. `record` counts the rounds whose IQ is stored; `crc32` is one per radio."""
+    """One round's line in the index. `record` is its position in the IQ files, if any, and `crc32` is [radio]."""
 
     round: int
     start_sample: int
@@ -43,13 +44,13 @@ class Entry(msgspec.Struct, frozen=True, kw_only=True):
 
 
 def sealed(document: bytes) -> bytes:
-    """A JSON object with its `check`, and a line end."""
+    """Append `check` and a line end to a JSON object."""
     body = document[:-1].rstrip()
     return b'%s,"check":%d}\n' % (body, zlib.crc32(body))
 
 
 def is_intact(document: bytes) -> bool | None:
-    """None if it has no `check`. Line ends do not count, as a copy by way of Windows may change them."""
+    """Whether `check` matches, or None if there is none. CRLF counts as LF, since Windows may convert line ends."""
     document = document.replace(b"\r\n", b"\n")
     found = _CHECK.search(document, max(len(document) - 40, 0))
     return found and int(found[1]) == zlib.crc32(document[: found.start()])
@@ -60,7 +61,7 @@ def is_recording(folder: Path) -> bool:
 
 
 def iq_path(folder: Path, radio: int, suffix: str = "data") -> Path:
-    # Numbered, not named: a radio's name is the user's text and must not steer a path.
+    # Files are numbered, because a radio's name is the user's text and could point outside the folder.
     return folder / IQ / f"radio-{radio:03d}.sigmf-{suffix}"
 
 
@@ -69,6 +70,6 @@ def result_path(folder: Path, index: int) -> Path:
 
 
 def capture_bytes(run_config: RunConfig) -> list[int]:
-    """[radio], in each round."""
+    """[radio]: the size of one round's IQ."""
     pairs = zip(run_config.schedule.captures, run_config.settings, strict=True)
     return [span.count * len(settings.channels) * SAMPLE.itemsize for span, settings in pairs]

@@ -1,4 +1,4 @@
-"""Reads a recording: each radio's IQ as SigMF, and each round's result. Damage costs only the rounds it touches."""
+"""Reads a recording: each radio's IQ as SigMF, and each round's result. Only damaged rounds are lost."""
 
 import os
 import zlib
@@ -13,7 +13,7 @@ import numpy as np
 from testbed.core.calibration import Calibration, load_calibration
 from testbed.core.errors import InputError
 from testbed.core.files import check_version
-from testbed.core.finding import Finding
+from testbed.core.finding import Finding, FindingKind
 from testbed.core.round_fault import DAMAGED, RoundFault, from_text
 from testbed.core.run_config import Round, RunConfig
 from testbed.io.recording import layout
@@ -21,12 +21,18 @@ from testbed.io.recording.layout import Entry
 
 _LARGEST_MANIFEST_BYTES, _LONGEST_LINE_BYTES = 2**28, 2**20
 
+RECORDING_DAMAGED = FindingKind("recording-damaged", ("warn",), "Its copy was used.")
+TORN_TAIL = FindingKind("torn-tail", ("warn",), "That round is left out, and the rounds before it are complete.")
 
-def _session_in(path: Path) -> tuple[RunConfig, bool]:
-    """And whether it has a checksum. Raises ValueError if it is damaged, and InputError if it is too new."""
+
+def _read_manifest(path: Path) -> tuple[RunConfig, bool]:
+    """Return the run's configuration, and whether the file has a checksum.
+
+    Raises ValueError if the file is damaged, and InputError if its format is too new.
+    """
     try:
         if path.stat().st_size > _LARGEST_MANIFEST_BYTES:
-            raise ValueError(f"it is over {_LARGEST_MANIFEST_BYTES >> 20} MB")
+            raise ValueError(f"it is over {_LARGEST_MANIFEST_BYTES >> 20} MiB")
         if (intact := layout.is_intact(document := path.read_bytes())) is False:
             raise ValueError("its checksum fails")
         try:
@@ -41,7 +47,7 @@ def _session_in(path: Path) -> tuple[RunConfig, bool]:
 
 
 class Recording:
-    """Reads a round at a time, so that memory does not grow with the recording."""
+    """A recording on disk. It is read one round at a time, so that memory use does not grow with its length."""
 
     def __init__(self, folder: Path) -> None:
         if not layout.is_recording(folder) or not (folder / layout.INDEX).is_file():
@@ -52,7 +58,7 @@ class Recording:
         self.folder, self._damage = folder, list[str]()
         for name in (layout.MANIFEST, layout.SPARE_MANIFEST):
             try:
-                self.run_config, self._is_sealed = _session_in(folder / name)
+                self.run_config, self._is_sealed = _read_manifest(folder / name)
                 if self._is_sealed or not (folder / layout.SPARE_MANIFEST).exists():
                     return
                 raise ValueError("its checksum is gone")
@@ -70,7 +76,7 @@ class Recording:
             yield from iter(partial(index.readline, _LONGEST_LINE_BYTES), b"")
 
     def entries(self) -> Iterator[Entry]:
-        """In order. Each damaged line is a round with that fault."""
+        """Yield the index's entries in order. A round whose line is damaged gets an entry with the fault `DAMAGED`."""
         decoder, following, damaged = msgspec.json.Decoder(Entry), 0, 0
         for line in self._lines():
             intact, is_whole = layout.is_intact(line), line.endswith(b"\n")
@@ -81,10 +87,10 @@ class Recording:
             except (msgspec.DecodeError, ValueError, RecursionError):
                 entry = None
             if entry is None or entry.round < following:
-                # Half a last line is no round: the recorder was cut off before it could report it.
+                # An incomplete last line is not damage: the recorder stopped before that round counted as recorded.
                 damaged += is_whole and bool(line.strip())
                 continue
-            # Damage to line ends joins lines, or splits one.
+            # Damage to line ends can join or split lines, so the gap in round numbers says how many were lost.
             lost = range(following, min(entry.round, following + damaged * _LONGEST_LINE_BYTES // 2**7))
             yield from map(_unreadable, lost)
             yield entry
@@ -92,10 +98,8 @@ class Recording:
         yield from map(_unreadable, range(following, following + bool(damaged)))
 
     def findings(self) -> list[Finding]:
-        """Of the files. Damaged rounds are not among them, as they have faults."""
-        found = [
-            Finding("recording-damaged", "warn", (), f"{reason} Its copy was used.") for reason in self._damage[:1]
-        ]
+        """Report a damaged manifest or an incomplete last round. Damaged rounds are reported by their faults."""
+        found = [RECORDING_DAMAGED(reason) for reason in self._damage[:1]]
         last, (*line,) = deque(self.entries(), 1), deque(self._lines(), 1)
         records = max((entry.record + 1 for entry in self.entries() if entry.record is not None), default=0)
         first = layout.iq_path(self.folder, 0)
@@ -104,24 +108,21 @@ class Recording:
         if is_cut or (
             more_iq and not any(fault.cause == DAMAGED for entry in last for fault in from_text(entry.faults))
         ):
-            message = (
-                "The recording ends in the middle of a round, as when a run is killed or is still going. That part is "
-                "left out, and the rounds before it are whole."
-            )
-            found.append(Finding("torn-tail", "warn", (), message))
+            evidence = "The recording ends in the middle of a round, as when a run is killed or is still going."
+            found.append(TORN_TAIL(evidence))
         return found
 
     def result(self, index: int) -> Calibration | None:
-        """What was published for a round that has a verdict; None if its file is damaged."""
+        """The calibration that was published for a round that has a verdict, or None if its file is damaged."""
         try:
             return load_calibration(layout.result_path(self.folder, index))
         except InputError:
             return None
 
     def rounds(self, last: int | None = None) -> Iterator[Round]:
-        """Every round in order. One that the live run discarded, or whose IQ is damaged, has faults.
+        """Yield every round in order. A round that the live run discarded, or whose IQ is damaged, has faults.
 
-        With `last`, only that many of the last that were whole.
+        With `last`, yield only the last that many rounds that have no fault in the index.
         """
         sizes = layout.capture_bytes(self.run_config)
         for entry in self.entries() if last is None else deque((one for one in self.entries() if not one.faults), last):
@@ -146,7 +147,7 @@ class Recording:
             )
 
     def _read(self, radio: int, offset: int, size: int) -> bytes:
-        """Nothing unless it is all there."""
+        """Read a range of a radio's IQ file, or return no bytes if any of it is missing or unreadable."""
         path = layout.iq_path(self.folder, radio)
         try:
             file = path.open("rb")

@@ -19,9 +19,9 @@ from testbed.core.run_config import Round, RunConfig
 from testbed.io.output import clear_results
 from testbed.io.recording import layout
 
-# Kept free for the end of a run: its plot, and a SigMF segment for each radio and round.
+# Disk space kept free for the end of a run: its plot, and a SigMF segment for each radio and round.
 _CLOSING_BYTES, _SEGMENT_BYTES = 2**20, 160
-# For the round itself, and for the last calibration and the truth, which are each about as large.
+# Space for the next round, and for the last calibration and the simulator's truth, which are each about as large.
 _SPARE_ROUNDS = 4
 
 
@@ -37,7 +37,7 @@ class RecordingWriter:
     def __init__(self, folder: Path, run_config: RunConfig, lab_text: str) -> None:
         self._folder, self._run_config, self._starts = folder, run_config, array("q")
         self._round_bytes = sum(layout.capture_bytes(run_config))
-        # First, so that no old line can vouch for new IQ.
+        # The old index goes first, so that a crash cannot leave its lines describing the new IQ.
         (folder / layout.INDEX).unlink(missing_ok=True)
         if layout.is_recording(folder):
             for name in (layout.IQ, layout.RESULTS):
@@ -60,14 +60,14 @@ class RecordingWriter:
 
     @property
     def has_room(self) -> bool:
-        """For another round, and then for a clean end."""
+        """Whether the disk has space for another round, and for the files that end the run."""
         segments = len(self._starts) * len(self._iq)
         needed = _SPARE_ROUNDS * self._round_bytes + _CLOSING_BYTES + segments * _SEGMENT_BYTES
         disk = shutil.disk_usage(self._folder)
         return disk.free > needed or not disk.total  # Some network file systems give no size.
 
     def append(self, round_: Round, calibration: Calibration | None) -> None:
-        """All of the round, or if it raises, none."""
+        """Write one round. If that raises, whatever was written of the round is removed."""
         ends = [(file, file.tell()) for file in (*self._iq, self._index)]
         try:
             self._append(round_, calibration)
