@@ -5,13 +5,13 @@ from collections.abc import Sequence
 
 import msgspec
 
-# Two chains this far apart turn their coefficients against each other by 72 degrees a second.
+# At this carrier offset, the phase between two chains' coefficients rotates by 72 degrees a second.
 SAME_CARRIER_HZ = 0.1
 _SEARCH_HZ, _MOST_STEPS = 2e6, 2000
 
 
 class Synthesiser(msgspec.Struct, frozen=True):
-    """Nearby it can make `carrier_hz` + k `step_hz` for every whole k. A step of 0 stands for any carrier."""
+    """A synthesiser's local tuning grid: `carrier_hz` + k `step_hz` for whole k. A step of 0 means any carrier."""
 
     carrier_hz: float
     step_hz: float

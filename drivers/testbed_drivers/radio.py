@@ -1,16 +1,21 @@
-"""What a driver must provide.
+"""The protocol that a radio driver implements. It is public; `docs/own-driver.md` gives all that it assumes.
 
 Time is a whole number of samples on the radio's own clock. IQ is complex64, with the converters'
 full scale at 1 on each of I and Q. A `channel` is a position in `RadioRequest.channels`.
 """
 
+import sys
 from collections.abc import Callable, Sequence
+from contextlib import redirect_stdout
+from dataclasses import dataclass
+from functools import cache
 from importlib.metadata import entry_points
-from typing import Any, Literal, Protocol, runtime_checkable
+from typing import Any, Literal, Protocol, TypeVar, runtime_checkable
 
 import msgspec
 import numpy as np
 from numpy.typing import NDArray
+from pydantic import BaseModel
 
 from testbed_drivers.carriers import Synthesiser
 
@@ -20,7 +25,7 @@ Samples = NDArray[np.complex64]
 PILOT_RMS = 0.25
 
 
-# What bringing a radio up establishes, in order.
+# The steps of starting a radio, in order. `testbed check` reports each.
 Check = Literal["install", "devices", "reference lock", "PPS", "tuning", "timed capture"]
 
 
@@ -33,7 +38,7 @@ class RadioError(Exception):
 
 
 class StreamError(Exception):
-    """One capture cannot be trusted, but the radio goes on. `kind` is a word such as `late`.
+    """One round's capture is invalid, but the radio still works. `kind` is a word such as `late`.
 
     `channel` is the device's own number for the channel whose burst went wrong, if one did.
     """
@@ -64,7 +69,7 @@ class RadioRequest(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class RadioSettings(msgspec.Struct, frozen=True, kw_only=True):
-    """What a radio really does, read back from it. A calibration holds for these alone."""
+    """A radio's actual settings, read back from it. A calibration is valid only at these settings."""
 
     name: str
     driver: str
@@ -78,7 +83,7 @@ class RadioSettings(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class RadioFacts(msgspec.Struct, frozen=True, kw_only=True):
-    """What else bringing it up showed. `passed` has a note for each check that could be made.
+    """What starting a radio showed, besides its settings. `passed` has a note for each check that could be made.
 
     `stamp_offset_samples` is how long after its command the device begins a capture, which the driver makes up for.
     """
@@ -93,7 +98,7 @@ class RadioFacts(msgspec.Struct, frozen=True, kw_only=True):
 class Radio(Protocol):
     """One device, with one clock and one oscillator. Only one thread calls it at a time.
 
-    A driver hands it over with its streams made. Then its clock is set, then it is started.
+    A driver returns it with its streams open. The caller then sets its clock, and then calls `start`.
     """
 
     @property
@@ -112,13 +117,13 @@ class Radio(Protocol):
         """Tune, set the gains, and prove that the radio keeps time. It sends nothing before this."""
 
     def set_gains(self, tx_gain_db: float, rx_gain_db: float) -> None:
-        """Only with nothing queued. It voids any calibration."""
+        """Set the gains of all channels. It is called only with nothing queued, and invalidates any calibration."""
 
     def now(self) -> int:
-        """The radio's clock."""
+        """Read the radio's clock, in samples."""
 
     def seconds_until(self, sample: int) -> float:
-        """Wall time until the clock gets there, without asking the device."""
+        """Return the wall time until the clock reaches `sample`, without asking the device."""
 
     def listen(self, start_sample: int, count: int) -> None:
         """Queue a capture on all channels, which begins a round."""
@@ -133,7 +138,7 @@ class Radio(Protocol):
         """
 
     def close(self) -> None:
-        """Stop sending and release the device."""
+        """Stop sending and release the device. A second call does nothing."""
 
 
 @runtime_checkable
@@ -141,11 +146,31 @@ class PadsBursts(Protocol):
     """What a `Radio` may also provide, so that `testbed check` can measure its transmitters' delay and settling."""
 
     def set_padding(self, lead_in_samples: int, padding_samples: int) -> None:
-        """The zeros before and after each burst from now on, as `settings` then shows. Only with nothing queued."""
+        """Set the zeros before and after each burst, and update `settings`. It is called only with nothing queued."""
 
 
-# A driver opens all its radios in one call, because simulated ones share their air.
+# A driver is a function from one host's requests, and the driver's options, to a radio for each request. It opens
+# them all in one call, because simulated radios share one propagation model.
 Driver = Callable[[Sequence[RadioRequest], dict[str, Any]], Sequence[Radio]]
+_D = TypeVar("_D", bound=Driver)
+
+
+@dataclass(frozen=True)
+class DriverTraits:
+    """What a driver declares about itself, as a decorator: `@DriverTraits(simulated_clock=True)`. It is optional.
+
+    Attributes:
+        simulated_clock: The radios transmit nothing, their clock moves only when a capture is collected, and their
+            samples depend only on the requests, the options and the calls. The options then include `seed`.
+        options_model: A pydantic model that validates the driver's block of `driver_options` in the lab file.
+    """
+
+    simulated_clock: bool = False
+    options_model: type[BaseModel] | None = None
+
+    def __call__(self, driver: _D) -> _D:
+        driver.testbed_traits = self  # type: ignore[attr-defined]
+        return driver
 
 
 def driver_names() -> list[str]:
@@ -154,7 +179,30 @@ def driver_names() -> list[str]:
 
 
 def load_driver(name: str) -> Driver:
-    """Import a driver, and with it its vendor's library."""
+    """Import a driver. Raises RadioError if it is not installed or cannot be imported."""
     for entry in entry_points(group="testbed.drivers", name=name):
-        return entry.load()
+        try:
+            # Standard output may be carrying a command's JSON.
+            with redirect_stdout(sys.stderr):
+                return entry.load()
+        except RadioError:
+            raise
+        except (Exception, SystemExit) as error:
+            raise RadioError(
+                f"The driver {name!r} cannot be imported from {entry.value} ({type(error).__name__}: {error}). "
+                "Repair or reinstall its package.",
+                "install",
+            ) from error
     raise RadioError(f"No driver is named {name!r}. Install it, or use one of: {', '.join(driver_names())}.", "install")
+
+
+@cache
+def driver_traits(name: str) -> DriverTraits:
+    """Return what a driver declares.
+
+    One that cannot be imported counts as hardware, since its vendor's library may be only on the agent's host.
+    """
+    try:
+        return getattr(load_driver(name), "testbed_traits", DriverTraits())
+    except RadioError:
+        return DriverTraits()

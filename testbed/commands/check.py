@@ -1,4 +1,4 @@
-"""`testbed check`."""
+"""`testbed check`: starts the radios, plays trial rounds, and reports on each step."""
 
 import json
 import math
@@ -21,6 +21,7 @@ from testbed.core.errors import InputError, LabError, TestbedError
 from testbed.core.files import replacing
 from testbed.core.finding import Status
 from testbed.core.schedule import Schedule
+from testbed.core.words import counted
 from testbed.diagnostics.padding import Padding, padding_checks
 from testbed.diagnostics.survey import Check, Survey, streaming
 from testbed.io.bundle import Bundle
@@ -62,7 +63,7 @@ class CheckReport:
         ]
 
     def _timing_by_radio(self) -> list[dict[str, Any]]:
-        """The last two of each are lab keys: the file's where those are enough, and else the ones to write."""
+        """Return each radio's measured timing. The two `burst_` keys hold the values that the lab file should have."""
         timing = []
         for index in sorted({*self.stamp_offsets_samples, *self.padding}):
             own = self.padding.get(index)
@@ -141,7 +142,7 @@ def _trial_schedule(lab_file: LabFile, lab: Lab) -> tuple[Schedule, Check]:
     except LabError as error:
         return plan_all_links(lab), Check("lab file", "warn", f"{error} The scheme is not checked until then.")
     schedule = plan(lab, measured)
-    detail = f"{len(lab.antenna_radio)} antennas on {len(lab.radios)} radios; {schedule.scheme}"
+    detail = f"{counted(len(lab.antenna_radio), 'antenna')} on {counted(len(lab.radios), 'radio')}; {schedule.scheme}"
     passed = Check("lab file", "pass", f"{detail}, {schedule.air_time_s * 1e6:.0f} us on the air")
     return plan_all_links(lab) if schedule.cycle_rounds > 1 else schedule, passed
 
@@ -163,7 +164,7 @@ def _checked(lab_file: LabFile, search: bool, bundle: Bundle | None) -> CheckRep
     except radio.RadioError as error:
         failed = Check(error.check, "fail", str(error))
         if len(report.checks) == 1:
-            # Whether the radios had the means for the later checks is told only once they are all up.
+            # Radios report which checks they could make only once all have started, so those count as skipped.
             report.checks += [
                 Check(name, "pass" if name in _BRING_UP[:2] else "skip", "no fault before the one below")
                 for name in _BRING_UP[: _BRING_UP.index(error.check)]
@@ -193,7 +194,7 @@ def _brought_up(probe: Probe, lab: Lab, schedule: Schedule) -> list[Check]:
 
 
 def _set_best_gains(report: CheckReport, probe: Probe, schedule: Schedule) -> bool:
-    """Whether any were found."""
+    """Search for the best gains and set them. Return whether any were found."""
     probe.agent_manager.load(schedule)
     report.gains = gains = find_gains(probe, report.lab, schedule, tell)
     if gains is None:
@@ -239,7 +240,7 @@ def _on_air(report: CheckReport, probe: Probe, lab: Lab, schedule: Schedule) -> 
         report.all_links = (
             probe.think(partial(Survey.of, *probe.play(plan_all_links(lab), 2, stage="all links"))) or own
         )
-    # In a mixture a dead transmitter hides behind the rest of its group.
+    # With superposed pilots, the rest of its group masks a dead transmitter.
     links = report.all_links.among(schedule.two_way()) if schedule.simultaneous else own
     report.checks += [report.all_links.delays(own.outside_window), own.clipping(), links.links()]
     report.checks.append(links.redundancy(schedule))

@@ -18,7 +18,7 @@ _STEPS_BELOW = 4
 _TARGET_PEAK_DBFS, _PEAK_TOLERANCE_DB = -9.0, 3.0
 _CLIPPED_BACK_OFF_DB = 12.0
 _MOST_RX_STEPS = 8
-# More power must buy at least this much, or the quieter setting stands.
+# A higher transmit gain is chosen only if it improves the SNR by this much.
 _WORTHWHILE_DB = 0.5
 
 
@@ -32,7 +32,7 @@ class Gains:
 
 
 def find_gains(probe: Probe, lab: Lab, schedule: Schedule, say: Callable[[str], None]) -> Gains | None:
-    """Raises every transmitter in steps from well below its written gain, levelling the receivers at each.
+    """Raises every transmitter in steps from well below its written gain, adjusting the receive gains at each.
 
     Without `max_tx_gain_db` the written gain is the limit. None if even the quietest step clips.
     """

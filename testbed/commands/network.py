@@ -47,7 +47,7 @@ def gateway_of(lab_file: LabFile) -> Gateway:
 
 
 def publish_address(lab_file: LabFile, gateway: Gateway, given: str | None) -> str | None:
-    """The one `given` on the command line, or else the lab file's."""
+    """Return the address to publish at: the one `given` on the command line, or else the lab file's."""
     has_keys = gateway.keys is not None
     if given is not None:
         return checked_address(given, has_keys)

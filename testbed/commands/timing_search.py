@@ -1,4 +1,4 @@
-"""Has each antenna in turn send a test burst, and finds the padding and lead-in that its radio needs."""
+"""Sends a test burst from one antenna at a time, and finds the padding and lead-in that its radio needs."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -21,7 +21,7 @@ _BARE = (0, 1)
 
 
 def measure_padding(probe: Probe, all_links: Schedule) -> dict[int, Padding]:
-    """By radio, for those that could be measured. It leaves the radios' padding as it was."""
+    """Return the padding that each radio needs, for those that could be measured. Their settings are restored."""
     agent_manager, burst = probe.agent_manager, timing_burst(all_links.numerology)
     written = [agent_manager.settings[radio] for radio in sorted(agent_manager.settings)]
     span = Span(0, len(burst) + 2 * margin_samples(burst))
@@ -47,7 +47,7 @@ def measure_padding(probe: Probe, all_links: Schedule) -> dict[int, Padding]:
 
 
 def _timing_of(burst: Complex, rounds: Sequence[Round], sender: int) -> BurstTiming | None:
-    """From the loudest listeners that do not clip, since clipping would hide a change of gain."""
+    """Measure a burst's timing at the strongest receivers that do not clip, as clipping hides a change of gain."""
     heard: list[Complex] = []
     for round_ in (one for one in rounds if not one.faults):
         samples = np.vstack([capture[:] for capture in round_.captures])

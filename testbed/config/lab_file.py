@@ -28,12 +28,12 @@ class LabFile:
     document: Document
 
     def path_of(self, written: str) -> Path:
-        """The file that one of its values names."""
+        """Resolve a path that is written in this lab file."""
         return named_path(self.document.path.parent, written)
 
     @contextmanager
     def locating(self) -> Iterator[None]:
-        """Gives a LabError raised inside it this file's name and line."""
+        """Convert a LabError raised in this context to an InputError with the file's name and line."""
         try:
             yield
         except LabError as error:
@@ -51,7 +51,7 @@ def template(name: str) -> str:
 
 
 def read_lab(path: Path) -> LabFile:
-    """What could have been meant otherwise is logged as a warning, which by default goes to standard error."""
+    """Read and validate a lab file. Ambiguous values are logged as warnings, by default to standard error."""
     text, is_guessed = decode_any_code_page(read_at_most(path, MOST_BYTES, "a lab file"), path)
     document = Document.parse(text, path)
     # Before the keys are checked, since a wrong guess may be why a file that they name is not found.

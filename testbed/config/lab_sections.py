@@ -27,7 +27,7 @@ from testbed_drivers.fields import (
     whole_number,
 )
 from testbed_drivers.hardware.config import Hardware
-from testbed_drivers.radio import driver_names
+from testbed_drivers.radio import driver_names, driver_traits
 
 _LARGEST_FFT = 8192
 _UHD_SOURCES = ("external", "internal", "gpsdo", "mimo", "none")
@@ -38,9 +38,13 @@ def one_of(words: Callable[[], Sequence[str]]) -> Typed:
     typed = any_case(words)
 
     def parse(value: Any) -> Any:
-        if isinstance(word := typed.parse(value), str) and word not in words():
-            raise ValueError(f"{word!r} is not known. {choices_hint(word, words())}")
-        return word
+        if not isinstance(word := typed.parse(value), str) or word in words():
+            return word
+        # An entry point's name may have capitals or underscores.
+        for known in words():
+            if typed.parse(known) == word:
+                return known
+        raise ValueError(f"{word!r} is not known. {choices_hint(word, words())}")
 
     return Typed(parse, typed.widen)
 
@@ -56,7 +60,7 @@ def _count_to_list(value: Any) -> Any:
 
 
 def _few_enough(radios: Any) -> Any:
-    """Counts before any antenna is made, since a short file can ask for millions."""
+    """Limit the antenna count before any antenna is built, since a short file can ask for millions."""
     total = 0
     for radio in radios if isinstance(radios, list | tuple) else ():
         with suppress(ValueError):  # The radio's own key will say what is wrong.
@@ -77,26 +81,27 @@ _OR_COUNT = {"type": ["array", "integer", "string"], "minimum": 1, "maximum": MO
 Coordinate = Annotated[Metres, Field(ge=-1e5, le=1e5)]
 Position = Annotated[tuple[Coordinate, Coordinate, Coordinate], BeforeValidator(_three_values)]
 Gain = Annotated[Decibels, Field(ge=-100, le=100)]
+# Finding the drivers reads every installed package's metadata, which is too slow to do for each radio.
+DriverName = Annotated[str, one_of(cache(driver_names))]
 
 
 class Antenna(Section):
     """One antenna of a radio."""
 
     name: Name | None = None
-    """RADIO.CHANNEL unless given."""
+    """The antenna's name; RADIO.CHANNEL unless given."""
     channel: Whole | None = Field(None, ge=0, le=65535)
     """The radio's channel; its place in the list unless given."""
     position_m: Position | None = None
-    """[x, y, z]."""
+    """The antenna's position, as [x, y, z]."""
 
 
 class Radio(Hardware):
     """Antennas that share a clock and an oscillator."""
 
     name: Name
-    """Its own among radios and users."""
-    # Finding the drivers reads every installed package's metadata, which is too slow to do for each radio.
-    driver: Annotated[str, one_of(cache(driver_names))]
+    """A name that no other radio or user has."""
+    driver: DriverName
     """uhd, soapy, sim, or another that is installed."""
     antennas: Annotated[
         tuple[Antenna, ...], Field(min_length=1), Typed(_count_to_list, lambda schema: schema | _OR_COUNT)
@@ -105,24 +110,29 @@ class Radio(Hardware):
     position_m: Position | None = None
     """[x, y, z] of the first antenna."""
     tx_gain_db: Gain | None = None
-    """In place of the lab's."""
+    """Replaces the lab's tx_gain_db for this radio."""
     rx_gain_db: Gain | None = None
-    """In place of the lab's."""
+    """Replaces the lab's rx_gain_db for this radio."""
     max_tx_gain_db: Gain | None = None
-    """In place of the lab's."""
+    """Replaces the lab's max_tx_gain_db for this radio."""
     max_rx_gain_db: Gain | None = None
-    """In place of the lab's."""
+    """Replaces the lab's max_rx_gain_db for this radio."""
     agent: Annotated[Name, StringConstraints(max_length=60)] | None = None
-    """The agent that has it; this host unless given."""
+    """The agent on the host that it is connected to; this host unless given."""
 
     @model_validator(mode="before")
     @classmethod
     def _sources_as_uhd_writes_them(cls, keys: Any) -> Any:
-        """Under SoapySDR each device has its own spelling."""
+        """Put UHD's source names in lower case. SoapySDR's are left alone, as each device has its own spelling."""
         if not isinstance(keys, dict) or str(keys.get("driver")).strip().lower() != "uhd":
             return keys
         sources = {key: str(keys[key]).lower() for key in ("clock_source", "time_source") if keys.get(key)}
         return keys | {key: name for key, name in sources.items() if name in _UHD_SOURCES}
+
+    @property
+    def is_simulated(self) -> bool:
+        """Whether its driver declares a simulated clock."""
+        return driver_traits(self.driver).simulated_clock
 
     @property
     def is_placed(self) -> bool:
@@ -143,7 +153,7 @@ class Ofdm(Section):
     subcarrier_spacing_hz: Hertz | None = Field(None, ge=15e3, le=120e3)
     """NR: 15, 30, 60 or 120 kHz."""
     resource_blocks: Whole | None = Field(None, ge=1, le=275)
-    """NR: of 12 subcarriers each."""
+    """NR: the number of resource blocks, of 12 subcarriers each."""
     fft_size: Whole | None = Field(None, ge=16, le=_LARGEST_FFT)
     """Free numerology: samples of a symbol without its prefix."""
     subcarriers: Whole | None = Field(None, ge=8, le=_LARGEST_FFT)
@@ -153,14 +163,14 @@ class Ofdm(Section):
 
 
 class LabLimits(Section):
-    """What passes."""
+    """The limits within which a calibration passes."""
 
     phase_error_deg: Degrees = Field(Limits().phase_error_deg, gt=0, le=30)
     """The largest expected mean phase error of any antenna."""
     non_reciprocity_db: Decibels = Field(Limits().non_reciprocity_db, ge=-100, le=-6)
     """The largest held-out residual beyond the noise."""
     snr_db: Decibels = Field(Limits().snr_db, ge=-10, le=60)
-    """Each antenna needs one link this good both ways."""
+    """Each antenna needs one link with this SNR in both directions."""
     frequency_offset_hz: FewHertz = Field(Limits().frequency_offset_hz, gt=0, le=1e6)
     """The most that a radio's carrier may be off from the others'."""
     efficiency_loss_percent: Percent = Field(Limits().efficiency_loss_percent, gt=0, le=30)
@@ -168,7 +178,7 @@ class LabLimits(Section):
 
 
 class Network(Section):
-    """Paths count from the lab file's folder."""
+    """Addresses and keys for several hosts. Paths are relative to the lab file's folder."""
 
     listen: PathText | None = None
     """Where agents connect, such as tcp://HOST:5560."""

@@ -15,7 +15,7 @@ _BYTES_PER_LINK, _SPARE_BYTES = 160, 2**20
 
 
 def measured_links(lab_file: LabFile) -> MeasuredLinks | None:
-    """None if the lab file names none. Raises LabError if they cannot be used."""
+    """Read the file of `measured_links`, or return None if the lab has none. Raises LabError if it is unusable."""
     lab, key = lab_file.lab.taking_part(), ("measured_links",)
     if lab.measured_links is None:
         return None

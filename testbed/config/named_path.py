@@ -6,7 +6,7 @@ from pathlib import Path
 
 
 def named_path(folder: Path, written: str) -> Path:
-    """Counted from `folder`. Unless a file has just that name, `\\` parts folders and `~` is the home folder."""
+    """Resolve a path from `folder`. Unless a file has exactly that name, `\\` separates folders and `~` is home."""
     usual = written.replace("\\", "/")
     with suppress(RuntimeError):  # There is no such user.
         usual = str(Path(usual).expanduser())

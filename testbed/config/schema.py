@@ -51,7 +51,7 @@ def _with_standard_bounds(schema: Any) -> Any:
 
 
 def schema_text() -> str:
-    """It knows the drivers that are installed."""
+    """Return the schema as JSON. It lists the drivers that are installed here."""
     schema = Lab.model_json_schema(ref_template="#/definitions/{model}", schema_generator=_ForEditors)
     schema["definitions"] = schema.pop("$defs")
     schema |= {"$schema": "http://json-schema.org/draft-07/schema#", "title": "ota-testbed lab file"}

@@ -16,14 +16,14 @@ from testbed.core.text_file import decode_any_code_page, read_at_most
 
 _KEY = ("simulation", "s_parameters")
 _PORT_OHM = 50.0
-# A file of one frequency serves this near it.
+# The carrier may lie outside the file's frequencies by this fraction, so that a file of one frequency can be used.
 _SLACK = 1e-3
 # 64 ports at 2,001 frequencies.
 _MOST_BYTES = 2**28
 
 
 def with_s_parameters(lab: Lab, folder: Path) -> Lab:
-    """With the file's matrix at the carrier, so that an agent on another host does not need the file."""
+    """Return the lab with the file's S-matrix at the carrier, so that a remote agent does not need the file."""
     simulation = lab.simulation
     if simulation.s_parameters is not None and simulation.s_matrix is not None:
         raise LabError(_KEY, "s_matrix gives the S-parameters too. Keep one of the two.")

@@ -18,13 +18,14 @@ _DEVICE_ARGUMENTS = ("serial", "addr", "type")
 
 
 def validation_errors(error: ValidationError, document: Document) -> list[str]:
-    """Each with its file, line and key."""
+    """Return a message for each mistake, with its file, line and key."""
     problems = error.errors(include_url=False)[:_MOST_COMPARED]
     found: dict[tuple[int, Key, str], str] = {}
     for problem in problems:
         # A misspelt key is also a missing one, and a list with a bad item is also too short.
         if len(found) < _MOST_SHOWN and not any(_explains(other, problem) for other in problems):
-            key, message = problem["loc"], _describe(problem)
+            # pydantic marks an error in a block's own name with "[key]".
+            key, message = tuple(part for part in problem["loc"] if part != "[key]"), _describe(problem)
             # A mistake in a block that `<<` shares is one mistake.
             found.setdefault((document.line(key), key[-1:], message), document.located(key, message))
     return list(found.values())
@@ -49,7 +50,7 @@ def _section_in(annotation: Any) -> type[BaseModel] | None:
 def _keys_beside(key: Key) -> list[str]:
     section: type[BaseModel] = Lab
     for part in key[:-1]:
-        if isinstance(part, str):
+        if isinstance(part, str) and part in section.model_fields:
             section = _section_in(section.model_fields[part].annotation) or section
     return list(section.model_fields)
 
@@ -102,6 +103,8 @@ def _describe(problem: ErrorDetails) -> str:
         return f"This is too long. Give at most {context['max_length']:,} {parts}."
     if kind in ("tuple_type", "too_short"):
         return "This must be a list with something in it. Write it as [a, b], or one `- item` to a line."
+    if kind == "dict_type":
+        return "This must be a block of keys. Indent them under it."
     if kind == "model_type":
         return f"This must be a block of keys, such as {_keys_beside((*key, ''))[0]}. Indent them under it."
     wanted = {

@@ -8,7 +8,7 @@ from testbed.config.lab import Lab
 from testbed.config.yaml_text import Document, Key
 from testbed.core.errors import InputError
 
-_MOST_DOUBTS = 10
+_MOST_WARNINGS = 10
 # A no-break space, a degree sign and a micro sign have the same bytes in cp1250 to cp1258.
 _DEPENDS_ON_CODE_PAGE = re.compile("[^\0-\x7f\u00a0\u00b0\u00b5]")
 _DECLARE = "save the file as UTF-8, or name its code page in a first line like `# encoding: cp1251`."
@@ -29,11 +29,13 @@ def code_page_warnings(document: Document) -> list[str]:
 
 
 def value_warnings(document: Document, lab: Lab) -> list[str]:
-    return [document.located(key, warning) for key, warning in _warnings(document, lab)][:_MOST_DOUBTS]
+    return [document.located(key, warning) for key, warning in _warnings(document, lab)][:_MOST_WARNINGS]
 
 
 def _warnings(document: Document, lab: Lab) -> Iterator[tuple[Key, str]]:
     for key, text in document.scalars.items():
+        if key[0] == "driver_options":  # Only the driver knows their meaning.
+            continue
         if key in (("period_s",), ("air_time_s",)) and text[-1].isdecimal() and _read_as(lab, key) > 1:
             yield key, f"{text} is read as seconds. Write {text} s, or {text} ms if that is meant."
         elif re.fullmatch(r"[1-9]\d{0,2}\.000", text) and isinstance(whole := _read_as(lab, key), int):
@@ -42,7 +44,8 @@ def _warnings(document: Document, lab: Lab) -> Iterator[tuple[Key, str]]:
             yield key, f"{text} is read as megahertz. Write MHz, or give it in Hz."
     for key in document.uneven_lists:
         # Whoever writes one decimal point writes no decimal comma.
-        if key[-1] == "position_m" and not any("." in document.scalars.get((*key, n), "") for n in range(3)):
+        has_point = any("." in document.scalars.get((*key, n), "") for n in range(3))
+        if key[-1] == "position_m" and key[0] != "driver_options" and not has_point:
             x, y, z = _read_as(lab, key)
             yield (
                 key,

@@ -32,7 +32,7 @@ _REMEDIES = {
 
 
 class _Loader(yaml.BaseLoader):
-    """Refuses as it reads, so that the rest of a file that is past a limit costs nothing."""
+    """A loader that checks the size limits as it reads, so that it stops early in an oversized file."""
 
     def __init__(self, text: str, path: Path) -> None:
         super().__init__(text)

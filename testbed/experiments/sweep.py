@@ -10,6 +10,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from testbed.config.driver_options import import_failures
 from testbed.config.edits import EVERY, parse_contents, seeded, with_value
 from testbed.config.lab import SCHEME_KEYS, Lab
 from testbed.config.lab_file import LabFile
@@ -42,11 +43,22 @@ def check_simulated(lab: Lab) -> None:
         raise InputError(
             "This lab has real radios, and a sweep never transmits. Record with `testbed run` and sweep the "
             "recordings, or simulate it with --vary 'radios[*].driver=sim'."
+            + import_failures(radio.driver for radio in lab.with_users().radios)
         )
 
 
+def _check_reaches_driver(axes: Sequence[Axis], lab: Lab) -> None:
+    """Refuse a key of the sim driver under another driver, where the sweep would seem to show that it has no effect."""
+    driver = lab.radios[0].driver
+    for axis in axes:
+        if axis.key[0] == "simulation" and axis.key[1:] != ("seed",) and not lab.uses_built_in_simulator:
+            raise InputError(
+                f"The {driver} driver is not given {axis.name}. Vary its own keys, under driver_options.{driver}."
+            )
+
+
 def leaves(value: Any, above: Key = ()) -> Iterator[tuple[Key, Any]]:
-    """Every plain value with its key."""
+    """Yield every scalar in nested blocks and lists, with its key."""
     if isinstance(value, dict | list):
         for part, item in value.items() if isinstance(value, dict) else enumerate(value):
             yield from leaves(item, (*above, part))
@@ -55,7 +67,7 @@ def leaves(value: Any, above: Key = ()) -> Iterator[tuple[Key, Any]]:
 
 
 def _check_known(axis: Axis, lab: Lab) -> None:
-    """A key is often given without its block, which the lab file's own hint cannot see."""
+    """Refuse an unknown top-level key. The hint also searches the blocks, as `simulation.` is often left out."""
     if len(axis.key) > 1 or axis.name in Lab.model_fields:
         return
     homes = {name: {name: None} for name in Lab.model_fields}
@@ -68,8 +80,10 @@ def _check_known(axis: Axis, lab: Lab) -> None:
 
 
 def _setting(lab: Lab, axis: Axis, written: Any) -> float | str:
+    """Return the value that the lab took for a varied key, in the key's unit."""
     value: Any = lab.model_dump(mode="json")
-    with suppress(LookupError, TypeError):
+    with suppress(LookupError, TypeError, LabError):
+        value["driver_options"] = {driver: lab.options_for(driver) for driver in lab.driver_options}
         for part in axis.key:
             value = value[0 if part == EVERY else part]
     if isinstance(value, int | float | str) and not isinstance(value, bool):
@@ -96,10 +110,11 @@ def _combinations(base: LabFile, axes: Sequence[Axis]) -> list[Combination]:
             # A block comes before the keys in it, and all the items of a list before one.
             for key in sorted(chosen, key=lambda key: (len(key), EVERY not in key)):
                 contents = with_value(contents, key, chosen[key])
-            # Real users could not hear a simulated array.
-            if chosen.get(("radios", EVERY, "driver")) == "sim" and contents.get("users"):
-                contents = with_value(contents, ("users", EVERY, "driver"), "sim")
             lab_file = parse_contents(contents, base.document.path)
+            # A simulated array hears only users of the same driver.
+            if ("radios", EVERY, "driver") in chosen and lab_file.lab.is_simulated and lab_file.lab.users:
+                contents = with_value(contents, ("users", EVERY, "driver"), lab_file.lab.radios[0].driver)
+                lab_file = parse_contents(contents, base.document.path)
         if ("scheme",) in chosen:
             foreign = set(SCHEME_KEYS[base.lab.scheme]) - set(SCHEME_KEYS[lab_file.lab.scheme])
             contents = {key: value for key, value in contents.items() if key not in foreign or (key,) in chosen}
@@ -112,13 +127,14 @@ def _combinations(base: LabFile, axes: Sequence[Axis]) -> list[Combination]:
 
 
 def of_lab(base: LabFile, axes: Sequence[Axis], rounds: int | None) -> list[Combination]:
-    """Each has been planned."""
+    """Return the combinations for a lab file. Each is planned here, so that a bad one stops the sweep at once."""
     if rounds is not None and any(axis.key == ("rounds",) for axis in axes):
         raise InputError("--rounds and --vary rounds contradict each other. Give one of the two.")
     combinations = _combinations(base, axes)
     for one in combinations:
         check_simulated(lab := one.lab_file.lab)
         with _blaming(one.settings), base.locating():
+            _check_reaches_driver(axes, lab)
             if not (rounds or lab.rounds):
                 raise LabError(("rounds",), "A trial must end, and 0 runs for ever. Give a count, or use --rounds.")
             schedule = plan(lab, measured := measured_links(one.lab_file))

@@ -1,4 +1,4 @@
-"""The agent: owns a host's radios, plays the rounds that it is given, and streams what they hear.
+"""The agent: owns a host's radios, plays the rounds that the controller orders, and streams the captures.
 
 It sends only finite bursts, each ordered by the controller a moment before. When the controller goes
 silent it also mutes and releases the radios, and waits to be set up again.
@@ -61,7 +61,7 @@ class Agent:
             self._close("Stopping.")
 
     def _step(self) -> None:
-        # All that has been ordered is queued before waiting on the radios, so that they never run dry.
+        # Queue every ordered round before waiting for a capture, so that the radios' queues never empty.
         if (message := self._node.poll(min(self._next_capture_s(), _IDLE_S))) is not None:
             self._obey(message)
             self._heard_s = time.monotonic()

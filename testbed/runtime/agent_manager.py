@@ -38,7 +38,7 @@ from testbed_drivers.radio import RadioError, RadioFacts, RadioSettings
 
 _PING_S = 0.25
 _SILENCE_S = 2.0
-# A hello may have crossed our answer to the one before.
+# An agent repeats its Hello, so one that comes this soon after our Open does not mean a restart.
 _CROSSING_S = 1.0
 _READINGS = 3
 _RETRY_S = 2.0
@@ -64,9 +64,10 @@ def local_roles(lab: Lab) -> list[str]:
 
 
 class AgentManager:
-    """`on_capture` gets the captures that pass through the controller, and those it makes up for absent radios.
+    """Starts the agents, sends them rounds, and tracks their state.
 
-    If `on_trace` is set before they come up, the agents trace their vendor calls, and it gets the lines.
+    `on_capture` is called with each capture that passes through the controller, and with a placeholder for each absent
+    radio. If `on_trace` is set before `bring_up`, the agents trace their vendor calls, and it is called with the lines.
     """
 
     def __init__(self, supervisor: ProcessSupervisor, lab: Lab, schedule: Schedule, say: Callable[[str], None]) -> None:
@@ -104,7 +105,7 @@ class AgentManager:
         return any(agent.state == "playing" for agent in self._agents.values())
 
     def run_config(self, schedule: Schedule) -> RunConfig:
-        """Once it is up."""
+        """Return the run's configuration, with the radios' actual settings. Call it after `bring_up`."""
         settings = [self.settings[radio] for radio in sorted(self.settings)]
         return run_config_of(self._lab, schedule, settings, time.time() - (self._time_s() or 0))
 
@@ -115,7 +116,7 @@ class AgentManager:
         return self.clock.clock_s if self._lab.is_simulated else self.clock.now_s()
 
     def cautions(self) -> dict[str, str]:
-        """By topic, once it is up. Raises RadioError if the radios' carriers are too far apart."""
+        """Return warnings by topic, after `bring_up`. Raises RadioError if the radios' carriers are too far apart."""
         radios = sorted(self.settings)
         carriers = carrier_caution(self._lab, [self.settings[n] for n in radios], [self.facts[n] for n in radios])
         return {topic: text for topic, text in (("carriers", carriers), ("ports", port_caution(self._lab))) if text}
@@ -129,7 +130,7 @@ class AgentManager:
             self._say(caution)
 
     def load(self, schedule: Schedule, inboxes: tuple[str, ...] = (), payload: Payload | None = None) -> None:
-        """With no round unsettled. The local agent sends its captures straight to any `inboxes`."""
+        """Load a schedule, with no round in progress. The local agent sends its captures straight to `inboxes`."""
         self._schedule, self._inboxes, self._payload = schedule, inboxes, payload
         for agent in self._agents.values():
             if agent.state == "playing":
@@ -137,11 +138,11 @@ class AgentManager:
         self._wait_until("playing")
 
     def set_gains(self, gains_db: Sequence[tuple[float, float]]) -> None:
-        """With no round unsettled."""
+        """Set each radio's transmit and receive gain, with no round in progress."""
         self._adjust(lambda radios: SetGains(tuple(gains_db[radio] for radio in radios)))
 
     def set_padding(self, samples: Sequence[tuple[int, int]]) -> None:
-        """Each radio's lead-in and padding, with no round unsettled."""
+        """Set each radio's lead-in and padding, with no round in progress."""
         self._adjust(lambda radios: SetPadding(tuple(samples[radio] for radio in radios)))
 
     def _adjust(self, order_for: Callable[[list[int]], SetGains | SetPadding]) -> None:
@@ -203,7 +204,7 @@ class AgentManager:
                 if agent.restarts:
                     self._say(f"The {name} is back")
             case Capture() as capture, "playing":
-                # One from a round that was never ordered would overtake all those that were.
+                # A capture with a round number that was never ordered would make the real rounds look out of date.
                 ordered = self.unsettled.get(capture.round) == Play(capture.round, capture.start_sample)
                 if ordered and capture.radio in agent.radios:
                     self.on_capture(capture, message.arrays)
@@ -246,7 +247,7 @@ class AgentManager:
             self.clock = reading
 
     def _fail(self, agent: _Agent, error: RadioError) -> None:
-        """Once the run is under way, it goes on without a remote agent, and tries it again."""
+        """Raise the error, unless a remote agent fails during a run: that one is dropped and tried again later."""
         if not self._inboxes or agent.name == LOCAL_AGENT:
             raise error
         self._say(f"The {agent.name} failed: {error}")

@@ -3,9 +3,9 @@
 import time
 from dataclasses import dataclass
 
-# How fast a host's clock may run away from the radios' reference.
+# The largest fractional frequency error of a host's clock against the radios' reference.
 _WANDER = 2e-4
-# An agent may be held up between reading a radio and what that reading refers to.
+# Allowance for an agent being delayed while it reads a radio's clock.
 _READING_S = 0.005
 
 
@@ -30,6 +30,6 @@ class ClockReading:
         return self.clock_s + time.monotonic() - self.taken_s
 
     def disagreement_s(self, other: "ClockReading") -> float:
-        """How far apart the two clocks must be; 0 if they may be the same."""
+        """Return the offset between the two clocks, or 0 if it is within the readings' uncertainty."""
         apart_s = abs((self.clock_s - self.taken_s) - (other.clock_s - other.taken_s))
         return apart_s if apart_s > self.uncertainty_s + other.uncertainty_s + _READING_S else 0.0

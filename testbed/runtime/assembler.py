@@ -11,7 +11,7 @@ from testbed.core.run_config import Round, RunConfig
 
 
 class Assembler:
-    """Each radio reports its rounds in order, so a round that a later whole one overtakes has lost a part."""
+    """Each radio reports in order, so when a round is complete, any earlier incomplete round has lost a capture."""
 
     def __init__(self, run_config: RunConfig, first_round: int = 0) -> None:
         self._run_config = run_config
@@ -19,7 +19,7 @@ class Assembler:
         self._next_round = first_round
 
     def add(self, capture: Capture, arrays: Arrays) -> Iterator[Round]:
-        """The rounds that this capture settles, oldest first."""
+        """Add a capture, and yield the rounds that are now complete or lost, oldest first."""
         radios = len(self._run_config.settings)
         if capture.round < self._next_round or not 0 <= capture.radio < radios:
             return
@@ -31,7 +31,7 @@ class Assembler:
                 yield self._settle(index)
 
     def checked(self, capture: Capture, arrays: Arrays) -> Packed | str:
-        """Its samples, or its fault."""
+        """Return a capture's samples if their shape and scale are valid, or else the kind of fault."""
         if capture.fault:
             return capture.fault
         radio = capture.radio

@@ -1,4 +1,4 @@
-"""What is doubtful about a set of radios that each came up well."""
+"""Warnings about a set of radios that each started without error."""
 
 from collections.abc import Sequence
 
@@ -8,7 +8,7 @@ from testbed_drivers.radio import RadioError, RadioFacts, RadioSettings
 
 
 def carrier_caution(lab: Lab, settings: Sequence[RadioSettings], facts: Sequence[RadioFacts]) -> str | None:
-    """If their true carriers differ. Raises RadioError if by more than the lab's limit on frequency offsets."""
+    """Return a warning if the actual carriers differ. Raises RadioError beyond `limits.frequency_offset_hz`."""
     low, high = (pick(settings, key=lambda one: one.carrier_hz) for pick in (min, max))
     if (apart_hz := high.carrier_hz - low.carrier_hz) <= SAME_CARRIER_HZ:
         return None
@@ -18,16 +18,16 @@ def carrier_caution(lab: Lab, settings: Sequence[RadioSettings], facts: Sequence
     if apart_hz > lab.limits.frequency_offset_hz:
         raise RadioError(f"{text}, as their synthesisers have different steps. {remedy}", "tuning")
     # The offset enters t/r twice.
-    return f"{text}, so their coefficients turn apart by {720 * apart_hz:.0f} degrees a second. {remedy}"
+    return f"{text}, so their coefficients drift apart by {720 * apart_hz:.0f} degrees a second. {remedy}"
 
 
 def port_caution(lab: Lab) -> str | None:
-    """If any radio receives on another port than it sends on."""
+    """Return a warning if a radio sends and receives on different ports."""
 
     def port(name: str) -> str:
         return name.upper().replace("TX/RX0", "TX/RX")
 
-    apart = [radio for radio in lab.radios if radio.driver != "sim" and port(radio.tx_port) != port(radio.rx_port)]
+    apart = [radio for radio in lab.radios if not radio.is_simulated and port(radio.tx_port) != port(radio.rx_port)]
     if not apart:
         return None
     listed = "; ".join(f"{radio.name} sends on {radio.tx_port} and receives on {radio.rx_port}" for radio in apart)

@@ -1,4 +1,4 @@
-"""What the agent, the worker and the recorder share: a line to the controller, and a way to end."""
+"""What the agent, the worker and the recorder share: a connection to the controller, and orderly shutdown."""
 
 import math
 import select
@@ -24,7 +24,7 @@ _ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 class Node:
-    """A `child` was started by the controller; any other was started by hand, and outlives controllers."""
+    """A process on the bus. A `child` ends with the controller that started it; any other serves many runs."""
 
     def __init__(
         self,
@@ -52,7 +52,7 @@ class Node:
             # The controller closes our standard input to stop us, which also happens however it dies.
             self._poller.register(self._lifeline, zmq.POLLIN)
         else:
-            # Nothing is saved up for a controller that is not there, and a dead connection is noticed.
+            # Queue no messages for an absent controller, and detect a dead connection by heartbeats.
             self._control.setsockopt(zmq.IMMEDIATE, 1)
             self._control.setsockopt(zmq.HEARTBEAT_IVL, _HEARTBEAT_MS)
             self._control.setsockopt(zmq.HEARTBEAT_TIMEOUT, 5 * _HEARTBEAT_MS)

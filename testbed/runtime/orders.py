@@ -1,4 +1,4 @@
-"""A lab and its schedule, turned into what agents and workers are told."""
+"""Builds the messages for agents and workers from a lab and its schedule."""
 
 import math
 from collections.abc import Sequence
@@ -19,14 +19,15 @@ _QUEUED_BYTES, _MOST_QUEUED_ROUNDS = 2**26, 64
 
 
 def open_order(lab: Lab, schedule: Schedule, radios: Sequence[int] | None = None, traced: bool = False) -> Open:
-    """For the agent that has these radios; by default, all."""
+    """Return the message that makes an agent open these radios; by default, all of them."""
     requests = lab.requests(schedule.numerology.bandwidth_hz)
     own = requests if radios is None else tuple(requests[radio] for radio in radios)
-    return Open(own, {"sim": lab.simulation.model_dump()}, traced)
+    drivers = dict.fromkeys(request.driver for request in own)
+    return Open(own, {driver: lab.options_for(driver) for driver in drivers}, traced)
 
 
 def queued_captures(schedule: Schedule, rounds_ahead: int) -> int:
-    """How many may wait for a consumer: all that can be on order, and more if small, to ride out a slow disk."""
+    """Return a capture queue's length: twice the rounds ahead, or more if they are small, to absorb a slow disk."""
     radios = len(schedule.captures)
     round_bytes = 4 * sum(schedule.captures[radio].count for radio in schedule.antenna_radio)
     return radios * max(2 * rounds_ahead, min(_QUEUED_BYTES // round_bytes, _MOST_QUEUED_ROUNDS))
@@ -76,7 +77,7 @@ def program_of(
 
 
 def run_config_of(lab: Lab, schedule: Schedule, settings: Sequence[RadioSettings], epoch_unix_s: float) -> RunConfig:
-    """The session at the rate that the radios really run at, which sets the subcarriers' frequencies."""
+    """Return the run's configuration at the radios' actual sample rate, which sets the subcarrier frequencies."""
     first = settings[0]
     for other in settings:
         if not math.isclose(other.sample_rate_hz, first.sample_rate_hz, rel_tol=1e-9):

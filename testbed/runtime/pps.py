@@ -1,4 +1,4 @@
-"""Sets the clocks of one host's radios on one PPS edge, and proves it on the next."""
+"""Sets the clocks of one host's radios on one PPS edge, and verifies them on the next."""
 
 import time
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ _REMEDY = "Check its PPS cable and time_source, and that every radio takes its P
 
 
 def set_clocks(radios: Sequence[Radio], clock_s: float | None) -> None:
-    """`clock_s` is the array's time now, good to a fraction of a second, if other hosts have already set it."""
+    """Set every clock. If another host has set the array's time, `clock_s` is that time to a fraction of a second."""
     called_s = time.monotonic()
     if radios[0].last_pps_s() is None:
         for radio in radios:

@@ -29,7 +29,7 @@ class Probe:
     def play(
         self, schedule: Schedule, count: int, payload: Payload | None = None, stage: str | None = None
     ) -> tuple[RunConfig, list[Round]]:
-        """With a `stage`, the captures also go into any bundle under that name, even those of spoiled rounds."""
+        """Play `count` rounds. With a `stage`, every capture also goes into the bundle under that name."""
         agent_manager, run_config, rounds = self.agent_manager, self.agent_manager.run_config(schedule), list[Round]()
         assembler = Assembler(run_config)
 
@@ -62,7 +62,7 @@ class Probe:
         return run_config, rounds
 
     def think(self, work: Callable[[], T]) -> T:
-        """Run slow arithmetic aside, so that the agents' watchdogs are still fed."""
+        """Run a slow computation on another thread, so that the agents still get pings and do not time out."""
         with ThreadPoolExecutor(1) as aside:
             future = aside.submit(work)
             self._supervisor.wait(lambda: future.done() or None, "the analysis")
@@ -73,7 +73,7 @@ class Probe:
 def probing(
     lab: Lab, schedule: Schedule, gateway: Gateway, say: Callable[[str], None], bundle: Bundle | None = None
 ) -> Iterator[Probe]:
-    """Raises RadioError if a radio cannot be brought up. A `bundle` keeps what was gathered, however this ends."""
+    """Start the radios, or raise RadioError. A `bundle` keeps what was gathered, even after an error."""
     try:
         with (
             ProcessSupervisor(local_roles(lab), gateway) as supervisor,

@@ -9,7 +9,7 @@ from typing import Self, TypeVar
 from testbed.bus.messages import Arrays, Open, Program
 from testbed.runtime.pps import set_clocks
 from testbed.runtime.radio_locks import claiming
-from testbed_drivers.radio import PadsBursts, Radio, Samples, StreamError, load_driver
+from testbed_drivers.radio import PadsBursts, Radio, RadioError, Samples, StreamError, load_driver
 
 T = TypeVar("T")
 
@@ -24,11 +24,16 @@ class RadioGroup:
                 for radio in load_driver(driver)(requests, order.options.get(driver, {})):
                     opened.callback(radio.close)
                     by_name[radio.settings.name] = radio
+                if missing := [request.name for request in requests if request.name not in by_name]:
+                    raise RadioError(
+                        f"The driver {driver!r} did not open {', '.join(missing)}. "
+                        "It must return a radio for each request, with the request's name in its settings."
+                    )
             self.radios = [by_name[request.name] for request in order.requests]
             self._threads = [opened.enter_context(ThreadPoolExecutor(1)) for _ in self.radios]
             self._opened = opened.pop_all()
         self._queued: deque[tuple[Program, int]] = deque()
-        # By the round that is to send them, and then by radio.
+        # The round-trip scheme's echoes, keyed by the round that will send them and then by radio.
         self._echoes: dict[int, dict[int, Samples]] = {}
 
     def __enter__(self) -> Self:
@@ -54,7 +59,7 @@ class RadioGroup:
             radio.set_gains(*gains)
 
     def set_padding(self, samples: Sequence[tuple[int, int]]) -> None:
-        """Lead-in and padding for each radio. One whose driver cannot change them is left as it is."""
+        """Set each radio's lead-in and padding. A radio with no `set_padding` is left as it is."""
         for radio, own in zip(self.radios, samples, strict=True):
             if isinstance(radio, PadsBursts):
                 radio.set_padding(*own)

@@ -9,13 +9,13 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from testbed_drivers.hardware.config import parse_args
-from testbed_drivers.radio import RadioError, RadioRequest
+from testbed_drivers.radio import RadioError, RadioRequest, driver_traits
 
 _NAMING = ("serial", "addr", "name", "resource", "uri", "hostname")
 
 
 def _names(request: RadioRequest) -> list[str]:
-    """What tells this device from others, whichever driver is asked for it."""
+    """Return the device arguments that identify this device, under any driver."""
     args = {key.lower(): value.lower() for key, value in parse_args(request.hardware.get("args", "")).items()}
     return [f"{key}={args[key]}" for key in _NAMING if key in args] or [repr(sorted(args.items()))]
 
@@ -31,9 +31,10 @@ def _lock_file(name: str) -> int:
 
 @contextmanager
 def claiming(requests: Sequence[RadioRequest]) -> Iterator[None]:
-    """The system frees them however this process ends. Raises RadioError if one is taken."""
+    """Lock the real radios. The system frees the locks when this process ends. Raises RadioError if one is taken."""
     with ExitStack() as stack:
-        for name, request in {name: one for one in requests if one.driver != "sim" for name in _names(one)}.items():
+        real = [request for request in requests if not driver_traits(request.driver).simulated_clock]
+        for name, request in {name: one for one in real for name in _names(one)}.items():
             try:
                 stack.callback(os.close, descriptor := _lock_file(name))
                 fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)

@@ -1,4 +1,4 @@
-"""Makes a process ready to take every round in about the same time."""
+"""Prepares a process for low jitter in its processing time per round."""
 
 import ctypes
 import gc
@@ -10,9 +10,9 @@ from testbed.core.run_config import RunConfig
 from testbed.kernels.backend import thread_pool
 from testbed.warm_up import warm_up
 
-# glibc's names for these, and the most that it takes for the second.
+# glibc's mallopt parameters, and the largest mmap threshold that it accepts.
 _M_TRIM_THRESHOLD, _M_TOP_PAD, _M_MMAP_THRESHOLD, _LARGEST_BLOCK = -1, -2, -3, 2**25
-# So few are walked in far less than a round.
+# The garbage collector scans this many new objects in far less than a round.
 _YOUNG_OBJECTS = 700
 
 

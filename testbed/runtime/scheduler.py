@@ -7,7 +7,7 @@ from testbed.config.lab import Lab
 from testbed.core.schedule import Schedule
 from testbed.runtime.agent_manager import AgentManager
 
-# A queued burst cannot be called back, so none is ordered more than this beyond the lead time.
+# A queued burst cannot be cancelled, so none is ordered more than this beyond the lead time.
 _HORIZON_S = 0.2
 _RADIO_FRAME_S = 10e-3
 
@@ -31,10 +31,10 @@ class RoundScheduler:
         return math.ceil((clock.now_s() + clock.uncertainty_s + self._lab.lead_s) * self._rate_hz)
 
     def order_due_rounds(self) -> None:
-        """`rounds` of 0 has no end."""
+        """Send the agents every round that is due. With `rounds` of 0 there is no last round."""
         agent_manager = self._agent_manager
         while len(agent_manager.unsettled) < self._lab.rounds_ahead and self.ordered < (self._rounds or math.inf):
-            # With every agent away, one empty round tells the subscribers that all is void. Then the run waits.
+            # With every agent away, one empty round tells subscribers that no coefficient is valid. Then the run waits.
             if not (agent_manager.anyone_playing or self._anyone_played):
                 return
             earliest = self._earliest_sample()

@@ -14,7 +14,7 @@ _PACKAGES = ("ota-testbed", "numpy", "scipy", "numba", "pyzmq")
 
 
 def versions() -> dict[str, str]:
-    """Of this host's system and packages."""
+    """Return the versions of this host's system and packages."""
     found = {"platform": platform.platform(), "python": platform.python_version()}
     for name in _PACKAGES:
         with suppress(metadata.PackageNotFoundError):
@@ -50,7 +50,7 @@ class TraceSender(logging.Handler):
             self.flush()
 
     def flush(self) -> None:
-        """A line that has samples is the last of its message."""
+        """Send the waiting lines. A message holds one array, so a line with samples ends its message."""
         lines = []
         while self._waiting:
             lines.append((record := self._waiting.popleft()).getMessage())

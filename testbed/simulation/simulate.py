@@ -14,10 +14,11 @@ from testbed.plan.planner import plan
 from testbed.runtime.orders import open_order, program_of, run_config_of
 from testbed.runtime.radio_group import RadioGroup
 from testbed.simulation.truth import world_of
+from testbed_drivers.radio import RadioError, Samples
 
 
 def captured_rounds(lab: Lab, rounds: int) -> Iterator[tuple[RunConfig, Round]]:
-    """Time-domain IQ through the `sim` driver, played as an agent plays it. Spoiled rounds are left out."""
+    """Play rounds on the lab's simulated radios as an agent does, and yield their IQ. Spoiled rounds are left out."""
     schedule = plan(lab := lab.taking_part())
     program, waveforms = program_of(schedule)
     with RadioGroup(open_order(lab, schedule)) as radio_group:
@@ -28,11 +29,23 @@ def captured_rounds(lab: Lab, rounds: int) -> Iterator[tuple[RunConfig, Round]]:
             radio_group.queue(program, waveforms, start_sample, index)
             captures = tuple(heard for heard in radio_group.collect() if not isinstance(heard, str))
             if len(captures) == len(radio_group.radios):
-                yield run_config, Round(index, start_sample, captures)
+                yield run_config, Round(index, start_sample, _checked(captures, run_config))
+
+
+def _checked(captures: tuple[Samples, ...], run_config: RunConfig) -> tuple[Samples, ...]:
+    """The kernels do not check bounds, and these captures do not pass the checks of the bus."""
+    for capture, settings, span in zip(captures, run_config.settings, run_config.schedule.captures, strict=True):
+        shape = (len(settings.channels), span.count)
+        if np.shape(capture) != shape or not np.isfinite(capture).all():
+            raise RadioError(
+                f"The driver {settings.driver!r} gave a malformed capture for {settings.name}. "
+                f"Its collect must return finite samples of shape {shape}."
+            )
+    return tuple(np.ascontiguousarray(capture, np.complex64) for capture in captures)
 
 
 def calibrations(lab: Lab, rounds: int) -> Iterator[Calibration]:
-    """What a live run would publish."""
+    """Yield the calibrations that a live run would publish."""
     pipeline = None
     for run_config, round_ in captured_rounds(lab, rounds):
         pipeline = pipeline or Pipeline(run_config)

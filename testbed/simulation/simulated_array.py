@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from testbed.config.driver_options import import_failures
 from testbed.config.edits import parse_contents, seeded
 from testbed.config.lab import Lab
 from testbed.config.lab_file import parse_lab, read_lab, template
@@ -18,24 +19,26 @@ from testbed.core.calibration import Calibration
 from testbed.core.errors import InputError, LabError, TestbedError
 from testbed.core.files import PathLike
 from testbed.core.soundings import Soundings
+from testbed.core.words import counted
 from testbed.plan.planner import plan
 from testbed.simulation.simulate import calibrations
 from testbed.simulation.truth import world_of
+from testbed_drivers.radio import RadioError
 
 
 class SimulatedArray:
     """Simulated radios, calibrated from their IQ as in `testbed run`, but in this process and with no files.
 
     The same arguments give the same numbers. `uplink`, `downlink` and `soundings` are at the calibration's `time_s`
-    and on its `frequency_hz`.
+    and on its `frequency_hz`. They come from the `sim` driver's model, so with another driver they raise InputError.
 
     Args:
-        lab: A lab file of `sim` radios. By default the `sim` template: 16 antennas, 4 users and 612 subcarriers.
+        lab: A lab file of simulated radios. By default the `sim` template: 16 antennas, 4 users and 612 subcarriers.
         seed: Replaces the lab's `simulation.seed`.
         keys: Keys of a lab file, which replace the lab's. A block, such as `simulation`, keeps its other keys.
 
     Attributes:
-        calibration: The last that the run would publish. Faults may give it the `status` `fail`.
+        calibration: The last calibration that a live run would publish. Faults may give it the `status` `fail`.
     """
 
     def __init__(self, lab: PathLike | None = None, *, seed: int | None = None, **keys: Any) -> None:
@@ -44,10 +47,11 @@ class SimulatedArray:
             last = deque(calibrations(self._lab, self._lab.rounds), maxlen=1)
         except LabError as error:
             raise InputError(f"{key_text(error.key)}: {error}") from error
+        except RadioError as error:
+            raise TestbedError(str(error)) from error
         if not last:
-            raise TestbedError(
-                f"{self._lab.rounds} rounds gave no calibration. Raise rounds, or lower simulation.late_probability."
-            )
+            remedy = "lower simulation.late_probability" if self._lab.uses_built_in_simulator else "check the driver"
+            raise TestbedError(f"{counted(self._lab.rounds, 'round')} gave no calibration. Raise rounds, or {remedy}.")
         self.calibration: Calibration = last[0]
         self._time_s = self.calibration.time_s or 0.0
 
@@ -58,7 +62,7 @@ class SimulatedArray:
 
     @cached_property
     def downlink(self) -> Complex:
-        """The same shape, the other way: user u hears stream v as the sum of downlink[:, u] * weights[:, v]."""
+        """[antenna, user, subcarrier]. User u hears stream v as the sum of downlink[:, u] * weights[:, v]."""
         return self._true_channels(array_sends=True).swapaxes(0, 1)
 
     @cached_property
@@ -80,9 +84,9 @@ class SimulatedArray:
 
     def _true_channels(self, array_sends: bool) -> Complex:
         """[rx, tx, subcarrier] while one side sends all together, which matters where antennas couple."""
+        world, frequency_hz = world_of(self._lab.with_users()), self.calibration.frequency_hz
         if not self._lab.users:
             raise InputError("This lab has no users. Add users=[{'name': 'ue', 'driver': 'sim', 'antennas': 4}].")
-        world, frequency_hz = world_of(self._lab.with_users()), self.calibration.frequency_hz
         array, users = np.split(np.arange(len(world.radio)), [self._lab.array_antennas])
         receivers, senders = (users, array) if array_sends else (array, users)
         transmit, receive = world._chains_at(frequency_hz, self._time_s)
@@ -100,7 +104,8 @@ def _lab_of(path: PathLike | None, seed: int | None, keys: dict[str, Any]) -> La
     if seed is not None:
         lab_file = seeded(lab_file.text, base.document.path, _plain(seed))
     if not (lab := lab_file.lab).with_users().is_simulated:
-        raise LabError(("radios",), "This lab has real radios. Give every radio and user driver: sim.")
+        failures = import_failures(radio.driver for radio in lab.with_users().radios)
+        raise LabError(("radios",), f"This lab has real radios. Give every radio and user driver: sim.{failures}")
     if not lab.rounds:
         raise LabError(("rounds",), "0 runs for ever. Give a count, such as rounds=20.")
     if (measured := measured_links(lab_file)) is not None and plan(lab, measured) != plan(lab):
@@ -118,7 +123,7 @@ def _merged(block: Any, changes: Any) -> Any:
 
 
 def _plain(value: object) -> Any:
-    """What YAML can write."""
+    """Convert a value to the types that YAML can write."""
     if isinstance(value, np.ndarray | np.generic):
         return _plain(value.tolist())
     if isinstance(value, dict):

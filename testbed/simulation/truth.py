@@ -5,12 +5,18 @@ import numpy as np
 from testbed.config.lab import Lab
 from testbed.core.arrays import Complex, Real, decibels, divide, power
 from testbed.core.calibration import Calibration
+from testbed.core.errors import InputError
 from testbed.plan.numerology import numerology_of
 from testbed_drivers.sim.world import World
 
 
 def world_of(lab: Lab) -> World:
-    """The same world that the `sim` driver draws for this lab."""
+    """Return the world that the `sim` driver draws for this lab. Raises InputError if the lab has another driver."""
+    if not lab.uses_built_in_simulator:
+        raise InputError(
+            f"The true channels and coefficients are known only for the sim driver, and this lab uses "
+            f"{lab.radios[0].driver}. Use only the calibration, or give every radio and user driver: sim."
+        )
     return World(lab.simulation, lab.requests(numerology_of(lab).bandwidth_hz))
 
 
@@ -19,8 +25,16 @@ def true_coefficient(lab: Lab, calibration: Calibration) -> Complex:
     return world_of(lab).coefficient(calibration.frequency_hz, calibration.time_s or 0.0)[: len(calibration.antenna)]
 
 
+def known_coefficient(lab: Lab, calibration: Calibration) -> Complex | None:
+    """Return `true_coefficient`, or None for real radios and for another package's simulator."""
+    return true_coefficient(lab, calibration) if lab.uses_built_in_simulator else None
+
+
 def downlink_error_db(lab: Lab, calibration: Calibration) -> float:
-    """Of the downlink that it gives for any other user, at the best common factor on each subcarrier."""
+    """Return the relative error power of the calibration's uplink-to-downlink matrix F against the true one T.
+
+    At the best common factor it is 1 - |<F, T>|^2 / (|F|^2 |T|^2), which is averaged over the subcarriers.
+    """
     live, frequency_hz = np.isfinite(calibration.coefficient.sum(axis=1)), calibration.frequency_hz
     true = world_of(lab).matrix(frequency_hz, calibration.time_s or 0.0)[np.ix_(*[np.flatnonzero(live)] * 2)]
     found = calibration.apply(np.eye(len(live))[:, live, None] * np.ones(len(frequency_hz)), force=True)[live]

@@ -59,7 +59,7 @@ def radios(lab):
         radio_group.start(None)
         yield radio_group.radios
         for radio in radio_group.radios:
-            radio.close()  # The rack closes each again, which must do no harm.
+            radio.close()  # The group closes each again, which must do no harm.
 
 
 def soon(radios, seconds=0.3):
@@ -169,3 +169,22 @@ def test_the_wait_for_a_sample_runs_down_with_the_wall_clock(radios):
 def test_collecting_nothing_is_an_error(radios):
     with pytest.raises(RadioError, match="no capture queued"):
         radios[0].collect()
+
+
+def test_a_simulated_driver_repeats_whatever_the_order_of_its_radios(lab):
+    if not lab.is_simulated:
+        pytest.skip("only a simulated clock repeats")
+
+    def played(order):
+        with RadioGroup(open_order(lab, plan(lab))) as radio_group:
+            radio_group.start(None)
+            radios = radio_group.radios[::order]
+            start = soon(radios)
+            queue_round(radios, start)
+            for radio in radios:
+                radio.send(0, start, BURST)
+            time.sleep(0.01)
+            assert {radio.now() for radio in radios} == {0}
+            return [radio.collect().tobytes() for radio in radios][::order]
+
+    assert played(1) == played(-1)

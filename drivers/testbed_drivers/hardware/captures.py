@@ -21,7 +21,7 @@ _UNSETTLED_SAMPLES = 64
 _UNMEASURED_SPARE_SAMPLES = 1024
 # Both bindings give times in whole nanoseconds.
 _STAMP_RESOLUTION_S = 2e-9
-# A shift of this many samples turns the band's edge by about a degree.
+# A shift of this many samples rotates the band's edge by about a degree.
 _HARMLESS_SHIFT_SAMPLES = 0.01
 # Reads are short, because an RFNoC radio tells of a late command only when one times out.
 _READ_S = 0.02

@@ -44,7 +44,7 @@ class Chunk:
 
 @dataclass(frozen=True)
 class Report:
-    """A transmitter's word on a burst. With no fault it is an acknowledgement.
+    """A transmitter's report on a burst. With no fault it is an acknowledgement.
 
     `channel` is given where the channels share one queue of reports, so that it may not be the one that was asked.
     """

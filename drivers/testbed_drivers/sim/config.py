@@ -38,7 +38,7 @@ _Part = Annotated[Number, Field(ge=-1e3, le=1e3)]
 
 
 class Fault(Section):
-    """Something wrong on purpose, to see what the findings say."""
+    """A fault to inject, to see what the findings say."""
 
     kind: Annotated[str, any_case(FAULT_SIZES.keys)]
     """What is wrong."""
@@ -49,9 +49,9 @@ class Fault(Section):
     level_db: Decibels | None = Field(None, ge=-100, le=100)
     """The size of clipping, low-snr, interference or not-reciprocal."""
     offset_hz: Hertz | None = Field(None, ge=-1e9, le=1e9)
-    """Of the interference from the carrier, or of the unlocked reference."""
+    """The offset from the carrier of the interference, or of the radio with the unlocked reference."""
     bandwidth_hz: Hertz | None = Field(None, ge=0, le=1e10)
-    """Of the interference."""
+    """The bandwidth of the interference."""
     late_s: Seconds | None = Field(None, ge=-1e-3, le=1e-3)
     """How late a radio with a timing fault is."""
     phase_deg: Degrees | None = Field(None, ge=-360, le=360)
@@ -65,9 +65,9 @@ class Simulation(Section):
     """The simulated world. `docs/simulator.md` gives each key's meaning."""
 
     seed: Whole = Field(1, ge=0)
-    """The same seed gives the same world."""
+    """The random seed. The same seed gives the same samples."""
     snr_db: Decibels = Field(25.0, ge=-40, le=200)
-    """Of one link, in the occupied band."""
+    """The SNR of the strongest link between two radios, in the occupied band."""
     link_level_dbfs: Decibels = Field(-30.0, ge=-120, le=20)
     """A link's level at the converter, at 0 dB gains."""
 
@@ -76,7 +76,7 @@ class Simulation(Section):
     delay_spread_s: Seconds = Field(50e-9, ge=0, le=1e-4)
     """The root mean square spread of the paths."""
     doppler_hz: FewHertz = Field(0.0, ge=0, le=1e4)
-    """The fastest that a path turns."""
+    """The largest Doppler shift of a path."""
     loop_asymmetry_db: Decibels = Field(-24.0, ge=-200, le=-6)
     """loop: how far its two directions differ."""
 
@@ -96,27 +96,27 @@ class Simulation(Section):
     ripple_deg: Degrees = Field(1.0, ge=0, le=15)
     """The chains' ripple across the band."""
     latency_s: Seconds = Field(1.5e-6, ge=0, le=1e-3)
-    """From sending a sample to receiving it, on every link."""
+    """The delay from sending a sample to receiving it, on every link."""
     skew_s: Seconds = Field(50e-9, ge=0, le=1e-4)
-    """The most that a radio's clock is off."""
+    """The largest time offset of a radio's clock."""
 
     drift_deg: Degrees = Field(16.0, ge=0, le=360)
-    """How far the coefficients of two radios wander apart."""
+    """The RMS phase drift between the coefficients of two radios."""
     drift_time_s: Seconds = Field(14e-3, ge=1e-3, le=1e4)
     """The time constant of that drift."""
     frequency_offset_hz: FewHertz = Field(0.0, ge=0, le=1e5)
-    """The most that an oscillator is off."""
+    """The largest carrier frequency offset (CFO) of a radio."""
 
     converter_bits: Whole | None = Field(14, ge=2, le=24)
-    """Of the converters; null for ideal ones."""
+    """The resolution of the converters; null for ideal ones."""
     dc_offset_dbfs: Decibels | None = Field(-50.0, le=0)
-    """The offset at the carrier; null for none."""
+    """The mixers' DC offset; null for none."""
     image_rejection_db: Decibels | None = Field(45.0, ge=6)
-    """Of the IQ imbalance; null for none."""
+    """The mixers' image rejection, which sets their IQ imbalance; null for none."""
     late_probability: Number = Field(0.0, ge=0, le=1)
-    """Of a radio missing a round."""
+    """The probability that a radio is late for a round."""
     faults: Annotated[tuple[Fault, ...], Field(max_length=4096)] = ()
-    """Things wrong on purpose, to see what the findings say."""
+    """Faults to inject, to see what the findings say."""
 
     @property
     def has_dipoles(self) -> bool:

@@ -53,7 +53,7 @@ def leaving(scattering: Matrix, reflection: Matrix) -> Matrix:
 
 
 class Coupling:
-    """Of the array's antennas, which are the first of `count`. A smaller `s_matrix` repeats, as equal panels do."""
+    """Mutual coupling of the array's antennas, the first of `count`. A smaller `s_matrix` repeats for each panel."""
 
     def __init__(
         self, config: Simulation, position_wavelengths: NDArray[np.float64], count: int, rng: np.random.Generator
@@ -76,6 +76,6 @@ class Coupling:
         return leaving(self._scattering, reflection)
 
     def mismatch(self) -> Matrix:
-        """What takes the air's uplink, as the ports pass it, to its downlink: W^T sending, over W^T receiving."""
+        """The matrix from the uplink at the ports to the downlink: W^T while sending, times W^-T while receiving."""
         everyone = np.arange(len(self._scattering))
         return self.leaving(everyone).T @ np.linalg.inv(self.leaving(everyone[:0]).T)

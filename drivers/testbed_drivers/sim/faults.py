@@ -20,11 +20,11 @@ def antennas_named(names: Sequence[str], requests: Sequence[RadioRequest]) -> ND
 
 @dataclass
 class Damage:
-    """At one moment. Each is [antenna].
+    """The faults' effects at one moment. Each attribute is [antenna].
 
     Attributes:
         sent, heard: Amplitude gains between the antenna and its two chains.
-        amplified: That of the receive chain, which raises its noise too.
+        amplified: The receive chain's extra amplitude gain, which raises its noise too.
         cable: The antenna that its receiver is connected to.
         astray: The share of its received power that comes by paths which its transmitter does not take.
         part: Links join only antennas of the same part.
@@ -77,7 +77,7 @@ class Faults:
         return sorted(sample for sample in onsets if start_sample < sample < start_sample + count)
 
     def phase_rad(self, radio: int, time_s: Real) -> Real:
-        """What they add to a radio's oscillator at each of the times [time]."""
+        """The phase that the faults add to a radio's oscillator at each of the times [time]."""
         phase_rad = np.zeros(len(time_s))
         for fault, at in self._placed:
             if fault.kind == "phase-jump" and radio in self._radio[at]:
@@ -90,7 +90,7 @@ class Faults:
     def interference(
         self, start_sample: int, count: int, rng: Callable[..., np.random.Generator]
     ) -> list[tuple[NDArray[np.complex128], NDArray[np.complex128]]]:
-        """For each other transmitter, its gain [antenna] against the strongest link's, and its signal [sample]."""
+        """For each interferer, its gain [antenna] against the strongest link's, and its signal [sample]."""
         sources = []
         for number, (fault, at) in enumerate(self._placed):
             if fault.kind == "interference" and start_sample >= fault.from_s * self._rate_hz:

@@ -12,7 +12,15 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from testbed_drivers.radio import RadioError, RadioFacts, RadioRequest, RadioSettings, Samples, StreamError
+from testbed_drivers.radio import (
+    DriverTraits,
+    RadioError,
+    RadioFacts,
+    RadioRequest,
+    RadioSettings,
+    Samples,
+    StreamError,
+)
 from testbed_drivers.sim.air import Air
 from testbed_drivers.sim.config import Simulation
 from testbed_drivers.sim.world import World
@@ -89,7 +97,7 @@ class SimulatedRadio:
         if start_sample >= self.now():
             self._bench.air.transmit(self._antennas[channel], start_sample, samples)
         elif self._captures:
-            # As on a USRP, the call succeeds, nothing is sent, and the news comes later.
+            # As on a USRP, the call succeeds, nothing is sent, and `collect` reports the error.
             self._captures[-1] = (*self._captures[-1][:2], True)
 
     def collect(self) -> Samples:
@@ -108,6 +116,7 @@ class SimulatedRadio:
         self._captures.clear()
 
 
+@DriverTraits(simulated_clock=True)
 def open_radios(requests: Sequence[RadioRequest], options: dict[str, Any]) -> list[SimulatedRadio]:
     """Radios that hear each other. `options` is the lab file's `simulation` section."""
     bench = _Bench(requests, Simulation.model_validate(options))

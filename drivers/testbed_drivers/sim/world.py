@@ -57,7 +57,7 @@ class World:
             self._other_paths = Propagation(*site, self.rng("astray"))
 
     def phase_rad(self, radio: int, time_s: NDArray[np.float64]) -> NDArray[np.float64]:
-        """Of a radio's oscillator, at each of the times [time]."""
+        """The phase of a radio's oscillator at each of the times [time]."""
         return self.oscillators[radio].phase_rad(time_s) + self.faults.phase_rad(radio, time_s)
 
     def links(
@@ -105,7 +105,7 @@ class World:
         self.tx_gain[self.radio == radio], self.rx_gain[self.radio == radio] = transmit, receive
 
     def rng(self, purpose: str, *keys: int) -> np.random.Generator:
-        """A stream for each purpose, so that changing one setting redraws nothing else."""
+        """Return a separate random generator for each purpose, so that changing one setting redraws nothing else."""
         return np.random.default_rng([self.config.seed, *purpose.encode(), *keys])
 
     def chain_responses(
@@ -128,8 +128,8 @@ class World:
         transmit, receive = self.chain_responses(frequency_hz)
         phase_rad = np.array([self.phase_rad(radio, np.array([time_s])) for radio in range(len(self.oscillators))])
         damage = self.faults.damage(time_s)
-        turn = np.exp(1j * phase_rad[self.radio] - 2j * np.pi * np.outer(damage.late_s, frequency_hz))
-        return transmit * turn, receive * damage.amplified[:, None] / turn
+        phasor = np.exp(1j * phase_rad[self.radio] - 2j * np.pi * np.outer(damage.late_s, frequency_hz))
+        return transmit * phasor, receive * damage.amplified[:, None] / phasor
 
     def coefficient(self, frequency_hz: NDArray[np.float64], time_s: float) -> NDArray[np.complex128]:
         """The true t / r as [antenna, frequency]; with coupling, the diagonal of `matrix`."""
