@@ -48,9 +48,12 @@ class Air:
     def __init__(self, antennas: int, seed: int, snr_db: float) -> None:
         rng = np.random.default_rng(seed)
         self.seed, self.noise_rms = seed, PILOT_RMS * LINK_GAIN * 10 ** (-snr_db / 20)
-        self.t, self.r = np.exp(2j * np.pi * rng.random((2, antennas)))
-        upper = np.triu(LINK_GAIN * np.exp(2j * np.pi * rng.random((antennas, antennas))), 1)
-        self.h = upper + upper.T
+        self.t, self.r = np.empty((2, antennas), complex)
+        self.h = np.zeros((antennas, antennas), complex)
+        # One antenna at a time, so that adding users at the end leaves the array as it was.
+        for n in range(antennas):
+            self.t[n], self.r[n] = np.exp(2j * np.pi * rng.random(2))
+            self.h[n, :n] = self.h[:n, n] = LINK_GAIN * np.exp(2j * np.pi * rng.random(n))
         self.clocks: dict[str, int] = {}
         self._bursts: dict[tuple[int, int], Samples] = {}
         self._lock = threading.Lock()  # Each radio is called from its own thread.

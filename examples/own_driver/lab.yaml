@@ -5,6 +5,8 @@ radios:
   - {name: a, driver: flat, antennas: 2}
   - {name: b, driver: flat, antennas: 2}
   - {name: c, driver: flat, antennas: 2}
+users:
+  - {name: ue, driver: flat, antennas: 2}
 rounds: 8
 driver_options:
   flat: {snr_db: 30}

@@ -55,7 +55,7 @@ def errors_of(*calls):
 import json, testbed
 def lab(driver="flat", **keys):
     radios = [dict(name=name, driver=driver, antennas=2) for name in "abc"]
-    return testbed.SimulatedArray({str(LAB)!r}, **dict(radios=radios, rounds=2) | keys)
+    return testbed.SimulatedArray({str(LAB)!r}, **dict(radios=radios, users=[], rounds=2) | keys)
 for call in {calls!r}:
     try:
         eval(call)
@@ -76,8 +76,10 @@ def test_the_example_passes_the_contract():
 def test_the_manuals_commands_pass_with_no_truth_and_a_run_repeats(tmp_path):
     (tmp_path / "examples").symlink_to(EXAMPLE.parent)
     typed = [shlex.split(line) for line in blocks("docs/own-driver.md", "sh")[0].splitlines()]
-    check, run, sweep = (command(*line[1:], "--json", cwd=tmp_path).json for line in typed if line[0] == "testbed")
-    assert [check["status"], run["status"], sweep["status"]] == ["pass"] * 3
+    check, run, verify, sweep = (
+        command(*line[1:], "--json", cwd=tmp_path).json for line in typed if line[0] == "testbed"
+    )
+    assert [check["status"], run["status"], verify["status"], sweep["status"]] == ["pass"] * 4
 
     first, second = tmp_path / "flat-run", tmp_path / "again"
     assert command("run", LAB, "--out", second).returncode == 0
