@@ -11,11 +11,12 @@ from itertools import product
 import numpy as np
 
 from testbed.beams.link_metrics import ReceivedStreams, Streams, received
-from testbed.core.arrays import Complex, Mask, Real, decibels, median, power
+from testbed.core.arrays import Complex, Mask, Real, decibels, median, names_where, power
 from testbed.core.calibration import Calibration
 from testbed.core.capture import peaks_of
 from testbed.core.errors import TestbedError
-from testbed.core.finding import Finding, severity_over
+from testbed.core.finding import Finding, FindingKind, severity_over
+from testbed.core.finding_kinds import CLIPPING
 from testbed.core.links import Links
 from testbed.core.run_config import Round, RunConfig
 from testbed.core.schedule import Payload, Span
@@ -28,6 +29,16 @@ from testbed.phy.receiver import FULL_SCALE, Receiver
 from testbed.tracking.radio_graph import RadioGraph
 from testbed.tracking.tracking_round import radio_phases
 from testbed_drivers.radio import PILOT_RMS
+
+BEAMS_POOR = FindingKind(
+    "beams-poor",
+    ("warn", "fail"),
+    "Calibrate again, and check that no cable was moved since. If the antennas couple strongly, use "
+    "scheme: user-assisted.",
+)
+INCONCLUSIVE = FindingKind(
+    "inconclusive", ("warn",), "Keep the users and the room still, lock the oscillators, add users, or raise the gains."
+)
 
 _LARGEST_PEAK = 0.9
 # Most paths come after the strongest, so the FFT begins this far into its prefix.
@@ -76,7 +87,7 @@ class BeamTrial:
         snr = heard.snr[:, to_users].reshape(2, antennas, users).sum(axis=1).min(axis=0)
         found = np.isfinite(heard.delay_s[1, to_users]).reshape(antennas, users).any(axis=0)
         if (faint := (snr < _LEAST_SNR) | ~found).any() or heard.outside_window[:, to_users].mean() > 0.5:
-            names = ", ".join(np.array(run_config.antenna[antennas:])[faint | ~faint.any()])
+            names = ", ".join(names_where(run_config.antenna[antennas:], faint | ~faint.any()))
             raise TestbedError(
                 f"The array and its users {names} do not hear each other both ways, or not on time. "
                 "Check the users' antennas, gains and PPS."
@@ -185,30 +196,28 @@ def judged(
     )
     found, limit = list(findings), run_config.method.limits.efficiency_loss_percent
     if (loss := 100 * (1 - calibrated / ideal)) > limit:
-        message = (
-            f"The calibrated beams carry {calibrated:.1f} bit/s/Hz, {loss:.0f}% less than by the measured downlink; "
-            f"the limit is {limit:g}%. Calibrate again, and check that no cable was moved since. If the "
-            "antennas couple strongly, use scheme: user-assisted."
+        evidence = (
+            f"The calibrated beams carry {calibrated:.1f} bit/s/Hz, {loss:.0f}% less than beams steered by the "
+            f"measured downlink; the limit is {limit:g}%."
         )
-        found.append(Finding("beams-poor", severity_over(limit, loss), (), message))
+        found.append(BEAMS_POOR(evidence, severity=severity_over(limit, loss)))
     elif (
         ideal < _TELLING * plain
         and cases["ideal"].beamforming_gain_db < cases["uncalibrated"].beamforming_gain_db + _TELLING_DB
     ):
-        message = (
-            f"Even the measured downlink gives only {ideal:.1f} bit/s/Hz, against {plain:.1f} uncalibrated, so this "
-            "says little of the calibration. Keep the users and the room still, lock the oscillators, or add users."
+        evidence = (
+            f"Even the measured downlink gives only {ideal:.1f} bit/s/Hz, against {plain:.1f} uncalibrated, so the "
+            "trial says little about the calibration."
         )
-        found.append(Finding("inconclusive", "warn", (), message))
+        found.append(INCONCLUSIVE(evidence))
     elif precoder == "zf" and (null_db := cases["ideal"].null_depth_db) is not None and null_db < _TELLING_NULL_DB:
-        message = (
-            f"Even the measured downlink gives nulls of only {null_db:.1f} dB, which would hide a poor calibration. "
-            "Keep the users and the room still, lock the oscillators, or raise the gains."
+        evidence = (
+            f"Even the measured downlink gives nulls of only {null_db:.1f} dB, which would hide a poor calibration."
         )
-        found.append(Finding("inconclusive", "warn", (), message))
+        found.append(INCONCLUSIVE(evidence))
     if (clipped := np.any([trial.clipped for trial in trials], axis=0)).any():
-        names = tuple(np.array(run_config.antenna)[clipped].tolist())
-        found.append(Finding("clipping", "warn", names, "These receivers reached full scale. Lower their rx_gain_db."))
+        names = names_where(run_config.antenna, clipped)
+        found.append(CLIPPING("These receivers reached full scale.", names, remedy="Lower their rx_gain_db."))
     figures = Figures(
         precoder=precoder, users=run_config.antenna[-users:], trials=len(trials), findings=tuple(found), cases=cases
     )

@@ -8,17 +8,26 @@ from testbed.calibrate.calibrator import Step
 from testbed.calibrate.feedback import Exchange, Feedback
 from testbed.calibrate.matrix_series import Fitted, Live, MatrixSeries
 from testbed.calibrate.result import Result
-from testbed.core.arrays import Mask, Real, decibels, mean_error_deg, power
-from testbed.core.finding import UNDERDETERMINED, Finding, Severity, severity_over
+from testbed.core.arrays import Real, decibels, mean_error_deg, names_where, power
+from testbed.core.finding import Finding, Severity
+from testbed.core.finding_kinds import (
+    DEAD_RECEIVER,
+    DEAD_TRANSMITTER,
+    LOW_SNR,
+    NOT_RECIPROCAL,
+    SWAPPED_CABLES,
+    UNDERDETERMINED,
+    UNHEARD,
+)
 from testbed.core.run_config import Round, RunConfig
 from testbed.diagnostics import unverified
-from testbed.diagnostics.capture_checks import CaptureFaults, Fault
-from testbed.diagnostics.link_checks import GROSS, LEAKAGE, NOT_RECIPROCAL
+from testbed.diagnostics.capture_checks import OFFLINE, CaptureFaults, Fault
+from testbed.diagnostics.fit_checks import inaccurate, reference_changed
+from testbed.diagnostics.link_checks import GROSS, LEAKAGE
 from testbed.phy.receiver import Received, Receiver
 
 # A fit that leaves this much of its own users is built on a bad first round, or on an array that has changed.
 _HOPELESS = 0.5
-_MORE_VARIETY = "Move the users about while it runs, add users, or raise average_rounds."
 
 
 class AssistedCalibrator:
@@ -38,18 +47,16 @@ class AssistedCalibrator:
         live, findings = self._examined(received, faults.faults)
         fitted = None
         if exchange is None or 2 * live.antennas.sum() <= antennas or live.users.sum() < 2:
-            cause = "The users' echoes are yet to come." if exchange is None else "Mend the other findings."
-            message = f"It takes two users and over half the array, heard both ways. {cause}"
-            findings.append(Finding("unheard", "fail", (), message))
+            remedy = "The users' echoes are yet to come." if exchange is None else "Fix the other findings."
+            evidence = "A calibration needs two users and over half the array, heard both ways."
+            findings.append(UNHEARD(evidence, severity="fail", remedy=remedy))
         else:
             if self._series is None or not self._series.live.is_like(live):
                 self._series = MatrixSeries(self._run_config, live, exchange)
             fitted = self._series.add(exchange)
             if not live.antennas[reference]:
                 wanted, reference = reference, int(np.where(live.antennas, fitted.variance, np.inf).argmin())
-                name = self._run_config.antenna[reference]
-                message = f"The reference antenna is faulty or faint, so {name} took its place."
-                findings.append(self._finding("reference-changed", "warn", np.arange(antennas) == wanted, message))
+                findings += reference_changed(wanted, reference, self._run_config.antenna)
             findings += self._of_fit(fitted, live, reference)
         needs_timing = fitted is None or bool(fitted.residual[live.antennas].mean() > _HOPELESS)
         if needs_timing:
@@ -58,9 +65,6 @@ class AssistedCalibrator:
         anchor = self._run_config.schedule.antenna_radio[reference]
         phase_var = np.zeros(0) if fitted is None else fitted.phase_var + fitted.phase_var[anchor]
         return Step(self._result(fitted, live, reference, findings, time_s), phase_var, needs_timing=needs_timing)
-
-    def _finding(self, code: str, severity: Severity, antennas: Mask, message: str) -> Finding:
-        return Finding(code, severity, tuple(self._run_config.antenna[a] for a in np.flatnonzero(antennas)), message)
 
     def _examined(self, received: Received, faults: Sequence[Fault]) -> tuple[Live, list[Finding]]:
         """The masks below are over the array's antennas and then the users."""
@@ -71,20 +75,21 @@ class AssistedCalibrator:
             for own, other in ((best_in, best_out), (best_out, best_in))
         )
         spoiled = np.any([0 * hears, *(fault.antennas for fault in faults if fault.spoils)], axis=0)
-        blamed = np.any([spoiled, *(fault.antennas for fault in faults if fault.code == "offline")], axis=0)
-        found = [self._finding(fault.code, "warn", fault.antennas, fault.message) for fault in faults]
-        for code, antennas, sign in (
-            ("dead-transmitter", hears & ~heard, "hear the others but are not heard. Check their transmit cable"),
-            ("dead-receiver", heard & ~hears, "are heard but hear nothing. Check their receive cable"),
-            ("low-snr", ~(hears | heard), f"have no link that reaches {limit_db:g} dB. Check their antenna and cable"),
+        blamed = np.any([spoiled, *(fault.antennas for fault in faults if fault.kind is OFFLINE)], axis=0)
+        names = self._run_config.antenna
+        found = [fault.kind(fault.evidence, names_where(names, fault.antennas), "warn") for fault in faults]
+        for kind, antennas, sign in (
+            (DEAD_TRANSMITTER, hears & ~heard, "hear the others but are not heard"),
+            (DEAD_RECEIVER, heard & ~hears, "are heard but hear nothing"),
+            (LOW_SNR, ~(hears | heard), f"have no link that reaches {limit_db:g} dB"),
         ):
             if (antennas := antennas & ~blamed).any():
-                found.append(self._finding(code, "warn", antennas, f"These {sign}, and the gains. They are left out."))
+                found.append(kind(f"These antennas {sign}, and are left out.", names_where(names, antennas)))
         both, count = hears & heard & ~spoiled, self._antennas
         return Live((hears & ~spoiled)[:count], both[:count], both[count:]), found
 
     def _of_fit(self, fitted: Fitted, live: Live, reference: int) -> Iterator[Finding]:
-        method = self._run_config.method
+        method, names = self._run_config.method, self._run_config.antenna
         limit_db, limit_deg = method.limits.non_reciprocity_db, method.limits.phase_error_deg
         if (bad := fitted.excess > (limit := 10 ** (limit_db / 10))).any():
             severity: Severity = "fail" if fitted.excess.max() > GROSS else "warn"
@@ -93,26 +98,26 @@ class AssistedCalibrator:
                 f"{decibels(fitted.excess.max()):.1f} dB beyond the noise; the limit is {limit_db:g} dB."
             )
             if fitted.coupling_m and fitted.residual[bad].max() < limit:
-                message = f"{evidence} It fits the others, so the matrix is not yet fixed. {_MORE_VARIETY}"
-                yield self._finding(UNDERDETERMINED, severity, bad, message)
+                evidence += " It fits the other users, so the matrix is not yet determined."
+                yield UNDERDETERMINED(evidence, names_where(names, bad), severity)
             else:
-                wider = _MORE_VARIETY if method.coupling_m is None else "Use coupling: auto."
-                message = f"{evidence} They may couple more widely. {wider} Otherwise: {NOT_RECIPROCAL}"
-                yield self._finding("not-reciprocal", severity, bad, message)
+                wider = UNDERDETERMINED.remedy if method.coupling_m is None else "Use coupling: auto."
+                remedy = f"{wider} Otherwise: {NOT_RECIPROCAL.remedy}"
+                yield NOT_RECIPROCAL(
+                    f"{evidence} They may couple more widely.", names_where(names, bad), severity, remedy
+                )
+        # Half of a circular error's variance is in its phase.
         error_deg = np.minimum(mean_error_deg(_variance(fitted, reference) / 2), 90) * live.antennas
-        if (bad := error_deg > limit_deg).any():
-            message = (
-                f"The expected phase error is up to {error_deg.max():.1f} degrees; the limit is {limit_deg:g}. "
-                f"Raise the gains, and use the ml estimator. {_MORE_VARIETY}"
-            )
-            yield self._finding("inaccurate", severity_over(limit_deg, error_deg.max()), bad, message)
+        remedy = f"Raise the gains, and use the ml estimator. {UNDERDETERMINED.remedy}"
+        yield from inaccurate(error_deg, limit_deg, names, remedy)
         if fitted.crossed.any():
-            message = (
+            yield SWAPPED_CABLES(
                 "The downlink of these antennas follows another's uplink more than their own. The matrix allows for "
-                "that, but their coefficients alone mean nothing. Check their receive cables."
+                "that, but their coefficients alone mean nothing.",
+                names_where(names, fitted.crossed),
+                remedy="Check their receive cables.",
             )
-            yield self._finding("swapped-cables", "warn", fitted.crossed, message)
-        yield from unverified.of_users(fitted.likeness, live.antennas, self._run_config.antenna)
+        yield from unverified.of_users(fitted.likeness, live.antennas, names)
 
     def _result(
         self, fitted: Fitted | None, live: Live, reference: int, findings: Sequence[Finding], time_s: float

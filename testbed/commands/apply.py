@@ -18,15 +18,19 @@ from testbed.core.calibration import (
     checked_for_use,
     load_calibration,
     outside_its_run,
-    refuse_failure,
     run_end_of,
     settings_by_antenna,
 )
 from testbed.core.errors import InputError, choices_hint, choose
-from testbed.core.finding import Finding
+from testbed.core.finding import Finding, FindingKind
 from testbed.core.npz import write_npz
+from testbed.core.validity import refuse_failure
+from testbed.core.words import counted
 from testbed.io import export as exporting
 from testbed.io.measurements.uplink_file import Uplink, load_uplink
+
+AGE_UNKNOWN = FindingKind("age-unknown", ("warn",), "Add time_s or unix_s to the uplink file.")
+DIAGONAL_ONLY = FindingKind("diagonal-only", ("warn",), "Export it as mat and t/r.")
 
 
 @dataclass(frozen=True)
@@ -52,7 +56,9 @@ class Steering:
         radios = list(dict.fromkeys(radio))
         if len(self.clusters) == 1 and self.clusters[0].isdecimal():
             if not 1 <= (count := int(self.clusters[0])) <= len(radios):
-                raise InputError(f"{len(radios)} radios cannot make {count} clusters. Give from 1 to {len(radios)}.")
+                raise InputError(
+                    f"{counted(len(radios), 'radio')} cannot make {count} clusters. Give from 1 to {len(radios)}."
+                )
             return [radios.index(own) * count // len(radios) for own in radio]
         number = {}
         for index, names in enumerate(self.clusters):
@@ -74,7 +80,7 @@ class Steering:
 def admitted(calibration: Calibration, force: bool) -> list[Finding]:
     """Its findings, with each failure as a warning if forced. Raises if it is refused."""
     if not force:
-        refuse_failure(calibration, "--force")
+        refuse_failure(calibration.findings, "--force")
     return [
         one
         if one.severity == "warn"
@@ -91,8 +97,8 @@ def _at_its_moment(calibration: Calibration, uplink: Uplink, max_age_s: float) -
         return checked_for_use(calibration, time_s, uplink.settings, max_age_s), []
     # The present is too rough a guess at the uplink's moment to predict phases for, but it does bound the age.
     checked = checked_for_use(calibration, time.time() - epoch_s, uplink.settings, max_age_s, predict=False)
-    message = "The uplink file gives no time, so it is taken to be of now, and the radios' drift is not allowed for."
-    return checked, [Finding("age-unknown", "warn", (), f"{message} Add time_s or unix_s to it.")]
+    evidence = "The uplink file gives no time, so the present is assumed, and the radios' drift is not predicted."
+    return checked, [AGE_UNKNOWN(evidence)]
 
 
 def _may_be_outside_the_run(calibration: Calibration, uplink: Uplink) -> bool:
@@ -133,7 +139,8 @@ def apply(path: Path, uplink_path: Path, steering: Steering, max_age_s: float, o
     left_out = np.array(calibration.antenna)[~downlink.any(axis=(1, 2))].tolist()
     unchecked = [key for key in settings_by_antenna(calibration) if key not in uplink.settings]
     facts = {"precoder": steering.precoder, "antennas": antennas, "users": users, "subcarriers": subcarriers}
-    advice = f"It has the downlink and {steering.precoder} weights of {antennas} antennas for {users} users."
+    advice = f"It has the downlink and {steering.precoder} weights of {counted(antennas, 'antenna')}"
+    advice += f" for {counted(users, 'user')}."
     advice += f" Left out: {', '.join(left_out)}." * bool(left_out)
     advice += f" Not in the uplink file, and so not checked: {', '.join(unchecked)}." * bool(unchecked)
     return Written(out, facts | {"left_out": left_out, "unchecked": unchecked}, findings, advice)
@@ -150,6 +157,5 @@ def export(path: Path, kind: str, convention: str, out: Path | None, force: bool
     facts = {"format": kind, "convention": convention}
     findings = list(calibration.findings)
     if calibration.matrix is not None and (kind, convention) != ("mat", CONVENTION):
-        message = "This file lacks the coupling, so it steers worse than the verdict says. Export it as mat and t/r."
-        findings.append(Finding("diagonal-only", "warn", (), message))
+        findings.append(DIAGONAL_ONLY("This file lacks the coupling, so it steers worse than the verdict says."))
     return Written(out, facts, findings, f"It holds {convention}: {exporting.use(calibration, kind, convention)}.")

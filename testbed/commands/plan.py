@@ -11,9 +11,12 @@ from testbed.commands.files import check_output
 from testbed.config.lab import SCHEME_KEYS, Lab
 from testbed.config.lab_file import LabFile
 from testbed.config.links_file import measured_links
+from testbed.core.arrays import names_where
 from testbed.core.errors import InputError
 from testbed.core.finding import Finding, Status, verdict
+from testbed.core.finding_kinds import INACCURATE
 from testbed.core.phase_model import CRITICAL_DAMPING, PhaseModel
+from testbed.core.words import counted
 from testbed.plan.planner import Option, compare
 from testbed.views import plan_table, slot, terminal
 
@@ -53,12 +56,13 @@ class Plan:
     @property
     def findings(self) -> list[Finding]:
         error_deg, lab = self.own.prediction.error_deg, self.own.lab
-        poor = tuple(np.array(lab.antenna_names)[error_deg > lab.limits.phase_error_deg].tolist())
-        message = (
-            f"One round is predicted to leave up to {error_deg.max():.1f} degrees; the limit is "
-            f"{lab.limits.phase_error_deg:g}. Raise the transmit gain, smooth, or choose a better scheme."
+        limit_deg = lab.limits.phase_error_deg
+        poor = names_where(lab.antenna_names, error_deg > limit_deg)
+        evidence = (
+            f"The predicted error of one round is up to {error_deg.max():.1f} degrees; the limit is {limit_deg:g}."
         )
-        return [Finding("inaccurate", "warn", poor, message)] if poor else []
+        remedy = "Raise the transmit gain, smooth, or choose a better scheme."
+        return [INACCURATE(evidence, poor, remedy=remedy)] if poor else []
 
     @property
     def status(self) -> Status:
@@ -96,7 +100,8 @@ class Plan:
 
     def show(self) -> None:
         lab, own = self.own.lab, _figures(self.own)
-        terminal.say(f"{len(lab.antenna_radio)} antennas on {len(lab.radios)} radios, {plan_table.describe(own)}")
+        size = f"{counted(len(lab.antenna_radio), 'antenna')} on {counted(len(lab.radios), 'radio')}"
+        terminal.say(f"{size}, {plan_table.describe(own)}")
         if groups := self._groups():
             plan_table.show_groups(groups)
         terminal.say("")

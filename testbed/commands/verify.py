@@ -18,6 +18,7 @@ from testbed.core.errors import InputError, LabError, TestbedError
 from testbed.core.finding import Status, verdict
 from testbed.core.round_fault import RoundFault, with_counts
 from testbed.core.verification import Verification
+from testbed.core.words import counted
 from testbed.io import output
 from testbed.plan.planner import plan_with_users
 from testbed.runtime.probe import probing
@@ -78,7 +79,8 @@ def _over_the_air(
         run_config = probe.agent_manager.run_config(schedule)
         settings = {key: [getattr(run_config.settings[radio], key) for radio in lab.antenna_radio] for key in _COMPARED}
         findings = admitted(checked_for_use(calibration, None, settings), force)
-        tell(f"Steering {steering.precoder} beams at {len(run_config.antenna) - len(lab.antenna_radio)} users")
+        users = counted(len(run_config.antenna) - len(lab.antenna_radio), "user")
+        tell(f"Steering {steering.precoder} beams at {users}")
         for seed in range(_TRIES_PER_TRIAL * count):
             _, (round_,) = probe.play(schedule, 1)
             if not round_.faults:

@@ -1,6 +1,7 @@
 """Short names for array types. Shapes are in the docstrings."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,13 @@ def divide(numerator: Any, denominator: Any) -> Any:
     return numerator / np.where(denominator == 0, np.inf, denominator)
 
 
-# A round asks these dozens of times, and numpy's own methods take four times as long on a short array.
+def names_where(names: Sequence[str], mask: Mask) -> tuple[str, ...]:
+    """The names at the indices where `mask` is true. The mask may cover only the first names."""
+    return tuple(names[index] for index in np.flatnonzero(mask).tolist())
+
+
+# Faster forms of any, all, max and min. A round calls them dozens of times on short arrays, where numpy's own methods
+# take four times as long.
 
 
 def some(values: NDArray[Any]) -> bool:

@@ -1,66 +1,41 @@
-"""The result: each antenna's coefficient, how good it is, and its file."""
+"""The result: each antenna's coefficient, its error, and how it is applied to an uplink.
+
+`calibration_file` has the stored form, and `validity` the checks before use. The functions below the class give the
+rest of the package what it needs of the private fields, without making them public.
+"""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
-import msgspec
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from testbed.core.arrays import Complex, Real, power
+from testbed.core.calibration_file import CONVENTION as CONVENTION
+from testbed.core.calibration_file import FORMAT_VERSION, check_parts, read_parts, write_parts
+from testbed.core.calibration_file import Meta as Meta
+from testbed.core.calibration_file import array_names as array_names
 from testbed.core.delay import strongest_delay_s
-from testbed.core.errors import InputError, TestbedError, choices_hint
-from testbed.core.files import PathLike, check_version
+from testbed.core.errors import InputError, choices_hint
+from testbed.core.files import PathLike
 from testbed.core.finding import Finding, Status, verdict
+from testbed.core.finding_kinds import RADIOS_CLOSED
 from testbed.core.interpolation import on_frequencies
-from testbed.core.npz import read_npz, write_npz
 from testbed.core.phase_model import Tracking
 from testbed.core.run_config import Limits
-from testbed.core.run_end import RADIOS_CLOSED, RunEnd
+from testbed.core.run_end import RunEnd
 from testbed.core.soundings import all_finite, as_names, as_numbers, as_shaped, one_number
-from testbed.core.validity import DEFAULT_MAX_AGE_S, OF_USE, SETTINGS, changes, staleness, thermal_variance
-
-# Version 2 adds users and the matrix. A calibration with neither is written as 1, for readers that know no more.
-FORMAT_VERSION = 2
-CONVENTION = "t/r"
-
-
-class Meta(msgspec.Struct, frozen=True, kw_only=True):
-    """All of a calibration but its arrays, as it stands in files and on the bus."""
-
-    format_version: int
-    convention: str
-    reference: int
-    estimator: str
-    verdict: Status
-    findings: tuple[Finding, ...]
-    rounds: int
-    residual_db: float | None
-    frequency_offset_hz: float
-    time_s: float | None
-    epoch_unix_s: float | None
-    carrier_hz: float | None
-    settings: tuple[dict[str, Any], ...]
-    smooth: str = "none"
-    tracking: Tracking | None = None
-    held_out_db: float | None = None
-    radio: tuple[str, ...] | None = None
-    user: tuple[str, ...] = ()
-    coupling_m: float = 0.0
-    closed_s: float | None = None
-
-
-def array_names(meta: "Meta | Calibration") -> tuple[str, ...]:
-    """Those that go with it, in their order on the bus."""
-    return (
-        "coefficient",
-        "std",
-        "frequency_hz",
-        *["user_coefficient"] * bool(meta.user),
-        *["matrix"] * bool(meta.coupling_m),
-    )
+from testbed.core.validity import (
+    DEFAULT_MAX_AGE_S,
+    changes,
+    known_settings,
+    own_failures,
+    refuse_failure,
+    staleness,
+    thermal_variance,
+)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -234,10 +209,8 @@ class Calibration:
         by_user = channels.reshape(antennas, -1, subcarriers)
         of_users = 1 if user is None else on_own(self._of_users(user, by_user.shape[1]))
         if not force:
-            refuse_failure(checked, "force=True")
-        blamed = {
-            name for one in self.findings if one.severity == "fail" and one.code not in OF_USE for name in one.antennas
-        }
+            refuse_failure(checked.findings, "force=True")
+        blamed = {name for finding in own_failures(self.findings) for name in finding.antennas}
         if 0 < 2 * len(blamed) < antennas:
             coefficient = np.where(np.isin(self.antenna, list(blamed))[:, None], np.nan, coefficient)
         downlink = by_user * coefficient[:, None]
@@ -266,49 +239,23 @@ class Calibration:
 
     def save(self, path: PathLike) -> None:
         """Write a calibration `.npz`, replacing any file at `path`."""
-        meta = msgspec.json.encode(meta_of(self)).decode()
-        write_npz(Path(path), {**arrays_of(self), "antenna": self.antenna, "meta": meta})
+        write_parts(Path(path), meta_of(self), self.antenna, arrays_of(self))
 
 
 _META_FIELDS = tuple(name for name in Meta.__struct_fields__ if name in Calibration.__dataclass_fields__)
-_IN_FILES = frozenset(("coefficient", "std", "frequency_hz", "antenna", "meta", "user_coefficient", "matrix"))
-
-
-_ComparedSettings: Any = msgspec.defstruct(
-    "Settings", [("channels", tuple[int, ...], ()), *((key, float | None, None) for key in SETTINGS)]
-)
 
 
 def outside_its_run(calibration: Calibration) -> Calibration:
     """With the finding `radios-closed`, once. Its run must have ended."""
-    if any(one.code == RADIOS_CLOSED for one in calibration.findings):
+    if any(one.code == RADIOS_CLOSED.code for one in calibration.findings):
         return calibration
     return replace(calibration, findings=(*calibration.findings, calibration._run_end.finding(calibration.antenna)))
 
 
-def refuse_failure(calibration: Calibration, flag: str) -> None:
-    if reasons := " ".join(finding.message for finding in calibration.findings if finding.severity == "fail"):
-        verb = (
-            "failed"
-            if any(one.severity == "fail" and one.code not in OF_USE for one in calibration.findings)
-            else "no longer holds"
-        )
-        raise TestbedError(f"This calibration {verb}. {reasons} Pass {flag} to apply it anyway.")
-
-
 def settings_by_antenna(calibration: Calibration) -> dict[str, Real]:
-    """Those that it knows, as [antenna]. An offline radio's `restarts` is NaN."""
-    own = {
-        key: getattr(calibration, key)
-        for key in ("carrier_hz", "epoch_unix_s")
-        if getattr(calibration, key) is not None
-    }
-    known = {key: np.full(len(calibration.antenna), value) for key, value in own.items()}
-    by_antenna = [radio for radio in calibration.settings for _ in radio.get("channels", ())]
-    for key in SETTINGS if len(by_antenna) == len(calibration.antenna) else ():
-        if all(key in radio for radio in by_antenna):
-            known[key] = np.array([radio[key] for radio in by_antenna], dtype=float)
-    return known
+    """Each setting that the calibration records, as [antenna]. An offline radio's `restarts` is NaN."""
+    shared = {"carrier_hz": calibration.carrier_hz, "epoch_unix_s": calibration.epoch_unix_s}
+    return known_settings(shared, calibration.settings, len(calibration.antenna))
 
 
 def checked_for_use(
@@ -365,28 +312,12 @@ def meta_of(calibration: Calibration) -> Meta:
 
 
 def from_parts(meta: Meta, antenna: tuple[str, ...], arrays: Mapping[str, Any]) -> Calibration:
-    antennas, subcarriers = len(antenna), arrays["frequency_hz"].size
-    wanted = {
-        "coefficient": ("c", (antennas, subcarriers)),
-        "std": ("f", (antennas, subcarriers)),
-        "frequency_hz": ("f", (subcarriers,)),
-        "user_coefficient": ("c", (len(meta.user), subcarriers)),
-        "matrix": ("c", (antennas, antennas, subcarriers)),
-    }
-    if any((array.dtype.kind, array.shape) != wanted[name] for name, array in arrays.items()):
-        raise ValueError("its arrays do not fit each other")
-    if meta.convention != CONVENTION or not 0 <= meta.reference < len(antenna):
-        raise ValueError("its convention or its reference antenna is unknown")
-    if meta.verdict != verdict(meta.findings):
-        raise ValueError("its verdict does not follow from its findings")
-    if meta.radio is not None and len(meta.radio) != len(antenna):
-        raise ValueError("its radios do not fit its antennas")
-    if meta.tracking is not None and not meta.tracking.fits(len(antenna)):
-        raise ValueError("its tracking does not fit its antennas")
-    try:
-        msgspec.convert(meta.settings, tuple[_ComparedSettings, ...])
-    except msgspec.ValidationError as error:
-        raise ValueError(f"its settings are not those of radios ({error})") from error
+    """The calibration that a bus message holds. Raises ValueError if its parts contradict each other."""
+    check_parts(meta, len(antenna), arrays)
+    return _assembled(meta, antenna, arrays)
+
+
+def _assembled(meta: Meta, antenna: tuple[str, ...], arrays: Mapping[str, Any]) -> Calibration:
     fields = {name: getattr(meta, name) for name in _META_FIELDS}
     return Calibration(antenna=antenna, _tracking=meta.tracking, _run_end=RunEnd(meta.closed_s), **arrays, **fields)
 
@@ -406,17 +337,4 @@ def with_run_end(calibration: Calibration, run_end: RunEnd) -> Calibration:
 
 def load_calibration(path: PathLike) -> Calibration:
     """Read a file written by `Calibration.save` or by a `testbed` command."""
-    arrays = read_npz(Path(path), _IN_FILES.intersection)
-
-    def taken(*names: str) -> dict[str, Any]:
-        if missing := [name for name in names if name not in arrays]:
-            raise ValueError(f"it has no {', '.join(missing)}")
-        return {name: arrays[name] for name in names}
-
-    try:
-        text = str(taken("coefficient", "std", "frequency_hz", "antenna", "meta")["meta"])
-        check_version(text, FORMAT_VERSION)
-        meta = msgspec.json.decode(text, type=Meta)
-        return from_parts(meta, tuple(map(str, arrays["antenna"].ravel())), taken(*array_names(meta)))
-    except (ValueError, msgspec.DecodeError) as error:
-        raise InputError(f"{path} cannot be read as a calibration: {error}. Give a file that testbed wrote.") from error
+    return _assembled(*read_parts(Path(path)))

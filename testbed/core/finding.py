@@ -1,7 +1,7 @@
 """Findings, the catalogue of their kinds, and the verdict that follows from them.
 
-A kind is declared beside the check that raises it, or in `finding_kinds` if several packages use it. A test holds
-`docs/findings.md` to the catalogue.
+A kind is declared beside the check that raises it, or in `finding_kinds` if it has a category or several packages use
+it. `tests/core/test_catalogue.py` compares the manual's tables with the catalogue.
 """
 
 from collections.abc import Iterable
@@ -12,13 +12,8 @@ import msgspec
 
 Status = Literal["pass", "warn", "fail"]
 Severity = Literal["warn", "fail"]
+Category = Literal["fault", "use", "settling"]
 _FAILING_TIMES_LIMIT = 3.0
-UNDERDETERMINED = "underdetermined"
-# The codes that name something broken in the lab, as against its consequences and a calibration's doubts.
-FAULTS = (
-    "dead-transmitter", "dead-receiver", "swapped-cables", "clipping", "low-snr", "interference", "timing",
-    "unlocked-reference", "phase-jump", "disconnected", "not-reciprocal", "unheard",
-)  # fmt: skip
 
 
 class Finding(msgspec.Struct, frozen=True):
@@ -35,16 +30,16 @@ class FindingKind:
     """An entry of the catalogue. Declaring one adds it, and calling it makes a `Finding`.
 
     Attributes:
-        severities: Those that it can have, the usual one first.
-        remedy: What to do about it, unless the check knows something more exact.
+        severities: The severities that it can have, the default first.
+        remedy: What to do about it. A check that knows more can give its own.
         category: `fault` if something in the lab is broken; `use` if it concerns when or where a calibration is used,
-            and not how well it was made.
+            and not how well it was made; `settling` if it is normal in the first rounds of a run.
     """
 
     code: str
     severities: tuple[Severity, ...]
     remedy: str
-    category: Literal["fault", "use"] | None = None
+    category: Category | None = None
 
     def __post_init__(self) -> None:
         if CATALOGUE.setdefault(self.code, self) != self:
@@ -63,11 +58,11 @@ CATALOGUE: dict[str, FindingKind] = {}
 
 
 def verdict(findings: Iterable[Finding]) -> Status:
-    """The worst severity, or `pass` when there is none."""
+    """The worst severity among the findings, or `pass` if there are none."""
     severities = {finding.severity for finding in findings}
     return "fail" if "fail" in severities else "warn" if severities else "pass"
 
 
 def severity_over(limit: float, worst: float) -> Severity:
-    """For an error that is over its limit."""
+    """The severity of an error that is over its limit: `fail` beyond three times the limit, else `warn`."""
     return "fail" if worst > _FAILING_TIMES_LIMIT * limit else "warn"

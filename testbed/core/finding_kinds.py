@@ -1,6 +1,10 @@
-"""The kinds of finding that several packages raise or look for."""
+"""The kinds of finding that several packages raise or look for.
 
-from testbed.core.finding import FindingKind
+Every kind that has a category is declared here. A process that only reads calibrations imports none of the checks, and
+still has to know the categories.
+"""
+
+from testbed.core.finding import CATALOGUE, Category, Finding, FindingKind
 
 RADIO_RESTARTED = FindingKind("radio-restarted", ("fail", "warn"), "Calibrate again.", "use")
 CLIPPING = FindingKind("clipping", ("warn", "fail"), "Lower rx_gain_db or tx_gain_db.", "fault")
@@ -17,3 +21,61 @@ DRIFT_UNKNOWN = FindingKind("drift-unknown", ("warn",), "Run until the pairs hav
 UNVERIFIED = FindingKind(
     "unverified", ("warn",), "Sound links that close a loop, or test the beams with `testbed verify`."
 )
+
+DEAD_TRANSMITTER = FindingKind(
+    "dead-transmitter", ("warn", "fail"), "Check their transmit cable, port, amplifier and gain.", "fault"
+)
+DEAD_RECEIVER = FindingKind(
+    "dead-receiver", ("warn", "fail"), "Check their receive cable, port, amplifier and gain.", "fault"
+)
+SWAPPED_CABLES = FindingKind("swapped-cables", ("warn", "fail"), "Swap their receive cables back.", "fault")
+NOT_RECIPROCAL = FindingKind(
+    "not-reciprocal",
+    ("warn", "fail"),
+    "Check that the radios share a frequency reference, that nothing retunes or moves between the two "
+    "directions, and that each antenna's transmitter and receiver are on the same port.",
+    "fault",
+)
+DISCONNECTED = FindingKind(
+    "disconnected",
+    ("warn", "fail"),
+    "Move a radio between the parts, raise the gains, or use a scheme that sounds more links.",
+    "fault",
+)
+LOW_SNR = FindingKind(
+    "low-snr", ("warn", "fail"), "Check their antenna and its cable, or raise the gains, tx_gain_db first.", "fault"
+)
+UNHEARD = FindingKind(
+    "unheard", ("warn", "fail"), "Check their cables and their radio's PPS, or raise the gains.", "fault"
+)
+INTERFERENCE = FindingKind(
+    "interference",
+    ("warn", "fail"),
+    "Look for another transmitter in the band, move the carrier, or raise tx_gain_db.",
+    "fault",
+)
+PHASE_JUMP = FindingKind("phase-jump", ("warn",), "Check the frequency reference, or shorten period_s.", "fault")
+
+STALE = FindingKind("stale", ("warn", "fail"), "Use a newer calibration.", "use")
+SETTINGS_CHANGED = FindingKind("settings-changed", ("fail",), "Calibrate again.", "use")
+RADIOS_CLOSED = FindingKind(
+    "radios-closed", ("warn", "fail"), "Keep a run going with --rounds 0, and subscribe to it.", "use"
+)
+
+UNDERDETERMINED = FindingKind(
+    "underdetermined",
+    ("warn", "fail"),
+    "Move the users about while it runs, add users, or raise average_rounds.",
+    "settling",
+)
+INACCURATE = FindingKind(
+    "inaccurate",
+    ("warn", "fail"),
+    "Raise the transmit gain, average more rounds, or use the ml estimator with smooth: auto.",
+)
+
+
+def category_of(finding: Finding) -> Category | None:
+    """The category of the finding's kind. None for an unknown code, which a file from another release may hold."""
+    kind = CATALOGUE.get(finding.code)
+    return None if kind is None else kind.category

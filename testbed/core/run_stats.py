@@ -3,7 +3,10 @@
 from collections import Counter
 from dataclasses import dataclass, field
 
-from testbed.core.finding import FAULTS, UNDERDETERMINED, Finding, Status
+from msgspec.structs import replace
+
+from testbed.core.finding import Finding, FindingKind, Status
+from testbed.core.finding_kinds import PHASE_JUMP, UNLOCKED_REFERENCE, category_of
 from testbed.core.round_fault import (
     DAMAGED,
     NOT_RECORDED,
@@ -13,6 +16,15 @@ from testbed.core.round_fault import (
     RoundFault,
     with_counts,
 )
+from testbed.core.words import counted
+
+ROUNDS_DISCARDED = FindingKind(
+    "rounds-discarded",
+    ("warn",),
+    "Late rounds call for a longer lead_s; overflows and gaps for a lower rate or a lighter load.",
+)
+ROUNDS_FAILED = FindingKind("rounds-failed", ("warn",), "See the recording's results.")
+NO_ROUNDS = FindingKind("no-rounds", ("fail",), "Check the run's other findings for the cause.")
 
 
 @dataclass
@@ -65,12 +77,12 @@ class RunStats:
         self.gathering += verdict is None and not faults
         if verdict is not None:
             self.used += 1
-            # A matrix takes some rounds to fix, and that is no fault of the run.
-            self._settled |= all(finding.code != UNDERDETERMINED for finding in findings)
+            # A coupling matrix takes some rounds to determine. Those rounds do not count as failed.
+            self._settled |= all(category_of(finding) != "settling" for finding in findings)
             self.failed += verdict == "fail" and self._settled
             self.last_verdict, self.last_residual_db = verdict, residual_db
             self.last_findings = findings
-            self._note_faults(index, [finding for finding in findings if finding.code in FAULTS])
+            self._note_faults(index, [finding for finding in findings if category_of(finding) == "fault"])
 
     def _note_faults(self, index: int, faults: list[Finding]) -> None:
         # A fault that sets in during a round spoils a part of it, and may pass for another until the next round.
@@ -79,9 +91,9 @@ class RunStats:
             (code, name) for code, name in now if code not in self._passing or name not in self._passing[code].antennas
         }
         before, self._new = self._new, new
-        if new or any(code == "phase-jump" for code, _ in before):
+        if new or any(code == PHASE_JUMP.code for code, _ in before):
             for code, name in before - now:
-                if code != "phase-jump":
+                if code != PHASE_JUMP.code:
                     del self._passing[code].antennas[name]
             self._passing = {code: one for code, one in self._passing.items() if one.antennas}
         for finding in faults:
@@ -92,39 +104,38 @@ class RunStats:
     def findings(self) -> list[Finding]:
         """Of the run. They include the faults that came and went, and so are not in the last calibration."""
         lasting = {(finding.code, name) for finding in self.last_findings for name in finding.antennas}
+        rounds = counted(self.used, "round")
         found = [
-            Finding(
-                code,
-                "warn",
-                gone,
-                f"In {one.rounds} of {self.used} rounds, last in round {one.round}: {one.finding.message}",
+            replace(
+                one.finding,
+                severity="warn",
+                antennas=gone,
+                message=f"In {one.rounds} of {rounds}, last in round {one.round}: {one.finding.message}",
             )
             for code, one in self._passing.items()
             if (gone := tuple(name for name in one.antennas if (code, name) not in lasting))
         ]
         if radios := [str(fault.source) for fault in self.faults if fault.cause == REFERENCE_UNLOCKED]:
-            message = f"The sensor of {', '.join(radios)} lost the reference. Check the 10 MHz cable and its level."
-            found.append(Finding("unlocked-reference", "warn", (), message))
+            found.append(UNLOCKED_REFERENCE(f"The sensor of {', '.join(radios)} lost the reference."))
         if self.discarded:
-            message = f"{self.discarded} of {self.seen} rounds were discarded: {with_counts(self.faults)}."
-            if any(fault.cause == DAMAGED for fault in self.faults):
-                message += " The other rounds are whole. Restore the damaged files from a copy."
-            if any(fault.cause != DAMAGED and fault != WORKER_RESTARTED for fault in self.faults):
-                message += (
-                    " Late rounds call for a longer lead_s; overflows and gaps for a lower rate or a lighter load."
-                )
-            if self.faults[NOT_RECORDED]:
-                message += " Rounds that were not recorded were still published, so a replay differs after the first."
-            found.append(Finding("rounds-discarded", "warn", (), message))
-        if not self.used:
-            message = "No round was completed, so there is no calibration."
-            if self.gathering:
-                message = (
-                    "The run ended before its scheme had reached every antenna. Run more rounds than antennas with "
-                    "pairs, and more than rounds_ahead with round-trip."
-                )
-            found.append(Finding("no-rounds", "fail", (), message))
+            found.append(self._discarded_finding())
+        if not self.used and self.gathering:
+            remedy = "Run more rounds than antennas with pairs, and more than rounds_ahead with round-trip."
+            found.append(NO_ROUNDS("The run ended before its scheme had reached every antenna.", remedy=remedy))
+        elif not self.used:
+            found.append(NO_ROUNDS("No round was completed, so there is no calibration."))
         elif self.failed and self.last_verdict != "fail":
-            message = f"{self.failed} of {self.used} rounds failed their checks. See the recording's results."
-            found.append(Finding("rounds-failed", "warn", (), message))
+            found.append(ROUNDS_FAILED(f"{self.failed} of {rounds} failed their checks."))
         return found
+
+    def _discarded_finding(self) -> Finding:
+        advice = []
+        if any(fault.cause == DAMAGED for fault in self.faults):
+            advice.append("The other rounds are whole. Restore the damaged files from a copy.")
+        if any(fault.cause != DAMAGED and fault != WORKER_RESTARTED for fault in self.faults):
+            advice.append(ROUNDS_DISCARDED.remedy)
+        if self.faults[NOT_RECORDED]:
+            advice.append("Rounds that were not recorded were still published, so a replay differs after the first.")
+        were = "was" if self.seen == 1 else "were"
+        evidence = f"{self.discarded} of {counted(self.seen, 'round')} {were} discarded: {with_counts(self.faults)}."
+        return ROUNDS_DISCARDED(evidence, remedy=" ".join(advice))

@@ -1,25 +1,26 @@
-"""Whether the radios are still as they were when they were calibrated."""
+"""The checks before a calibration is used: its verdict, its age, and whether the radios' settings have changed."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from testbed.core.arrays import Real, mean_error_deg
-from testbed.core.errors import InputError, choices_hint
+from testbed.core.arrays import Real, mean_error_deg, names_where
+from testbed.core.errors import InputError, TestbedError, choices_hint
 from testbed.core.finding import Finding, severity_over
-from testbed.core.run_end import RADIOS_CLOSED
+from testbed.core.finding_kinds import RADIO_RESTARTED, SETTINGS_CHANGED, STALE, category_of
 from testbed.core.soundings import as_numbers
+from testbed.core.words import counted, duration
 
 DEFAULT_MAX_AGE_S = 600.0
-# Each chain is taken to drift by 0.05 degrees a second, rms. A coefficient against the reference's holds four chains.
+# Each chain's phase is assumed to drift by 0.05 degrees a second, rms. A coefficient relative to the reference antenna
+# depends on four chains, which doubles that.
 _THERMAL_RAD_S = 2 * math.radians(0.05)
-# A phase with this deviation is wholly unknown.
+# A phase with this standard deviation is completely unknown.
 _UNKNOWN_RAD = 10.0
-# The findings that concern the use of a calibration, and not how well it was made.
-OF_USE = ("stale", "settings-changed", "radio-restarted", RADIOS_CLOSED)
-# How far each may differ and still be the same setting. A synthesiser misses its carrier by some hertz.
+# The settings that are compared, each with its tolerance. A synthesiser misses its carrier by some hertz.
 SETTINGS = {
     "carrier_hz": 1e3,
     "sample_rate_hz": 1.0,
@@ -30,10 +31,37 @@ SETTINGS = {
 }
 
 
+def own_failures(findings: Sequence[Finding]) -> list[Finding]:
+    """The failures of the calibration itself, as opposed to those of using it too late or at other settings."""
+    return [one for one in findings if one.severity == "fail" and category_of(one) != "use"]
+
+
+def refuse_failure(findings: Sequence[Finding], flag: str) -> None:
+    """Raise TestbedError if any finding fails. `flag` names the option that overrides the refusal."""
+    if reasons := " ".join(finding.message for finding in findings if finding.severity == "fail"):
+        verb = "failed" if own_failures(findings) else "no longer holds"
+        raise TestbedError(f"This calibration {verb}. {reasons} Pass {flag} to apply it anyway.")
+
+
+def known_settings(
+    shared: Mapping[str, float | None], radios: Sequence[Mapping[str, Any]], antennas: int
+) -> dict[str, Real]:
+    """Each known setting as [antenna], from what every radio reported, or else from the value `shared` by all."""
+    known = {key: np.full(antennas, value) for key, value in shared.items() if value is not None}
+    by_antenna = [radio for radio in radios for _ in radio.get("channels", ())]
+    for key in SETTINGS if len(by_antenna) == antennas else ():
+        if all(key in radio for radio in by_antenna):
+            known[key] = np.array([radio[key] for radio in by_antenna], dtype=float)
+    return known
+
+
 def changes(
     then: Mapping[str, Real], now: Mapping[str, ArrayLike], names: Sequence[str], radio: Sequence[str] | None
 ) -> Iterator[Finding]:
-    """`then` has [antenna] for the settings that are known, and `now` a value for all, each radio or each antenna."""
+    """A finding for each setting that has changed.
+
+    `then` has [antenna] for each known setting. `now` has one value for all antennas, or one for each radio or antenna.
+    """
     radios = list(dict.fromkeys(radio or ()))
     for key, given in now.items():
         if key not in SETTINGS:
@@ -41,7 +69,7 @@ def changes(
         values = as_numbers(key, given).astype(np.float64).ravel()
         if len(values) not in (1, len(names), len(radios) or 1) or not np.isfinite(values).all():
             raise InputError(
-                f"{key} has {len(values)} values, or NaN. Give one number, or one a radio, or one an antenna."
+                f"{key} has {counted(len(values), 'value')}, or NaN. Give one number, or one for each radio or antenna."
             )
         if radio is not None and len(values) not in (1, len(names)):
             values = values[list(map(radios.index, radio))]
@@ -50,19 +78,22 @@ def changes(
         first = int(changed.argmax())
         evidence = f"{key} was {then[key][first]:.12g} and is {values[first % len(values)]:.12g}"
         if key in ("restarts", "epoch_unix_s"):
-            code, message = "radio-restarted", f"It is from before these radios were last opened: {evidence}."
+            kind, what = RADIO_RESTARTED, "It is from before these radios were last opened"
         else:
-            code, message = "settings-changed", f"It was made at another setting: {evidence}."
-        yield Finding(code, "fail", tuple(np.array(names)[changed].tolist()), f"{message} Calibrate again.")
+            kind, what = SETTINGS_CHANGED, "It was made at another setting"
+        yield kind(f"{what}: {evidence}.", names_where(names, changed))
 
 
 def thermal_variance(age_s: float, antennas: int, reference: int) -> Real:
-    """[antenna], the variance in rad^2 that the chains' assumed thermal drift adds to a coefficient's phase."""
+    """[antenna], the phase variance in rad^2 that the chains' assumed thermal drift adds to a coefficient.
+
+    It is (0.1 degrees/s * age)^2, and 0 for the reference antenna, whose coefficient is 1 by definition.
+    """
     return (np.arange(antennas) != reference) * min(abs(age_s) * _THERMAL_RAD_S, _UNKNOWN_RAD) ** 2
 
 
 def thermal_period_s(phase_error_deg: float) -> float:
-    """The time in which that drift alone gives this mean phase error."""
+    """The age at which thermal drift alone gives this mean phase error."""
     return phase_error_deg / float(mean_error_deg(_THERMAL_RAD_S**2))
 
 
@@ -71,20 +102,20 @@ def staleness(
 ) -> Iterator[Finding]:
     """The finding `stale`, if it applies. `age_s` is negative for a moment before the calibration.
 
-    `variance` [antenna] is that of the phase as measured and predicted, and `thermal` is from `thermal_variance`.
+    `variance` [antenna] is the phase variance from measurement and prediction, and `thermal` is from
+    `thermal_variance`. The expected error is sqrt(2 / pi * (variance + thermal)).
     """
-    when = f"{abs(age_s) * 1e3:.4g} ms" if abs(age_s) < 1 else f"{abs(age_s):.4g} s"
-    when += " before its round" if age_s < 0 else " after its round"
     measured_deg, error_deg = mean_error_deg(variance), mean_error_deg(variance + thermal)
     if abs(age_s) > max_age_s:
-        message = f"It is {abs(age_s):.4g} s from the moment of use, and the limit is {max_age_s:g} s. Calibrate again."
-        yield Finding("stale", "fail", tuple(names), message)
+        evidence = f"It is {duration(abs(age_s))} from the moment of use, and the limit is {max_age_s:g} s."
+        yield STALE(evidence, names, "fail", "Calibrate again.")
     elif (bad := error_deg > limit_deg).any():
         cause = "" if (measured_deg > limit_deg).any() else ", allowing for the chains' drift with temperature"
-        message = (
+        when = f"{duration(abs(age_s))} {'before' if age_s < 0 else 'after'} its round"
+        evidence = (
             f"{when}, the expected phase error is up to {min(np.nanmax(error_deg), 90):.1f} degrees{cause}; "
-            f"the limit is {limit_deg:g}. Use a newer one."
+            f"the limit is {limit_deg:g}."
         )
         # The thermal drift is assumed and not measured, so it can only warn. The age limit is what fails.
         severity = severity_over(limit_deg, np.nanmax(measured_deg))
-        yield Finding("stale", severity, tuple(np.array(names)[bad].tolist()), message)
+        yield STALE(evidence, names_where(names, bad), severity)

@@ -1,13 +1,17 @@
 """The faults that show in a round's captures before anything is solved. `docs/findings.md` gives the rules."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from msgspec import Struct
 
 from testbed.core.arrays import Mask, Real, decibels, divide, median, some
+from testbed.core.finding import FindingKind
+from testbed.core.finding_kinds import CLIPPING, INTERFERENCE, TIMING, UNLOCKED_REFERENCE
 from testbed.core.run_config import RunConfig
 from testbed.phy.receiver import Received
+
+OFFLINE = FindingKind("offline", ("warn", "fail"), "Start the agent again.")
 
 # Mixers' images are as uneven as interference, and stay under this share of all that is received.
 _LEAST_SHARE = 10**-2.5
@@ -22,9 +26,9 @@ _MOSTLY = 0.4
 class Fault:
     """`antennas` is [antenna]. If it `spoils` their links, they are left out, or else all fails."""
 
-    code: str
+    kind: FindingKind
     antennas: Mask
-    message: str
+    evidence: str
     spoils: bool = False
 
 
@@ -91,11 +95,8 @@ class CaptureChecks:
         radios = share > 0.75 * share.max()
         delay_s = received.delay_s[received.outside_window & np.isfinite(received.delay_s)]
         when = f", up to {np.abs(delay_s).max() * 1e6:.0f} us from their time" if len(delay_s) else ""
-        message = (
-            f"Pilots to or from {self._radios(radios)} arrive outside the receive window{when}. Check that the radios "
-            "share a time source, or raise guard_symbols or the length of a symbol."
-        )
-        return Fault("timing", radios[self._radio], message, spoils=True)
+        evidence = f"Pilots to or from {self._radios(radios)} arrive outside the receive window{when}."
+        return Fault(TIMING, radios[self._radio], evidence, spoils=True)
 
     def _unlocked(self, received: Received) -> Fault | None:
         if received.offsets_hz is None:
@@ -110,19 +111,18 @@ class CaptureChecks:
         if not differ[usual].any():
             return None
         radios = differ[usual] if np.count_nonzero(known & ~differ[usual]) > 1 else known
-        message = (
+        evidence = (
             f"The carrier of {self._radios(radios)} is up to {apart_hz[usual, radios].max():.0f} Hz from the others; "
-            f"the limit is {self._limits.frequency_offset_hz:g} Hz. Check the 10 MHz cable, its level and clock_source."
+            f"the limit is {self._limits.frequency_offset_hz:g} Hz."
         )
         antennas = radios[self._radio]
         # Their coefficients are right for the moment, but turn too fast to use beside the others.
-        return Fault("unlocked-reference", antennas, message, spoils=bool(2 * antennas.sum() < len(antennas)))
+        return Fault(UNLOCKED_REFERENCE, antennas, evidence, spoils=bool(2 * antennas.sum() < len(antennas)))
 
     def _clipping(self, received: Received) -> Fault | None:
         if not some(clipped := received.clipped):
             return None
-        message = "These receivers reached full scale, which lowers their gain. Lower rx_gain_db or tx_gain_db."
-        return Fault("clipping", clipped, message)
+        return Fault(CLIPPING, clipped, "These receivers reached full scale, which lowers their gain.")
 
     def _interfered(self, powers: Real, offsets_hz: Real | None) -> Fault | None:
         noise, interference, heard = powers
@@ -148,18 +148,17 @@ class CaptureChecks:
 
 def offline_faults(offline: Mask) -> list[Fault]:
     """For the antennas [antenna] whose agent is not connected."""
-    message = "The agent of these antennas is away, and their earlier coefficients are void. Start it again."
-    return [Fault("offline", offline, message)] if offline.any() else []
+    evidence = "The agent of these antennas is not connected, and their earlier coefficients are void."
+    return [Fault(OFFLINE, offline, evidence)] if offline.any() else []
 
 
 def _interference(hit: Mask, over_noise: Real) -> Fault:
-    message = (
-        f"Beside the pilots these receivers hear something {decibels(median(over_noise[hit])):.0f} dB over their "
-        "noise. Look for another transmitter in the band, move the carrier, or raise tx_gain_db."
+    level_db = decibels(median(over_noise[hit]))
+    return Fault(
+        INTERFERENCE, hit, f"Besides the pilots, these receivers hear a signal {level_db:.0f} dB over their noise."
     )
-    return Fault("interference", hit, message)
 
 
 def _beside(earlier: list[Fault], fault: Fault) -> list[Fault]:
     antennas = fault.antennas & ~np.any([one.antennas for one in earlier], axis=0) if earlier else fault.antennas
-    return [Fault(fault.code, antennas, fault.message, fault.spoils)] if antennas.any() else []
+    return [replace(fault, antennas=antennas)] if antennas.any() else []

@@ -4,17 +4,21 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from testbed.core.arrays import Mask, Real, decibels, every, largest, mean_error_deg, smallest, some
-from testbed.core.finding import Finding, Severity, severity_over
+from testbed.core.arrays import Mask, Real, decibels, every, largest, mean_error_deg, names_where, smallest, some
+from testbed.core.finding import Finding, FindingKind, Severity, severity_over
+from testbed.core.finding_kinds import DRIFT_UNKNOWN, INACCURATE, LOW_SNR, NOT_RECIPROCAL
 from testbed.core.graph import Graph
 from testbed.core.links import Links
 from testbed.core.run_config import Limits
 from testbed.diagnostics import unverified
 from testbed.diagnostics.capture_checks import CaptureFaults, Fault
-from testbed.diagnostics.link_checks import DISTURBED, GROSS, NOT_RECIPROCAL, Evidence, causes, swapped_cables
+from testbed.diagnostics.link_checks import DISTURBED, GROSS, SPOILED_BY_ANOTHER, Evidence, causes, swapped_cables
 from testbed.estimators.solution import Solution
 from testbed.phy.receiver import Received
 from testbed.tracking.common_rotation import Rotation
+
+REFERENCE_CHANGED = FindingKind("reference-changed", ("warn",), "Check that antenna, or choose another reference.")
+ROTATION = FindingKind("rotation", ("warn",), "Sound the two directions of each link closer together.")
 
 # Under this, a link is not told from noise or from the leakage of other pilots.
 _LEAST_SNR = 0.3
@@ -23,22 +27,34 @@ _DOUBTFUL_RESIDUAL_DB = -10.0
 _FAILING_RESIDUAL_DB = -3.0
 
 
+def inaccurate(error_deg: Real, limit_deg: float, names: Sequence[str], remedy: str | None = None) -> Iterator[Finding]:
+    """The finding `inaccurate`, if any expected phase error in `error_deg` [antenna] is over the limit."""
+    if some(bad := error_deg > limit_deg):
+        evidence = f"The expected phase error is up to {error_deg.max():.1f} degrees; the limit is {limit_deg:g}."
+        yield INACCURATE(evidence, names_where(names, bad), severity_over(limit_deg, error_deg.max()), remedy)
+
+
+def reference_changed(wanted: int, used: int, names: Sequence[str]) -> Iterator[Finding]:
+    """The finding `reference-changed`, if the antenna `used` as the reference is not the one `wanted`."""
+    if used != wanted:
+        evidence = f"The reference antenna is faulty or faint, so {names[used]} took its place."
+        yield REFERENCE_CHANGED(evidence, [names[wanted]])
+
+
 class FitChecks:
     def __init__(self, solution: Solution, graph: Graph, names: Sequence[str], limits: Limits) -> None:
         self._solution, self._graph, self._names, self._limits = solution, graph, names, limits
         self._calibrated = solution.measurements > 0
         self._too_few = bool(2 * np.count_nonzero(self._calibrated) <= len(names))
 
-    def _finding(self, code: str, fails: bool, antennas: Mask, message: str) -> Finding:
-        severity: Severity = "fail" if fails else "warn"
-        return Finding(code, severity, tuple(self._names[a] for a in np.flatnonzero(antennas).tolist()), message)
-
     def _of_fault(self, fault: Fault) -> Finding:
         left_out = fault.antennas & ~self._calibrated
         kept = bool((fault.antennas & self._calibrated).any())
         fails = (self._too_few and left_out.any()) or (fault.spoils and kept)
         outcome = "" if kept else " They have no coefficient."
-        return self._finding(fault.code, bool(fails), fault.antennas, fault.message + outcome)
+        return fault.kind(
+            fault.evidence + outcome, names_where(self._names, fault.antennas), "fail" if fails else "warn"
+        )
 
     def of_soundings(self, links: Links) -> Iterator[Finding]:
         solution, nobody = self._solution, np.zeros(len(self._names), dtype=bool)
@@ -70,14 +86,12 @@ class FitChecks:
             strong = np.minimum(*received.snr) >= least
             faint = self._calibrated & ~blamed & (graph.degree(strong) == 0)
             if (spilled := faint & swamped & ~evidence().weak()).any():
-                yield self._finding("disturbed", False, spilled, DISTURBED)
+                yield DISTURBED(SPOILED_BY_ANOTHER, names_where(self._names, spilled))
             if (faint := faint & ~spilled).any():
-                yield self._finding(
-                    "low-snr",
-                    False,
-                    faint,
+                yield LOW_SNR(
                     f"No link of these antennas reaches {self._limits.snr_db:g} dB both ways. Paths this faint can "
-                    "be missed, which the error bars do not hold. Check their antenna and cable, or raise tx_gain_db.",
+                    "be missed, and the error bars do not include that.",
+                    names_where(self._names, faint),
                 )
         yield from self._of_fit(evidence, blamed | swamped)
 
@@ -88,7 +102,7 @@ class FitChecks:
         if not some(solution.heard):
             return
         yield from self._not_reciprocal(evidence, explained)
-        yield from self._inaccurate()
+        yield from inaccurate(solution.phase_error_deg, self._limits.phase_error_deg, self._names)
         yield from unverified.of_solution(solution, self._names, soundings)
 
     def _unexplained_residual(self) -> Iterator[Finding]:
@@ -96,12 +110,11 @@ class FitChecks:
         residual = solution.fit_residual[solution.heard if solution.heard.any() else solution.fit_residual > 0]
         residual_db = decibels(np.median(residual)) if len(residual) else 0.0
         if residual_db > _DOUBTFUL_RESIDUAL_DB or not solution.heard.any():
-            yield self._finding(
-                "not-reciprocal",
-                residual_db > _FAILING_RESIDUAL_DB or not solution.heard.any(),
-                np.ones_like(self._calibrated),
+            yield NOT_RECIPROCAL(
                 f"The best coefficients leave a residual of {residual_db:.1f} dB: the links are noisy or not "
-                f"reciprocal, and noise_var would tell which. {NOT_RECIPROCAL}",
+                "reciprocal, and noise_var would tell which.",
+                self._names,
+                "fail" if residual_db > _FAILING_RESIDUAL_DB or not solution.heard.any() else "warn",
             )
 
     def _not_reciprocal(self, evidence: Callable[[], Evidence], explained: Mask) -> Iterator[Finding]:
@@ -112,43 +125,26 @@ class FitChecks:
         excess_db = 10 * np.log10(np.maximum(graph.median(solution.excess, solution.heard), 1e-16))
         if not (bad := excess_db > self._limits.non_reciprocity_db).any():
             return
-        limit_db, fails = self._limits.non_reciprocity_db, bool(excess_db.max() > decibels(GROSS))
+        limit_db = self._limits.non_reciprocity_db
+        severity: Severity = "fail" if excess_db.max() > decibels(GROSS) else "warn"
         # An antenna is at fault itself only if it shows on its links to antennas that have no other fault.
         apart = solution.heard & ~(explained[graph.first] | explained[graph.second])
         own = bad & (graph.median(solution.excess, apart) > 10 ** (limit_db / 10))
-        if fails and (swapped := swapped_cables(evidence(), own, self._names)):
-            yield self._finding(swapped.code, True, swapped.antennas, swapped.message)
+        if severity == "fail" and (swapped := swapped_cables(evidence(), own, self._names)):
+            yield swapped.kind(swapped.evidence, names_where(self._names, swapped.antennas), severity)
             bad, own = bad & ~swapped.antennas, np.zeros_like(own)
         if own.any():
-            yield self._finding(
-                "not-reciprocal",
-                fails,
-                own,
+            yield NOT_RECIPROCAL(
                 "Held out of the fit, the two directions of these antennas' links differ by up to "
-                f"{excess_db[own].max():.1f} dB beyond their noise; the limit is {limit_db:g} dB. {NOT_RECIPROCAL}",
+                f"{excess_db[own].max():.1f} dB beyond their noise; the limit is {limit_db:g} dB.",
+                names_where(self._names, own),
+                severity,
             )
         if (bad & ~own).any():
-            yield self._finding("disturbed", fails, bad & ~own, DISTURBED)
-
-    def _inaccurate(self) -> Iterator[Finding]:
-        error_deg, limit_deg = self._solution.phase_error_deg, self._limits.phase_error_deg
-        if some(bad := error_deg > limit_deg):
-            yield self._finding(
-                "inaccurate",
-                severity_over(limit_deg, error_deg.max()) == "fail",
-                bad,
-                f"The expected phase error is up to {error_deg.max():.1f} degrees; the limit is {limit_deg:g}. "
-                "Raise the transmit gain, average more rounds, or use the ml estimator with smooth: auto.",
-            )
+            yield DISTURBED(SPOILED_BY_ANOTHER, names_where(self._names, bad & ~own), severity)
 
     def of_reference(self, wanted: int) -> Iterator[Finding]:
-        if (used := self._solution.reference) != wanted:
-            yield self._finding(
-                "reference-changed",
-                False,
-                np.arange(len(self._names)) == wanted,
-                f"The reference antenna is faulty or faint, so {self._names[used]} took its place.",
-            )
+        return reference_changed(wanted, self._solution.reference, self._names)
 
     def of_rotation(self, rotation: Rotation, sensitivity_s: Real) -> Iterator[Finding]:
         sensitivity_s = np.abs(sensitivity_s) * self._calibrated
@@ -160,19 +156,15 @@ class FitChecks:
             warning = f"a figure whose uncertainty adds up to {error_deg.max():.0f} degrees to the coefficients"
         else:
             return
-        yield self._finding(
-            "rotation",
-            False,
-            bad,
-            f"All links turn at {rotation.frequency_hz:.4g} Hz, {warning}, because the antennas sent so far apart "
-            "in time. Sound the two directions of each link closer together.",
+        yield ROTATION(
+            f"All links rotate at {rotation.frequency_hz:.4g} Hz, {warning}, because the antennas sent so far apart "
+            "in time.",
+            names_where(self._names, bad),
         )
 
     def of_unknown_drift(self) -> Iterator[Finding]:
-        yield self._finding(
-            "drift-unknown",
-            False,
-            self._calibrated,
-            "These pairs were sounded at different times, and the error bars do not yet hold the radios' drift in "
-            "between. Run until the pairs have come round again.",
+        yield DRIFT_UNKNOWN(
+            "These pairs were sounded at different times, and the error bars do not yet include the radios' drift in "
+            "between.",
+            names_where(self._names, self._calibrated),
         )

@@ -7,6 +7,16 @@ from itertools import combinations
 import numpy as np
 
 from testbed.core.arrays import Mask, Real, decibels, divide, median, power
+from testbed.core.finding import FindingKind
+from testbed.core.finding_kinds import (
+    DEAD_RECEIVER,
+    DEAD_TRANSMITTER,
+    DISCONNECTED,
+    LOW_SNR,
+    NOT_RECIPROCAL,
+    SWAPPED_CABLES,
+    UNHEARD,
+)
 from testbed.core.graph import Graph
 from testbed.core.links import Links
 from testbed.diagnostics.capture_checks import Fault
@@ -21,11 +31,9 @@ _AGREES = 0.8
 
 # An excess of this much is more than noise from elsewhere leaves.
 GROSS = 10**-0.6
-DISTURBED = "Another of the faults listed spoils the links of these antennas too. Mend that first."
-NOT_RECIPROCAL = (
-    "Check that the radios share a frequency reference, that nothing retunes or moves between the two "
-    "directions, and that each antenna's transmitter and receiver are on the same port."
-)
+
+DISTURBED = FindingKind("disturbed", ("warn", "fail"), "Fix the other fault first.")
+SPOILED_BY_ANOTHER = "Another of the faults listed also spoils the links of these antennas."
 
 
 @dataclass(frozen=True)
@@ -64,53 +72,44 @@ def causes(solution: Solution, evidence: Evidence, lost: Mask, names: Sequence[s
     """One for each of the `lost` [antenna]."""
     lost, graph, snr = lost.copy(), evidence.graph, evidence.snr
 
-    def blame(code: str, antennas: Mask, message: str) -> Iterator[Fault]:
+    def blame(kind: FindingKind, antennas: Mask, message: str) -> Iterator[Fault]:
         if (antennas := antennas & lost).any():
             lost[antennas] = False
-            yield Fault(code, antennas, message)
+            yield Fault(kind, antennas, message)
 
     (hears, heard), least, swamped = evidence.best(), evidence.least_snr, evidence.swamped
-    for code, works, fails, sign in (
-        ("dead-transmitter", hears, heard, "hear the others at {} but are not heard. Check their transmit cable"),
-        ("dead-receiver", heard, hears, "are heard at {} but hear nothing. Check their receive cable"),
+    for kind, works, fails, sign in (
+        (DEAD_TRANSMITTER, hears, heard, "hear the others at {} but are not heard"),
+        (DEAD_RECEIVER, heard, hears, "are heard at {} but hear nothing"),
     ):
         silent = (fails < np.minimum(least, works / _ONE_WAY)) | ((fails < works / LEAKAGE) & ~swamped.any())
         if (dead := lost & silent & (works > max(min(_ONE_WAY * least, median(works) / 3), least))).any():
             level = f"{decibels(works[dead].min()):.0f} dB"
-            yield from blame(code, dead, f"These antennas {sign.format(level)}, port, amplifier and gain.")
+            yield from blame(kind, dead, f"These antennas {sign.format(level)}.")
 
     part = graph.components(
         snr.min(axis=0) > np.maximum(_CLEAR_SNR + evidence.least_snr, snr.min(axis=0).max() / LEAKAGE)
     )
     apart = (np.bincount(part)[part] > 1) & ~np.isin(part, part[solution.measurements > 0])
-    message = (
-        "These antennas hear each other, but no link joins them to the rest both ways. Move a radio between the parts, "
-        "raise the gains, or use a scheme that sounds more links."
-    )
-    yield from blame("disconnected", apart & (solution.measurements > 0).any(), message)
+    message = "These antennas hear each other, but no link joins them to the rest in both directions."
+    yield from blame(DISCONNECTED, apart & (solution.measurements > 0).any(), message)
 
     weak = evidence.weak()
     if solution.astray is not None and (astray := lost & (solution.astray > 0)).any():
         if (swapped := swapped_cables(evidence, astray, names)) is not None:
-            yield from blame(swapped.code, swapped.antennas, swapped.message)
+            yield from blame(swapped.kind, swapped.antennas, swapped.evidence)
         level_db = decibels((solution.astray * lost).max())
         message = f"Held out of the fit, the two directions of these antennas' links differ by {level_db:.1f} dB."
         certain = ~swamped | ((solution.astray > GROSS) & ~weak & (hears > _ONE_WAY))
-        yield from blame("not-reciprocal", astray & certain, f"{message} {NOT_RECIPROCAL}")
-    yield from blame("disturbed", swamped & ~weak, DISTURBED)
+        yield from blame(NOT_RECIPROCAL, astray & certain, message)
+    yield from blame(DISTURBED, swamped & ~weak, SPOILED_BY_ANOTHER)
     faint = (graph.total(evidence.found, evidence.found) > 0) | (solution.faint is not None and solution.faint)
     if (faint & lost).any():
         best_db = decibels(np.minimum(hears, heard)[faint & lost].max() + 0.01)
-        message = (
-            f"The links of these antennas reach only {best_db:.0f} dB both ways, too faint to calibrate by. "
-            "Check their antenna and its cable, or raise the gains."
-        )
-        yield from blame("low-snr", faint, message)
-    message = (
-        "These antennas have no link to the rest that is above the noise in both directions. Check their cables and "
-        "their radio's PPS, or raise the gains."
-    )
-    yield from blame("unheard", lost, message)
+        message = f"The links of these antennas reach only {best_db:.0f} dB both ways, too faint to calibrate by."
+        yield from blame(LOW_SNR, faint, message)
+    message = "These antennas have no link to the rest that is above the noise in both directions."
+    yield from blame(UNHEARD, lost, message)
 
 
 def swapped_cables(evidence: Evidence, suspects: Mask, names: Sequence[str]) -> Fault | None:
@@ -142,5 +141,5 @@ def swapped_cables(evidence: Evidence, suspects: Mask, names: Sequence[str]) -> 
     if not pairs:
         return None
     listed = "; ".join(f"{names[a]} with {names[b]}" for a, b in pairs)
-    message = f"The links fit once these receivers change places: {listed}. Swap their receive cables back."
-    return Fault("swapped-cables", np.isin(np.arange(graph.antennas), pairs), message)
+    message = f"The links fit once these receivers change places: {listed}."
+    return Fault(SWAPPED_CABLES, np.isin(np.arange(graph.antennas), pairs), message)

@@ -9,8 +9,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from testbed.core.arrays import Mask, Real, divide, every, some
+from testbed.core.arrays import Mask, Real, divide, every, names_where, some
 from testbed.core.finding import Finding
+from testbed.core.finding_kinds import UNVERIFIED
 from testbed.core.graph import Graph, alike_subcarriers
 from testbed.core.links import Links
 from testbed.core.schedule import Schedule
@@ -23,23 +24,16 @@ _LEAST_CHANGE, _BEYOND_NOISE = 0.01, 3.0
 _FEWEST_SPARE = 3
 _MOST_LIKENESS = 0.8
 _MOST_LINKS_NAMED = 4
-_TOO_FEW_EQUATIONS = (
-    "The simultaneous pilots leave too few equations to spare, so these antennas would fit whether right or not. "
-    "Add groups or pilots."
-)
 
 
 def of_solution(solution: Solution, names: Sequence[str], soundings: Links | None = None) -> Iterator[Finding]:
     """Of a fit. `soundings` are all the rounds that went in, if they are at hand to show that a channel changed."""
     calibrated = solution.measurements > 0
     if solution.unchecked is not None:
-        yield from _warning(solution.unchecked & calibrated, names, _TOO_FEW_EQUATIONS)
+        yield from _too_few_equations(solution.unchecked & calibrated, names)
     elif every(np.isnan(solution.relative_std[solution.reference])):
-        message = (
-            "These antennas rest on so few measurements that they would fit whether right or not. "
-            "Measure more links, or more rounds of a changing channel."
-        )
-        yield from _warning(calibrated, names, message)
+        evidence = "These antennas have so few measurements that they would fit whether right or not."
+        yield from _warning(calibrated, names, evidence, "Measure more links, or more rounds of a changing channel.")
     else:
         sums = solution.misfit.sums
         heard = solution.heard[:, None] & (sums.count > 0) if sums.has_gaps else solution.heard[:, None]
@@ -49,7 +43,7 @@ def of_solution(solution: Solution, names: Sequence[str], soundings: Links | Non
 def of_schedule(schedule: Schedule, usable: Mask, reference: int, names: Sequence[str]) -> Iterator[Finding]:
     """What a run of `schedule` would warn of, given the links [rx, tx] that are `usable`."""
     if schedule.simultaneous:
-        yield from _warning(unchecked_by_pilots(Pilots.of(schedule)), names, _TOO_FEW_EQUATIONS)
+        yield from _too_few_equations(unchecked_by_pilots(Pilots.of(schedule)), names)
     else:
         graph = Graph.joining(schedule.two_way())
         heard = (usable & usable.T)[graph.first, graph.second]
@@ -59,8 +53,8 @@ def of_schedule(schedule: Schedule, usable: Mask, reference: int, names: Sequenc
 def of_users(likeness: float, calibrated: Mask, names: Sequence[str]) -> Iterator[Finding]:
     """Of a fit to users' links. `likeness` is 1 if the users that check each other have the same channel."""
     if likeness > _MOST_LIKENESS:
-        message = "The users' channels are so alike that none is a check on another. Move the users apart."
-        yield from _warning(calibrated, names, message)
+        evidence = "The users' channels are so alike that none is a check on another."
+        yield from _warning(calibrated, names, evidence, "Move the users apart.")
 
 
 def unchecked_by_pilots(pilots: Pilots) -> Mask:
@@ -101,15 +95,12 @@ def _of_links(
     )
     if len(links) > _MOST_LINKS_NAMED:
         listed += f" and {len(links) - _MOST_LINKS_NAMED} more"
-    remedy = (
-        "Add a third antenna, and sound all three links" if graph.antennas == 2 else "Sound links that close a loop"
-    )
-    message = (
+    evidence = (
         f"Nothing checks the link{'s' * (len(links) > 1)} {listed}. A link that is on no loop fits even if it is not "
-        f"reciprocal, so these antennas may be wrong by far more than their error bars. {remedy}, or test the beams "
-        "with `testbed verify`."
+        "reciprocal, so these antennas may be wrong by far more than their error bars."
     )
-    yield from _warning(unchecked, names, message)
+    third = "Add a third antenna, and sound all three links, or test the beams with `testbed verify`."
+    yield from _warning(unchecked, names, evidence, third if graph.antennas == 2 else None)
 
 
 def _behind(graph: Graph, present: Mask, bridges: Mask, reference: int) -> Mask:
@@ -128,8 +119,13 @@ def _has_changed(size: Real) -> Mask:
     return (together > _LEAST_CHANGE * measured.sum(axis=(0, 2))) & (together > _BEYOND_NOISE * apart)
 
 
-def _warning(antennas: Mask, names: Sequence[str], message: str) -> Iterator[Finding]:
+def _too_few_equations(antennas: Mask, names: Sequence[str]) -> Iterator[Finding]:
+    evidence = (
+        "The simultaneous pilots leave too few equations to spare, so these antennas would fit whether right or not."
+    )
+    return _warning(antennas, names, evidence, "Add groups or pilots.")
+
+
+def _warning(antennas: Mask, names: Sequence[str], evidence: str, remedy: str | None) -> Iterator[Finding]:
     if some(antennas):
-        yield Finding(
-            "unverified", "warn", tuple(names[antenna] for antenna in np.flatnonzero(antennas).tolist()), message
-        )
+        yield UNVERIFIED(evidence, names_where(names, antennas), remedy=remedy)

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from testbed.config.lab import Lab
-from testbed.core.finding import FAULTS, Finding
+from testbed.core.finding import Finding
+from testbed.core.finding_kinds import category_of
 from testbed.core.run_stats import RunStats
 from testbed.simulation.labs import simulated_lab
 from testbed.simulation.simulate import calibrations
@@ -92,7 +93,7 @@ def outcome(lab: Lab) -> Outcome:
             worst_pass = max(worst_pass, float(np.nanmax(errors_deg)) / lab.limits.phase_error_deg)
     findings = [*run_stats.last_findings, *run_stats.findings()]
     caused = frozenset((fault.kind, name) for fault in lab.simulation.faults for name in fault.at)
-    named = frozenset((one.code, name) for one in findings if one.code in FAULTS for name in one.antennas)
+    named = frozenset((one.code, name) for one in findings if category_of(one) == "fault" for name in one.antennas)
     healthy_deg = float(errors_deg[~np.isin(lab.antenna_names, [name for _, name in caused])].max())
     usable = run_stats.last_verdict != "fail" and np.isfinite(healthy_deg)
     return Outcome(lab.simulation.seed, caused, named, findings, worst_pass, healthy_deg if usable else None)

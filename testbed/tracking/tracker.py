@@ -3,9 +3,10 @@
 import numpy as np
 from msgspec import Struct
 
-from testbed.core.arrays import Complex, Real, some
+from testbed.core.arrays import Complex, Real, names_where, some
 from testbed.core.calibration import Calibration, with_tracking
-from testbed.core.finding import FAULTS, Finding
+from testbed.core.finding import Finding
+from testbed.core.finding_kinds import PHASE_JUMP, TIMING, category_of
 from testbed.core.links import LinkHealth
 from testbed.core.phase_model import Tracking
 from testbed.core.run_config import RunConfig
@@ -59,9 +60,9 @@ class Tracker:
         most_rad = radio_steps(before, sample, self._radio, anchor, np.zeros(len(step_rad), np.complex128), step_rad)
         sudden_rad = phase_models.add(calibration.time_s, step_rad, phase_var)
         findings = calibration.findings
-        faults = {(finding.code, finding.antennas) for finding in findings if finding.code in FAULTS}
+        faults = {(finding.code, finding.antennas) for finding in findings if category_of(finding) == "fault"}
         changed, self._faults = faults != self._faults, faults
-        if changed or any(code == "timing" for code, _ in faults):
+        if changed or any(code == TIMING.code for code, _ in faults):
             sudden_rad = sudden_rad * (np.abs(sudden_rad) > _SHAKEN_RAD)
         if most_rad > _FAST_RAD or some(sudden_rad):
             fast = np.abs(step_rad) > _FAST_RAD
@@ -83,10 +84,8 @@ class Tracker:
         # When all the others jump alike, it was the reference's radio.
         if len(radios) == followed > 1 and abs(np.exp(1j * sudden_rad[radios]).mean()) > 0.95:
             radios = np.array([anchor])
-        message = (
-            f"These antennas turned by up to {np.degrees(np.abs(sudden_rad).max()):.0f} degrees since the round "
-            "before. This calibration has their new phase, and earlier ones are void. Check the frequency "
-            "reference, or shorten period_s."
+        return PHASE_JUMP(
+            f"The phase of these antennas changed by up to {np.degrees(np.abs(sudden_rad).max()):.0f} degrees since "
+            "the previous round. This calibration has their new phase, and earlier ones are void.",
+            names_where(self._run_config.antenna, np.isin(self._radio, radios)),
         )
-        names = tuple(np.array(self._run_config.antenna)[np.flatnonzero(np.isin(self._radio, radios))].tolist())
-        return Finding("phase-jump", "warn", names, message)

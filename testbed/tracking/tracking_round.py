@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.core.arrays import Complex, Mask, Real, divide, mean_error_deg
+from testbed.core.arrays import Complex, Mask, Real, divide, mean_error_deg, names_where
 from testbed.core.calibration import Calibration
-from testbed.core.finding import Finding, severity_over
+from testbed.core.finding import FindingKind, severity_over
 from testbed.core.graph import Graph
 from testbed.core.links import Links
 from testbed.core.run_config import Round, RunConfig
@@ -15,6 +15,10 @@ from testbed.estimators.sums import LinkSums
 from testbed.phy.receiver import Receiver
 from testbed.tracking.radio_graph import RadioGraph
 from testbed.tracking.tracker import Estimate
+
+TRACKING_LOST = FindingKind(
+    "tracking-lost", ("warn", "fail"), "Check the first antenna of each of these radios, or lower full_every."
+)
 
 # A link agrees if this much of its signal adds up in phase: about 15 degrees, over the band or at once.
 _LEAST_AGREEMENT = 0.965
@@ -63,12 +67,12 @@ class TrackingRounds:
         error_deg = np.where(np.isnan(full.coefficient[:, 0]), 0, error_deg[radio])
         findings = full.findings
         if (bad := error_deg > (limit_deg := self._run_config.method.limits.phase_error_deg)).any():
-            message = (
+            evidence = (
                 "A tracking round could not follow these radios: their first antennas are faint, restarted, or no "
-                "longer fit the last full round. Check those antennas, or lower full_every."
+                "longer fit the last full round."
             )
-            names = tuple(np.array(full.antenna)[bad].tolist())
-            findings += (Finding("tracking-lost", severity_over(limit_deg, error_deg.max()), names, message),)
+            severity = severity_over(limit_deg, error_deg.max())
+            findings += (TRACKING_LOST(evidence, names_where(full.antenna, bad), severity),)
             self._receiver.forget_timing()
         coefficient = full.coefficient * phasor[:, None].astype(np.complex64)
         std = np.sqrt(full.std**2 + np.abs(coefficient) ** 2 * (2 * variance[radio, None]).astype(np.float32))

@@ -7,7 +7,8 @@ import pytest
 
 import testbed
 from testbed.config.lab_file import parse_lab
-from testbed.core.finding import FAULTS, Finding
+from testbed.core.finding import Finding
+from testbed.core.finding_kinds import category_of
 from testbed.core.run_stats import RunStats
 from testbed.experiments.faults import outcome, random_lab
 from testbed.simulation.labs import simulated_lab
@@ -41,7 +42,7 @@ def test_a_fault_that_befalls_the_reference_is_named_and_the_rest_stay_calibrate
     lab = faulty({"kind": kind, "at": at, "from_s": 0.015})
     _, before, *_, after = calibrations(lab, 6)
     assert before.findings == ()
-    assert {code: names for code, names in codes(after.findings).items() if code in FAULTS} == {kind: at}
+    assert codes(one for one in after.findings if category_of(one) == "fault") == {kind: at}
     errors_deg, broken = phase_errors_deg(after, true_coefficient(lab, after)), np.isin(lab.antenna_names, at)
     assert (after.status, errors_deg[~broken].max() < 5) == ("warn", True)
     assert not left_out or (np.isnan(errors_deg[broken]).all() and not after.apply(after.std + 1)[broken].any())
