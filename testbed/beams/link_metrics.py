@@ -1,7 +1,7 @@
-"""What users make of precoded symbols, from their samples and the symbols that were sent alone.
+"""Measures what users receive, from only their samples and the symbols that were sent.
 
-On a subcarrier, user u hears y = sum_v g_uv s_v + noise. The bit errors and the EVM are those of a receiver that learns
-its own gain from the pilots. The other figures come from g as fitted to all the symbols, as test equipment would.
+On a subcarrier, user u hears y = sum_v g_uv s_v + noise. The bit errors and the EVM are those of a receiver that
+estimates its own gain from the pilots. The other figures use g as fitted to all the symbols, as test equipment would.
 """
 
 from dataclasses import dataclass
@@ -17,7 +17,7 @@ _DATA_SYMBOLS, _FEWEST_PILOTS = 12, 8
 
 @dataclass(frozen=True)
 class Streams:
-    """`symbols` is [subcarrier, stream, symbol]: pilots that are orthogonal over the symbols, then those of `bits`."""
+    """The `symbols` [subcarrier, stream, symbol] to send: pilots that are orthogonal in time, then QAM for `bits`."""
 
     symbols: Complex
     bits: Mask
@@ -34,12 +34,12 @@ class Streams:
 
 @dataclass(frozen=True)
 class ReceivedStreams:
-    """Each is [user] but `points`, the equalised data [user, point].
+    """What each user received. Every array is [user], except `points`, the equalised data [user, point].
 
     Attributes:
-        signal, leak: The mean power of its own stream, and of the others' together.
+        signal, leak: The mean power of the user's own stream, and of all the other streams together.
         error: The mean squared error of `points`.
-        bit_errors: Out of `bits` each.
+        bit_errors: The number of errors among the `bits` sent to each user.
         efficiency: The mean of log2(1 + SINR), in bit/s/Hz.
     """
 
@@ -53,17 +53,17 @@ class ReceivedStreams:
 
 
 def received(heard: Complex, streams: Streams) -> ReceivedStreams:
-    """`heard` is [subcarrier, user, symbol]."""
+    """Measure the streams in `heard` [subcarrier, user, symbol]."""
     sent, (_, users, count) = streams.symbols, heard.shape
     fit = np.linalg.pinv(sent)
     for _ in range(2):
-        # A user's own oscillator turns all its subcarriers alike, and any receiver follows that.
+        # Remove the common phase error of each user's oscillator, as any OFDM receiver does.
         rotated = np.sum(heard * (heard @ fit @ sent).conj(), axis=0)
         heard = heard * np.exp(-1j * np.angle(rotated))
     gain = heard @ fit
     own = np.einsum("kuu->ku", gain)
     noise = power(heard - gain @ sent).sum(axis=2) / (count - users)
-    # The noise in a fitted gain adds to its square, and nothing shows below a tenth of that.
+    # Noise biases |g|^2 upwards by the variance of the fit. Subtract that, with a floor at a tenth of it.
     in_fit = (noise[:, :, None] * power(fit).sum(axis=1)[:, None]).mean(axis=0)
     powers = np.maximum(power(gain).mean(axis=0) - in_fit, in_fit / 10)
     disturbance = power(heard - own[:, :, None] * sent).sum(axis=2) / (count - 1)
@@ -75,7 +75,7 @@ def received(heard: Complex, streams: Streams) -> ReceivedStreams:
     return ReceivedStreams(
         signal=np.diag(powers),
         leak=powers.sum(axis=1) - np.diag(powers),
-        # Weighted by the gain, or else the deepest fade would be all that it shows.
+        # Weighted by the gain, or the deepest fade would dominate.
         error=divide((error * power(learned)).mean(axis=(0, 2)), power(learned).mean(axis=(0, 2))),
         bit_errors=(qam.bits_of(points) != streams.bits).sum(axis=(0, 2, 3)),
         bits=streams.bits[:, 0].size,

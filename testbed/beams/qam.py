@@ -9,12 +9,12 @@ _STEP = 1 / np.sqrt(10)
 
 
 def symbols_of(bits: Mask) -> Complex:
-    """[...] from [..., bit]."""
+    """Map `bits` [..., bit] to symbols [...]."""
     levels = (1 - 2.0 * bits[..., :2]) * (1 + 2.0 * bits[..., 2:]) * _STEP
     return levels[..., 0] + 1j * levels[..., 1]
 
 
 def bits_of(symbols: Complex) -> Mask:
-    """Those of the nearest points."""
+    """Hard decisions: the bits [..., bit] of the nearest constellation points."""
     levels = np.stack([symbols.real, symbols.imag], axis=-1)
     return np.concatenate([levels < 0, np.abs(levels) > 2 * _STEP], axis=-1)

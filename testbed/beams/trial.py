@@ -1,7 +1,7 @@
-"""A trial of beamforming over the air, from captures to figures. It knows no more than a real array would.
+"""A trial of beamforming over the air, from captures to figures. It uses nothing that a real array cannot measure.
 
 In one round the users and the array sound each other, and the array's radios do too. In the next the array sends QAM
-symbols, precoded in each of the `CASES` by turns, symbol by symbol, so that all meet the same drift.
+symbols. The `CASES` are interleaved symbol by symbol, so that all see the same drift.
 """
 
 from collections.abc import Callable, Sequence
@@ -48,7 +48,7 @@ _LEAST_SNR = 1.0
 _KEPT_POINTS = 600
 # Unless the measured downlink steers this much better than the uplink, the trial cannot judge a calibration.
 _TELLING, _TELLING_DB = 1.2, 2.0
-# Nulls that are shallower even by the measured downlink hide errors that would cost most of the capacity.
+# If even the measured downlink gives shallower nulls than this, the trial would miss errors that cost most capacity.
 _TELLING_NULL_DB = 12.0
 
 
@@ -65,7 +65,10 @@ class TrialResult:
 
 
 class BeamTrial:
-    """`run_config` has the users as its last radios, and `round_` is a round of it. `steer` is a precoder."""
+    """One trial: it builds the `payload` from a sounding round, and then measures the round that sent it.
+
+    `run_config` has the users as its last radios, and `round_` is a sounding round of it. `steer` is a precoder.
+    """
 
     def __init__(
         self,
@@ -116,14 +119,14 @@ class BeamTrial:
         self._delay = [round(median(own[np.isfinite(own)]) * numerology.sample_rate_hz) for own in delays_s]
         self._margin = margin = max(map(abs, self._delay)) + numerology.fft_size + _IDLE_SAMPLES
         self.payload = Payload(margin, waveforms)
-        # Every radio has to listen in a round, so the array's do for a moment before they send.
+        # Every radio has to listen in a round, so the array's radios capture briefly before they send.
         self.captures = tuple(
             Span(0, _IDLE_SAMPLES if radio < self._first_user_radio else waveforms.shape[1] + 2 * margin)
             for radio in range(len(run_config.settings))
         )
 
     def measure(self, round_: Round) -> TrialResult:
-        """From the round that sent `payload`."""
+        """Demodulate what the users captured in the round that sent `payload`."""
         numerology = self._numerology
         samples = np.vstack([capture[:] for capture in round_.captures[self._first_user_radio :]])
         heard = np.empty((numerology.subcarriers, len(samples), self._symbols), dtype=np.complex128)
@@ -141,7 +144,10 @@ class BeamTrial:
 def _steered_by(
     calibration: Calibration, links: Links, uplink: Complex, downlink: Complex, run_config: RunConfig
 ) -> dict[str, Complex]:
-    """[antenna, user, subcarrier] for each case. The radios' phases are found as its own run found them."""
+    """For each case, the channels [antenna, user, subcarrier] that the precoder is given.
+
+    The radios' phases are measured again by the method that the calibration's own run used.
+    """
     frequency_hz, radio = run_config.schedule.numerology.frequency_hz, np.array(run_config.schedule.antenna_radio)
 
     def applied(channels: Complex, own: Calibration = calibration) -> Complex:
@@ -188,7 +194,7 @@ def _beams(by_case: Sequence[ReceivedStreams], alone: Real) -> Beams:
 def judged(
     trials: Sequence[TrialResult], run_config: RunConfig, precoder: str, findings: Sequence[Finding]
 ) -> Verification:
-    """`findings` are those that the calibration brings with it."""
+    """Combine the trials into figures and findings. `findings` are the calibration's own, and are kept."""
     alone, users = np.array([trial.alone for trial in trials]), len(trials[0].alone)
     cases = {case: _beams([trial.by_case[case] for trial in trials], alone) for case in trials[0].by_case}
     plain, calibrated, ideal = (

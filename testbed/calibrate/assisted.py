@@ -1,4 +1,4 @@
-"""Rounds with users to calibrations: who counts, the matrix, and the findings."""
+"""Calibrates from rounds in which users take part: selects the working antennas, fits, and gives the findings."""
 
 from collections.abc import Iterator, Sequence
 
@@ -26,12 +26,12 @@ from testbed.diagnostics.fit_checks import inaccurate, reference_changed
 from testbed.diagnostics.link_checks import GROSS, LEAKAGE
 from testbed.phy.receiver import Received, Receiver
 
-# A fit that leaves this much of its own users is built on a bad first round, or on an array that has changed.
+# A residual this large on the fit's own users means a bad first round, or an array that has changed. The fit restarts.
 _HOPELESS = 0.5
 
 
 class AssistedCalibrator:
-    """For schemes in which users measure the downlink."""
+    """The calibrator for schemes in which users measure the downlink."""
 
     def __init__(self, run_config: RunConfig, receiver: Receiver) -> None:
         self._run_config, self._feedback = run_config, Feedback(run_config, receiver)
@@ -39,7 +39,10 @@ class AssistedCalibrator:
         self._series: MatrixSeries | None = None
 
     def step(self, round_: Round, received: Received, faults: CaptureFaults, at_once: bool) -> Step | None:
-        """None while it waits for an echo, unless subscribers must hear `at_once` that what they hold is void."""
+        """Calibrate from one round. None while the users' echo is outstanding.
+
+        With `at_once` it gives a failed result instead, to tell subscribers that their calibration is void.
+        """
         antennas, reference = self._antennas, self._run_config.method.reference
         exchange = self._feedback.add(round_, Exchange.of(received, antennas))
         if exchange is None and not at_once:
@@ -67,7 +70,7 @@ class AssistedCalibrator:
         return Step(self._result(fitted, live, reference, findings, time_s), phase_var, needs_timing=needs_timing)
 
     def _examined(self, received: Received, faults: Sequence[Fault]) -> tuple[Live, list[Finding]]:
-        """The masks below are over the array's antennas and then the users."""
+        """The working antennas and users, and findings for the rest. Masks cover the array, then the users."""
         snr, limit_db = np.nan_to_num(received.matrix(received.snr)), self._run_config.method.limits.snr_db
         best_in, best_out = snr.max(axis=1), snr.max(axis=0)
         hears, heard = (
@@ -150,7 +153,11 @@ class AssistedCalibrator:
 
 
 def _variance(fitted: Fitted, reference: int) -> Real:
-    """[antenna], against the reference. That antenna's row is exact only if it has nothing beside its 1."""
+    """[antenna], the relative error variance of each row of the matrix, once it is divided by the reference's entry.
+
+    It is v_i + v_ref. The reference's own row has v_ref with coupling, and 0 without, where it is exactly 1. The error
+    bar is std_i^2 = variance_i * sum_j |matrix_ij|^2.
+    """
     variance = fitted.variance + fitted.variance[reference]
     variance[reference] = fitted.variance[reference] * bool(fitted.coupling_m)
     return variance

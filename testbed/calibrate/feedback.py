@@ -1,4 +1,4 @@
-"""A round's uplink, with the downlink of the same moment as the users feed it back or echo it."""
+"""Pairs each round's uplink with the downlink of the same moment, which the users feed back or echo."""
 
 from dataclasses import dataclass, replace
 
@@ -17,10 +17,11 @@ from testbed_drivers.radio import PILOT_RMS
 
 @dataclass(frozen=True)
 class Exchange:
-    """
+    """The channels between the array and its users in one round.
+
     Attributes:
         uplink, downlink: [subcarrier, antenna, user].
-        noise_var: [2, antenna, user], of those two, as a mean over the band.
+        noise_var: [2, antenna, user], of the uplink and of the downlink, as a mean over the band.
         looks: How many independent samples of noise a link has across the band.
     """
 
@@ -32,7 +33,7 @@ class Exchange:
 
     @classmethod
     def of(cls, received: Received, antennas: int) -> "Exchange":
-        """The users are the antennas after the first so many."""
+        """Take the users' links from `received`, in which the first `antennas` antennas are the array's."""
         if not isinstance(links := received.observed, Links):
             raise TypeError("users sound links")
         own, shape = links.graph.second >= antennas, (2, antennas, links.graph.antennas - antennas, -1)
@@ -44,11 +45,15 @@ class Exchange:
 class Feedback:
     def __init__(self, run_config: RunConfig, receiver: Receiver) -> None:
         self._run_config, self._receiver, self._echo = run_config, receiver, Echo.of(run_config.schedule)
-        # By the round that will bring their echo, with each user's gain.
+        # Exchanges that await their echo, with each user's echo gain. The key is the round that will bring it.
         self._waiting: dict[int, tuple[Exchange, Real]] = {}
 
     def add(self, round_: Round, now: Exchange) -> Exchange | None:
-        """None if the round that it echoes was lost, or never was."""
+        """The exchange with the downlink as the array learns it: exact, quantised, or recovered from an echo.
+
+        Quantisation adds its mean squared error to the downlink's noise variance. None if the round being echoed was
+        lost, or lies before the start of the run.
+        """
         schedule, echo = self._run_config.schedule, self._echo
         if echo is None or schedule.echo is None:
             if (bits := self._run_config.method.feedback_bits) is None:
@@ -64,7 +69,8 @@ class Feedback:
         self._waiting[round_.index + echo.lag] = now, gain
         if answered is None:
             return None
-        # The echo is unmixed by this round's uplink and set beside that of its own, so the channel may move in between.
+        # This round's uplink separates the users' echoes. The result is paired with the uplink of the round that was
+        # echoed, so the channel may change in between.
         spectrum = np.vstack([one.spectrum_at(round_.captures, schedule.echo) for one in of_array])
         before, gain = answered
         heard = divide(unmixed(spectrum.T[:, :, None], now.uplink / PILOT_RMS)[:, :, 0], gain).T

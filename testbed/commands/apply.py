@@ -35,7 +35,7 @@ DIAGONAL_ONLY = FindingKind("diagonal-only", ("warn",), "Export it as mat and t/
 
 @dataclass(frozen=True)
 class Steering:
-    """`clusters` is a count, or a list of names with commas for each cluster."""
+    """The precoder options. `clusters` is one count, or a comma-separated list of names for each cluster."""
 
     precoder: str
     snr_db: float
@@ -78,7 +78,7 @@ class Steering:
 
 
 def admitted(calibration: Calibration, force: bool) -> list[Finding]:
-    """Its findings, with each failure as a warning if forced. Raises if it is refused."""
+    """The calibration's findings. A failure raises TestbedError, or with `force` becomes a warning."""
     if not force:
         refuse_failure(calibration.findings, "--force")
     return [
@@ -90,12 +90,13 @@ def admitted(calibration: Calibration, force: bool) -> list[Finding]:
 
 
 def _at_its_moment(calibration: Calibration, uplink: Uplink, max_age_s: float) -> tuple[Calibration, list[Finding]]:
+    """The calibration as checked and predicted for the uplink's time, and a warning if that time is unknown."""
     time_s, epoch_s = uplink.time_s, calibration.epoch_unix_s
     if time_s is None and uplink.unix_s is not None and epoch_s is not None:
         time_s = uplink.unix_s - epoch_s
     if time_s is not None or epoch_s is None:
         return checked_for_use(calibration, time_s, uplink.settings, max_age_s), []
-    # The present is too rough a guess at the uplink's moment to predict phases for, but it does bound the age.
+    # The present time bounds the age, but is too rough a guess of the uplink's time to predict phases for.
     checked = checked_for_use(calibration, time.time() - epoch_s, uplink.settings, max_age_s, predict=False)
     evidence = "The uplink file gives no time, so the present is assumed, and the radios' drift is not predicted."
     return checked, [AGE_UNKNOWN(evidence)]

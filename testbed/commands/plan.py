@@ -37,7 +37,7 @@ def _figures(option: Option) -> dict[str, Any]:
 
 
 def _named(lab: Lab, antennas: tuple[int, ...]) -> list[str]:
-    """A radio's name where all its antennas are there, and else the antennas' own."""
+    """Names for `antennas`: a radio's name if all its antennas are included, and otherwise the antennas' own."""
     radio_of, names = lab.antenna_radio, lab.antenna_names
     count = np.bincount([radio_of[antenna] for antenna in antennas], minlength=len(lab.radios))
     whole = [count[index] == len(radio.antennas) for index, radio in enumerate(lab.radios)]
@@ -46,7 +46,7 @@ def _named(lab: Lab, antennas: tuple[int, ...]) -> list[str]:
 
 @dataclass(frozen=True)
 class Plan:
-    """`source` says where the links' SNRs came from."""
+    """The lab's `own` scheme and its alternatives. `source` says where the links' SNRs came from."""
 
     source: str
     own: Option

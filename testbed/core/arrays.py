@@ -1,4 +1,4 @@
-"""Short names for array types. Shapes are in the docstrings."""
+"""Short names for array types, and small numerical functions. Each array's shape is given where it is used."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ def power(values: Complex) -> Real:
 
 
 def divide(numerator: Any, denominator: Any) -> Any:
-    """numerator / denominator, and 0 where the denominator is 0, as it is for what was not measured."""
+    """numerator / denominator, but 0 where the denominator is 0, which marks a value that was not measured."""
     if isinstance(denominator, np.ndarray) and every(denominator):
         return numerator / denominator
     return numerator / np.where(denominator == 0, np.inf, denominator)
@@ -51,17 +51,18 @@ def smallest(values: NDArray[Any]) -> float:
 
 
 def median(values: Real) -> float:
-    """Of a vector with no NaN. `numpy.median` takes ten times as long on a short one."""
+    """The median of a vector with no NaN. `numpy.median` takes ten times as long on a short one."""
     ordered = np.sort(values)
     return float(ordered[(len(ordered) - 1) // 2] + ordered[len(ordered) // 2]) / 2
 
 
 def beyond_chance(chi_square: float, freedoms: int) -> bool:
+    """Whether a chi-square statistic with k degrees of freedom is over k + 5 sqrt(2 k), five standard deviations."""
     return bool(chi_square > freedoms + 5 * np.sqrt(2 * freedoms))
 
 
 def decibels(ratio: float | np.floating[Any]) -> float:
-    """A power ratio in dB, no lower than double precision can tell apart from zero."""
+    """A power ratio in dB, with a floor of -160 dB."""
     return 10 * math.log10(max(ratio, 1e-16))
 
 

@@ -40,29 +40,29 @@ from testbed.core.validity import (
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Calibration:
-    """Coefficients that turn uplink channels into downlink channels: downlink = uplink * coefficient.
+    """Coefficients that convert uplink channels into downlink channels: downlink = uplink * coefficient.
 
     Attributes:
-        coefficient: [antenna, subcarrier], t / r over that of the reference antenna. NaN where it
-            could not be found.
-        std: The same shape, the root mean square of its complex error.
+        coefficient: [antenna, subcarrier], each antenna's transmit response t over its receive response r, relative to
+            the reference antenna's. NaN where it could not be estimated.
+        std: [antenna, subcarrier], the root mean square of the coefficient's complex error.
         frequency_hz: [subcarrier] offsets from the carrier.
         antenna: The antennas' names.
         reference: The index of the antenna whose coefficient is 1.
-        findings: What went wrong. They decide `status`.
-        rounds: How many rounds went into it.
+        findings: The problems that were found. They decide `status`.
+        rounds: How many rounds it was estimated from.
         residual_db: How far the calibrated links are from reciprocal; None if no link was usable.
-        held_out_db: The same with each link in turn held out of the fit; None if none can be.
+        held_out_db: The residual of each link when it is held out of the fit; None if no link can be held out.
         radio: The name of each antenna's radio, if known.
-        frequency_offset_hz: The rotation common to all links that was removed.
+        frequency_offset_hz: The frequency of the phase rotation common to all links, which was removed.
         time_s: The moment it describes, on the clock of the radios or the soundings.
         epoch_unix_s: The wall time at which the radios' clock read zero.
-        settings: What each radio reported. It holds for these alone.
-        matrix: [antenna, antenna, subcarrier] if antennas couple, and then downlink = matrix @ uplink.
+        settings: The settings that each radio reported. The calibration holds only at these.
+        matrix: [antenna, antenna, subcarrier] if the antennas are mutually coupled; then downlink = matrix @ uplink.
             `coefficient` is its diagonal, and `std` the error of a whole row.
-        coupling_m: The distance within which they do; 0 with no matrix.
+        coupling_m: The distance within which antennas couple; 0 if there is no matrix.
         user: The names of the users that took part, if any.
-        user_coefficient: [user, subcarrier], their t / r over that of the reference antenna.
+        user_coefficient: [user, subcarrier], each user's t / r, relative to the reference antenna's.
     """
 
     coefficient: Complex = field(repr=False)
@@ -96,7 +96,7 @@ class Calibration:
 
     @property
     def delay_ns(self) -> Real:
-        """[antenna], how much longer its transmit chain is than its receive chain, against the reference.
+        """[antenna], the delay of the transmit chain minus that of the receive chain, relative to the reference.
 
         NaN for an antenna with coefficients on fewer than two frequencies.
         """
@@ -109,9 +109,9 @@ class Calibration:
     def at(self, time_s: float) -> "Calibration":
         """The calibration for the moment of use, with each radio's phase filtered and predicted.
 
-        Its `std` grows with the distance from `self.time_s`, before or after, as the radios' phases wander and their
-        chains drift with temperature. It gains the finding `stale` once that is too much, and fails beyond 600 s.
-        It gains `radios-closed` if its run is known to have ended before that moment.
+        Its `std` grows with the distance from `self.time_s` in either direction, because the oscillators' phases wander
+        and the chains drift with temperature. It gets the finding `stale` once the expected error is over the limit,
+        and fails beyond 600 s. It gets `radios-closed` if its run is known to have ended before that moment.
 
         Args:
             time_s: On the radios' clock. The present is `time.time() - epoch_unix_s`.
@@ -125,29 +125,40 @@ class Calibration:
         return moved if self._run_end.includes(float(moment)) else outside_its_run(moved)
 
     def _predicted(self, time_s: float, max_age_s: float) -> "Calibration":
+        """Rotate each coefficient f by its radio's predicted phase, and widen its error bar.
+
+        The prediction's variance v replaces the variance m of the radio's measured phase, and the thermal variance d
+        adds to it. A Gaussian phase error e has E|exp(j e) - 1|^2 = 2 (1 - exp(-var(e) / 2)), so
+
+            std'^2 = max(std^2 - |f|^2 m, 0) + 2 |f|^2 (1 - exp(-(v + d) / 2))
+
+        A phase that is completely unknown therefore adds an error of sqrt(2) |f|, and no more.
+        """
         tracking, since_s = self._tracked()
         phase_shift_rad, variance, measured_var = tracking.predicted(age_s := time_s - since_s)
         thermal = thermal_variance(age_s, len(self.antenna), self.reference)
         size = power(self.coefficient)
-        # A phase that is wholly unknown is off by sqrt(2), and no more.
         squared = np.maximum(self.std**2 - size * measured_var[:, None], 0)
         std = np.sqrt(squared - 2 * size * np.expm1(-(variance + thermal)[:, None] / 2)).astype(self.std.dtype)
+        # The rest of the error is circular, so half of its variance is in the phase.
         variance = variance + np.mean(squared / size, axis=1) / 2
         findings = (*self.findings, *staleness(age_s, max_age_s, variance, thermal, tracking.limit_deg, self.antenna))
         coefficient = self.coefficient * np.exp(1j * phase_shift_rad[:, None]).astype(self.coefficient.dtype)
         moved = replace(self, coefficient=coefficient, std=std, findings=findings, time_s=time_s, _tracking=None)
         if self.matrix is None:
             return moved
-        # An oscillator is in its antennas' rows once, and in their columns once.
+        # An oscillator's phase enters t / r twice. Entry (i, j) gets half of antenna i's shift and half of j's.
         phasor = np.exp(0.5j * (phase_shift_rad[:, None] + phase_shift_rad)).astype(self.matrix.dtype)
         return replace(moved, matrix=self.matrix * phasor[:, :, None])
 
     def period_s(self, phase_error_deg: float) -> float | None:
-        """The longest period at which `at` keeps every radio's mean phase error within this until the next round.
+        """The longest period between rounds at which `at` keeps every radio's mean phase error within this limit.
 
-        It follows from the drift that the run has learned so far, and is at most 60 s. None if no period will do.
+        It follows from the drift that the run has learned so far, and is at most 60 s. None if no period is short
+        enough.
         """
-        if not (wanted := as_numbers("phase_error_deg", phase_error_deg)).ndim == 0 or not 0 < wanted < np.inf:
+        wanted = as_numbers("phase_error_deg", phase_error_deg)
+        if wanted.ndim or not 0 < wanted < np.inf:
             raise InputError(f"phase_error_deg is {phase_error_deg!r}. Give one positive number of degrees.")
         return self._tracked()[0].period_s(float(wanted))
 
@@ -170,31 +181,29 @@ class Calibration:
         user: Sequence[str] | None = None,
         force: bool = False,
     ) -> Complex:
-        """Downlink channels, each right up to one factor per user and subcarrier.
+        """The downlink channels, each correct up to one complex factor per user and subcarrier.
 
-        Raises TestbedError if it failed, or if `time_s` or `settings` show that it no longer holds.
+        Raises TestbedError if the calibration failed, or if `time_s` or `settings` show that it no longer holds.
 
         Args:
             uplink: [antenna, user, subcarrier] or [antenna, subcarrier].
-            frequency_hz: [subcarrier], those of `uplink` if they are not its own. They must lie inside its band.
-            time_s: The moment of use, on the radios' clock. Where the drift is known, it goes through `at`.
+            frequency_hz: [subcarrier], the frequencies of `uplink`, if they differ from the calibration's. They must
+                lie inside its band.
+            time_s: The moment of use, on the radios' clock. If the drift is known, phases are predicted as in `at`.
             settings: The radios' present `carrier_hz`, `sample_rate_hz`, `tx_gain_db`, `rx_gain_db`, `restarts` or
-                `epoch_unix_s`: any of them, each one number, or one for each radio or antenna.
-            max_age_s: The furthest that `time_s` may be from its own.
-            user: The name of each user of `uplink`, if they took part. Then their factors are undone too.
-            force: Apply it anyway.
+                `epoch_unix_s`. Give any of them, each as one number, or one for each radio or antenna.
+            max_age_s: The furthest that `time_s` may be from the calibration's own time.
+            user: The name of each user of `uplink`, if they took part. Their own t / r is then removed too.
+            force: Apply it even if it failed or no longer holds.
 
         Returns:
-            The same shape. An antenna that has no coefficient, or failed, gets 0, so a precoder leaves it silent.
+            An array of the same shape. An antenna that has no coefficient, or failed, gets 0, so a precoder leaves it
+                silent.
         """
-        channels, checked = (
-            as_numbers("uplink", uplink, "iufc"),
-            checked_for_use(self, time_s, settings or {}, max_age_s),
-        )
-        antennas, subcarriers = (
-            len(self.antenna),
-            len(self.frequency_hz) if frequency_hz is None else np.size(frequency_hz),
-        )
+        channels = as_numbers("uplink", uplink, "iufc")
+        checked = checked_for_use(self, time_s, settings or {}, max_age_s)
+        antennas = len(self.antenna)
+        subcarriers = len(self.frequency_hz) if frequency_hz is None else np.size(frequency_hz)
         if (
             channels.ndim not in (2, 3)
             or (channels.shape[0], channels.shape[-1]) != (antennas, subcarriers)
@@ -222,7 +231,7 @@ class Calibration:
         return np.where(np.isnan(coefficient[:, None]), 0, downlink / of_users).reshape(channels.shape)
 
     def _interpolation(self, frequency_hz: ArrayLike | None, count: int) -> Callable[[Complex], Complex]:
-        """Takes [row, subcarrier] to those frequencies."""
+        """A function that interpolates [row, subcarrier] from the calibration's frequencies to `frequency_hz`."""
         if frequency_hz is None or np.array_equal(frequency_hz, self.frequency_hz):
             return lambda rows: rows
         wanted_hz = all_finite("frequency_hz", as_shaped("frequency_hz", frequency_hz, (count,), "[subcarrier]"))
@@ -246,7 +255,7 @@ _META_FIELDS = tuple(name for name in Meta.__struct_fields__ if name in Calibrat
 
 
 def outside_its_run(calibration: Calibration) -> Calibration:
-    """With the finding `radios-closed`, once. Its run must have ended."""
+    """The calibration with the finding `radios-closed`, unless it has that already. Its run must have ended."""
     if any(one.code == RADIOS_CLOSED.code for one in calibration.findings):
         return calibration
     return replace(calibration, findings=(*calibration.findings, calibration._run_end.finding(calibration.antenna)))
@@ -265,7 +274,10 @@ def checked_for_use(
     max_age_s: float = DEFAULT_MAX_AGE_S,
     predict: bool = True,
 ) -> Calibration:
-    """With a finding for each reason that it no longer holds."""
+    """The calibration with a finding for each reason that it no longer holds.
+
+    With `predict`, its phases are also predicted for `time_s`, if the drift is known and the settings and age allow it.
+    """
     found = (
         [*changes(settings_by_antenna(calibration), settings, calibration.antenna, calibration.radio)]
         if settings
@@ -289,14 +301,14 @@ def arrays_of(calibration: Calibration) -> dict[str, NDArray[Any]]:
 
 
 def thinned(calibration: Calibration, about: int) -> Calibration:
-    """On about that many of its subcarriers, to be drawn."""
+    """A copy with about `about` subcarriers and no matrix, users or tracking, for plotting."""
     some = np.s_[..., :: max(len(calibration.frequency_hz) // about, 1)]
     arrays = {name: getattr(calibration, name)[some].copy() for name in ("coefficient", "std", "frequency_hz")}
     return replace(calibration, **arrays, _tracking=None, matrix=None, coupling_m=0.0, user=(), user_coefficient=None)
 
 
 def with_tracking(calibration: Calibration, findings: tuple[Finding, ...], tracking: Tracking) -> Calibration:
-    """Every round needs it, and `replace` takes ten times as long."""
+    """A copy with these findings and this tracking. It runs in every round, and `replace` takes ten times as long."""
     followed = object.__new__(type(calibration))
     vars(followed).update(vars(calibration), findings=findings, _tracking=tracking)
     return followed
@@ -304,7 +316,7 @@ def with_tracking(calibration: Calibration, findings: tuple[Finding, ...], track
 
 def meta_of(calibration: Calibration) -> Meta:
     fields = {name: getattr(calibration, name) for name in _META_FIELDS}
-    # JSON has no place for numpy's own numbers.
+    # msgspec cannot encode numpy scalars.
     fields |= {name: value.item() for name, value in fields.items() if isinstance(value, np.generic)}
     version = FORMAT_VERSION if calibration.user or calibration.coupling_m else 1
     fields |= {"tracking": calibration._tracking, "closed_s": calibration._run_end.closed_s}

@@ -18,14 +18,17 @@ _LARGEST = 2**15 - 1
 
 
 def peaks_of(samples: Samples) -> Real:
-    """[channel], the largest I or Q. Not finite if any sample is not."""
+    """[channel], the largest |I| or |Q|. It is not finite if any sample is not."""
     parts = np.ascontiguousarray(samples).view(samples.real.dtype)
     return np.maximum(parts.max(axis=1), -parts.min(axis=1)).astype(np.float64)
 
 
 @dataclass(frozen=True)
 class Packed:
-    """Indexing gives complex64 [channel, sample], of only what is asked for. `words` holds an I and a Q in each."""
+    """A capture as 16-bit integers. Each of `words` [channel, sample] holds an I and a Q.
+
+    Indexing converts only the samples asked for to complex64.
+    """
 
     words: NDArray[np.int32]
     scale: float
@@ -33,7 +36,7 @@ class Packed:
 
     @classmethod
     def of(cls, samples: Samples) -> Self | None:
-        """None if a sample is not finite."""
+        """Pack `samples` [channel, sample]. None if any is not finite."""
         if not math.isfinite(peak := (peaks := peaks_of(samples)).max()):
             return None
         scale = 2.0 ** math.ceil(math.log2(max(peak, 1e-25) / _LARGEST))

@@ -4,16 +4,17 @@ import numpy as np
 
 from testbed.core.arrays import Complex, Real, divide
 
-# Two frequencies this close, as a share of the widest gap, are one that was rounded in two ways.
+# Two frequencies that differ by less than this fraction of the widest gap differ only by rounding.
 SAME_FREQUENCY = 1e-6
 _OVERSAMPLING = 4
 _LARGEST_GRID = 2**16
 
 
 def strongest_delay_s(response: Complex, frequency_hz: Real) -> float:
-    """The t that maximises |sum response exp(j 2 pi frequency t)|, for [subcarrier]; 0 with one frequency.
+    """The delay t that maximises |sum response exp(j 2 pi frequency t)|, for `response` [subcarrier].
 
-    Of the delays that the spacing of the frequencies cannot tell apart, it is the shortest.
+    An oversampled FFT finds the peak, and Newton steps refine it. Of the aliases that the frequency spacing allows, the
+    shortest is returned. It is 0 if there is only one frequency.
     """
     distinct_hz = np.unique(frequency_hz)
     if len(distinct_hz) < 2:

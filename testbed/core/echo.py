@@ -1,6 +1,7 @@
 """What a user sends back in a round trip: the conjugate of each subcarrier that it heard (Raeesi et al.).
 
-In time that is one period of what it heard, conjugated and backwards. It takes no FFT, and nothing of the pilots.
+In the time domain that is one FFT period of the received signal, conjugated and reversed. The user therefore needs no
+FFT and no knowledge of the pilots.
 """
 
 from typing import Self
@@ -17,7 +18,7 @@ _LARGEST_PEAK = 0.9
 
 
 class Echo(msgspec.Struct, frozen=True):
-    """Sample n of `burst` answers sample `mirror` - n of the period `heard`, which was `lag` rounds before."""
+    """Sample n of `burst` is the conjugate of sample `mirror` - n of the period `heard`, `lag` rounds earlier."""
 
     heard: Span
     burst: Span
@@ -38,11 +39,11 @@ class Echo(msgspec.Struct, frozen=True):
         return capture[:, self.heard.start - span.start : self.heard.stop - span.start]
 
     def gain(self, capture: Capture, span: Span) -> Real:
-        """[channel], which makes it as loud as a pilot, unless it would then clip. The capture covers `span`."""
+        """[channel], the gain that gives the echo the power of a pilot, unless it clips. `capture` covers `span`."""
         period = self._period(capture, span)
         return divide(1, np.maximum(np.sqrt(power(period).mean(axis=1)) / PILOT_RMS, peaks_of(period) / _LARGEST_PEAK))
 
     def of_capture(self, capture: Capture, span: Span) -> Samples:
-        """[channel, sample]."""
+        """The echo to send, as [channel, sample]."""
         backwards = self._period(capture, span)[:, (self.mirror - np.arange(self.burst.count)) % self.heard.count]
         return np.ascontiguousarray(backwards.conj() * self.gain(capture, span)[:, None], dtype=np.complex64)

@@ -15,7 +15,7 @@ class InputError(TestbedError, ValueError):
 
 
 class LabError(InputError):
-    """A lab file's value is wrong. Whoever read the file turns `key` into a file and a line."""
+    """A value in a lab file is wrong. The code that read the file converts `key` into a file name and a line."""
 
     def __init__(self, key: tuple[str | int, ...], message: str) -> None:
         super().__init__(message)
@@ -23,14 +23,14 @@ class LabError(InputError):
 
 
 def choices_hint(word: str, choices: Iterable[str]) -> str:
-    """The remedy for a word that is none of `choices`."""
+    """The remedy for a word that is not among `choices`: the closest match, or else the whole list."""
     choices = list(choices)
     close = difflib.get_close_matches(word.lower(), choices, n=1)
     return f"Did you mean {close[0]!r}?" if close else f"Use one of: {', '.join(choices)}."
 
 
 def choose(kind: str, name: str, choices: tuple[str, ...]) -> str:
-    """One of `choices`, from a name in any letter case."""
+    """The one of `choices` that `name` means, in any letter case. Raises InputError if there is none."""
     if (chosen := str(name).strip().lower().replace("_", "-")) not in choices:
         raise InputError(f"There is no {kind} {name!r}. {choices_hint(chosen, choices)}")
     return chosen

@@ -17,9 +17,12 @@ EXTRAS = {
 
 
 def missing_extra(extra: str, purpose: str) -> str:
-    """Its command names the requirement and not `ota-testbed[extra]`, which an index may hold from someone else."""
+    """The message for a missing extra, with the command that installs it.
+
+    The command names the requirement itself, because a package index may hold someone else's `ota-testbed[extra]`.
+    """
     requirements = [EXTRAS[extra][1]]
-    if np.__version__.startswith("1."):  # An upgrade on the way would break the vendors' bindings.
+    if np.__version__.startswith("1."):  # Upgrading numpy as a side effect would break the vendors' bindings.
         requirements.append(f"numpy=={np.__version__}")
     # An environment that uv made has no pip.
     has_pip = find_spec("pip") is not None

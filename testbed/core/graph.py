@@ -1,4 +1,4 @@
-"""Which antennas the links join. Link l joins first[l] < second[l]."""
+"""The graph whose nodes are antennas and whose edges are links. Link l joins antennas first[l] < second[l]."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from testbed.kernels.paths import label_components, list_neighbours, mark_bridge
 
 
 def alike_subcarriers(present: Mask) -> Iterator[tuple[Mask, list[int]]]:
-    """Each distinct column [link] of [link, subcarrier], with the subcarriers that have it."""
+    """Group the subcarriers of `present` [link, subcarrier] by their links. Yields each mask and its subcarriers."""
     patterns: dict[bytes, list[int]] = {}
     for subcarrier, column in enumerate(np.packbits(present, axis=0).T):
         patterns.setdefault(column.tobytes(), []).append(subcarrier)
@@ -31,12 +31,12 @@ class Graph:
 
     @classmethod
     def joining(cls, linked: Mask) -> Self:
-        """From a symmetric [antenna, antenna]."""
+        """The graph of the symmetric adjacency matrix `linked` [antenna, antenna]."""
         first, second = np.divmod(np.flatnonzero(np.triu(linked)), len(linked))
         return cls(len(linked), first, second)
 
     def total(self, at_first: NDArray[Any], at_second: NDArray[Any]) -> NDArray[Any]:
-        """Add what each link [link, ...] gives its two ends into [antenna, ...]."""
+        """[antenna, ...], the sum over each antenna's links of the value [link, ...] given for that end of the link."""
         if at_first.ndim == 1 and at_first.dtype.kind != "c":
             return np.bincount(self.first, at_first, self.antennas) + np.bincount(self.second, at_second, self.antennas)
         to_first, to_second = self._incidence
@@ -56,18 +56,21 @@ class Graph:
 
     @cached_property
     def pattern(self) -> Pattern:
-        """For solving with its Laplacian."""
+        """The sparsity pattern of the graph's Laplacian, for solving with it."""
         return Pattern.of(self.antennas, self.first, self.second)
 
     @cached_property
     def neighbours(self) -> tuple[Ints, Ints, Ints]:
-        """start, link and other: antenna a has the links link[start[a] : start[a + 1]] to those in `other`."""
+        """The adjacency lists `start`, `link` and `other`.
+
+        With s = start[a] : start[a + 1], antenna a has the links link[s], which lead to the antennas other[s].
+        """
         start, lists = np.zeros(self.antennas + 1, dtype=np.int32), np.empty((2, 2 * len(self.first)), dtype=np.int32)
         list_neighbours(self.first, self.second, start, lists[0], lists[1])
         return start, lists[0], lists[1]
 
     def degree(self, among: Mask) -> Real:
-        """[antenna], how many of its links are in `among` [link]. Not to be written to."""
+        """[antenna], how many of its links are in `among` [link]. The result may be cached, so do not modify it."""
         return self._degree if every(among) else self.total(among, among)
 
     @cached_property
@@ -85,14 +88,14 @@ class Graph:
         return self.quantile(values, among, 0.5)
 
     def quantile(self, values: Real, among: Mask, share: float) -> Real:
-        """[antenna], of `values` [link] over its links in `among` [link]; 0 if it has none."""
+        """[antenna], the quantile `share` of `values` [link] over its links in `among` [link]; 0 if it has none."""
         ends, values = np.append(self.first[among], self.second[among]), np.tile(values[among], 2)
         ordered, degree = np.append(values[np.lexsort((values, ends))], 0), np.bincount(ends, minlength=self.antennas)
         place = np.cumsum(degree) - degree + share * np.maximum(degree - 1, 0)
         return np.where(degree > 0, ordered[np.floor(place).astype(int)] + ordered[np.ceil(place).astype(int)], 0) / 2
 
     def components(self, present: Mask | None = None) -> Index:
-        """A label [antenna] shared by the antennas that the links in `present` [link] connect: their lowest index."""
+        """[antenna], the lowest antenna index in its connected component, using only the links in `present` [link]."""
         label = np.arange(self.antennas)
         label_components(self.first, self.second, np.ones(len(self.first), bool) if present is None else present, label)
         return label
@@ -112,6 +115,6 @@ class Graph:
         return matrices
 
     def bands(self, subcarriers: int) -> list[slice]:
-        """Runs of subcarriers whose `matrices` take no more than about 64 MB."""
+        """Slices of subcarriers, each small enough that its `matrices` take no more than about 64 MB."""
         step = max(1, 2**22 // self.antennas**2)
         return [slice(start, start + step) for start in range(0, subcarriers, step)]

@@ -1,4 +1,4 @@
-"""Coefficients on other frequencies than those that they were found on."""
+"""Interpolates coefficients to frequencies other than those that they were estimated on."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ _ROUNDING = 2e-7
 
 
 def _merged(frequency_hz: Real, values: Complex) -> tuple[Real, Complex]:
-    """In ascending order, with the mean of the values of a frequency that comes more than once."""
+    """Sort by frequency, and average the values of any frequency that occurs more than once."""
     order = np.argsort(frequency_hz)
     gaps_hz = np.diff(frequency_hz[order])
     first = np.flatnonzero(np.r_[True, gaps_hz > SAME_FREQUENCY * gaps_hz.max(initial=0)])
@@ -21,10 +21,11 @@ def _merged(frequency_hz: Real, values: Complex) -> tuple[Real, Complex]:
 
 
 def on_frequencies(coefficient: Complex, known_hz: Real, wanted_hz: Real) -> Complex:
-    """[antenna, wanted] from [antenna, known]. Either set may be in any order.
+    """Interpolate `coefficient` [antenna, known] to [antenna, wanted]. The frequencies may be in any order.
 
-    Each antenna's delay is taken out, the slow rest is interpolated by Akima's cubics, which do not swing over a gap,
-    and the delay is put back. NaN beyond the frequencies on which an antenna has coefficients.
+    Each antenna's delay is removed, the slowly varying remainder is interpolated with Akima splines, which do not
+    overshoot in a gap, and the delay is restored. The result is NaN outside the band in which an antenna has
+    coefficients.
     """
     from scipy.interpolate import Akima1DInterpolator, make_interp_spline
 
@@ -47,7 +48,8 @@ def on_frequencies(coefficient: Complex, known_hz: Real, wanted_hz: Real) -> Com
             np.clip(wanted_hz[inside], *own_hz[[0, -1]]),
         )
         values = values * np.exp(2j * np.pi * own_hz * delay_s)
-        # The cubics of the two parts depend on the phase that all share, and so would on where 0 Hz was put.
+        # Akima splines of the real and imaginary parts depend on the common phase. It is removed, so that the
+        # result is the same for offsets and for absolute frequencies.
         common = np.exp(1j * np.angle(values.sum()))
         slow = (values / common).view(np.float64).reshape(-1, 2)
         if len(own_hz) > 2:

@@ -1,7 +1,7 @@
-"""Soundings as links.
+"""Soundings arranged as two-way links between pairs of antennas.
 
-Link l joins antennas i = first[l] < j = second[l]. Its forward direction y_ij is heard at i from j,
-and its backward direction y_ji at j from i. With f = t / r, reciprocity says f_i y_ij = f_j y_ji.
+Link l joins antennas i = first[l] < j = second[l]. Its forward direction y_ij is heard at i from j, and its backward
+direction y_ji at j from i. With f = t / r, reciprocity says f_i y_ij = f_j y_ji.
 """
 
 from functools import cached_property
@@ -22,14 +22,14 @@ _FAINTEST_SNR = 0.01
 
 
 class Links(Struct, frozen=True, dict=True):
-    """Both directions of every link, forward first. It points into the measurements and copies none.
+    """Both directions of every link, forward first. It holds indices into the measurements, to avoid copying them.
 
     Attributes:
-        h: [row, subcarrier], NaN or 0 where not measured. Times `scale` it is about 1 in size.
-        noise: [row, subcarrier or 1], the variance of h times `scale`.
-        rows, noise_rows: [direction, round, link], the rows of those two.
-        time_s: The same shape, if known; NaN where not measured.
-        phase_shift_rad: The same shape, a phase that is to be added to h.
+        h: [row, subcarrier], NaN or 0 where not measured. h * `scale` has a magnitude of about 1.
+        noise: [row, subcarrier or 1], the noise variance of h * `scale`.
+        rows, noise_rows: [direction, round, link], each measurement's row in `h` and in `noise`.
+        time_s: [direction, round, link], if known; NaN where not measured.
+        phase_shift_rad: [direction, round, link], a phase that is still to be added to h.
         noise_span: [link], how many neighbouring subcarriers share one independent noise sample.
         noise_known: False when `noise` is a placeholder, the same everywhere.
     """
@@ -47,7 +47,10 @@ class Links(Struct, frozen=True, dict=True):
 
     @classmethod
     def of_round(cls, graph: Graph, h: Complex, noise_var: Real, time_s: Real, noise_span: Real) -> Self:
-        """From `h` and `noise_var` [direction, link, subcarrier], about 1 in size, and `time_s` [direction, link]."""
+        """The links of one round.
+
+        `h`, of magnitude about 1, and `noise_var` are [direction, link, subcarrier]. `time_s` is [direction, link].
+        """
         rows = np.arange(time_s.size).reshape(2, 1, -1)
         h, noise = h.reshape(rows.size, -1).astype(np.complex64), noise_var.reshape(rows.size, -1).astype(np.float32)
         return cls(graph, h, 1.0, noise, rows, rows, time_s[:, None], np.zeros(rows.shape), noise_span)
@@ -69,7 +72,7 @@ class Links(Struct, frozen=True, dict=True):
         rx, tx = np.array([[[graph.first], [graph.second]], [[graph.second], [graph.first]]])
 
         def rows_in(shape: tuple[int, ...]) -> Index:
-            """Of an array that broadcasts to h."""
+            """[direction, round, link], the row of each measurement in an array of `shape` that broadcasts to h."""
             steps = (shape[1] * shape[2] * (shape[0] > 1), shape[2] * (shape[1] > 1), int(shape[2] > 1))
             return rounds * steps[0] + (rx * steps[1] + tx * steps[2])
 
@@ -109,26 +112,26 @@ class Links(Struct, frozen=True, dict=True):
 
     @property
     def noise_var(self) -> Real:
-        """That of `channel`, and in its shape."""
+        """[direction, round, link, subcarrier], the noise variance of `channel`."""
         noise = self.noise[self.noise_rows].astype(np.float64) / self.scale**2
         return np.broadcast_to(noise, (*self.rows.shape, self.h.shape[1]))
 
     @cached_property
     def link_time_s(self) -> Real:
-        """[link], the mean over its directions and rounds; 0 if unknown."""
+        """[link], the mean time over its directions and rounds; 0 if unknown."""
         if self.time_s is None:
             return np.zeros(len(self.noise_span))
-        # A lone round measures every link, and the mean that allows for gaps is ten times slower.
+        # A single round has no gaps, and nanmean is ten times slower.
         return (self.time_s[0, 0] + self.time_s[1, 0]) / 2 if self.rounds == 1 else np.nanmean(self.time_s, axis=(0, 1))
 
     def without(self, antennas: Mask) -> Self:
-        """As if the links of `antennas` [antenna] had not been measured."""
+        """A copy in which the links of `antennas` [antenna] count as not measured."""
         h = self.h.copy()
         h[self.rows[:, :, antennas[self.graph.first] | antennas[self.graph.second]]] = 0
         return replace(self, h=h)
 
     def derotated(self, frequency_offset_hz: float) -> Self:
-        """Without a rotation exp(j 2 pi f t) that is common to all links."""
+        """A copy with the rotation exp(j 2 pi f t), which is common to all links, removed."""
         if self.time_s is None or frequency_offset_hz == 0:
             return self
         elapsed_s = np.nan_to_num(self.time_s - np.nanmin(self.time_s))
@@ -143,7 +146,7 @@ class LinkHealth(Struct, frozen=True):
     residual: Real | None
 
     def matrices_db(self) -> Real:
-        """[2, rx, tx], both in dB; NaN where there is none."""
+        """[2, rx, tx], the SNR and the residual in dB; NaN where there is none."""
         graph, matrices = self.graph, np.full((2, self.graph.antennas, self.graph.antennas), np.nan)
         snr_db = 10 * np.log10(np.maximum(self.snr, _FAINTEST_SNR))
         matrices[0, graph.first, graph.second], matrices[0, graph.second, graph.first] = snr_db

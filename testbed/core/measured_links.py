@@ -11,8 +11,8 @@ class MeasuredLinks(msgspec.Struct, frozen=True, kw_only=True):
     """Matrices are [rx][tx] in the order of `antenna`, and None where nothing was measured.
 
     Attributes:
-        snr_db: Of the samples, in the occupied band.
-        fit_gain_db: What fitting the link across the band adds to that.
+        snr_db: The SNR of the received samples, in the occupied band.
+        fit_gain_db: The SNR gained by fitting the link's response across the band.
         fading: The variance of a link's power across the band over its squared mean: 0 if flat, 1 if Rayleigh.
     """
 

@@ -26,7 +26,7 @@ def write_npz(path: Path, arrays: dict[str, Any]) -> None:
 
 @contextmanager
 def reading(path: Path) -> Iterator[IO[bytes]]:
-    """An ordinary file, since a pipe or a device may never end. Running out of memory inside is bad input too."""
+    """Open a regular file; a pipe or a device might never end. OSError and MemoryError become InputError."""
     try:
         if not stat.S_ISREG(path.stat().st_mode):
             raise InputError(f"Cannot read {path}: It is a folder, a pipe or a device. Give a file.")
@@ -39,7 +39,7 @@ def reading(path: Path) -> Iterator[IO[bytes]]:
 
 
 def read_npz(path: Path, pick: Callable[[list[str]], Iterable[str]] = list) -> dict[str, NDArray[Any]]:
-    """`pick` is given the names in the file, and says which to load."""
+    """Load arrays by name, after checking their sizes. `pick` chooses which, from the names in the file."""
     with reading(path) as file:
         try:
             with zipfile.ZipFile(file) as archive:
@@ -69,7 +69,7 @@ def _check_header(archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str, 
     if dtype.hasobject:
         raise ValueError(f"{name} holds Python objects, such as None or a dict, which are never unpickled")
     budget.admit(name, shape, dtype.kind, dtype.itemsize)
-    # Also, only a member that is read to its very end has its checksum compared.
+    # The size must match exactly, because zipfile verifies a checksum only when a member is read to its end.
     if head.tell() + math.prod(shape) * dtype.itemsize != member.file_size:
         raise ValueError(f"{name} does not have the size that its header gives")
 

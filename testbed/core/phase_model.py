@@ -1,10 +1,14 @@
-"""How each radio's phase moves against the reference's, as learned in a run.
+"""The model of each radio's phase relative to the reference antenna's radio, as learned in a run.
 
     phase(t) = level + rate t + x(t)
 
-`level` takes a random walk. x is a damped spring, x'' + 2 damping pace x' + pace^2 x = white noise, which covers
-a loop's resonance, a smooth wander and a rough one. If `integrated`, pace x is a frequency that adds to `level`
-instead, for a wander that is smoother still. The state is (level, rate, x, x' / pace).
+`level` is a random walk. x is a second-order Gauss-Markov process with the natural frequency w = `pace_rad_s`:
+
+    x'' + 2 damping w x' + w^2 x = white noise
+
+Its parameters cover the resonance of a phase-locked loop, and both smooth and rough phase noise. If `integrated`, w x
+is instead a frequency error whose integral adds to `level`, which is smoother still. The state is (level, rate, x, x' /
+w). Names in the code and in stored files call x the `spring`, after the damped oscillator of the same equation.
 """
 
 from typing import Any
@@ -15,7 +19,7 @@ import numpy as np
 from testbed.core.arrays import Real
 from testbed.core.validity import thermal_period_s
 
-# At exactly 1 the two roots of the spring meet, and the formula divides by their distance.
+# At a damping of exactly 1 the two poles coincide, and `spring_step` would divide by their difference.
 CRITICAL_DAMPING = 1.001
 _LONGEST_PERIOD_S, _SHORTEST_PERIOD_S = 60.0, 1e-5
 _SETTLING_ROUNDS = 40
@@ -23,10 +27,15 @@ _UNFOLDED = np.array([[0, 1, 2, 3], [1, 4, 5, 6], [2, 5, 7, 8], [3, 6, 8, 9]])
 
 
 def spring_step(pace_rad_s: Any, damping: Any, integrated: Any, elapsed_s: float) -> Real:
-    """[8, ...], what the time does to a spring of variance 1 whose `damping` is not 1.
+    """[8, ...], the exact discretisation over `elapsed_s` of a Gauss-Markov process x with variance 1.
 
-    a, b and d of the matrix [[a, b], [-b, d]] that carries (x, x' / pace) on; what `level` gains from each of those
-    two; and the covariance of what else it gains with itself and with each.
+    `damping` must not be 1. The rows are:
+
+        0-2: a, b and d of the transition matrix [[a, b], [-b, d]] of (x, x' / w).
+        3-4: The change in `level` per unit of x and of x' / w.
+        5-7: The variance of the process noise in `level`, and its covariance with that in x and in x' / w.
+
+    Rows 3 to 7 are 0 unless `integrated`.
     """
     split, angle = np.sqrt(np.square(damping) - 1 + 0j), pace_rad_s * elapsed_s
     slow, fast = (np.exp((sign * split - damping) * angle) for sign in (1, -1))
@@ -39,10 +48,14 @@ def spring_step(pace_rad_s: Any, damping: Any, integrated: Any, elapsed_s: float
 
 
 class PhaseModel(msgspec.Struct, frozen=True, kw_only=True):
-    """One radio. `state` counts `level` from the calibration's own phase, whose error has `measured_var`.
+    """One radio's model and its Kalman filter's state.
 
-    `covariance` is the upper triangle of the state's, row by row. `spring_var` is that of x, and
-    `walk_var_s` what `level` gains in a second.
+    Attributes:
+        spring_var: The variance of x, in rad^2.
+        walk_var_s: The variance that `level` gains in a second.
+        measured_var: The variance of the phase that the calibration measured.
+        state: The state vector, with `level` counted from the calibration's own phase.
+        covariance: The upper triangle of the state's covariance, row by row.
     """
 
     pace_rad_s: float
@@ -55,7 +68,7 @@ class PhaseModel(msgspec.Struct, frozen=True, kw_only=True):
     covariance: tuple[float, ...] = (0.0,) * 10
 
     def _carried(self, elapsed_s: float) -> tuple[Real, Real]:
-        """The matrix that carries the state on, and the covariance that the time adds. Back is as forward, mirrored."""
+        """The transition matrix F and the process noise covariance Q. A negative time uses the time-reversed model."""
         a, b, d, of_x, of_v, *gained = spring_step(self.pace_rad_s, self.damping, self.integrated, abs(elapsed_s))
         sign = np.sign(elapsed_s)
         carry = np.array([[1, elapsed_s, sign * of_x, of_v], [0, 1, 0, 0], [0, 0, a, sign * b], [0, 0, -sign * b, d]])
@@ -66,17 +79,24 @@ class PhaseModel(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def _seen(self) -> Real:
+        """The observation vector h, with phase = h . state."""
         return np.array([1.0, 0, not self.integrated, 0])
 
     def predicted(self, age_s: float) -> tuple[float, float]:
-        """How far the phase has turned, and that figure's variance."""
+        """The predicted change of phase h F s, and its variance h (F P F^T + Q) h^T.
+
+        s is the state and P its covariance.
+        """
         carry, added = self._carried(age_s)
         phase = self._seen @ carry
         variance = phase @ np.array(self.covariance)[_UNFOLDED] @ phase + self._seen @ added @ self._seen
         return float(phase @ self.state), max(float(variance), 0)
 
     def _settled_var(self, period_s: float) -> float:
-        """Of the prediction one period ahead, after many rounds at that period."""
+        """The steady-state variance of a prediction one period ahead, by iterating the Riccati equation.
+
+        With R = `measured_var`, each round gives P <- F (P - P h^T h P / (h P h^T + R)) F^T + Q.
+        """
         (carry, added), phase = self._carried(period_s), self._seen
         covariance = np.diag([0, 0, self.spring_var, self.spring_var])
         for _ in range(_SETTLING_ROUNDS):
@@ -86,7 +106,10 @@ class PhaseModel(msgspec.Struct, frozen=True, kw_only=True):
         return float(phase @ covariance @ phase)
 
     def period_s(self, phase_error_deg: float) -> float | None:
-        """The longest at which the mean error of a prediction stays within this until the next round; None if none."""
+        """The longest period at which a prediction's mean error stays within the limit; None if none is that short.
+
+        A mean absolute error e allows a variance of pi e^2 / 2. The period is found by bisection.
+        """
         most_var = np.radians(phase_error_deg) ** 2 * np.pi / 2
         short_s, long_s = _SHORTEST_PERIOD_S, _LONGEST_PERIOD_S
         if self._settled_var(short_s) > most_var:
@@ -100,9 +123,13 @@ class PhaseModel(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Tracking(msgspec.Struct, frozen=True, kw_only=True):
-    """`radio` gives each antenna's, and `phase_models` has None for the reference's radio and any with no coefficient.
+    """The phase models of all radios.
 
-    `rounds` is how many the motions were learned from, and `limit_deg` the largest expected error that passes.
+    Attributes:
+        radio: Each antenna's radio, as an index into `phase_models`.
+        phase_models: None for the reference antenna's radio, and for any radio with no coefficient.
+        rounds: How many rounds the models were learned from.
+        limit_deg: The largest expected phase error that passes.
     """
 
     radio: tuple[int, ...]
@@ -117,7 +144,7 @@ class Tracking(msgspec.Struct, frozen=True, kw_only=True):
         )
 
     def predicted(self, age_s: float) -> Real:
-        """[3, antenna]: how far each has turned, that figure's variance, and the variance of the phase as measured."""
+        """[3, antenna]: the predicted change of phase, its variance, and the variance of the measured phase."""
         of_radio = [
             (0, 0, 0) if one is None else (*one.predicted(age_s), one.measured_var) for one in self.phase_models
         ]

@@ -1,4 +1,4 @@
-"""How much a file may ask us to hold. Readers ask with the sizes that it declares, before they allocate."""
+"""Limits on the memory that reading a file may take. Readers check its declared sizes before they allocate."""
 
 import math
 from collections.abc import Sequence
@@ -12,12 +12,12 @@ MOST_UNPACKED_BYTES = 4 * 2**30
 NAME_LISTS = ("antenna", "radio", "user")
 _MOST_NAME_LETTERS = 1024
 _MOST_TEXT_BYTES = 2**26
-# Whole numbers are widened to these once loaded, so a file of bytes costs many times its size.
+# Integers are converted to these sizes once loaded, so a file of bytes costs many times its size.
 _COMPLEX_BYTES, _REAL_BYTES = 16, 8
 
 
 class ReadBudget:
-    """That of one file, for all its arrays together."""
+    """The budget of one file, shared by all its arrays."""
 
     def __init__(self, path: Path) -> None:
         self.path, self.spent_bytes = path, 0
@@ -31,7 +31,7 @@ class ReadBudget:
             )
 
     def admit(self, name: str, shape: Sequence[int], kind: str, item_bytes: int) -> None:
-        """`kind` is numpy's letter for the type."""
+        """Charge an array to the budget, and raise InputError if it is too large. `kind` is numpy's `dtype.kind`."""
         if min(shape, default=0) < 0:
             raise ValueError(f"{name} has a negative length")
         size = math.prod(shape)
@@ -40,7 +40,7 @@ class ReadBudget:
         elif name in NAME_LISTS:
             self.count("names", size, name)
         elif name == "h" and len(shape) > 1:
-            # The second axis is rx or tx in every layout. In a wrong one, the axes are the thing to complain of.
+            # The second axis is rx or tx in every layout. A wrong layout gets its own error later.
             self.count("antennas", shape[1] if shape[1] in (shape[0], *shape[2:3]) else 0, name)
             self.count("subcarriers", math.prod(shape[3:4]), name)
         elif name in ("uplink", "coefficient") and len(shape) > 1:

@@ -1,4 +1,4 @@
-"""What a study found: curves to draw, and a paper's claims beside ours."""
+"""The results of a study: curves to plot, and a paper's claims compared with our measurements."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -28,9 +28,9 @@ class Panel:
 
 @dataclass(frozen=True)
 class Claim:
-    """`ours` is made from what was measured. `agrees` follows from it by the rule in `criterion`.
+    """One claim of a paper. `ours` states what was measured, and `agrees` follows from it by the rule in `criterion`.
 
-    `why` says what lies behind a difference, and is shown only where there is one.
+    `why` explains a difference, and is shown only where there is one.
     """
 
     claim: str

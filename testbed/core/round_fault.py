@@ -25,12 +25,12 @@ DAMAGED, REFERENCE_UNLOCKED = "damaged on disk", "reference unlocked"
 
 
 def as_text(faults: Iterable[RoundFault]) -> tuple[str, ...]:
-    """As a recording's index and the bus carry them."""
+    """The faults as strings, the form that a recording's index and the bus carry."""
     return tuple(map(str, faults))
 
 
 def from_text(texts: Iterable[str]) -> tuple[RoundFault, ...]:
-    """Only for what has just been read from a recording or from the bus."""
+    """The inverse of `as_text`. Use it only on what has just been read from a recording or from the bus."""
     return tuple(RoundFault(cause, source or None) for source, _, cause in (text.rpartition(": ") for text in texts))
 
 

@@ -1,4 +1,4 @@
-"""What became of a run's rounds."""
+"""Counts the outcomes of a run's rounds, and gives the findings of the run as a whole."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -28,8 +28,8 @@ NO_ROUNDS = FindingKind("no-rounds", ("fail",), "Check the run's other findings 
 
 
 @dataclass
-class _Passing:
-    """A kind of fault over a run: its newest finding, in which round, how often, and on which antennas at all."""
+class _FaultHistory:
+    """The history of one kind of fault: its newest finding and round, its count of rounds, and all its antennas."""
 
     finding: Finding
     round: int = 0
@@ -39,9 +39,14 @@ class _Passing:
 
 @dataclass
 class RunStats:
-    """`seen` rounds were scheduled and settled. `used` of them gave a calibration, and `failed` of those failed.
+    """The running totals of a run.
 
-    `gathering` rounds were whole, but came before a scheme that spans several rounds had reached every antenna.
+    Attributes:
+        seen: Rounds that were scheduled and whose outcome is known.
+        used: Those that gave a calibration.
+        failed: Those whose calibration failed.
+        gathering: Complete rounds that came before a scheme that spans several rounds had reached every antenna.
+        skipped: Rounds that a newer one overtook at the worker.
     """
 
     seen: int = 0
@@ -54,7 +59,7 @@ class RunStats:
     last_residual_db: float | None = None
     last_findings: tuple[Finding, ...] = ()
     _settled: bool = False
-    _passing: dict[str, _Passing] = field(default_factory=dict)
+    _history: dict[str, _FaultHistory] = field(default_factory=dict)
     _new: set[tuple[str, str]] = field(default_factory=set)
 
     @property
@@ -85,24 +90,25 @@ class RunStats:
             self._note_faults(index, [finding for finding in findings if category_of(finding) == "fault"])
 
     def _note_faults(self, index: int, faults: list[Finding]) -> None:
-        # A fault that sets in during a round spoils a part of it, and may pass for another until the next round.
+        # A fault that begins during a round spoils only part of it, and may be misdiagnosed. So a diagnosis that
+        # lasts one round and is then replaced by another is dropped.
         now = {(finding.code, name) for finding in faults for name in finding.antennas}
         new = {
-            (code, name) for code, name in now if code not in self._passing or name not in self._passing[code].antennas
+            (code, name) for code, name in now if code not in self._history or name not in self._history[code].antennas
         }
         before, self._new = self._new, new
         if new or any(code == PHASE_JUMP.code for code, _ in before):
             for code, name in before - now:
                 if code != PHASE_JUMP.code:
-                    del self._passing[code].antennas[name]
-            self._passing = {code: one for code, one in self._passing.items() if one.antennas}
+                    del self._history[code].antennas[name]
+            self._history = {code: one for code, one in self._history.items() if one.antennas}
         for finding in faults:
-            passing = self._passing.setdefault(finding.code, _Passing(finding))
-            passing.finding, passing.round, passing.rounds = finding, index, passing.rounds + 1
-            passing.antennas.update(dict.fromkeys(finding.antennas))
+            history = self._history.setdefault(finding.code, _FaultHistory(finding))
+            history.finding, history.round, history.rounds = finding, index, history.rounds + 1
+            history.antennas.update(dict.fromkeys(finding.antennas))
 
     def findings(self) -> list[Finding]:
-        """Of the run. They include the faults that came and went, and so are not in the last calibration."""
+        """The findings of the run. They include transient faults, which the last calibration no longer shows."""
         lasting = {(finding.code, name) for finding in self.last_findings for name in finding.antennas}
         rounds = counted(self.used, "round")
         found = [
@@ -112,7 +118,7 @@ class RunStats:
                 antennas=gone,
                 message=f"In {one.rounds} of {rounds}, last in round {one.round}: {one.finding.message}",
             )
-            for code, one in self._passing.items()
+            for code, one in self._history.items()
             if (gone := tuple(name for name in one.antennas if (code, name) not in lasting))
         ]
         if radios := [str(fault.source) for fault in self.faults if fault.cause == REFERENCE_UNLOCKED]:

@@ -1,4 +1,4 @@
-"""Who sends which pilot at which sample, and who listens. Samples count from the start of the frame."""
+"""Which antenna sends which pilot at which sample, and which listen. Samples count from the start of the frame."""
 
 from functools import cached_property
 from typing import NamedTuple
@@ -24,7 +24,7 @@ class Numerology(msgspec.Struct, frozen=True, kw_only=True):
 
     @property
     def bins(self) -> Index:
-        """[subcarrier], each one's number counted from the carrier."""
+        """[subcarrier], each subcarrier's signed index, with 0 at the carrier."""
         return np.arange(self.subcarriers) - self.subcarriers // 2
 
     @property
@@ -49,7 +49,7 @@ class Numerology(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Span(msgspec.Struct, frozen=True):
-    """A run of samples."""
+    """A range of consecutive samples."""
 
     start: int
     count: int
@@ -60,7 +60,7 @@ class Span(msgspec.Struct, frozen=True):
 
 
 class Payload(NamedTuple):
-    """`waveforms` [antenna, sample], which antennas from `first_antenna` on send at `start_sample`, not pilots."""
+    """`waveforms` [antenna, sample] to send instead of pilots, at `start_sample`, from `first_antenna` onwards."""
 
     start_sample: int
     waveforms: Samples
@@ -68,7 +68,7 @@ class Payload(NamedTuple):
 
 
 class Port(msgspec.Struct, frozen=True):
-    """One sending antenna's place in a turn, and the phase of its pilot."""
+    """One sending antenna in a turn: its pilot's frequency comb, cyclic shift and phase."""
 
     antenna: int
     comb: int
@@ -77,11 +77,11 @@ class Port(msgspec.Struct, frozen=True):
 
 
 class Turn(msgspec.Struct, frozen=True, kw_only=True):
-    """Two OFDM symbols, from `symbol` on, in which some antennas send and others listen.
+    """A step of the schedule: two OFDM symbols, from `symbol` on, in which some antennas send and others listen.
 
-    The shifts of one comb belong to one radio, so they arrive together. `window_sample` is where the
-    fixed receive window's FFT begins, counted from the start of the burst. Turns far apart in the array
-    may share their symbols.
+    All the cyclic shifts of one comb belong to one radio, so they arrive together. `window_sample` is where the FFT of
+    the fixed receive window begins, counted from the start of the burst. Turns whose antennas are far apart may use the
+    same symbols.
     """
 
     symbol: int
@@ -100,12 +100,16 @@ class Turn(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class Schedule(msgspec.Struct, frozen=True, kw_only=True, dict=True):
-    """One round, or a cycle of rounds with different turns. Turns are in the order of time.
+    """The turns of one round, or of a cycle of rounds with different turns, in order of time.
 
-    `antenna_radio` gives each antenna's radio, and `captures` each radio's capture. If `simultaneous`, all the
-    ports of a turn send one pilot, and listeners hear only their sum. One round in `full_every` has `turns`,
-    and those between have `tracking_turns`. The last `users` antennas are not the array's. In any `echo` they send, in
-    place of its pilots, the conjugate of what they heard of the first turn `echo_lag` rounds before.
+    Attributes:
+        antenna_radio: The index of each antenna's radio.
+        captures: The samples that each radio captures.
+        simultaneous: Whether all the ports of a turn send the same pilot, so that listeners hear only their sum.
+        full_every: One round in this many has `turns`. The rounds between have `tracking_turns`.
+        users: How many of the last antennas belong to users, and not to the array.
+        echo: A turn in which the users send, instead of pilots, the conjugate of what they heard of the first turn
+            `echo_lag` rounds earlier.
     """
 
     scheme: str
@@ -124,23 +128,23 @@ class Schedule(msgspec.Struct, frozen=True, kw_only=True, dict=True):
 
     @property
     def antennas(self) -> int:
-        """Of the array."""
+        """The number of antennas in the array, not counting the users."""
         return len(self.antenna_radio) - self.users
 
     def is_tracking(self, round_index: int) -> bool:
         return round_index % self.full_every > 0
 
     def tracking(self) -> "Schedule":
-        """That of a tracking round."""
+        """The schedule of a tracking round."""
         return msgspec.structs.replace(self, turns=self.tracking_turns, simultaneous=False, full_every=1)
 
     def listening(self, captures: tuple[Span, ...]) -> "Schedule":
-        """With these captures, and no longer than they are."""
+        """A copy with these captures, whose period ends with the last of them."""
         return msgspec.structs.replace(self, captures=captures, period_samples=max(span.stop for span in captures))
 
     @cached_property
     def turns_sent_by(self) -> list[list[Turn]]:
-        """For each antenna."""
+        """For each antenna, the turns in which it sends."""
         turns: list[list[Turn]] = [[] for _ in self.antenna_radio]
         for turn in self.turns:
             for antenna in turn.senders:
@@ -156,7 +160,7 @@ class Schedule(msgspec.Struct, frozen=True, kw_only=True, dict=True):
         return self.on_air.count / self.numerology.sample_rate_hz
 
     def round_end_s(self, start_sample: int) -> float:
-        """When the last capture ends of the round whose frame begins at `start_sample`."""
+        """The time at which the last capture ends, for the round whose frame begins at `start_sample`."""
         return (start_sample + max(span.stop for span in self.captures)) / self.numerology.sample_rate_hz
 
     @property
@@ -169,7 +173,7 @@ class Schedule(msgspec.Struct, frozen=True, kw_only=True, dict=True):
 
     @property
     def on_air(self) -> Span:
-        """From a round's first pilot sample to its last."""
+        """The span from a round's first pilot sample to its last."""
         return Span(self.turns[0].burst.start, (self.echo or self.turns[-1]).burst.stop - self.turns[0].burst.start)
 
     def antennas_of(self, radio: int) -> range:
@@ -177,7 +181,7 @@ class Schedule(msgspec.Struct, frozen=True, kw_only=True, dict=True):
         return range(first, first + self.antenna_radio.count(radio))
 
     def listening_channels(self, turn: Turn) -> dict[int, list[int]]:
-        """For each radio that listens to a turn, the channels that do."""
+        """For each radio that listens in a turn, its listening channels."""
         channels: dict[int, list[int]] = {}
         for antenna in sorted(turn.listeners):
             radio = self.antenna_radio[antenna]

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from testbed.core.errors import InputError
 from testbed.core.files import PathLike
 from testbed.core.npz import write_npz
+from testbed.core.words import counted
 
 ARRAY_NAMES = ("h", "frequency_hz", "time_s", "noise_var", "antenna", "radio", "position_m", "carrier_hz")
 
@@ -49,7 +50,9 @@ def as_names(name: str, values: ArrayLike | Sequence[str], count: int, things: s
         value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in np.ravel(values)
     )
     if len(names) != count:
-        raise InputError(f"{name} has {len(names)} names, but there are {count} {things}. Give one for each.")
+        raise InputError(
+            f"{name} has {counted(len(names), 'name')}, but the number of {things} is {count}. Give one for each."
+        )
     return names
 
 
@@ -131,4 +134,4 @@ class Soundings:
 
     def __repr__(self) -> str:
         rounds, antennas, _, subcarriers = self.h.shape
-        return f"<Soundings: {rounds} rounds, {antennas} antennas, {subcarriers} subcarriers>"
+        return f"<Soundings: {counted(rounds, 'round')}, {antennas} antennas, {counted(subcarriers, 'subcarrier')}>"

@@ -1,6 +1,7 @@
 """What is heard when the antennas of a group send one pilot at the same time (Jiang et al., 2018, section III).
 
-In use v of group b, each antenna j of b sends p_jv, and every antenna i outside b hears one mixture of links:
+A group sends several times, and each time is a channel use. In use v of group b, each antenna j of b sends p_jv, and
+every antenna i outside b hears the superposition
 
     y[i, b, v] = sum over j in b of h_ij p_jv
 """
@@ -21,7 +22,7 @@ def turns_by_group(schedule: Schedule) -> list[list[Turn]]:
 
 @dataclass(frozen=True)
 class Pilots:
-    """`group` is [antenna] and `weight`, p, is [antenna, use]: 0 in the uses that its group does not have."""
+    """Each antenna's `group` [antenna], and its pilot p as `weight` [antenna, use], 0 in uses that the group lacks."""
 
     groups: int
     group: Index
@@ -41,24 +42,25 @@ class Pilots:
 
     @property
     def member(self) -> Real:
-        """[group, antenna], 1 or 0."""
+        """[group, antenna], 1 where the antenna belongs to the group, else 0."""
         return np.equal.outer(np.arange(self.groups), self.group).astype(np.float64)
 
     @property
     def uses(self) -> Index:
-        """[group], how many each has."""
+        """[group], the number of channel uses."""
         return np.count_nonzero(self.member @ np.abs(self.weight), axis=1)
 
     @property
     def redundant_equations(self) -> int:
-        """Each two uses of different groups give one equation, and all antennas but one need one each."""
+        """Equations minus unknowns: sum over groups a < b of uses_a uses_b, minus (antennas - 1)."""
         uses = self.uses
         return int(uses.sum() ** 2 - np.sum(uses**2)) // 2 - (len(self.group) - 1)
 
 
 @dataclass(frozen=True)
 class SuperposedPilots:
-    """
+    """The measurements y of one round.
+
     Attributes:
         heard, noise_var: [subcarrier, antenna, group, use]; 0 in an antenna's own group and in unused uses.
         time_s: [group], when each sent.
@@ -75,14 +77,14 @@ class SuperposedPilots:
         return replace(self, heard=self.heard[subcarriers], noise_var=self.noise_var[subcarriers])
 
     def of(self, antennas: Index) -> Self:
-        """As if there were no other antennas. A group that has none left is not heard."""
+        """A copy with only these antennas. A group with no antenna left counts as not heard."""
         pilots = replace(self.pilots, group=self.pilots.group[antennas], weight=self.pilots.weight[antennas])
         sends = (pilots.uses > 0)[:, None]
         heard, noise_var = self.heard[:, antennas] * sends, self.noise_var[:, antennas] * sends
         return replace(self, pilots=pilots, heard=heard, noise_var=noise_var)
 
     def bands(self) -> list[slice]:
-        """Runs of subcarriers whose equations take no more than about 64 MB."""
+        """Slices of subcarriers, each small enough that its equations take no more than about 64 MB."""
         subcarriers, antennas, groups, uses = self.heard.shape
         step = max(1, 2**23 // (antennas * (groups * uses) ** 2))
         return [slice(start, start + step) for start in range(0, subcarriers, step)]

@@ -63,7 +63,7 @@ def _mean(values: Iterable[float | None]) -> float | None:
 
 
 def pooled(trials: Sequence[Trial]) -> Pooled:
-    """Of trials with the same settings."""
+    """The summary of trials that have the same settings."""
     verdicts = Counter[str](trial.verdict for trial in trials)
     codes = Counter(code for trial in trials for code in sorted({finding.code for finding in trial.findings}))
     return Pooled(

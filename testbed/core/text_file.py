@@ -1,4 +1,4 @@
-"""Text as editors and spreadsheets save it."""
+"""Reads text files in the encodings that editors and spreadsheets save."""
 
 import codecs
 import re
@@ -23,7 +23,7 @@ _PART_BYTES = 2**20
 def read_at_most(path: Path, most_bytes: int, kind: str) -> bytes:
     try:
         with path.open("rb") as file:
-            # A pipe or a device tells no size.
+            # A pipe or a device reports no size.
             if path.stat().st_size <= most_bytes and len(raw := _read(file, most_bytes)) <= most_bytes:
                 return raw
     except OSError as error:
@@ -36,26 +36,26 @@ def read_at_most(path: Path, most_bytes: int, kind: str) -> bytes:
 
 
 def _read(file: BinaryIO, most_bytes: int) -> bytes:
-    """In parts, since one read would first take memory for `most_bytes`."""
+    """Read in parts, because a single read would allocate `most_bytes` at once."""
     return b"".join(file.read(_PART_BYTES) for _ in range(most_bytes // _PART_BYTES + 1))
 
 
 def line_at(text: str, position: int) -> int:
-    """Counted from 1, with any system's line ends."""
+    """The number of the line at `position`, counted from 1, with any system's line ends."""
     return text.count("\n", 0, position) + text.count("\r", 0, position) - text.count("\r\n", 0, position) + 1
 
 
 def decode(raw: bytes, path: Path) -> str:
-    """UTF-8, UTF-16 or UTF-32."""
+    """Decode UTF-8, UTF-16 or UTF-32."""
     return _decoded(raw, _wide_encoding(raw) or "utf-8", path)
 
 
 def decode_any_code_page(raw: bytes, path: Path) -> tuple[str, bool]:
-    """The text, and whether its code page is a guess, which the caller must show wherever it matters.
+    """The text, and whether its code page was guessed. The caller must report a guess wherever it matters.
 
-    What `decode` cannot read is in the code page of a line `# encoding: NAME` near the top, or else is taken for
-    Windows-1252, with U+FFFD where that has no character. UTF-8 comes before the declaration, which stays
-    behind when an editor or a recording saves the file again.
+    A file that `decode` cannot read uses the code page of a line `# encoding: NAME` near the top. Without that line it
+    is read as Windows-1252, with U+FFFD for undefined bytes. UTF-8 is tried before the declaration, because the
+    declaration remains when an editor or a recording saves the file again.
     """
     try:
         return decode(raw, path), False
@@ -83,7 +83,7 @@ def _is_code_page(name: str) -> bool:
 
 
 def _guessed(run: re.Match[str]) -> str:
-    """Run by run, since a file that two editors have saved holds both."""
+    """Decode one run of non-ASCII bytes. A file that two editors have saved can mix UTF-8 and Windows-1252."""
     raw = run[0].encode("latin-1")
     try:
         return raw.decode()

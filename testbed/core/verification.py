@@ -13,15 +13,15 @@ from testbed.core.finding import Finding
 from testbed.core.npz import read_npz, write_npz
 
 FORMAT_VERSION = 1
-# What the array steers by: the uplink; that times the coefficients of the file; times those with each radio's phase
-# measured afresh; and the downlink as the users measured it.
+# The channels that the precoder is given: the raw uplink; the uplink times the stored coefficients; the same with each
+# radio's phase measured again; and the downlink as the users measured it.
 CASES = ("uncalibrated", "as_stored", "calibrated", "ideal")
-# With a matrix, also by its diagonal alone.
+# A coupling matrix adds a case that uses only its diagonal.
 CASES_OF_MATRIX = (*CASES[:2], "diagonal", *CASES[2:])
 
 
 class Beams(msgspec.Struct, frozen=True, kw_only=True):
-    """`docs/beams.md` defines them. With one user there is no null."""
+    """The figures of one case, as `docs/beams.md` defines them. With one user, `null_depth_db` is None."""
 
     beamforming_gain_db: float
     null_depth_db: float | None

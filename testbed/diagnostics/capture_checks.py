@@ -13,18 +13,26 @@ from testbed.phy.receiver import Received
 
 OFFLINE = FindingKind("offline", ("warn", "fail"), "Start the agent again.")
 
-# Mixers' images are as uneven as interference, and stay under this share of all that is received.
+# Mixer images look like interference, but stay under this share of the received power.
 _LEAST_SHARE = 10**-2.5
-# Pilots that share the air on purpose are this far under those that are meant.
+# Where distant antennas reuse the same symbols, their pilots stay under this share.
 _LEAST_SHARE_IN_REUSE = 0.1
+# A receiver stands out when its noise is this many times that of comparable receivers.
 _NOISIER = 10.0
+# A carrier frequency offset (CFO) must exceed this many standard deviations of its estimate.
 _DEVIATIONS = 5.0
+# If no clear pilot is outside the window, a timing fault needs this share of some radio's links to be.
 _MOSTLY = 0.4
 
 
 @dataclass(frozen=True)
 class Fault:
-    """`antennas` is [antenna]. If it `spoils` their links, they are left out, or else all fails."""
+    """A diagnosis whose severity is not yet known, because that depends on the fit.
+
+    Attributes:
+        antennas: [antenna], those at fault.
+        spoils: Whether it makes their links unusable. If they are kept in the fit even so, the calibration fails.
+    """
 
     kind: FindingKind
     antennas: Mask
@@ -33,7 +41,7 @@ class Fault:
 
 
 class CaptureFaults(Struct, frozen=True):
-    """`swamped` [antenna] are the receivers that a radio which is off in time or frequency spills over."""
+    """A round's faults. `swamped` [antenna] marks the receivers disturbed by a radio with a timing error or a CFO."""
 
     faults: list[Fault]
     swamped: Mask
@@ -51,11 +59,11 @@ class CaptureChecks:
         self._healthy: Real | None = None
 
     def examine(self, received: Received) -> CaptureFaults:
-        """Each antenna is blamed for the first cause alone, since each cause also looks like the later ones."""
+        """Find the faults. Each antenna is blamed only for the first that applies, which also mimics the later ones."""
         timing, unlocked = self._timing(received), self._unlocked(received)
         found, swamped = [timing, unlocked, self._clipping(received)], self._nobody
         if timing:
-            # Pilots that are out of their place fall on all the others.
+            # Mistimed pilots overlap those of all the other radios.
             swamped = ~swamped
             found.append(self._louder_than_neighbours(received.powers, ~timing.antennas))
         elif received.powers is not self._healthy or received.offsets_hz is not None:
@@ -69,7 +77,7 @@ class CaptureChecks:
         return CaptureFaults(faults, swamped)
 
     def _quietest(self, powers: Real, share: float) -> Real:
-        """[antenna], that quantile over the receivers with its driver and gain."""
+        """[antenna], the quantile `share` of `powers` over the receivers with the same driver and gain."""
         return sum(
             (np.quantile(powers[kind], share, method="lower") * kind for kind in self._kinds), np.zeros(len(powers))
         )
@@ -85,10 +93,10 @@ class CaptureChecks:
         counted = between if (cut & between).any() else np.ones_like(between)
 
         def share_of(links: Mask) -> Real:
-            """[radio]."""
+            """[radio], the fraction of its `links` that arrive outside the window."""
             return divide(*(np.bincount(self._radio, graph.total(one, one)) for one in (links & cut, links)))
 
-        # Where there is no pilot, interference may pass for one at any delay.
+        # Where there is no pilot, interference can be mistaken for one at any delay.
         if not (cut & clear).any() and share_of(counted).max() < _MOSTLY:
             return None
         share = share_of(counted & (cut | np.isfinite(received.delay_s).any(axis=0)))
@@ -105,7 +113,7 @@ class CaptureChecks:
         apart_hz = np.abs(offset_hz[:, None] - offset_hz)
         allowed_hz = np.maximum(self._limits.frequency_offset_hz, _DEVIATIONS * np.hypot(std_hz[:, None], std_hz))
         differ = (apart_hz > allowed_hz) & (known := std_hz > 0) & known[:, None]
-        # The locked radios are the half that lie closest together. With no two that agree, any may be off.
+        # The half of the radios whose CFOs are closest are taken as locked. If no two agree, all are named.
         half = max((int(known.sum()) - 1) // 2, 1)
         usual = int(np.sort(np.where(known & known[:, None], apart_hz, np.inf))[:, half].argmin())
         if not differ[usual].any():
@@ -116,7 +124,7 @@ class CaptureChecks:
             f"the limit is {self._limits.frequency_offset_hz:g} Hz."
         )
         antennas = radios[self._radio]
-        # Their coefficients are right for the moment, but turn too fast to use beside the others.
+        # Their coefficients are right for the moment, but rotate too fast to use with the others.
         return Fault(UNLOCKED_REFERENCE, antennas, evidence, spoils=bool(2 * antennas.sum() < len(antennas)))
 
     def _clipping(self, received: Received) -> Fault | None:
@@ -126,9 +134,10 @@ class CaptureChecks:
 
     def _interfered(self, powers: Real, offsets_hz: Real | None) -> Fault | None:
         noise, interference, heard = powers
-        # An offset of x subcarriers spills (pi x)^2 / 3 of a pilot onto the others, and more where it fades less.
+        # A CFO of x subcarriers causes inter-carrier interference of (pi x)^2 / 3 of a pilot's power. Dividing by 2
+        # instead allows for fading.
         spilled = 0 if offsets_hz is None else (np.pi * np.ptp(offsets_hz[0]) * self._fft_s) ** 2 / 2
-        # What is even across the band and reaches one antenna shows only against other receivers.
+        # White interference at one antenna looks like noise, so it shows only in comparison with other receivers.
         usual = self._quietest(noise, 0.25)
         floor = np.where((noise > _NOISIER * usual) & (usual > 0), usual, noise)
         extra = interference + noise - floor
@@ -137,7 +146,7 @@ class CaptureChecks:
         return _interference(hit, divide(extra, floor))
 
     def _louder_than_neighbours(self, powers: Real, among: Mask) -> Fault | None:
-        """Interference that stands out even from another radio's."""
+        """Interference that is strong enough to detect even while another radio's mistimed pilots disturb everyone."""
         unexplained = powers[:2].sum(axis=0)
         if not among.any():
             return None
@@ -147,7 +156,7 @@ class CaptureChecks:
 
 
 def offline_faults(offline: Mask) -> list[Fault]:
-    """For the antennas [antenna] whose agent is not connected."""
+    """The fault `offline`, for the antennas in `offline` [antenna], whose agent is not connected."""
     evidence = "The agent of these antennas is not connected, and their earlier coefficients are void."
     return [Fault(OFFLINE, offline, evidence)] if offline.any() else []
 
@@ -160,5 +169,6 @@ def _interference(hit: Mask, over_noise: Real) -> Fault:
 
 
 def _beside(earlier: list[Fault], fault: Fault) -> list[Fault]:
+    """`fault` without the antennas that an `earlier` fault already names; empty if none are left."""
     antennas = fault.antennas & ~np.any([one.antennas for one in earlier], axis=0) if earlier else fault.antennas
     return [replace(fault, antennas=antennas)] if antennas.any() else []

@@ -1,4 +1,7 @@
-"""Findings: the reasons not to trust a calibration. `docs/findings.md` lists them."""
+"""The findings that follow from a fit: its residuals, its error bars and its missing antennas.
+
+`docs/findings.md` gives the rules.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 
@@ -20,7 +23,7 @@ from testbed.tracking.common_rotation import Rotation
 REFERENCE_CHANGED = FindingKind("reference-changed", ("warn",), "Check that antenna, or choose another reference.")
 ROTATION = FindingKind("rotation", ("warn",), "Sound the two directions of each link closer together.")
 
-# Under this, a link is not told from noise or from the leakage of other pilots.
+# Under this SNR, a link cannot be distinguished from noise or from the leakage of other pilots.
 _LEAST_SNR = 0.3
 # Without a stated noise level, noise and non-reciprocity look alike, and only their sum can be judged.
 _DOUBTFUL_RESIDUAL_DB = -10.0
@@ -48,6 +51,7 @@ class FitChecks:
         self._too_few = bool(2 * np.count_nonzero(self._calibrated) <= len(names))
 
     def _of_fault(self, fault: Fault) -> Finding:
+        """A fault fails if it is left out and at most half the array remains, or if links that it spoils were kept."""
         left_out = fault.antennas & ~self._calibrated
         kept = bool((fault.antennas & self._calibrated).any())
         fails = (self._too_few and left_out.any()) or (fault.spoils and kept)
@@ -57,6 +61,7 @@ class FitChecks:
         )
 
     def of_soundings(self, links: Links) -> Iterator[Finding]:
+        """The findings of a fit to soundings, which have no IQ samples to examine."""
         solution, nobody = self._solution, np.zeros(len(self._names), dtype=bool)
 
         def evidence() -> Evidence:
@@ -70,7 +75,7 @@ class FitChecks:
         yield from self._of_fit(evidence, nobody, links)
 
     def of_round(self, received: Received, links: Links | None, capture_faults: CaptureFaults) -> Iterator[Finding]:
-        """`links` are those that were solved, if the scheme gives any."""
+        """The findings of a fit to one round. `links` are those that were solved, if the scheme measures links."""
         graph, swamped, blamed = received.graph, capture_faults.swamped, np.zeros(len(self._names), dtype=bool)
 
         def evidence() -> Evidence:
@@ -147,9 +152,13 @@ class FitChecks:
         return reference_changed(wanted, self._solution.reference, self._names)
 
     def of_rotation(self, rotation: Rotation, sensitivity_s: Real) -> Iterator[Finding]:
+        """The finding `rotation`, if the common rotation is ambiguous or too uncertain.
+
+        Its error gives a coefficient's phase the standard deviation 2 pi std_hz `sensitivity_s` [antenna].
+        """
         sensitivity_s = np.abs(sensitivity_s) * self._calibrated
         error_deg = mean_error_deg((2 * np.pi * rotation.std_hz * sensitivity_s) ** 2)
-        # When a round is quicker than the step between rounds, the slowest alias is the one to believe.
+        # An alias matters only if sounding takes longer than the step between rounds. Otherwise the slowest is trusted.
         if rotation.rival_hz is not None and (bad := sensitivity_s > rotation.step_s).any():
             warning = f"or, fitting about as well, at {rotation.rival_hz:.4g} Hz, which gives other coefficients"
         elif (bad := error_deg > self._limits.phase_error_deg).any():

@@ -22,14 +22,14 @@ from testbed.core.links import Links
 from testbed.diagnostics.capture_checks import Fault
 from testbed.estimators.solution import Solution
 
-# A direction is dead if the other is this far over the least SNR that shows, and it shows nothing itself. Or if it is
-# so much weaker that it may be no more than the other pilots' leakage.
+# A direction is dead if it is lost in noise while the other direction is _ONE_WAY times stronger. It is also dead if it
+# is LEAKAGE times weaker than the other, because it may then be only the leakage of other pilots.
 _ONE_WAY, LEAKAGE = 10.0, 2000.0
 _CLEAR_SNR, _WEAK = 1.0, 8.0
 _MOST_SUSPECTS, _SAMPLED_SUBCARRIERS, _SAMPLED_ROUNDS = 16, 48, 8
 _AGREES = 0.8
 
-# An excess of this much is more than noise from elsewhere leaves.
+# An excess residual of -6 dB is too large to come from another antenna's noise or interference.
 GROSS = 10**-0.6
 
 DISTURBED = FindingKind("disturbed", ("warn", "fail"), "Fix the other fault first.")
@@ -38,13 +38,14 @@ SPOILED_BY_ANOTHER = "Another of the faults listed also spoils the links of thes
 
 @dataclass(frozen=True)
 class Evidence:
-    """
+    """What the links show, as the input of a diagnosis.
+
     Attributes:
         snr: [direction, link], as heard at a link's first end and at its second.
-        least_snr: The most that noise alone gives for it.
-        links: Those that were solved, if the scheme gives any.
+        least_snr: The highest SNR estimate that noise alone can give.
+        links: The links that were solved, if the scheme measures links.
         found: [link], whether a pilot was found in either direction, however faint.
-        swamped: [antenna], whether its receiver hears another radio's fault.
+        swamped: [antenna], whether another radio's fault disturbs its receiver.
     """
 
     graph: Graph
@@ -55,7 +56,7 @@ class Evidence:
     swamped: Mask
 
     def best(self) -> tuple[Real, Real]:
-        """[antenna], the best SNR that it hears with, and the best that it is heard with."""
+        """Each antenna's best SNR as a receiver, and its best as a transmitter. Both are [antenna]."""
         hears, heard = np.zeros((2, self.graph.antennas))
         ends = np.stack([self.graph.first, self.graph.second])
         np.maximum.at(hears, ends, self.snr)
@@ -63,13 +64,13 @@ class Evidence:
         return hears, heard
 
     def weak(self) -> Mask:
-        """[antenna], those that both hear and are heard far worse than is typical."""
+        """[antenna], whether it is 9 dB or more below the median antenna both as a receiver and as a transmitter."""
         hears, heard = self.best()
         return (hears * _WEAK < median(hears)) & (heard * _WEAK < median(heard))
 
 
 def causes(solution: Solution, evidence: Evidence, lost: Mask, names: Sequence[str]) -> Iterator[Fault]:
-    """One for each of the `lost` [antenna]."""
+    """Assign each antenna in `lost` [antenna] to the first fault that explains why it has no coefficient."""
     lost, graph, snr = lost.copy(), evidence.graph, evidence.snr
 
     def blame(kind: FindingKind, antennas: Mask, message: str) -> Iterator[Fault]:
@@ -113,9 +114,10 @@ def causes(solution: Solution, evidence: Evidence, lost: Mask, names: Sequence[s
 
 
 def swapped_cables(evidence: Evidence, suspects: Mask, names: Sequence[str]) -> Fault | None:
-    """Among `suspects` [antenna], the pairs that each receive through the other's antenna.
+    """The pairs among `suspects` [antenna] whose receive cables are exchanged, if any.
 
-    Then the round trips y_aj y_ja and y_bj y_jb both hold H_aj H_bj, so every third antenna j gives the same ratio.
+    If a and b are swapped, the round trips y_aj y_ja and y_bj y_jb both contain the propagation H_aj H_bj. Their ratio
+    is then the same for every third antenna j.
     """
     graph, links, clear = evidence.graph, evidence.links, evidence.snr.min(axis=0) > _CLEAR_SNR / 4
     if links is None or np.count_nonzero(suspects) > _MOST_SUSPECTS:

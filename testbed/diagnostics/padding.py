@@ -1,4 +1,4 @@
-"""Sizes the zeros at both ends of each radio's bursts from its transmitters' timing, and judges the lab file's."""
+"""Checks the zeros before and after each radio's bursts against its measured transmit delay and settling time."""
 
 import math
 from collections.abc import Sequence
@@ -21,7 +21,7 @@ def _rounded_up(samples: float) -> int:
 
 @dataclass(frozen=True)
 class Padding:
-    """One radio: its `settings` as the lab file has them, and the worst of its channels that could be measured.
+    """One radio's `settings` from the lab file, and the worst delay and settling time measured on its channels.
 
     A transient that ends within `prefix_samples` needs no lead-in, since no FFT reads a cyclic prefix.
     """
@@ -49,13 +49,13 @@ class Padding:
 
     @property
     def padding_samples(self) -> int:
-        """The lab file's if that is enough."""
+        """The zeros needed after a burst: the lab file's value if that is enough, else one with a margin."""
         ample = _rounded_up(self.delay_samples + _AMPLE_TAIL_SAMPLES)
         return ample if self.cut_samples else self.settings.burst_padding_samples
 
     @property
     def lead_in_samples(self) -> int:
-        """The lab file's if that is enough."""
+        """The zeros needed before a burst: the lab file's value if that is enough, else one with a margin."""
         ample = _rounded_up(_AMPLE_LEAD_IN * self.settling_samples)
         return ample if self.unsettled_samples else self.settings.burst_lead_in_samples
 

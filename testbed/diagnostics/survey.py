@@ -1,4 +1,4 @@
-"""What trial rounds show of the radios and their links, before any calibration is relied on."""
+"""The checks of `testbed check`: what a few trial rounds show of the radios and their links."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -25,7 +25,7 @@ _LEAST_HEADROOM_DB = 3.0
 
 @dataclass(frozen=True)
 class Check:
-    """`skip` is a check that these radios give no means to make, or that an earlier failure prevented."""
+    """The result of one check. It is `skip` if these radios cannot make it, or if an earlier failure prevented it."""
 
     name: str
     status: Literal["pass", "warn", "fail", "skip"]
@@ -33,7 +33,7 @@ class Check:
 
 
 def _fading(observed: Links | SuperposedPilots) -> float:
-    """Each link has a say in proportion to its power."""
+    """var(|h|^2) / mean(|h|^2)^2 across the band, averaged over the links with their powers as weights."""
     if not isinstance(observed, Links):
         return 1.0
     energy = power(observed.channel)
@@ -42,7 +42,8 @@ def _fading(observed: Links | SuperposedPilots) -> float:
 
 @dataclass(frozen=True)
 class Survey:
-    """
+    """The levels and delays measured in the trial rounds.
+
     Attributes:
         snr_db, fit_gain_db, delay_s: [rx, tx], NaN where there is none.
         fading: As in `MeasuredLinks`.
@@ -60,7 +61,7 @@ class Survey:
 
     @classmethod
     def of(cls, run_config: RunConfig, rounds: Sequence[Round]) -> "Survey | None":
-        """None if every round was spoiled."""
+        """Measure the full rounds among `rounds`. None if every one was discarded."""
         schedule = run_config.schedule
         receiver = Receiver(schedule, run_config.settings)
         whole = [round_ for round_ in rounds if not round_.faults and not schedule.is_tracking(round_.index)]
@@ -86,14 +87,14 @@ class Survey:
         )
 
     def among(self, links: Mask) -> "Survey":
-        """With only these links' SNRs, for `links` [rx, tx]."""
+        """A copy that keeps the SNRs of only the `links` [rx, tx]."""
         return replace(self, snr_db=np.where(links, self.snr_db, np.nan))
 
     def _names(self, antennas: Mask) -> str:
         return ", ".join(np.array(self.run_config.antenna)[antennas])
 
     def _apart(self, least_snr_db: float) -> Mask:
-        """[antenna], those that links this good in both directions do not connect to the largest part."""
+        """[antenna], those not connected to the largest component by links with this SNR in both directions."""
         part = Graph.joining(np.minimum(self.snr_db, self.snr_db.T) >= least_snr_db).components()
         sizes = np.bincount(part)
         return (part != sizes.argmax()) | (sizes.max() == 1)
@@ -130,10 +131,10 @@ class Survey:
         return Check("clipping", "pass", f"peaks at {self.peak_dbfs.max():.0f} dBFS")
 
     def chain_delays_s(self) -> tuple[float, Real, Real]:
-        """The latency common to all links, and each antenna's further delay [antenna] in sending and receiving.
+        """The latency common to all links, and each antenna's extra transmit and receive delay [antenna].
 
-        It is the least-squares split of delay[rx, tx] = latency + sending[tx] + receiving[rx], so the time of
-        flight is shared out with the rest. A radio whose clock is late sends late and receives early.
+        They are the least-squares fit of delay[rx, tx] = latency + sending[tx] + receiving[rx], so they also absorb the
+        time of flight. A radio whose clock is late sends late and receives early.
         """
         antennas = len(self.delay_s)
         rx, tx = np.nonzero(np.isfinite(self.delay_s) & (self.snr_db > _USABLE_SNR_DB))

@@ -18,16 +18,17 @@ from testbed.core.schedule import Schedule
 from testbed.core.superposed_pilots import Pilots
 from testbed.estimators.solution import Solution
 
-# The variance of a link's size over its square, and how many times that of the difference between its directions.
+# A link counts as changed if the relative variance of its magnitude is over _LEAST_CHANGE, and is _BEYOND_NOISE times
+# that of the difference between its directions.
 _LEAST_CHANGE, _BEYOND_NOISE = 0.01, 3.0
-# With fewer equations to spare, a fault that is the same across the band too often happens to fit.
+# With fewer redundant equations, a fault that is flat across the band too often fits by chance.
 _FEWEST_SPARE = 3
 _MOST_LIKENESS = 0.8
 _MOST_LINKS_NAMED = 4
 
 
 def of_solution(solution: Solution, names: Sequence[str], soundings: Links | None = None) -> Iterator[Finding]:
-    """Of a fit. `soundings` are all the rounds that went in, if they are at hand to show that a channel changed."""
+    """The finding for a fit. `soundings`, if available, are all its rounds, and can show that a channel changed."""
     calibrated = solution.measurements > 0
     if solution.unchecked is not None:
         yield from _too_few_equations(solution.unchecked & calibrated, names)
@@ -41,7 +42,7 @@ def of_solution(solution: Solution, names: Sequence[str], soundings: Links | Non
 
 
 def of_schedule(schedule: Schedule, usable: Mask, reference: int, names: Sequence[str]) -> Iterator[Finding]:
-    """What a run of `schedule` would warn of, given the links [rx, tx] that are `usable`."""
+    """The finding that a run of `schedule` would give, if the links in `usable` [rx, tx] are heard."""
     if schedule.simultaneous:
         yield from _too_few_equations(unchecked_by_pilots(Pilots.of(schedule)), names)
     else:
@@ -51,18 +52,18 @@ def of_schedule(schedule: Schedule, usable: Mask, reference: int, names: Sequenc
 
 
 def of_users(likeness: float, calibrated: Mask, names: Sequence[str]) -> Iterator[Finding]:
-    """Of a fit to users' links. `likeness` is 1 if the users that check each other have the same channel."""
+    """The finding for a fit to users' links. `likeness` is 1 if users that check each other have the same channel."""
     if likeness > _MOST_LIKENESS:
         evidence = "The users' channels are so alike that none is a check on another."
         yield from _warning(calibrated, names, evidence, "Move the users apart.")
 
 
 def unchecked_by_pilots(pilots: Pilots) -> Mask:
-    """[antenna], those whose coefficients no spare equation of simultaneous pilots tests."""
+    """[antenna], those whose coefficients no redundant equation of the simultaneous pilots tests."""
     if (spare := pilots.redundant_equations) < _FEWEST_SPARE:
         return np.ones(len(pilots.group), dtype=bool)
-    # If as many equations are spare without some groups, those groups use up all of their own. The groups with the
-    # most antennas for their equations come first.
+    # If removing some groups leaves the redundancy as high, those groups have none of their own. The groups with the
+    # most antennas for their equations are tried first.
     uses, sizes = pilots.uses, np.bincount(pilots.group, minlength=pilots.groups)
     order = np.argsort(-(sizes / np.maximum(uses, 1) + uses))
     unchecked = np.zeros(len(pilots.group), dtype=bool)
@@ -104,7 +105,7 @@ def _of_links(
 
 
 def _behind(graph: Graph, present: Mask, bridges: Mask, reference: int) -> Mask:
-    """[antenna], those that `bridges` [link] part from the largest checked part of the array, or that hang on one."""
+    """[antenna], those that `bridges` [link] separate from the largest checked part, or whose only link is a bridge."""
     part = graph.components(present & ~bridges)
     size = np.bincount(part)[part] * (graph.degree(present) > 0)
     main = part[reference if size[reference] == size.max() else size.argmax()]
@@ -112,7 +113,10 @@ def _behind(graph: Graph, present: Mask, bridges: Mask, reference: int) -> Mask:
 
 
 def _has_changed(size: Real) -> Mask:
-    """[link], from |h| [direction, round, link, subcarrier]. Phases do not count, as oscillators turn them too."""
+    """[link], whether the channel changed between rounds, alike in both directions.
+
+    `size` is |h| [direction, round, link, subcarrier]. Phases are ignored, because oscillators also change them.
+    """
     measured = size[0] > 0
     moved = (divide(size * measured.sum(axis=0), size.sum(axis=1, keepdims=True)) - 1) * measured
     together, apart = (((moved[0] + sign * moved[1]) ** 2).sum(axis=(0, 2)) / 4 for sign in (1, -1))

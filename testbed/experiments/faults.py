@@ -1,4 +1,4 @@
-"""Random arrays with random faults, and whether the findings name them."""
+"""Simulates random arrays with random faults, to measure whether the findings name those faults."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -20,10 +20,13 @@ _OF_A_RADIO = ("timing", "unlocked-reference", "phase-jump")
 
 @dataclass(frozen=True)
 class Outcome:
-    """`caused` and `named` are pairs of a code and an antenna.
+    """The result of one simulated run.
 
-    `worst_pass` is the largest true error, over the limit, of any antenna in any round that passed. `healthy_deg` is
-    that of the antennas with no fault in the last round; None if it failed, or one of them has no coefficient.
+    Attributes:
+        caused, named: Pairs of a code and an antenna: the faults that were simulated, and those that were reported.
+        worst_pass: The largest true error of any antenna in any round that passed, divided by the limit.
+        healthy_deg: The largest true error of the fault-free antennas in the last round. None if that round failed, or
+            if one of them has no coefficient.
     """
 
     seed: int
@@ -64,7 +67,7 @@ def random_lab(seed: int, faults: int) -> Lab:
         own = [f"ru{free[0]}.{channel}" for channel in rng.permutation(each)]
         whole = kind in _OF_A_RADIO or (kind == "interference" and rng.random() < 0.5)
         at = own if whole or kind == "disconnected" else own[: 1 + (kind == "swapped-cables")]
-        # In two groups, a part hears itself only with a radio of each.
+        # With two groups, a disconnected part has links of its own only if it includes a radio from each group.
         partner = next((radio for radio in free if (radio - free[0]) % 2), None)
         if kind == "disconnected" and scheme == "grouped" and partner is not None:
             at = own[: each // 2] + [f"ru{partner}.{channel}" for channel in range(each // 2)]

@@ -1,8 +1,8 @@
 """The rotation exp(j 2 pi f t) that is common to all links.
 
-It arises when every radio transmits slightly off the frequency that it receives on. Left in, it passes
-for a coefficient, because antennas send at different times. A wrong value does the same harm and leaves no
-residual, so a rotation is reported only when the data clearly call for one.
+It arises when every radio transmits slightly off the frequency that it receives on. Antennas send at different times,
+so a rotation that is not removed becomes a phase error in the coefficients. Removing a wrong one does the same harm and
+leaves no residual, so a rotation is reported only when the evidence for it is clear.
 """
 
 from dataclasses import dataclass, replace
@@ -22,7 +22,11 @@ _MOST_LINKS = 24
 
 @dataclass(frozen=True)
 class Rotation:
-    """`rival_hz` fits about as well but gives other coefficients, and `step_s` is the rounds' spacing."""
+    """An estimate of f and its standard deviation.
+
+    `rival_hz` is an alias that fits about as well but gives other coefficients, and `step_s` is the time between
+    rounds.
+    """
 
     frequency_hz: float = 0.0
     std_hz: float = 0.0
@@ -31,20 +35,20 @@ class Rotation:
 
 
 @dataclass(frozen=True)
-class _Turns:
-    """How far each of a set of signals turned, as a phasor no longer than 1, and in how long."""
+class _PhaseSteps:
+    """The phase changes of some signals, as phasors of magnitude at most 1, and the time that each change took."""
 
     phasor: Complex
     lag_s: Real
 
     @property
     def typical_s(self) -> float:
-        """The median lag, of those that are more than rounding; 0 if none is."""
+        """The median of the lags that exceed rounding error; 0 if none does."""
         lag_s = np.abs(self.lag_s[np.abs(self.lag_s) > _SHORTEST_LAG_S])
         return float(np.median(lag_s)) if len(lag_s) else 0.0
 
     def coherence(self, frequency_hz: Real) -> Real:
-        """For each frequency, 1 when it explains every phasor and about 0 when it explains none."""
+        """Re sum(phasor exp(-j 2 pi f lag)) / sum |phasor| for each f: 1 if f explains them all, about 0 if none."""
         return self._moment(frequency_hz, 0).real / np.abs(self.phasor).sum()
 
     def refined(self, frequency_hz: Real) -> Real:
@@ -69,30 +73,30 @@ def _nats(coherence: Real, independent: float) -> Real:
     return max(independent - 1, 0) * (squared - np.log1p(-squared)) / 2
 
 
-def _turns(signal: Complex, time_s: Real, step: int) -> _Turns:
-    """From each round of [round, signal, subcarrier] to the one `step` later, pooled over the band."""
+def _phase_steps(signal: Complex, time_s: Real, step: int) -> _PhaseSteps:
+    """The phase changes of `signal` [round, signal, subcarrier] over `step` rounds, each pooled over the band."""
     early, late = signal[:-step], signal[step:]
     size = np.sqrt(power(early).sum(axis=2) * power(late).sum(axis=2))
     phasor = divide(np.sum(early.conj() * late, axis=2), size)
     lag_s = time_s[step:] - time_s[:-step]
     usable = (phasor != 0) & np.isfinite(lag_s)
-    return _Turns(phasor[usable], lag_s[usable])
+    return _PhaseSteps(phasor[usable], lag_s[usable])
 
 
 @dataclass(frozen=True)
 class _Series:
-    """Signals [round, signal, subcarrier] that would hold still but for the rotation; times [round, signal]."""
+    """Signals [round, signal, subcarrier] that only the rotation should change, and their times [round, signal]."""
 
     signal: Complex
     time_s: Real
     signals_per_link: int = 1
 
     @cached_property
-    def steps(self) -> _Turns:
-        """From round to round, without the pauses that would make the search needlessly fine."""
-        phasors = _turns(self.signal, self.time_s, 1)
+    def steps(self) -> _PhaseSteps:
+        """The changes between consecutive rounds. Long pauses are dropped, as they would need a finer search."""
+        phasors = _phase_steps(self.signal, self.time_s, 1)
         near = np.abs(phasors.lag_s) <= 4 * phasors.typical_s
-        return _Turns(phasors.phasor[near], phasors.lag_s[near])
+        return _PhaseSteps(phasors.phasor[near], phasors.lag_s[near])
 
     def nats(self, frequency_hz: Real) -> Real:
         size = np.abs(self.steps.phasor)
@@ -103,11 +107,14 @@ class _Series:
         return self.steps.refined(grid_hz[(height >= np.roll(height, 1)) & (height >= np.roll(height, -1))])
 
     def sharpened(self, frequency_hz: Real) -> Rotation:
-        """Over ever longer steps, for as long as the signals stay as coherent."""
+        """Refine a frequency by doubling the lag for as long as the signals stay coherent.
+
+        With the final coherence c, std_hz = sqrt(1 - c^2) / (2 pi sqrt(sum lag^2)).
+        """
         phasors, step = self.steps, 2
         best_hz = phasors.refined(frequency_hz)
         at_one_step = phasors.coherence(best_hz)[0]
-        while step < len(self.signal) and (longer := _turns(self.signal, self.time_s, step)).typical_s:
+        while step < len(self.signal) and (longer := _phase_steps(self.signal, self.time_s, step)).typical_s:
             sharper_hz = longer.refined(best_hz)
             if longer.coherence(sharper_hz)[0] < at_one_step**3:
                 break
@@ -117,9 +124,10 @@ class _Series:
 
 
 def _fit(apart_s: Real, *candidates: _Series) -> Rotation:
-    """The rotation that the series agree on. The first that clearly shows it gives the last digits.
+    """The rotation that best fits all the series together, refined on the first series that shows it clearly.
 
-    `apart_s` holds the times between the two directions of the links, through which it reaches a coefficient.
+    `apart_s` holds the times between the two directions of each link, through which a rotation affects the
+    coefficients.
     """
     series = [one for one in candidates if len(one.steps.lag_s) >= 2 and one.steps.typical_s]
     if not series:
@@ -129,7 +137,7 @@ def _fit(apart_s: Real, *candidates: _Series) -> Rotation:
     grid_hz = np.arange(-_SEARCHED_CYCLES / typical_s, _SEARCHED_CYCLES / typical_s, 1 / (16 * longest_s))
     tried_hz = np.concatenate([np.zeros(1), *(one.peaks_hz(grid_hz) for one in series)])
     nats = np.array([one.nats(tried_hz) for one in series])
-    # A price on speed picks the slowest of the aliases that evenly spaced rounds cannot tell apart.
+    # A penalty on |f| picks the slowest of the aliases that evenly spaced rounds cannot tell apart.
     evidence = nats.sum(axis=0) - 2 * np.log1p(np.abs(tried_hz) * typical_s)
     evidence[0] += _EVIDENCE_NATS
     best = evidence.argmax()
@@ -145,10 +153,10 @@ def _fit(apart_s: Real, *candidates: _Series) -> Rotation:
 
 
 def fit_rotation(links: Links) -> Rotation:
-    """From soundings whose oscillators hold still.
+    """Estimate the rotation from soundings whose oscillators keep their phases.
 
-    A still channel shows the rotation in each direction of each link. A changing one shows it only in
-    conj(y_ij) y_ji, and only if the time between the two directions varies from round to round.
+    A static channel shows the rotation in each direction of each link. A changing one shows it only in conj(y_ij) y_ji,
+    and only if the time between the two directions varies from round to round.
     """
     if links.time_s is None or links.rounds < 2:
         return Rotation()
@@ -162,9 +170,9 @@ def fit_rotation(links: Links) -> Rotation:
 
 
 def rotation_between_hz(earlier: Links, later: Links) -> float:
-    """From two rounds between which the oscillators moved: their phases cancel in y_ij y_ji.
+    """Estimate the rotation from two rounds between which the oscillators drifted. Their phases cancel in y_ij y_ji.
 
-    Every link has the same lag, so the likeliest and slowest rotation is simply the mean turn.
+    Every link has the same lag, so the slowest rotation of maximum likelihood is the mean phase change over that lag.
     """
     some = slice(None, None, 1 + len(later.noise_span) // _MOST_LINKS)
     early, late = (links.h[links.rows[0, 0, some]] * links.h[links.rows[1, 0, some]] for links in (earlier, later))
@@ -183,7 +191,7 @@ def rotation_between_hz(earlier: Links, later: Links) -> float:
 
 
 def phase_sensitivity_s(links: Links, reference: int) -> Real:
-    """[antenna]: an error of e Hz in the rotation turns a coefficient by 2 pi e times this."""
+    """[antenna]: an error of e Hz in the rotation shifts a coefficient's phase by 2 pi e times this."""
     graph = links.graph
     if links.time_s is None:
         return np.zeros(graph.antennas)

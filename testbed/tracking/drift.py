@@ -1,4 +1,4 @@
-"""What the oscillators' drift does to links that are sounded at different times."""
+"""The errors that oscillator drift causes when links are sounded at different times."""
 
 from collections import deque
 
@@ -16,10 +16,10 @@ _SAME_TIME_S = 50e-6
 
 
 def sensitivity_s(graph: Graph, precision: Real, middle_s: Real, radio: Index, reference: int) -> Real:
-    """[antenna, radio]: when a radio's coefficients turn at w rad/s, an antenna's estimate is off by w times this.
+    """[antenna, radio]: if a radio's coefficients rotate at w rad/s, an antenna's phase is off by w times this.
 
-    `precision` and `middle_s` are [link], the second the time halfway between its directions, counted from the
-    moment that the estimate describes. `radio` is [antenna].
+    `precision` [link] is the weight of each link in the fit. `middle_s` [link] is the time halfway between its two
+    directions, counted from the moment that the estimate describes. `radio` is [antenna].
     """
     pull, push = np.zeros((graph.antennas, radio.max() + 1)), precision * middle_s
     for end, sign in ((graph.first, 1), (graph.second, -1)):
@@ -29,15 +29,16 @@ def sensitivity_s(graph: Graph, precision: Real, middle_s: Real, radio: Index, r
 
 
 def takes_time(links: Links) -> bool:
-    """Whether the links were sounded at different times, as they are in all but two turns."""
+    """Whether the links were sounded at different times, as they are in any round of more than two turns."""
     return largest(links.link_time_s) - smallest(links.link_time_s) > _SAME_TIME_S
 
 
 def within_round_rad(links: Links, misfit: Misfit, rate_rad_s: Real, radio: Index, reference: int) -> Real:
-    """[antenna], the error in the fit that left `misfit` that comes of the radios' turning while the round lasted.
+    """[antenna], the phase error that the radios' drift during the round causes in the fit that left `misfit`.
 
-    There are two signs of their rates, and the worse counts: `rate_rad_s` [antenna], from the round before, and the
-    part of the links' errors that no coefficient can absorb.
+    It is |S w|, with S from `sensitivity_s` and the radios' rates w. There are two estimates of w, and the larger error
+    counts. One is `rate_rad_s` [antenna], from the previous round. The other is a least-squares fit to the part of the
+    links' phase errors that no coefficients can absorb, used only if it passes a chi-square test.
     """
     graph, middle_s = links.graph, links.link_time_s - links.link_time_s.mean()
     pull, precision = misfit.pull / misfit.sums.noise_span, misfit.precision / misfit.sums.noise_span
@@ -49,7 +50,7 @@ def within_round_rad(links: Links, misfit: Misfit, rate_rad_s: Real, radio: Inde
     left_s = (of_radio[graph.first] - of_radio[graph.second]) * middle_s[:, None]
     left_s -= moved_s[graph.first] - moved_s[graph.second]
     normal, evidence = (left_s.T * precision) @ left_s, left_s.T @ pull.imag
-    # A rate that the loops barely show is left to the other sign.
+    # The ridge suppresses rates that the loops of links barely determine. The first estimate covers those.
     ridge = 1e-4 * (precision @ middle_s**2) / len(normal) + np.finfo(float).eps ** 2
     rates = np.linalg.solve(normal + ridge * np.eye(len(normal)), evidence)
     shown = beyond_chance(2 * rates @ evidence, len(rates))
@@ -57,18 +58,21 @@ def within_round_rad(links: Links, misfit: Misfit, rate_rad_s: Real, radio: Inde
 
 
 class Wander:
-    """For a cycle of rounds: how far the links between radios turn from one visit to the next."""
+    """Estimates phase drift over a cycle of rounds, from how links between radios change between soundings.
+
+    Each phase step gives an estimate of the variance: step^2 / 2 minus the variance of the measurement noise.
+    """
 
     def __init__(self, graph: Graph, radio: Index) -> None:
         self._ends = np.stack([radio[graph.first], radio[graph.second]], axis=1)
         self._radio = radio
         self._between = self._ends[:, 0] != self._ends[:, 1]
-        # Each is a link, and half its squared step less the noise.
+        # Pairs of a link and its estimate of the variance.
         self._steps: deque[tuple[int, float]] = deque(maxlen=max(int(self._between.sum()), _FEWEST_STEPS))
         self._last: tuple[LinkSums, Real] | None = None
 
     def add(self, sums: LinkSums, time_s: Real) -> None:
-        """`sums` holds each link's newest visit, and `time_s` [link] when that was."""
+        """`sums` holds each link's newest sounding, and `time_s` [link] its time."""
         before, self._last = self._last, (sums, time_s)
         if before is None:
             return
@@ -85,7 +89,10 @@ class Wander:
         return len(self._steps) >= _FEWEST_STEPS or not self._between.any()
 
     def std_rad(self, reference: int) -> Real:
-        """[antenna], about the mean over a cycle: the larger of its radio's and the reference's."""
+        """[antenna], the standard deviation of its phase about the mean over a cycle; 0 for the reference.
+
+        The variance is the largest of three means: over its radio's links, over the reference radio's, and over all.
+        """
         if not self._steps:
             return np.zeros(len(self._radio))
         links, of_link = map(np.array, zip(*self._steps, strict=True))

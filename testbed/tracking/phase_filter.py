@@ -1,8 +1,9 @@
-"""Learns how each radio's phase moves, and follows it.
+"""Learns a model of each radio's phase, and tracks the phase with it.
 
-A Kalman filter runs for each of a grid of the models in `core.phase_model`, and learns its own scale. The one that has
-predicted best of late is believed. A few more are now and then made from that one with small changes, and so find
-what lies between the grid's points. The models are in continuous time, so rounds may come at any intervals.
+A bank of Kalman filters covers a grid of the models in `core.phase_model`, and each filter learns its own noise scale.
+The one with the best recent predictions is used. A few extra filters, the explorers, are periodically restarted from
+the best one with perturbed parameters, to find models between the grid's points. The models are in continuous time, so
+rounds may come at any intervals.
 """
 
 import itertools
@@ -16,10 +17,11 @@ from testbed.kernels.kalman import COVARIANCE, DAMPING, INTEGRATED, PACE, SPRING
 
 _PACES_PER_PERIOD = 2.0 ** np.arange(-7.5, 1.1, 0.7)
 _DAMPINGS = (0.05, 0.3, CRITICAL_DAMPING, 3.0)
-# The walk's share of a step, and whether the spring is integrated. A slower one than this is lost in rounding.
+# Each kind is the random walk's share of the variance per period, and whether the Gauss-Markov process is integrated.
+# An integrated process that is slower than _SLOWEST_INTEGRATED would be lost in rounding error.
 _KINDS, _SLOWEST_INTEGRATED = ((0.0, False), (0.03, False), (0.0, True)), 0.02
 _EXPLORERS, _EXPLORE_EVERY = 16, 64
-# Else the luckiest explorer would win each time, and the model would wander.
+# A cost added to each new explorer. Without it the luckiest would always win, and the model would never settle.
 _HANDICAP = 5.0
 _KEPT_INTERVALS = 16
 
@@ -39,7 +41,7 @@ class PhaseFilters:
             for pace, damping, (share, integrated) in itertools.product(_PACES_PER_PERIOD, _DAMPINGS, _KINDS)
             if not integrated or (pace > _SLOWEST_INTEGRATED and damping > _DAMPINGS[0])
         ]
-        # The first is a walk alone, which is what is believed before there is any evidence.
+        # The first model is a pure random walk, which is used until there is evidence for another.
         walk = (1 / period_s, 3.0, 1.0, False)
         self._banks = np.zeros((radios, kalman.ROWS, 1 + len(grid) + _EXPLORERS))
         self._banks[:, : INTEGRATED + 1] = np.transpose([walk, *grid, *[walk] * _EXPLORERS])
@@ -49,7 +51,7 @@ class PhaseFilters:
         self._springs: dict[float, Real] = {}
 
     def _normalise(self, models: Real) -> None:
-        """Gives each of [row, ...] a variance of 1 in the change of phase over a period."""
+        """Scale each model of [row, ...] so that its change of phase over one period has a variance of 1."""
         kept, _, _, of_x, of_v, own, _, _ = _steps(models, self._period_s)
         models[SPRING_VAR] = (1 - models[WALK_SHARE]) / np.where(
             models[INTEGRATED], of_x**2 + of_v**2 + own, 2 - 2 * kept
@@ -57,11 +59,11 @@ class PhaseFilters:
         models[WALK_VAR] = models[WALK_SHARE] / self._period_s
 
     def add(self, time_s: float, step_rad: Real, measured_var: Real) -> Real:
-        """`step_rad` [radio] is each one's turn since the last call, modulo a cycle, or NaN to forget the radio.
+        """Update the filters, and return [radio], the size of any phase jump, or else 0.
 
-        Returns [radio], the size of a jump, or else 0.
+        `step_rad` [radio] is the change of phase since the last call, modulo 2 pi. NaN resets that radio's filters.
         """
-        # Rounded, so that equal intervals are equal.
+        # Rounded, so that equal intervals share one cached discretisation.
         elapsed_s, self._time_s = (round(time_s - self._time_s, 9) if self._calls else self._period_s), time_s
         self._calls += 1
         # One radio at a time, so that no round takes much longer than the others.
@@ -79,13 +81,13 @@ class PhaseFilters:
         return self._statuses[:, kalman.SUDDEN]
 
     def _explore(self, radio: int) -> None:
-        """The explorers start again from the best model, with its record; the first of them unchanged."""
+        """Restart the explorers from the best filter's state and cost. All but the first get perturbed parameters."""
         bank, status = self._banks[radio], self._statuses[radio]
         explorers = bank[:, -_EXPLORERS:]
         explorers[:] = bank[:, [int(status[kalman.BEST])]]
         reach = self._rng.standard_normal((3, _EXPLORERS)) * self._rng.random(_EXPLORERS) * (np.arange(_EXPLORERS) > 0)
         pace, damping, share = explorers[: WALK_SHARE + 1].copy()
-        # A spring that rings must be tuned the more finely.
+        # A lightly damped model has a narrow resonance, so its frequency takes smaller steps.
         pace *= np.exp(reach[0] * np.clip(damping, 0.02, 0.4))
         damping, odds = np.clip(damping * np.exp(0.7 * reach[1]), 1e-3, 10), share / (1.001 - share)
         odds = np.maximum(odds, 0.01 * (reach[2] > 0.5)) * np.exp(reach[2])
@@ -93,7 +95,7 @@ class PhaseFilters:
         explorers[PACE] = np.clip(pace, slowest / self._period_s, 3 / self._period_s)
         explorers[DAMPING] = np.where(np.abs(damping - 1) < CRITICAL_DAMPING - 1, CRITICAL_DAMPING, damping)
         explorers[WALK_SHARE] = np.minimum(1.001 * odds / (1 + odds), 1)
-        # x' is held as x' / pace.
+        # The state holds x' / pace, so it is rescaled when the pace changes.
         faster = explorers[PACE] / bank[PACE, -_EXPLORERS]
         explorers[[STATE + 3, COVARIANCE + 3, COVARIANCE + 6, COVARIANCE + 8, COVARIANCE + 9]] /= faster
         explorers[COVARIANCE + 9] /= faster
@@ -104,7 +106,7 @@ class PhaseFilters:
             springs[radio, :, -_EXPLORERS:] = _steps(explorers, elapsed_s)
 
     def phase_models(self) -> tuple[tuple[PhaseModel | None, ...], int]:
-        """Each radio's, and the fewest rounds that any was learned from."""
+        """Each radio's best model, and the fewest rounds that any of them was learned from."""
         statuses = self._statuses.tolist()
         phase_models = tuple(
             None

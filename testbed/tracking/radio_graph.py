@@ -9,7 +9,7 @@ from testbed.kernels import averaging
 
 
 class RadioGraph:
-    """The links between radios, each pair of radios taken as one link. `radio` is [antenna]."""
+    """The graph of radios, in which all the links between two radios form one edge. `radio` is [antenna]."""
 
     def __init__(self, graph: Graph, radio: Index) -> None:
         self.radio, count = radio, int(radio.max()) + 1
@@ -20,9 +20,10 @@ class RadioGraph:
         self.graph = Graph(count, *np.divmod(pairs, count))
 
     def phasors(self, change: Complex) -> Complex:
-        """Unit phasors [radio], from `change` [link], which has the phase of its first end less its second's.
+        """Fit unit phasors [radio] to `change` [link], whose phase is its first end's minus its second's.
 
-        `change` grows as the SNR squared. The phasors themselves are fitted, so no step is too large.
+        The magnitude of `change` is its weight, and grows as the SNR squared. Fitting phasors instead of angles avoids
+        phase wrapping.
         """
         phasor = np.empty(self.graph.antennas, dtype=np.complex128)
         averaging.radio_phases(
@@ -31,7 +32,11 @@ class RadioGraph:
         return phasor
 
     def phase_variance(self, sums: LinkSums, reference: int) -> Real:
-        """[radio], that of the phase which `sums` give it across the band, against the reference antenna's radio."""
+        """[radio], the variance of its phase across the band, relative to the reference antenna's radio.
+
+        It is the diagonal of L^-1. L is the Laplacian of the radios' graph without the reference's row and column, and
+        an edge's weight is the summed precision (1 / phase variance) of its links.
+        """
         precision = np.zeros((len(self.graph.first), 1))
         averaging.pool_precision(self._pair, sums.totals, sums.noise_span, precision)
         return self.graph.pattern.variance(precision, self.radio.item(reference))[:, 0]

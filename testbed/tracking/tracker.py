@@ -1,4 +1,4 @@
-"""Follows each radio's phase from calibration to calibration, whichever worker made them."""
+"""Tracks each radio's phase from one calibration to the next, whichever worker made them, and detects jumps."""
 
 import numpy as np
 from msgspec import Struct
@@ -14,14 +14,18 @@ from testbed.kernels.kalman import UNMEASURED_VAR, radio_steps
 from testbed.tracking.phase_filter import PhaseFilters
 
 _SAMPLED_SUBCARRIERS = 48
-# Whether or not it was foreseen, a turn this large leaves a user who holds the last calibration with no beam.
+# A change this large is reported even if it was predicted, because it ruins the beams of the previous calibration.
 _FAST_RAD = np.pi / 2
-# A fault that comes or goes shakes the healthy radios' phases by up to this, and so does one of timing while it lasts.
+# Healthy radios' phases can move by this much when a fault begins or ends, and for as long as a timing fault lasts.
 _SHAKEN_RAD = np.pi / 6
 
 
 class Estimate(Struct, frozen=True):
-    """`phase_var` [radio] is the variance of each radio's phase across the band, against the reference's."""
+    """A calibration before tracking.
+
+    `phase_var` [radio] is the variance of each radio's phase across the band, relative to the reference antenna's
+    radio.
+    """
 
     calibration: Calibration
     phase_var: Real
@@ -39,7 +43,7 @@ class Tracker:
         self._last: tuple[Calibration, Complex, PhaseFilters] | None = None
 
     def add(self, estimate: Estimate) -> Calibration:
-        """The calibration with its tracking, and a finding for any jump. One that failed teaches nothing."""
+        """The calibration with its tracking, and a finding for any jump. A failed one does not update the models."""
         run_config, calibration, last = self._run_config, estimate.calibration, self._last
         if run_config.schedule.cycle_rounds > 1 or calibration.status == "fail" or calibration.time_s is None:
             return calibration
@@ -48,7 +52,8 @@ class Tracker:
         if last is None or (last[0].reference, last[0].settings) != (calibration.reference, calibration.settings):
             last = calibration, sample, PhaseFilters(len(self._first_antennas), self._period_s)
         _, before, phase_models = last
-        # A jump in the middle of a round may cost its radio that round, and must still show in the next.
+        # A jump during a round can leave its radio without coefficients. Its previous ones are kept for one round,
+        # so that the jump still shows in the next.
         bridged, phase_var = np.isnan(sample[:, 0]), estimate.phase_var
         if some(bridged):
             absent = np.logical_and.reduceat(bridged, self._first_antennas)
@@ -81,7 +86,7 @@ class Tracker:
 
     def _jump(self, sudden_rad: Real, followed: int, anchor: int) -> Finding:
         radios = np.flatnonzero(sudden_rad)
-        # When all the others jump alike, it was the reference's radio.
+        # If all the other radios jump by the same angle, it was the reference antenna's radio that jumped.
         if len(radios) == followed > 1 and abs(np.exp(1j * sudden_rad[radios]).mean()) > 0.95:
             radios = np.array([anchor])
         return PHASE_JUMP(

@@ -1,4 +1,4 @@
-"""A tracking round: one antenna of each radio is sounded, and turns the last full calibration to its radio's phase."""
+"""A tracking round sounds one antenna of each radio, and rotates the last full calibration to the new phases."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -20,13 +20,20 @@ TRACKING_LOST = FindingKind(
     "tracking-lost", ("warn", "fail"), "Check the first antenna of each of these radios, or lower full_every."
 )
 
-# A link agrees if this much of its signal adds up in phase: about 15 degrees, over the band or at once.
+# A link still fits if this share of its signal adds coherently. That allows about 15 degrees, as an offset or as a
+# spread across the band.
 _LEAST_AGREEMENT = 0.965
 _CLEAR_SNR = 10.0
 
 
 class RadioPhases(NamedTuple):
-    """Each radio's rotation as `phasor` [antenna], its phase `variance` [radio], and the links that are `broken`."""
+    """The change of each radio's phase.
+
+    Attributes:
+        phasor: [antenna], the change as a unit phasor.
+        variance: [radio], the variance of its phase.
+        broken: [link], the clear links that no change of the radios' phases explains.
+    """
 
     phasor: Complex
     variance: Real
@@ -34,7 +41,7 @@ class RadioPhases(NamedTuple):
 
 
 def radio_phases(links: Links, f: Complex, radios: RadioGraph, reference: int) -> RadioPhases:
-    """How far the radios have turned from `f` [antenna, subcarrier], which is 0 where unknown."""
+    """How each radio's phase has changed since the coefficients `f` [antenna, subcarrier], 0 where unknown."""
     graph, radio = links.graph, radios.radio
     sums = LinkSums.from_links(links)
     sums = sums.only((sums.two_way_snr > 1) & f[graph.first].any(axis=1) & f[graph.second].any(axis=1))
@@ -54,6 +61,10 @@ class TrackingRounds:
         self._radios = RadioGraph(Graph.joining(schedule.two_way()), np.array(schedule.antenna_radio))
 
     def process(self, round_: Round, full: Calibration) -> Estimate:
+        """Rotate the calibration `full` to the phases of this round.
+
+        A radio's phase variance v counts as a circular error with the same phase: std^2 = full.std^2 + 2 |f|^2 v.
+        """
         received = self._receiver.receive(round_.captures, round_.peaks, round_.start_sample)
         if not isinstance(links := received.observed, Links):
             raise TypeError("a tracking round sounds links")
