@@ -86,9 +86,11 @@ def contained(reader: Callable[[Limits], _Result], result_type: type[_Result], p
         raise InputError(os.fsdecode(child.stdout))
     if child.returncode == _OUT_OF_MEMORY:
         raise MemoryError
-    if child.returncode > 0 or -child.returncode in (signal.SIGKILL, signal.SIGTERM):
+    if child.returncode > 0:
         cause = child.stderr.decode(errors="replace").strip().rpartition("\n")[2] or f"status {child.returncode}"
-        raise TestbedError(f"The process that reads {path} stopped ({cause}). Check that memory is free.")
+        raise InputError(f"{path} cannot be read ({cause}). It may be damaged, so copy it again.")
+    if -child.returncode in (signal.SIGKILL, signal.SIGTERM):
+        raise TestbedError(f"The process that reads {path} was killed. Check that memory is free.")
     if child.returncode:
         raise InputError(f"{path} is damaged: the HDF5 library crashed or got stuck on it. Copy it again.")
     with np.load(io.BytesIO(child.stdout), allow_pickle=False) as reply:

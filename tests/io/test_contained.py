@@ -64,7 +64,7 @@ def test_threads_get_their_own_arrays_while_another_holds_a_lock():
     [
         (partial(_signalled, signal.SIGSEGV), testbed.InputError, "some.h5 is damaged"),
         (partial(_signalled, signal.SIGKILL), testbed.TestbedError, "memory is free"),
-        (_broken, testbed.TestbedError, "no such library"),
+        (_broken, testbed.InputError, "no such library"),
         (_too_large, MemoryError, None),
     ],
 )

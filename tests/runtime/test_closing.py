@@ -157,7 +157,7 @@ def test_a_worker_that_is_stopped_alone_claims_no_closing(lab):
         run.terminate()
         finish(run)
     assert_ends_with_closing(heard)
-    assert testbed.load_calibration(lab.parent / "early/calibration.npz")._meta().closed_s is None
+    assert meta_of(testbed.load_calibration(lab.parent / "early/calibration.npz")).closed_s is None
 
 
 def test_a_subscriber_follows_the_next_run_and_the_last_stays_closed(lab):
@@ -178,7 +178,7 @@ def test_only_the_last_file_says_closed_and_a_replay_repeats_it(finished, tmp_pa
     last = testbed.load_calibration(out / "calibration.npz")
     assert (last.status, meta_of(last).format_version) == ("pass", 1)
     assert last.time_s < meta_of(last).closed_s == headers[-1]["body"]["meta"]["closed_s"] < last.time_s + 1e-3
-    assert {testbed.load_calibration(path)._meta().closed_s for path in out.glob("results/*.npz")} == {None}
+    assert {meta_of(testbed.load_calibration(path)).closed_s for path in out.glob("results/*.npz")} == {None}
     assert command("replay", out, "--out", tmp_path / "again", "--json").json["status"] == "pass"
     with np.load(out / "calibration.npz") as live, np.load(tmp_path / "again/calibration.npz") as again:
         assert {name: live[name].tobytes() for name in live} == {name: again[name].tobytes() for name in again}
