@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from testbed.beams.precoders import precode
     from testbed.bus.subscriber import Subscriber
+    from testbed.calibrate.contract import check_estimator
     from testbed.calibrate.estimate import estimate
     from testbed.core.calibration import Calibration, load_calibration
     from testbed.core.errors import InputError, TestbedError
@@ -27,6 +28,7 @@ __all__ = [
     "Soundings",
     "Subscriber",
     "TestbedError",
+    "check_estimator",
     "estimate",
     "load_calibration",
     "load_soundings",
@@ -42,6 +44,7 @@ _HOMES = {
     "Soundings": "core.soundings",
     "Subscriber": "bus.subscriber",
     "TestbedError": "core.errors",
+    "check_estimator": "calibrate.contract",
     "estimate": "calibrate.estimate",
     "load_calibration": "core.calibration",
     "load_soundings": "io.measurements.soundings_file",

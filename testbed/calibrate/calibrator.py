@@ -8,9 +8,12 @@ from typing import Protocol
 import numpy as np
 from msgspec import Struct
 
+from testbed.calibrate.own_estimator import LiveOwnEstimator
 from testbed.calibrate.result import Result
 from testbed.calibrate.series import Series, series_for
 from testbed.core.arrays import Real
+from testbed.core.estimator_registry import own_function
+from testbed.core.finding import Finding
 from testbed.core.links import LinkHealth, Links
 from testbed.core.run_config import Round, RunConfig
 from testbed.diagnostics.capture_checks import CaptureFaults
@@ -53,6 +56,8 @@ class SelfCalibrator:
     def __init__(self, run_config: RunConfig) -> None:
         self._run_config = run_config
         self._series: tuple[Grid, Series] | None = None
+        function = own_function(run_config.method.estimator)
+        self._own = None if function is None else LiveOwnEstimator(run_config, function)
 
     def step(self, round_: Round, received: Received, faults: CaptureFaults, at_once: bool) -> Step:
         run_config, grid, observed = self._run_config, received.grid, received.observed
@@ -68,7 +73,10 @@ class SelfCalibrator:
             against_reference[solution.reference] = 0
             solution = solution.less_certain(against_reference)
 
-        links = observed if isinstance(observed, Links) else None
+        links, of_estimator = observed if isinstance(observed, Links) else None, list[Finding]()
+        if self._own is not None and links is not None:
+            derotated = links.derotated(solved.rotation_hz)
+            solution, of_estimator = self._own.solve(derotated, solved.phasor, grid.frequency_hz, solution)
         checks = FitChecks(solution, solved.graph, run_config.antenna, run_config.method.limits)
         findings = [*checks.of_round(received, links, faults), *checks.of_reference(run_config.method.reference)]
         if not solved.drift_known:
@@ -80,7 +88,7 @@ class SelfCalibrator:
             solution,
             coefficient=coefficient,
             std=std,
-            findings=tuple(findings),
+            findings=(*of_estimator, *findings),
             rounds=solved.rounds,
             frequency_offset_hz=solved.rotation_hz,
             time_s=received.time_s,

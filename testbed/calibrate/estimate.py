@@ -1,13 +1,19 @@
 """`testbed.estimate`: one calibration from measured channels."""
 
+from collections.abc import Callable
+
 import numpy as np
+from numpy.typing import ArrayLike
 
 from testbed.calibrate.outliers import OutlierRejector
+from testbed.calibrate.own_estimator import OwnEstimator, derotated_copy
 from testbed.calibrate.result import Provenance, Result, build_calibration
 from testbed.core.calibration import Calibration
 from testbed.core.errors import InputError, choices_hint, choose
+from testbed.core.estimator_registry import OwnFunction, named_by_user, own_function
+from testbed.core.finding import Finding
 from testbed.core.links import Links
-from testbed.core.run_config import DEFAULT_ESTIMATOR, ESTIMATORS, SMOOTHINGS, Method, why_unfit
+from testbed.core.run_config import DEFAULT_ESTIMATOR, SMOOTHINGS, Method, why_unfit
 from testbed.core.soundings import Soundings
 from testbed.diagnostics.fit_checks import FitChecks
 from testbed.estimators.sums import LinkSums
@@ -16,7 +22,7 @@ from testbed.tracking.common_rotation import fit_rotation, phase_sensitivity_s
 
 def estimate(
     soundings: Soundings,
-    estimator: str = DEFAULT_ESTIMATOR,
+    estimator: str | Callable[[Soundings], ArrayLike] = DEFAULT_ESTIMATOR,
     smooth: str = "none",
     *,
     reference: int | str = 0,
@@ -24,14 +30,16 @@ def estimate(
     """One calibration from all the rounds. The channel may change between them; the coefficients may not.
 
     Args:
-        estimator: `ml`, `em`, `aml`, `tls`, `ls`, `weighted-ls`, `linear-array`, `averaged-argos` or `argos`.
+        estimator: The name of a built-in or installed estimator, such as `ml` or `tls`. Or your own function from
+            `Soundings` to t / r [antenna, subcarrier] at any scale, given as itself or as `"module:function"`.
         smooth: `none` solves each subcarrier by itself; `auto` pools them, with as much detail as the data show;
             `vieira` pools them into a gain, a phase, a gain slope and a delay.
         reference: The index or name of the antenna whose coefficient is to be 1.
 
-    Data that cannot be calibrated give a calibration whose `status` is `fail`, not an exception.
+    Data that cannot be calibrated give a calibration whose `status` is `fail`, not an exception. If your own
+    function raises an exception or returns the wrong shape, this raises `InputError`.
     """
-    estimator = choose("estimator", estimator, ESTIMATORS)
+    estimator, function = _name_and_function(estimator)
     if reason := why_unfit(estimator, None):
         raise InputError(reason)
     smooth = choose("smoothing", smooth, SMOOTHINGS)
@@ -48,8 +56,12 @@ def estimate(
     sums = LinkSums.from_links(links.derotated(rotation.frequency_hz))
     method = Method(estimator=estimator, smooth=smooth, reference=reference)
     solution = OutlierRejector(method, soundings.frequency_hz).solve(sums, links.noise_known)
+    findings: list[Finding] = []
+    if function is not None:
+        own = OwnEstimator(estimator, function, method.limits.phase_error_deg)
+        solution, findings = own.solve(derotated_copy(soundings, rotation.frequency_hz), solution)
     fit_checks = FitChecks(solution, links.graph, names, method.limits)
-    findings = [*fit_checks.of_soundings(links), *fit_checks.of_reference(reference)]
+    findings += [*fit_checks.of_soundings(links), *fit_checks.of_reference(reference)]
     if rotation.std_hz or rotation.rival_hz is not None:
         sensitivity_s = phase_sensitivity_s(links, solution.reference)
         findings += fit_checks.of_rotation(rotation, sensitivity_s)
@@ -72,3 +84,11 @@ def estimate(
         time_s=None if links.time_s is None else float(np.nanmean(links.time_s)),
     )
     return build_calibration(provenance, result)
+
+
+def _name_and_function(estimator: str | OwnFunction) -> tuple[str, OwnFunction | None]:
+    """The name to store, and the function unless it is built in."""
+    if not callable(estimator):
+        return (name := named_by_user(estimator)), own_function(name)
+    named = estimator if hasattr(estimator, "__qualname__") else type(estimator)
+    return f"{getattr(named, '__module__', '')}:{named.__qualname__}", estimator

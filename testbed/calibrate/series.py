@@ -11,7 +11,7 @@ from testbed.calibrate.averaging import RunningSums
 from testbed.calibrate.outliers import OutlierRejector
 from testbed.calibrate.solver import Solver
 from testbed.calibrate.superposed import solve_superposed
-from testbed.core.arrays import Index, Real, power, smallest
+from testbed.core.arrays import Complex, Index, Real, power, smallest
 from testbed.core.graph import Graph
 from testbed.core.links import Links
 from testbed.core.run_config import Method
@@ -39,6 +39,7 @@ class Solved(Struct, frozen=True):
     rotation_hz: float = 0.0
     drift_known: bool = True
     phase_step_rad: float = 0.0
+    phasor: Complex | None = None
 
 
 class Series(Protocol):
@@ -71,7 +72,8 @@ class _OfLinks:
             self._rotation_hz = rotation_between_hz(previous, links)
         newest = LinkSums.from_links(links.derotated(self._rotation_hz))
         sums, phasor = average.add(newest), average.phasor
-        solution = self._solver.solve(sums, phasor=phasor if average.rounds > 1 else None)
+        continued = phasor if average.rounds > 1 else None
+        solution = self._solver.solve(sums, phasor=continued)
         reference = solution.reference
 
         phase_var = radios.phase_variance(newest, reference)
@@ -87,7 +89,7 @@ class _OfLinks:
             if phasor is None
             else math.acos(max(min(smallest((phasor * phasor.item(reference).conjugate()).real), 1), -1))
         )
-        return Solved(solution, graph, average.rounds, phase_var, self._rotation_hz, phase_step_rad=phase_step_rad)
+        return Solved(solution, graph, average.rounds, phase_var, self._rotation_hz, True, phase_step_rad, continued)
 
 
 class _OfCycle:

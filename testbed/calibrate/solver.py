@@ -98,7 +98,8 @@ class Solver:
         fit = robust_fit(sums, reference, last, phasor)
         self._last = fit, links
         best, variance, misfit, noise_span = fit.f, fit.variance.astype(np.float64), fit.misfit, sums.noise_span
-        named = BY_NAME[method.estimator]
+        # An own estimator runs afterwards, and is measured against the `ml` fit.
+        named, refit = BY_NAME.get(method.estimator, ml), None
         # Only `ml` can weigh a faint link, which drags the others down.
         coefficient = best if named is ml else named(_screen(sums, reference, has_noise, least_snr=1)[0], reference)
         if method.smooth != "none" and heard.any() and has_noise:
@@ -106,7 +107,9 @@ class Solver:
             model = smoothed = self._smoother.fit(fit, reference, since)
             if method.smooth == "vieira":
                 model = self._linear.fit(fit, reference, since)
-            if model is not None:
+            if model is not None and method.estimator not in BY_NAME:
+                coefficient, refit = best if smoothed is None else smoothed.f, model.refit
+            elif model is not None:
                 coefficient = model.f if named is ml else model.refit(coefficient)
             if smoothed is not None:
                 best, variance, noise_span = smoothed.f, smoothed.variance, pooling_span(fit.misfit)
@@ -145,4 +148,5 @@ class Solver:
             measurements=measurements,
             misfit=fit.misfit,
             snr=snr,
+            refit=refit,
         )

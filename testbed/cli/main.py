@@ -11,6 +11,7 @@ import typer
 
 from testbed.cli.bench import bench
 from testbed.cli.options import (
+    ESTIMATOR_CHOICES,
     CalibrationFile,
     Clusters,
     ControllerKey,
@@ -118,6 +119,7 @@ def run(
     rounds: Annotated[int | None, typer.Option(min=0, help="How many rounds; 0 runs until Ctrl-C.")] = None,
     out: Folder = None,
     publish: Annotated[str | None, typer.Option(help="Where to publish, such as tcp://127.0.0.1:5570.")] = None,
+    estimator: Estimator = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
@@ -125,7 +127,7 @@ def run(
     from testbed.commands import run as workflow
     from testbed.config.lab_file import read_lab
 
-    finish(workflow.run(read_lab(lab), rounds, out, publish, force), as_json)
+    finish(workflow.run(read_lab(lab), rounds, out, publish, force, estimator), as_json)
 
 
 @app.command()
@@ -147,6 +149,9 @@ def agent(
 @app.command()
 def worker(
     controller: Annotated[str, typer.Option(help="The lab file's network.workers, as seen from this host.")],
+    estimator: Annotated[
+        list[str] | None, typer.Option(help="A module:function that a run may ask for; may be repeated.")
+    ] = None,
     key: Key = None,
     controller_key: ControllerKey = None,
     as_json: Json = False,
@@ -154,7 +159,7 @@ def worker(
     """Take a share of a run's rounds, one run after another, until Ctrl-C."""
     from testbed.commands import worker as workflow
 
-    workflow.worker(controller, key, controller_key)
+    workflow.worker(controller, key, controller_key, estimator or ())
     if as_json:
         print(json.dumps({"status": "pass"}))
 
@@ -277,7 +282,7 @@ def export(
 def report(
     folder: Annotated[Path, typer.Argument(help="A folder that run, demo or replay wrote, or a calibration file.")],
     estimator: Annotated[
-        list[str] | None, typer.Option(help="One to set beside the run's own; may be repeated.")
+        list[str] | None, typer.Option(help=f"To compare with the run's; may be repeated. {ESTIMATOR_CHOICES}")
     ] = None,
     out: Annotated[Path | None, typer.Option(help="The page to write. Default: report.html in the folder.")] = None,
     force: Force = False,

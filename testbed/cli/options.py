@@ -6,16 +6,13 @@ from typing import Annotated, Any, NoReturn, Protocol
 
 import typer
 
+from testbed.core.estimator_registry import known_names
+
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object on standard output.")]
 Force = Annotated[bool, typer.Option("--force", help="Overwrite an existing output.")]
 Folder = Annotated[Path | None, typer.Option(help="Where to record. Default: a new folder in calib_sessions.")]
-Estimator = Annotated[
-    str | None,
-    typer.Option(
-        help="ml, em, aml, tls, ls, weighted-ls, linear-array, averaged-argos, argos, avalanche; "
-        "and with users, tls-cg, tls-qr or alternating."
-    ),
-]
+ESTIMATOR_CHOICES = f"{', '.join(known_names())}; or your own, as module:function."
+Estimator = Annotated[str | None, typer.Option(help=ESTIMATOR_CHOICES)]
 CalibrationFile = Annotated[Path, typer.Argument(help="A calibration file.")]
 Precoder = Annotated[str, typer.Option(help="mrt, zf, rzf or mmse, local-rzf or clustered-rzf.")]
 Snr = Annotated[

@@ -1,36 +1,80 @@
-"""`testbed replay`."""
+"""`testbed replay`, and the replay loop that `report` and `sweep` use too."""
 
 import math
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import msgspec
 
+from testbed.calibrate.own_estimator import ESTIMATOR_FAILED
 from testbed.calibrate.pipeline import Pipeline
 from testbed.commands.summary import Summary
 from testbed.core.arrays import Complex
 from testbed.core.calibration import Calibration, load_calibration, run_end_of, with_run_end
-from testbed.core.errors import InputError, choose
+from testbed.core.errors import InputError
+from testbed.core.estimator_registry import EstimatorError, named_by_user, own_function
 from testbed.core.npz import read_npz
-from testbed.core.run_config import ESTIMATORS, RunConfig, why_unfit
+from testbed.core.run_config import Round, RunConfig, why_unfit
 from testbed.core.run_end import RunEnd
 from testbed.core.run_stats import RunStats
 from testbed.io import output
 from testbed.io.recording.layout import is_recording
 from testbed.io.recording.reader import Recording
+from testbed.tracking.tracker import Estimate
 from testbed.views.plot import save_plot
 from testbed.views.progress import RoundProgress
 
 
+@dataclass
+class Replayed:
+    """The last `calibration` of a replay, and the `estimate` of its last full round, before phase tracking."""
+
+    calibration: Calibration | None = None
+    estimate: Estimate | None = None
+    run_stats: RunStats = field(default_factory=RunStats)
+
+
+def replay_rounds(
+    run_config: RunConfig,
+    rounds: Iterable[Round],
+    *,
+    recorded_estimator: str | None = None,
+    on_round: Callable[[RunStats], None] = lambda run_stats: None,
+) -> Replayed:
+    """Runs rounds through the pipeline in order, and counts them as a live run does.
+
+    An error in an own estimator raises EstimatorError. If that estimator made the recording, the error fails only its
+    round, as it did in the live run.
+    """
+    pipeline, replayed = Pipeline(run_config), Replayed()
+    for round_ in rounds:
+        estimate = None if round_.faults else pipeline.begin(round_)
+        if round_.faults or (newest := pipeline.finish(round_, estimate)) is None:
+            replayed.run_stats.add(round_.index, round_.faults, None, None)
+        else:
+            for finding in newest.findings:
+                if finding.code == ESTIMATOR_FAILED.code and newest.estimator != recorded_estimator:
+                    raise EstimatorError(f"In round {round_.index}: {finding.message}")
+            replayed.calibration, replayed.estimate = newest, estimate or replayed.estimate
+            replayed.run_stats.add(round_.index, (), newest.status, newest.residual_db, newest.findings)
+        on_round(replayed.run_stats)
+    return replayed
+
+
 def with_estimator(run_config: RunConfig, estimator: str) -> RunConfig:
-    method = msgspec.structs.replace(run_config.method, estimator=choose("estimator", estimator, ESTIMATORS))
-    if reason := why_unfit(method.estimator, run_config.schedule):
+    """Raises InputError unless this process may run `estimator` and it fits the scheme. The name may be a file's."""
+    own_function(estimator)
+    method = msgspec.structs.replace(run_config.method, estimator=estimator)
+    if reason := why_unfit(estimator, run_config.schedule):
         raise InputError(reason)
     return msgspec.structs.replace(run_config, method=method)
 
 
 def replay(folder: Path, estimator: str | None, out: Path | None, force: bool) -> Summary:
     stored = Recording(folder)
-    run_config = stored.run_config if estimator is None else with_estimator(stored.run_config, estimator)
+    name = stored.run_config.method.estimator if estimator is None else named_by_user(estimator)
+    run_config = with_estimator(stored.run_config, name)
     if out is None:
         return _replayed(stored, run_config, None)
     if is_recording(out):
@@ -40,16 +84,11 @@ def replay(folder: Path, estimator: str | None, out: Path | None, force: bool) -
 
 
 def _replayed(stored: Recording, run_config: RunConfig, out: Path | None) -> Summary:
-    pipeline, run_stats, calibration = Pipeline(run_config), RunStats(), None
+    recorded = stored.run_config.method.estimator
     with RoundProgress(len(stored)) as display:
         display.begin(run_config)
-        for round_ in stored.rounds():
-            if round_.faults or (newest := pipeline.process(round_)) is None:
-                run_stats.add(round_.index, round_.faults, None, None)
-            else:
-                calibration = newest
-                run_stats.add(round_.index, (), calibration.status, calibration.residual_db, calibration.findings)
-            display.update(run_stats)
+        replayed = replay_rounds(run_config, stored.rounds(), recorded_estimator=recorded, on_round=display.update)
+    calibration, run_stats = replayed.calibration, replayed.run_stats
 
     truth = plot = None
     if calibration is None:

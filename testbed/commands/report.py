@@ -6,16 +6,17 @@ from pathlib import Path
 
 import numpy as np
 
-from testbed.calibrate.pipeline import RoundSolver
 from testbed.commands.files import Written, check_output
-from testbed.commands.replay import stored_truth, with_estimator
+from testbed.commands.replay import replay_rounds, stored_truth, with_estimator
 from testbed.core.calibration import Calibration, load_calibration, thinned
 from testbed.core.errors import InputError
+from testbed.core.estimator_registry import EstimatorError, named_by_user
 from testbed.core.files import replacing
 from testbed.core.round_fault import from_text
-from testbed.core.run_config import RunConfig
+from testbed.core.run_config import DEFAULT_ESTIMATOR, RunConfig
 from testbed.core.run_stats import RunStats
 from testbed.core.verification import Verification
+from testbed.core.words import counted
 from testbed.io import output
 from testbed.io.recording.layout import Entry, is_recording
 from testbed.io.recording.reader import Recording
@@ -25,13 +26,13 @@ from testbed.views.report import Contents, page
 
 _MOST_POINTS, _MOST_READ_FOR_FINDINGS = 400, 2000
 _KEPT_SUBCARRIERS = 48
-# The average has then all but forgotten the rounds before.
+# A comparison replays this many averaging depths, after which earlier rounds have almost no weight.
 _DEPTHS = 4
 
 
 def _run_stats(stored: Recording, entries: Sequence[Entry]) -> RunStats:
-    run_stats, doubtful = RunStats(), [entry.round for entry in entries if entry.verdict in ("warn", "fail")]
-    read = set(doubtful[::-1][:: 1 + len(doubtful) // _MOST_READ_FOR_FINDINGS])
+    run_stats, flagged = RunStats(), [entry.round for entry in entries if entry.verdict in ("warn", "fail")]
+    read = set(flagged[::-1][:: 1 + len(flagged) // _MOST_READ_FOR_FINDINGS])
     for entry in entries:
         result = stored.result(entry.round) if entry.round in read else None
         run_stats.add(
@@ -41,23 +42,18 @@ def _run_stats(stored: Recording, entries: Sequence[Entry]) -> RunStats:
 
 
 def _last_estimate(stored: Recording, run_config: RunConfig) -> Estimate | None:
-    schedule, calibrator, last = run_config.schedule, RoundSolver(run_config), None
-    for round_ in stored.rounds(
-        last=_DEPTHS
-        * max(run_config.method.average_rounds, schedule.cycle_rounds, schedule.echo_lag)
-        * schedule.full_every
-    ):
-        if not (round_.faults or schedule.is_tracking(round_.index)):
-            last = calibrator.process(round_) or last
-    return last
+    schedule, recorded = run_config.schedule, stored.run_config.method.estimator
+    depth = max(run_config.method.average_rounds, schedule.cycle_rounds, schedule.echo_lag)
+    rounds = stored.rounds(last=_DEPTHS * depth * schedule.full_every)
+    return replay_rounds(run_config, rounds, recorded_estimator=recorded).estimate
 
 
 def _of_recording(folder: Path, estimators: Sequence[str]) -> Contents:
     stored = Recording(folder)
-    sessions = [with_estimator(stored.run_config, name) for name in estimators]
+    compared = [with_estimator(stored.run_config, named_by_user(name)) for name in estimators]
     entries = list(stored.entries())
     run_stats, used = _run_stats(stored, entries), [entry.round for entry in entries if entry.verdict]
-    facts = [f"{run_stats.used} of {run_stats.seen} rounds used"]
+    facts = [f"{run_stats.used} of {counted(run_stats.seen, 'round')} used"]
     findings = run_stats.findings() + stored.findings()
     if not used:
         return Contents("", None, findings, facts)
@@ -65,13 +61,16 @@ def _of_recording(folder: Path, estimators: Sequence[str]) -> Contents:
         raise InputError(
             f"The last result in {folder} is damaged. Make it again with `testbed replay --out`, and report on that."
         )
-    own = _last_estimate(stored, stored.run_config)
+    try:
+        recorded = with_estimator(stored.run_config, stored.run_config.method.estimator)
+    except EstimatorError:
+        # The page shows the stored results. It replays only for the links' SNR and residual, which `ml` gives anyway.
+        recorded = with_estimator(stored.run_config, DEFAULT_ESTIMATOR)
+    last = _last_estimate(stored, recorded)
     some = np.unique(np.linspace(0, len(used) - 1, _MOST_POINTS).round().astype(int))
-    others: dict[str, Calibration] = {}
-    for run_config in [stored.run_config, *sessions] if sessions else ():
-        if (
-            estimate := own if run_config.method == stored.run_config.method else _last_estimate(stored, run_config)
-        ) is not None:
+    others: dict[str, Calibration] = {calibration.estimator: calibration} if compared else {}
+    for run_config in [stored.run_config, *compared] if compared and recorded == stored.run_config else compared:
+        if (estimate := last if run_config == recorded else _last_estimate(stored, run_config)) is not None:
             others[run_config.method.estimator] = estimate.calibration
     truths = {name: stored_truth(folder, one) for name, one in others.items()}
     return Contents(
@@ -79,7 +78,7 @@ def _of_recording(folder: Path, estimators: Sequence[str]) -> Contents:
         calibration,
         [*calibration.findings, *findings],
         facts,
-        links=own.links if own else None,
+        links=last.links if last else None,
         history=[thinned(one, _KEPT_SUBCARRIERS) for index in some if (one := stored.result(used[index]))],
         schedule=stored.run_config.schedule,
         others=others,
@@ -102,7 +101,7 @@ def report(path: Path, estimators: Sequence[str], out: Path | None, force: bool)
         raise InputError(f"{path} holds no IQ to give to other estimators. Give a recording, or leave out --estimator.")
     else:
         calibration = load_calibration(file)
-        contents = Contents("", calibration, calibration.findings, [f"from {calibration.rounds} rounds"])
+        contents = Contents("", calibration, calibration.findings, [f"from {counted(calibration.rounds, 'round')}"])
     if file.name == output.CALIBRATION and (beams := output.verifications(file.parent)):
         verification = Verification.load(beams[-1])
         findings = list(dict.fromkeys([*contents.findings, *verification.figures.findings]))

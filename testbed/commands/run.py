@@ -11,8 +11,12 @@ from testbed.config.lab_file import LabFile
 from testbed.config.links_file import measured_links
 from testbed.core.calibration import load_calibration
 from testbed.core.errors import InputError
-from testbed.core.finding import Finding
+from testbed.core.estimator_registry import named_by_user
+from testbed.core.finding import Finding, FindingKind
+from testbed.core.finding_kinds import RADIO_RESTARTED
 from testbed.core.npz import write_npz
+from testbed.core.run_config import DEFAULT_ESTIMATOR, why_unfit
+from testbed.core.words import counted
 from testbed.io import output
 from testbed.plan.planner import plan
 from testbed.runtime import controller
@@ -20,11 +24,31 @@ from testbed.simulation.truth import true_coefficient
 from testbed.views.plot import save_plot
 from testbed.views.progress import RoundProgress, tell
 
+RECORDING_STOPPED = FindingKind("recording-stopped", ("warn",), "Make room, or choose another --out.")
+WORKER_RESTARTED = FindingKind("worker-restarted", ("warn",), "Check the host's memory.")
+MESSAGES_REJECTED = FindingKind("messages-rejected", ("warn",), "Check that every host has the same ota-testbed.")
+RATE_COERCED = FindingKind("rate-coerced", ("warn",), "Ask for a rate that the radios can make.")
 
-def run(lab_file: LabFile, rounds: int | None, out: Path | None, publish: str | None, force: bool) -> Summary:
+
+def run(
+    lab_file: LabFile,
+    rounds: int | None,
+    out: Path | None,
+    publish: str | None,
+    force: bool,
+    estimator: str | None = None,
+) -> Summary:
+    """`estimator` replaces the lab file's. It is loaded first, so that a bad one cannot cost an older recording."""
     lab = lab_file.lab.taking_part()
+    name = named_by_user(lab.estimator if estimator is None else estimator)
+    if estimator is not None:
+        # Planned with the default, which fits every scheme, so that an error does not blame the lab file's line.
+        lab = lab.model_copy(update={"estimator": DEFAULT_ESTIMATOR})
     with lab_file.locating():
         schedule = plan(lab, measured_links(lab_file))
+    if reason := why_unfit(name, schedule):
+        raise InputError(reason)
+    lab = lab.model_copy(update={"estimator": name})
     gateway = gateway_of(lab_file)
     publish = publish_address(lab_file, gateway, publish)
     with output.claimed(out, lab_file.document.path.stem, force) as folder:
@@ -60,7 +84,7 @@ def _run(job: controller.Job) -> Summary:
         run_stats.findings()
         + _coercion_findings(lab, progress)
         + _restart_findings(lab, progress)
-        + _mishaps(progress),
+        + _process_findings(progress),
         truth,
         folder if progress.run_config else None,
         plot,
@@ -74,32 +98,34 @@ def _run(job: controller.Job) -> Summary:
     )
 
 
-def _mishaps(progress: controller.Progress) -> list[Finding]:
-    messages = {}
+def _process_findings(progress: controller.Progress) -> list[Finding]:
+    findings = []
     if (stopped := progress.recording_stopped) is not None:
-        messages["recording-stopped"] = (
+        evidence = (
             f"{stopped.reason}, so the recording holds only the first {stopped.round} "
-            f"of {progress.run_stats.seen} rounds. "
-            "They are whole, and the rest were published. Make room, or choose another --out."
+            f"of {counted(progress.run_stats.seen, 'round')}. They are whole, and the rest were published."
         )
+        findings.append(RECORDING_STOPPED(evidence))
     if progress.worker_restarts:
-        messages["worker-restarted"] = (
-            f"The worker ended and was started again ({progress.worker_restarts}), which began the average and the "
-            "tracking afresh. Check the host's memory."
+        evidence = (
+            f"The worker ended and was started again ({progress.worker_restarts}), which restarted the averaging and "
+            "the phase tracking."
         )
+        findings.append(WORKER_RESTARTED(evidence))
     if progress.messages_rejected:
-        messages["messages-rejected"] = (
-            f"Bus messages were dropped as malformed, oversized, repeated, out of order or of another version "
-            f"({progress.messages_rejected}). Check that every host has the same ota-testbed."
+        evidence = (
+            "Bus messages were dropped as malformed, oversized, repeated, out of order or of another version "
+            f"({progress.messages_rejected})."
         )
-    return [Finding(code, "warn", (), message) for code, message in messages.items()]
+        findings.append(MESSAGES_REJECTED(evidence))
+    return findings
 
 
 def _restart_findings(lab: Lab, progress: controller.Progress) -> list[Finding]:
     pairs = zip(lab.antenna_names, lab.antenna_radio, strict=True)
     antennas = tuple(name for name, radio in pairs if radio in progress.restarted_radios)
     message = "The agent of these antennas left during the run. Their coefficients from before that are void."
-    return [Finding("radio-restarted", "warn", antennas, message)] if antennas else []
+    return [RADIO_RESTARTED(message, antennas, "warn", remedy="")] if antennas else []
 
 
 def _coercion_findings(lab: Lab, progress: controller.Progress) -> list[Finding]:
@@ -110,6 +136,6 @@ def _coercion_findings(lab: Lab, progress: controller.Progress) -> list[Finding]
         return []
     message = (
         f"The radios run at {rate_hz:.9g} S/s, not {lab.sample_rate_hz:.9g}, which moves the subcarriers. "
-        "The calibration gives their true frequencies. Ask for a rate that the radios can make."
+        "The calibration gives their true frequencies."
     )
-    return [Finding("rate-coerced", "warn", (), message)]
+    return [RATE_COERCED(message)]

@@ -13,9 +13,11 @@ from testbed.commands.study import study_folder, worked_out
 from testbed.commands.trials import replayed, simulated, with_method
 from testbed.config.lab_file import read_lab
 from testbed.core.errors import InputError
+from testbed.core.estimator_registry import is_own, named_by_user, source_digest
 from testbed.core.files import replacing
-from testbed.core.finding import Finding, Status, verdict
+from testbed.core.finding import Finding, FindingKind, Status, verdict
 from testbed.core.sweep_rows import Pooled, Trial, pooled
+from testbed.core.words import counted
 from testbed.experiments import sources
 from testbed.experiments.engine import Engine, Result, Task
 from testbed.experiments.release import release
@@ -29,6 +31,11 @@ from testbed.views.sweep_plot import save_sweep_plot
 
 TRIALS, SUMMARY, PLOT, DOCUMENT = "trials.csv", "summary.csv", "sweep.png", "sweep.json"
 _DEFAULT_TRIALS, _MOST_ERRORS = 10, 10
+
+TRIAL_ERROR = FindingKind("trial-error", ("warn",), "")
+TRIALS_WARNED = FindingKind("trials-warned", ("warn",), f"{DOCUMENT} says why.")
+TRIALS_FAILED = FindingKind("trials-failed", ("warn",), f"{DOCUMENT} says why.")
+NO_CALIBRATION = FindingKind("no-calibration", ("fail",), "")
 
 # For each combination, its trials: what is known of each beforehand, and the task for the rest unless it cannot run.
 Work = list[list[tuple[Result, Task | None]]]
@@ -47,16 +54,17 @@ class Swept:
         for error, count in Counter(one.error for one in lost).most_common(_MOST_ERRORS):
             first = next(one for one in lost if one.error == error)
             others = f" and {count - 1} more" * (count > 1)
-            found.append(Finding("trial-error", "warn", (), f"{first.name}{others}: {error}"))
+            found.append(TRIAL_ERROR(f"{first.name}{others}: {error}"))
         if over := [one for one in trials if one.verdict == "pass" and one.findings]:
             worst = max(over, key=lambda one: (verdict(one.findings) == "fail", one.worst_antenna_deg))
-            message = f"In {len(over)} of {len(trials)} trials. The worst is {worst.name}. {worst.findings[0].message}"
+            message = f"In {len(over)} of {counted(len(trials), 'trial')}. The worst is {worst.name}. "
+            message += worst.findings[0].message
             found.append(msgspec.structs.replace(worst.findings[0], message=message))
-        for outcome, code, did in (("warn", "trials-warned", "gave a warning"), ("fail", "trials-failed", "failed")):
+        for outcome, kind, did in (("warn", TRIALS_WARNED, "gave a warning"), ("fail", TRIALS_FAILED, "failed")):
             if count := sum(one.verdict == outcome for one in trials):
-                found.append(Finding(code, "warn", (), f"{count} of {len(trials)} trials {did}. {DOCUMENT} says why."))
+                found.append(kind(f"{count} of {counted(len(trials), 'trial')} {did}."))
         if all(one.verdict in ("fail", "error") for one in trials):
-            found.append(Finding("no-calibration", "fail", (), "No trial gave a calibration that can be used."))
+            found.append(NO_CALIBRATION("No trial gave a calibration that can be used."))
         return found
 
     @property
@@ -76,6 +84,13 @@ class Swept:
         terminal.show_files({kind: self.output / name for kind, name in files.items()})
 
 
+def _code_arguments(estimator: str, stamp: object) -> dict[str, Any]:
+    """The arguments that tell a trial which code it runs. `estimator` must already have been validated."""
+    if not is_own(estimator):
+        return {"stamp": stamp}
+    return {"own_estimator": named_by_user(estimator), "stamp": [stamp, source_digest(estimator)]}
+
+
 def _simulations(path: Path, axes: Sequence[Axis], trials: int, rounds: int | None) -> Work:
     check_size(axes, trials)
     work: Work = []
@@ -86,7 +101,7 @@ def _simulations(path: Path, axes: Sequence[Axis], trials: int, rounds: int | No
             "path": str(path.absolute()),
             "rounds": rounds or lab.rounds,
             "files": sources.named_files(one.lab_file),
-            "stamp": release(),
+            **_code_arguments(lab.estimator, release()),
         }
         work.append(
             [
@@ -103,16 +118,14 @@ def _replays(paths: Sequence[Path], axes: Sequence[Axis]) -> Work:
     methods = of_method(axes)
     work: Work = [[] for _ in methods]
     for folder in folders:
-        shared: dict[str, Any] = {}
+        digest = None
         for (settings, keys), own in zip(methods, work, strict=True):
             known = {"settings": settings, "recording": str(folder)}
             try:
-                with_method((stored := Recording(folder)).run_config, keys)
-                shared = shared or {
-                    "digest": sources.recording_digest(stored),
-                    "stamp": [release(), sources.iq_stamp(folder)],
-                }
-                own.append((known, Attempt(replayed, path=str(folder.absolute()), keys=keys, **shared)))
+                method = with_method((stored := Recording(folder)).run_config, keys).method
+                digest = digest or sources.recording_digest(stored)
+                code = _code_arguments(method.estimator, [release(), sources.iq_stamp(folder)])
+                own.append((known, Attempt(replayed, path=str(folder.absolute()), keys=keys, digest=digest, **code)))
             except (InputError, OSError) as error:
                 own.append((known | {"error": str(error)}, None))
     for own in work:
@@ -146,7 +159,11 @@ def sweep(
     resume: bool,
     force: bool,
 ) -> Swept:
-    work = _work(paths, parse_axes(vary), trials, rounds)
+    axes = parse_axes(vary)
+    for value in (value for axis in axes if axis.key == ("estimator",) for value in axis.values):
+        if isinstance(value, str) and ":" in value:
+            named_by_user(value)
+    work = _work(paths, axes, trials, rounds)
     engine.check()
     with study_folder("sweep", out, resume, force) as folder:
         return _swept(paths[0].name, work, engine, folder, resume)

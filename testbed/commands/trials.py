@@ -1,6 +1,7 @@
 """One trial of a sweep, simulated or replayed, wherever the engine runs it.
 
-A `stamp` is not read. It is there so that the task is another once the code or a file has changed.
+A `stamp` is not read. It enters the task's key, so that `--resume` repeats a trial after its code or files have changed.
+`own_estimator` is a name from the command line, which the process of the trial must load for itself.
 """
 
 import socket
@@ -12,18 +13,17 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from testbed.calibrate.pipeline import Pipeline
-from testbed.commands.replay import stored_truth, with_estimator
+from testbed.commands.replay import Replayed, replay_rounds, stored_truth, with_estimator
 from testbed.commands.summary import Summary
 from testbed.config.edits import seeded
 from testbed.config.lab import Lab
 from testbed.core.arrays import Complex, Real
 from testbed.core.calibration import Calibration
 from testbed.core.errors import InputError, choices_hint
-from testbed.core.finding import Finding, severity_over
+from testbed.core.estimator_registry import named_by_user
+from testbed.core.finding import Finding, FindingKind, severity_over
 from testbed.core.round_fault import RoundFault
 from testbed.core.run_config import Method, Round, RunConfig
-from testbed.core.run_stats import RunStats
 from testbed.estimators.solution import phase_error_deg
 from testbed.experiments import sources, sweep
 from testbed.experiments.engine import Result
@@ -32,24 +32,37 @@ from testbed.io.recording.reader import Recording
 from testbed.simulation.simulate import captured_rounds
 from testbed.simulation.truth import mean_phase_error_deg, phase_errors_deg, true_coefficient
 
+PASSED_OVER_LIMIT = FindingKind(
+    "passed-over-limit",
+    ("warn", "fail"),
+    "Chance explains a little over the limit. If it is much, do not rely on a pass at these settings.",
+)
+_LATE = (RoundFault("late"),)
 
-def simulated(text: str, path: str, seed: int, rounds: int, files: dict[str, str], stamp: object) -> Result:
+
+def simulated(
+    text: str, path: str, seed: int, rounds: int, files: dict[str, str], stamp: object, own_estimator: str | None = None
+) -> Result:
+    if own_estimator is not None:
+        named_by_user(own_estimator)
     lab_file = seeded(text, Path(path), seed)
     sweep.check_simulated(lab := lab_file.lab)
     here = sources.named_files(lab_file)
     for name in files:
         if here.get(name) != files[name]:
             raise _elsewhere(Path(path).parent / name, "Files that a lab file names")
-    return _figures(_simulated_rounds(lab, rounds), lambda last: true_coefficient(lab, last))
+    return _figures(_simulate(lab, rounds), lab.method(), lambda last: true_coefficient(lab, last))
 
 
-def replayed(path: str, keys: dict[str, Any], digest: str, stamp: object) -> Result:
+def replayed(path: str, keys: dict[str, Any], digest: str, stamp: object, own_estimator: str | None = None) -> Result:
+    if own_estimator is not None:
+        named_by_user(own_estimator)
     folder = Path(path)
     if not is_recording(folder) or sources.recording_digest(stored := Recording(folder)) != digest:
         raise _elsewhere(folder, "Recordings")
     run_config = with_method(stored.run_config, keys)
-    rounds = ((run_config, round_) for round_ in stored.rounds())
-    return _figures(rounds, lambda last: stored_truth(folder, last), stored.findings())
+    outcome = replay_rounds(run_config, stored.rounds(), recorded_estimator=stored.run_config.method.estimator)
+    return _figures(outcome, run_config.method, lambda last: stored_truth(folder, last), stored.findings())
 
 
 def _elsewhere(path: Path, kind: str) -> InputError:
@@ -71,33 +84,34 @@ def with_method(run_config: RunConfig, keys: dict[str, Any]) -> RunConfig:
     return with_estimator(changed, changed.method.estimator)
 
 
-def _simulated_rounds(lab: Lab, rounds: int) -> Iterator[tuple[RunConfig | None, Round]]:
-    """With the spoiled rounds put back, so that they count as in a live run."""
+def _simulate(lab: Lab, rounds: int) -> Replayed:
+    captured = captured_rounds(lab, rounds)
+    if (first := next(captured, None)) is None:
+        outcome = Replayed()
+        for index in range(rounds):
+            outcome.run_stats.add(index, _LATE, None, None)
+        return outcome
+    return replay_rounds(first[0], _with_late_rounds((round_ for _, round_ in chain([first], captured)), rounds))
+
+
+def _with_late_rounds(whole: Iterable[Round], count: int) -> Iterator[Round]:
+    """Puts back the rounds that the simulator dropped, so that they count as in a live run."""
     expected = 0
-    for run_config, round_ in chain(captured_rounds(lab, rounds), [(None, Round(rounds, 0, ()))]):
-        yield from ((None, Round(index, 0, (), (RoundFault("late"),))) for index in range(expected, round_.index))
-        if run_config is not None:
-            yield run_config, round_
+    for round_ in whole:
+        yield from (Round(index, 0, (), _LATE) for index in range(expected, round_.index))
+        yield round_
         expected = round_.index + 1
+    yield from (Round(index, 0, (), _LATE) for index in range(expected, count))
 
 
 def _figures(
-    rounds: Iterable[tuple[RunConfig | None, Round]],
+    outcome: Replayed,
+    method: Method,
     truth_of: Callable[[Calibration], Complex | None],
     of_files: Sequence[Finding] = (),
 ) -> Result:
-    """Of the last calibration, with the verdict and the findings of the whole run and `of_files`."""
-    pipeline, run_stats, last, limit_deg = None, RunStats(), None, 0.0
-    for run_config, round_ in rounds:
-        newest = None
-        if run_config is not None and not round_.faults:
-            pipeline, limit_deg = pipeline or Pipeline(run_config), run_config.method.limits.phase_error_deg
-            newest = pipeline.process(round_)
-        if newest is None:
-            run_stats.add(round_.index, round_.faults, None, None)
-        else:
-            last = newest
-            run_stats.add(round_.index, (), last.status, last.residual_db, last.findings)
+    """The errors of the last calibration, with the verdict and the findings of the whole run and `of_files`."""
+    last, run_stats, limit_deg = outcome.calibration, outcome.run_stats, method.limits.phase_error_deg
     summary = Summary(last, run_stats.used, [*run_stats.findings(), *of_files])
     figures: Result = {
         "verdict": summary.status,
@@ -122,12 +136,9 @@ def _figures(
         figures["worst_antenna_deg"] = _finite(np.max, np.delete(errors_deg, last.reference))
         if summary.status == "pass" and (over := errors_deg > limit_deg).any():
             worst_deg = float(np.nanmax(errors_deg))
-            message = (
-                f"It passed with a true phase error of up to {worst_deg:.1f} degrees; the limit is {limit_deg:g}. "
-                "Chance explains a little over the limit. If it is much, do not rely on a pass at these settings."
-            )
+            message = f"It passed with a true phase error of up to {worst_deg:.1f} degrees; the limit is {limit_deg:g}."
             names = tuple(np.array(last.antenna)[over].tolist())
-            finding = Finding("passed-over-limit", severity_over(limit_deg, worst_deg), names, message)
+            finding = PASSED_OVER_LIMIT(message, names, severity_over(limit_deg, worst_deg))
             figures["findings"] = [msgspec.to_builtins(finding)]
     return figures
 

@@ -1,7 +1,8 @@
 """The estimators that a lab file may name."""
 
-from testbed.core.run_config import ESTIMATORS
+from testbed.core.estimator_registry import known_names
 
 
 def estimator_names() -> tuple[str, ...]:
-    return ESTIMATORS
+    """The built-in and installed ones, and any `module:function` that the command line has already imported."""
+    return known_names()

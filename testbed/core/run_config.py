@@ -8,20 +8,17 @@ import numpy as np
 
 from testbed.core.arrays import Real
 from testbed.core.capture import Capture, Packed, peaks_of
+from testbed.core.estimator_registry import built_in, is_own
 from testbed.core.round_fault import RoundFault
 from testbed.core.schedule import Schedule
 from testbed.core.superposed_pilots import Pilots
 from testbed_drivers.radio import RadioSettings
 
-LINK_ESTIMATORS = ("argos", "averaged-argos", "linear-array", "ls", "weighted-ls", "tls", "aml", "em", "ml")
-# For antennas that send one pilot at the same time, so that only sums of links are heard.
-SUPERPOSED_ESTIMATORS = ("avalanche", "ls", "tls", "aml", "ml")
-# For schemes in which users measure the downlink.
-TOTAL_ESTIMATORS = ("tls", "tls-cg", "tls-qr")
-ASSISTED_ESTIMATORS = (*TOTAL_ESTIMATORS, "alternating", "ml")
-ESTIMATORS = tuple(dict.fromkeys((*LINK_ESTIMATORS, *SUPERPOSED_ESTIMATORS, *ASSISTED_ESTIMATORS)))
-# Their work grows as the sixth power of the antennas.
-_MOST_FOR_TOTAL = 32
+ESTIMATORS = built_in()
+LINK_ESTIMATORS, SUPERPOSED_ESTIMATORS = built_in("links"), built_in("superposed")
+_ASSISTED_ESTIMATORS = built_in("users")
+# The work of total least squares on a coupling matrix grows as the sixth power of the antennas.
+_MOST_FOR_TLS = 32
 DEFAULT_ESTIMATOR = "ml"
 SMOOTHINGS = ("none", "auto", "vieira")
 
@@ -29,17 +26,17 @@ SMOOTHINGS = ("none", "auto", "vieira")
 def why_unfit(estimator: str, schedule: Schedule | None) -> str | None:
     """Why an estimator cannot solve this schedule, or with none, soundings; None if it can."""
     if schedule is not None and schedule.users:
-        if estimator not in ASSISTED_ESTIMATORS:
+        if estimator not in _ASSISTED_ESTIMATORS:
             return (
-                f"{estimator} does not solve scheme: {schedule.scheme}. Use one of: {', '.join(ASSISTED_ESTIMATORS)}."
+                f"{estimator} does not solve scheme: {schedule.scheme}. Use one of: {', '.join(_ASSISTED_ESTIMATORS)}."
             )
-        if estimator in TOTAL_ESTIMATORS and schedule.antennas > _MOST_FOR_TOTAL:
-            return f"{estimator} solves a matrix of at most {_MOST_FOR_TOTAL} antennas. Use ml or alternating."
+        if estimator.startswith("tls") and schedule.antennas > _MOST_FOR_TLS:
+            return f"{estimator} solves a matrix of at most {_MOST_FOR_TLS} antennas. Use ml or alternating."
         return None
     if schedule is None or not schedule.simultaneous:
-        if estimator in LINK_ESTIMATORS:
+        if estimator in LINK_ESTIMATORS or is_own(estimator):
             return None
-        needed = "user-assisted or round-trip" if estimator in ASSISTED_ESTIMATORS else "avalanche"
+        needed = "user-assisted or round-trip" if estimator in _ASSISTED_ESTIMATORS else "avalanche"
         return f"{estimator} needs the pilots of scheme: {needed}. Use one of: {', '.join(LINK_ESTIMATORS)}."
     if estimator not in SUPERPOSED_ESTIMATORS:
         return (

@@ -18,6 +18,8 @@ from testbed.kernels.backend.thread_pool import scratch
 from testbed.kernels.classic import alternate
 from testbed.kernels.sums import ENERGY
 
+BUILT_IN = {"links": ["aml", "em"]}
+
 
 def _alternate(sums: LinkSums, start: Complex, reference: int, a: float, b: float) -> Complex:
     f = start / np.sqrt(power(start).mean(axis=0))

@@ -13,6 +13,8 @@ import numpy as np
 from testbed.core.arrays import Complex, Index, Real, divide
 from testbed.estimators.sums import LinkSums
 
+BUILT_IN = {"links": ["argos"]}
+
 
 @dataclass(frozen=True)
 class _Neighbours:

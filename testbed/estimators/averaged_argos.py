@@ -14,6 +14,8 @@ from testbed.estimators.sums import LinkSums
 from testbed.kernels import paths
 from testbed.kernels.backend.thread_pool import scratch
 
+BUILT_IN = {"links": ["averaged-argos"]}
+
 
 def averaged_argos(sums: LinkSums, reference: int, carries: int = 2) -> Complex:
     graph = sums.graph

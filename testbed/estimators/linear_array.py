@@ -15,6 +15,8 @@ from testbed.core.arrays import Complex, divide, power
 from testbed.core.graph import alike_subcarriers
 from testbed.estimators.sums import LinkSums
 
+BUILT_IN = {"links": ["linear-array"]}
+
 
 def _ratios(sums: LinkSums) -> Complex:
     """f_i / f_j as [link, subcarrier]."""

@@ -10,6 +10,8 @@ import numpy as np
 from testbed.core.arrays import Complex, Real
 from testbed.estimators.sums import LinkSums
 
+BUILT_IN = {"links": ["ls", "weighted-ls"]}
+
 
 def _fixed_reference(sums: LinkSums, weight: Real, reference: int) -> Complex:
     """`weight` is b, as [link, 1]."""

@@ -23,6 +23,8 @@ from testbed.estimators.sums import LinkSums
 from testbed.estimators.weights import Weighted
 from testbed.kernels.backend.compiler import Floats
 
+BUILT_IN = {"links": ["ml"]}
+
 _MOST_STEPS = 50
 _MOST_REWEIGHTINGS = 5
 _GROSS = 0.1

@@ -1,6 +1,7 @@
 """A solved set of coefficients, with its error bars and its residuals."""
 
 import math
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -31,6 +32,7 @@ class Solution(Struct, frozen=True, dict=True):
         astray, faint: [antenna], the excess for which it was left out, or 0; and whether it was for its error.
             None if no antenna was.
         unchecked: [antenna], those that simultaneous pilots cannot check. None if links were measured.
+        refit: Smooths an own estimator's coefficients across the band; None if they are not to be smoothed.
     """
 
     coefficient: Complex
@@ -47,6 +49,7 @@ class Solution(Struct, frozen=True, dict=True):
     astray: Real | None = None
     faint: Mask | None = None
     unchecked: Mask | None = None
+    refit: Callable[[Complex], Complex] | None = None
 
     @cached_property
     def phase_error_deg(self) -> Real:

@@ -14,6 +14,8 @@ from testbed.estimators.sums import LinkSums
 from testbed.kernels.backend.thread_pool import scratch
 from testbed.kernels.classic import least_eigenvector
 
+BUILT_IN = {"links": ["tls"]}
+
 
 def by_eigenvectors(graph: Graph, energy: Real, cross: Complex) -> Complex:
     """f [antenna, subcarrier] at any scale, from `LinkSums.energy` and `cross` by full decompositions."""

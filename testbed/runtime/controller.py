@@ -25,6 +25,7 @@ from testbed.bus.messages import (
 )
 from testbed.bus.publisher import announce_for_lost_worker
 from testbed.bus.telemetry import WATCH
+from testbed.calibrate.own_estimator import ESTIMATOR_FAILED
 from testbed.config.lab import Lab
 from testbed.core.calibration import load_calibration, run_end_of
 from testbed.core.errors import InputError
@@ -98,6 +99,7 @@ class _Run:
         self.progress = Progress()
         # Of the worker, since it last gave a calibration.
         self._deaths = 0
+        self._estimator_failed = False
         # Set once there can be calibrations.
         self._work: Work | None = None
         self._rounds_ordered = 0
@@ -121,7 +123,12 @@ class _Run:
             self._say(f"{body.reason}: the recording stops before round {body.round}. The run goes on publishing.")
         elif isinstance(body, Recorded):
             progress.run_stats.add(body.round, from_text(body.faults), body.verdict, body.residual_db, body.findings)
-            self._deaths *= body.verdict is None
+            if body.verdict is not None:
+                self._deaths = 0
+            for finding in body.findings:
+                if finding.code == ESTIMATOR_FAILED.code and not self._estimator_failed:
+                    self._estimator_failed = True
+                    self._say(f"Round {body.round} failed, and the run goes on. {finding.message}")
             self._report(progress)
 
     def play(self, agent_manager: AgentManager) -> None:

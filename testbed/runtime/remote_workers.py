@@ -23,6 +23,7 @@ from testbed.bus.messages import (
 from testbed.bus.transport import Outbox, Reader, bind, new_context, receive
 from testbed.calibrate.pipeline import RoundSolver
 from testbed.core.capture import Packed
+from testbed.core.estimator_registry import EstimatorError, own_function
 from testbed.core.run_config import Round
 from testbed.runtime.assembler import Assembler
 from testbed.runtime.node import Node
@@ -139,6 +140,12 @@ def help_out(node: Node, say: Callable[[str], None]) -> None:
         if (message := node.poll(_HELLO_S)) is None:
             node.controller.send(Hello())
         elif isinstance(work := message.body, Work):
+            joined = None
+            try:
+                own_function(work.run_config.method.estimator)
+            except EstimatorError as error:
+                say(f"This worker cannot join the run, which goes on without it. {error}")
+                continue
             prepare(work.run_config)
             joined = Assembler(work.run_config), RoundSolver(work.run_config)
             node.controller.send(Ready())

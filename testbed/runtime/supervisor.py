@@ -17,6 +17,7 @@ from testbed.bus.keys import ServerKeys, guarding
 from testbed.bus.messages import AnyBody, Arrays, Failed, Stopped
 from testbed.bus.transport import Message, Outbox, Reader, Socket, bind, new_context, pushing
 from testbed.core.errors import InputError, TestbedError
+from testbed.core.estimator_registry import import_paths
 
 T = TypeVar("T")
 
@@ -99,10 +100,12 @@ class ProcessSupervisor:
 
     def _start(self, role: str) -> None:
         inbox = [] if role == LOCAL_AGENT else [self.address(role)]
+        # The worker imports a user's module only if its command line names it, and never because a message does.
+        estimators = import_paths() if role == "worker" else ()
         # Its own group keeps Ctrl-C away from it: the controller ends the processes in order. A session of its own
         # would too, but Linux shares the cores evenly between sessions, whatever their priorities.
         self._processes[role] = subprocess.Popen(
-            [*_CHILD, f"testbed.runtime.{role}", self.address("controller"), *inbox],
+            [*_CHILD, f"testbed.runtime.{role}", self.address("controller"), *inbox, *estimators],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             process_group=0,

@@ -1,5 +1,6 @@
 """The run's own worker: turns rounds into calibrations, shares them with any helpers, and publishes in order."""
 
+import sys
 import time
 from collections import deque
 from contextlib import ExitStack
@@ -13,6 +14,7 @@ from testbed.bus.telemetry import TelemetryPublisher
 from testbed.bus.transport import Outbox
 from testbed.calibrate.pipeline import Pipeline
 from testbed.core.calibration import Calibration
+from testbed.core.estimator_registry import named_by_user, own_function
 from testbed.core.round_fault import SKIPPED, WORKER_LOST, as_text
 from testbed.core.run_config import Round
 from testbed.runtime.assembler import Assembler
@@ -132,6 +134,10 @@ def serve(node: Node) -> None:
     order = node.first_order()
     if order is None or not isinstance(work := order.body, Work):
         return
+    # The command line is CONTROLLER INBOX [module:function ...]. Importing now keeps it out of the first round.
+    if (estimator := work.run_config.method.estimator) in sys.argv[3:]:
+        named_by_user(estimator)
+    own_function(estimator)
     node.reader.late_joiner = work.first_round > 0
     with publishing(node.context, work) as (subscribers, address), ExitStack() as stack:
         remote_workers = (

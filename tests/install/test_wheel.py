@@ -52,7 +52,7 @@ def files_in(folder):
 
 def test_the_sdist_holds_no_tests_or_recordings(sdist):
     folders = {path.name for path in sdist.iterdir() if path.is_dir()}
-    assert folders == {"docs", "drivers", "firmware_notes", "pytest_plugin", "testbed"}
+    assert folders == {"docs", "drivers", "examples", "firmware_notes", "pytest_plugin", "testbed"}
 
 
 def test_the_wheel_holds_every_file_of_the_packages_and_nothing_else(site):

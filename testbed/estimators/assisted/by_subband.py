@@ -11,6 +11,8 @@ from testbed.estimators.assisted.alternating import STEPS, alternating
 from testbed.estimators.assisted.smooth_matrix import Exchanges
 from testbed.estimators.assisted.total import Equations
 
+BUILT_IN = {"users": ["tls", "tls-cg", "tls-qr", "alternating"]}
+
 
 class BySubband:
     """`place` [subcarrier] runs from -1 to 1 across the band."""

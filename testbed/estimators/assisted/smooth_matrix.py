@@ -19,6 +19,8 @@ from numpy.polynomial.legendre import legvander
 from testbed.core.arrays import Complex, Index, Mask, Real, divide, power
 from testbed.estimators.assisted.sparse import Neighbours, Rows
 
+BUILT_IN = {"users": ["ml"]}
+
 _MOST_STEPS, _SETTLED = 30, 1e-7
 _MOST_FOLDS = 4
 _SUBCARRIERS_PER_NODE, _FEWEST_NODES, _MOST_NODES = 12, 24, 128

@@ -6,15 +6,7 @@ Each takes `SuperposedPilots` and the reference antenna's index, and returns f [
 from collections.abc import Callable
 
 from testbed.core.arrays import Complex
+from testbed.core.estimator_registry import built_in_functions
 from testbed.core.superposed_pilots import SuperposedPilots
-from testbed.estimators.superposed.aml import aml
-from testbed.estimators.superposed.least_squares import avalanche, ls, tls
-from testbed.estimators.superposed.ml import ml
 
-BY_NAME: dict[str, Callable[[SuperposedPilots, int], Complex]] = {
-    "avalanche": avalanche,
-    "ls": ls,
-    "tls": tls,
-    "aml": aml,
-    "ml": ml,
-}
+BY_NAME: dict[str, Callable[[SuperposedPilots, int], Complex]] = built_in_functions("superposed")

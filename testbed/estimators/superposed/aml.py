@@ -11,6 +11,8 @@ from testbed.core.superposed_pilots import SuperposedPilots
 from testbed.estimators.superposed.equations import Iterate, adjoint
 from testbed.estimators.superposed.least_squares import tls
 
+BUILT_IN = {"superposed": ["aml"]}
+
 _MOST_STEPS = 100
 # Stop once a step gains this small a part of one noise variance.
 _SETTLED = 1e-3

@@ -9,6 +9,8 @@ from testbed.core.arrays import Complex
 from testbed.core.superposed_pilots import SuperposedPilots
 from testbed.estimators.superposed.equations import Iterate, adjoint, design, stacked
 
+BUILT_IN = {"superposed": ["avalanche", "ls", "tls"]}
+
 
 def _rows(superposed: SuperposedPilots) -> Complex:
     even = Iterate(superposed, np.ones(superposed.heard.shape[:2], dtype=np.complex128))

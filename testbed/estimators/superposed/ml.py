@@ -7,6 +7,8 @@ from testbed.core.superposed_pilots import SuperposedPilots
 from testbed.estimators.superposed.equations import Iterate, adjoint, stacked
 from testbed.estimators.superposed.least_squares import tls
 
+BUILT_IN = {"superposed": ["ml"]}
+
 _MOST_STEPS = 30
 # Stop once a step would gain this small a part of one noise variance.
 _SETTLED = 1e-2
