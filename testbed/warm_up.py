@@ -56,7 +56,7 @@ def warm_up(method: Method) -> None:
         noisy = tuple(
             (samples + 1e-3 * rng.standard_normal(len(samples)))[None].astype(np.complex64) for samples in heard
         )
-        # Words and plain samples each have their own FFT.
+        # Packed integer samples and complex samples each have their own FFT kernel.
         packed = tuple((Packed.of(samples) or samples) if index else samples for samples in noisy)
         pipeline.process(Round(index, index * schedule.period_samples, packed))
 

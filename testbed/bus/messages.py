@@ -30,7 +30,7 @@ class Hello(Body, frozen=True):
 
 
 class Open(Body, frozen=True):
-    """To an agent. `options` has each driver's own settings. If `traced`, it tells of its vendor calls."""
+    """To an agent. `options` has each driver's own settings. If `traced`, it reports its vendor calls."""
 
     requests: tuple[RadioRequest, ...]
     options: dict[str, dict[str, Any]]
@@ -60,7 +60,7 @@ class SetPadding(Body, frozen=True):
 
 
 class Traced(Body, frozen=True):
-    """From an agent: lines of JSON for its vendor calls. Any array is the capture that the last line tells of."""
+    """From an agent: lines of JSON for its vendor calls. Any array is the capture that the last line describes."""
 
     lines: tuple[str, ...]
 
@@ -117,10 +117,10 @@ class Program(Body, frozen=True):
 
 
 class Work(Body, frozen=True):
-    """To the worker, and from it to its helpers, who connect at `remote_workers`.
+    """To the worker, and from it to remote workers, which connect at `remote_workers`.
 
-    With `newest_only` a round that is overtaken before its turn is skipped. `telemetry` is the address at which
-    it tells of the run that records to `folder`. One that takes a dead one's place begins at `first_round`.
+    With `newest_only` a round that is overtaken while it waits is skipped. `telemetry` is the address at which
+    it reports on the run that records to `folder`. A restarted worker begins at `first_round`.
     """
 
     run_config: RunConfig = msgspec.field(name="session")
@@ -142,7 +142,7 @@ class WorkerRestarted(Body, frozen=True):
 
 
 class Share(Body, frozen=True):
-    """To a helper, with the array of each capture. It answers `calibration`, with each radio's phase variance last."""
+    """To a remote worker, with each capture's array. It answers `calibration`, with the phase variances last."""
 
     captures: tuple["Capture", ...]
 
@@ -205,8 +205,8 @@ class Published(Body, frozen=True, tag="calibration"):
 class Telemetry(Body, frozen=True, tag="glimpse"):
     """From the worker to any watcher. The counts are of the whole run, and `findings` its own.
 
-    `latency_ms` is the median and the worst since the last glimpse. Arrays: those of `newest`, and then any of the
-    links' ends, SNRs and residuals. `sent_s` is on this host's monotonic clock, and with no glimpse for
+    `latency_ms` is the median and the worst since the last message. Arrays: those of `newest`, and then any of the
+    links' ends, SNRs and residuals. `sent_s` is on this host's monotonic clock, and with no message for
     `timeout_s` after it, something is wrong.
     """
 
@@ -248,7 +248,7 @@ class RecordingStopped(Body, frozen=True):
 
 
 class Stopped(Body, frozen=True):
-    """A process's last word: how many messages to it went missing, and how many it dropped."""
+    """A process's last message: how many messages to it went missing, and how many it dropped."""
 
     lost: int
     rejected: int = 0

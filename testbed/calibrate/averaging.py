@@ -1,4 +1,4 @@
-"""A running average of link sums that follows the oscillators."""
+"""A running average of link sums that follows the radios' oscillator phases."""
 
 import numpy as np
 from msgspec.structs import replace
@@ -8,17 +8,17 @@ from testbed.estimators.sums import LinkSums
 from testbed.kernels import averaging
 from testbed.tracking.radio_graph import RadioGraph
 
-# Merging two consistent sets of rounds adds one noise variance of misfit. This many times that is a change.
+# Merging two consistent sets of rounds adds one noise variance of misfit. Beyond this many, the array has changed.
 _CHANGED = 4.0
 _LEVEL_CHANGED = 8.0
 _LEAST_FRESH = 0.85
 
 
 class RunningSums:
-    """Averages about `depth` rounds, with the older ones turned to each radio's newest phase.
+    """An exponential average of about `depth` rounds, with the older ones rotated to each radio's newest phase.
 
-    So all that is slow gains from every round, while each radio's phase is that of the last. When an antenna changes
-    in any other way, the average starts again.
+    So gains and ripple are averaged over all the rounds, while each radio's phase is that of the last. When an antenna
+    changes in any other way, the average starts again.
     """
 
     def __init__(self, depth: int, radios: RadioGraph) -> None:
@@ -29,7 +29,7 @@ class RunningSums:
         self.phasor: Complex | None = None
 
     def add(self, new: LinkSums) -> LinkSums:
-        """The average with `new` in it. `phasor` [antenna] is then how far each one's radio has turned."""
+        """The average with `new` in it. `phasor` [antenna] is then its radio's rotation since the last round."""
         old, self._sums, self.phasor = self._sums, new, None
         fade, ends, space = 0.0, (new.graph.first, new.graph.second), np.empty((2, new.graph.antennas))
         if old and _continues(old, new, space):
@@ -58,7 +58,7 @@ class RunningSums:
 
 
 def _continues(old: LinkSums, new: LinkSums, space: Real) -> bool:
-    """An antenna that has gone must not live on in the average, nor the links that joined two parts of the array."""
+    """False if an antenna's level has changed, or if lost links split the array. Old rounds would hide either."""
     graph, before, after = new.graph, old.two_way_snr, new.two_way_snr
     change, any_gone = averaging.level_change(graph.first, graph.second, before, after, space)
     if not any_gone or not change <= _LEVEL_CHANGED:
@@ -70,6 +70,6 @@ def _continues(old: LinkSums, new: LinkSums, space: Real) -> bool:
 def _lasting_share(added: float, samples: float) -> float:
     """How much of the stated noise is the same in every round, as interference and mixers' images are.
 
-    Fresh noise adds about one variance of misfit to a merge, and what lasts adds none.
+    Independent noise adds about one variance of misfit when a round joins the average. Repeated noise adds none.
     """
     return min(max(1 - added * (1 + 3 / samples**0.5) / _LEAST_FRESH, 0), 1) if samples else 0.0

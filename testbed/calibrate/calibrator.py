@@ -98,6 +98,6 @@ class SelfCalibrator:
             solved.phase_var,
             LinkHealth(received.graph, received.snr, solution.fit_residual * solution.heard if links else None),
             needs_timing=any(finding.severity == "fail" for finding in findings),
-            # An offset that is known may also have gone.
+            # A known offset is measured again too, since it may have gone.
             needs_cfo=solved.phase_step_rad > _FAST_RAD or received.offsets_hz is not None,
         )

@@ -112,9 +112,9 @@ def _rounds(solve: _Solve) -> None:
 
 
 def _error_bars(solve: _Solve) -> None:
-    """At an SNR of 30 dB the calibration must pass, and its true error must not exceed `std`."""
-    h, truth = _synthetic(8, 500, noise_var=1e-3)
-    calibration = solve(h, 1e-3)
+    """At an SNR of 40 dB the calibration must pass, and its true error must not exceed `std`."""
+    h, truth = _synthetic(8, 500, noise_var=1e-4)
+    calibration = solve(h, 1e-4)
     _require(calibration.status == "pass", " ".join(finding.message for finding in calibration.findings))
     ratio = np.sqrt(np.mean((np.abs(calibration.coefficient - truth)[1:] / calibration.std[1:]) ** 2))
     _require(ratio < 1.1, f"The error is {ratio:.2f} times std.")

@@ -1,7 +1,14 @@
-"""Error that is common to a link's whole band, such as phase jitter between its two directions.
+"""The variance from errors that are common to a link's whole band, such as phase jitter between its two directions.
 
-It may be far below the noise of one subcarrier and still outweigh all of them pooled. Summing each link over
-the band leaves one small problem, in which it shows as the links' failure to close their loops.
+Such an error can be far below the noise of one subcarrier and still dominate, because it does not average across the
+band. Averaging link l = (i, j) over the band gives one error e_l in log(f_i / f_j). Errors that no change of f can
+absorb show as loops of links that do not close. With noise variance n_l, leverage h_l and the part e'_l that a refit
+leaves, the jitter's variance s and its effect on antenna a are
+
+    s = median(|e'_l|^2 / (1 - h_l) - 0.69 n_l) / 0.45
+    var(log f_a) = s sum over l of (w_l (C[a, i] - C[a, j]))^2
+
+w_l is the link's weight in the fit, and C the inverse of the graph Laplacian with those weights.
 """
 
 import math
@@ -16,18 +23,20 @@ from testbed.kernels import judging
 _PASSES = 4
 # The median over the mean of a squared error: 0.45 if it is in phase alone, and 0.69 if circular.
 _MEDIAN_OF_JITTER, _MEDIAN_OF_NOISE = 0.45, 0.69
+# A link whose squared error is over this many variances is broken, and is no evidence of jitter.
 _BROKEN = 25.0
+# The last result is reused until the loop errors change by this fraction.
 _ALIKE = 0.4
 _LINKS_AT_ONCE = 256
 
 
 def _covariance(graph: Graph, weight: Real, reference: int) -> Real:
-    """[antenna, antenna]. Link l moves log f by (column first[l] - column second[l]) weight[l] times its error."""
+    """C [antenna, antenna]. An error e on link l = (i, j) moves log f by (C[:, i] - C[:, j]) weight[l] e."""
     return graph.pattern.solve(weight, np.eye(graph.antennas, dtype=np.float32), reference)
 
 
 def _squared_influence(graph: Graph, weight: Real, reference: int) -> Real:
-    """[antenna], summed over the links, a few at a time so that no [antenna, link] is held."""
+    """[antenna], the sum over l in the equation above. It goes in batches, to avoid an [antenna, link] array."""
     covariance, total = _covariance(graph, weight, reference), np.zeros(graph.antennas)
     for first in range(0, len(weight), _LINKS_AT_ONCE):
         some = slice(first, first + _LINKS_AT_ONCE)
@@ -36,7 +45,7 @@ def _squared_influence(graph: Graph, weight: Real, reference: int) -> Real:
 
 
 class BandJitter:
-    """It keeps its answer for as long as the links close their loops about as well."""
+    """Estimates the jitter in each round, and reuses the estimate while the loop errors stay about the same."""
 
     def __init__(self) -> None:
         self._last: tuple[tuple[float, float, float], Real] | None = None
@@ -50,7 +59,7 @@ class BandJitter:
         squared = np.empty(np.count_nonzero(usable := sums.two_way_snr > 0))
         unclosed, errors = judging.unclosed(misfit.pull, misfit.precision, sums.noise_span, usable, squared)
         loops = misfit.redundant_fraction(usable) * len(squared)
-        # Links that close their loops in the fit as it is, by a clear margin, need no closer look.
+        # Noise alone gives a mean of `loops` and a standard deviation of its root. Within two of those, stop here.
         if unclosed <= loops + 2 * math.sqrt(max(loops, 0)) + 1e-9:
             return None
         level = unclosed, median(squared), errors
@@ -67,7 +76,7 @@ def _variance(misfit: Misfit, noise_span: Real, reference: int) -> Real:
     keep = usable = sums.two_way_snr > 0
     jitter = median(power(error[keep])) if keep.any() else 0.0
     for _ in range(_PASSES):
-        # A fit of its own with even weights, since one that sheds links agrees too well with the rest.
+        # Refit with even weights. The robust fit down-weights links that disagree, and so understates the jitter.
         covariance = _covariance(graph, weight := divide(keep, noise + jitter), reference)
         redundancy = 1 - weight * (covariance[i, i] - covariance[i, j] - covariance[j, i] + covariance[j, j])
         pull = graph.total(weight * error, -weight * error)

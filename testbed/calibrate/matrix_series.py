@@ -35,12 +35,12 @@ class Live:
 
 @dataclass(frozen=True)
 class Fitted:
-    """Errors are [antenna], over the power of its downlink.
+    """A fitted matrix and its errors. Each error is [antenna], relative to the power of that antenna's downlink.
 
     Attributes:
         matrix, user_coefficient: [antenna, antenna, subcarrier] and [live user, subcarrier], with a factor in common.
-        residual, held_out: What the judging fit leaves of the users in it, and of those left out.
-        excess: The part of that which is not noise, or more if the newest round shows more.
+        residual, held_out: The error of the `ml` fit for the users in it, and for users left out of it.
+        excess: The part of `held_out` that noise does not explain, or more if the newest round shows more.
         variance: Of the downlink that `matrix` gives for another user.
         phase_var: [radio], of its phase in the newest round.
         crossed: [antenna], whether its downlink follows another's uplink more than its own.
@@ -61,7 +61,7 @@ class Fitted:
 
 
 class MatrixSeries:
-    """The `first` round gives each antenna's delay, which is then taken out of all, half from each direction."""
+    """Fits the matrix round by round. Each antenna's delay, from the `first` round, is removed half from each way."""
 
     def __init__(self, run_config: RunConfig, live: Live, first: Exchange) -> None:
         schedule, self._method, self.live = run_config.schedule, run_config.method, live

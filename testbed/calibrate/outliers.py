@@ -10,11 +10,11 @@ from testbed.core.run_config import Method
 from testbed.estimators.solution import Solution
 from testbed.estimators.sums import LinkSums
 
-_MOST_PASSES, _MOST_HEARINGS = 4, 8
+_MOST_PASSES, _MOST_RETESTS = 4, 8
 _CLEAR_SNR = 3.0
 # The reference is the user's choice, and gives way only to one that lowers the typical error by this factor.
 _BETTER_REFERENCE = 3.0
-# Under this excess an antenna still adds to a beam, and its error bars say how much.
+# Under this non-reciprocity (-9 dB) an antenna still helps a beam, so it is kept, with larger error bars.
 _HOPELESS = 10**-0.9
 # An antenna at fault spoils nearly all its links, and a healthy one only those to such antennas.
 _QUANTILE, _FEWEST_LINKS = 0.3, 3
@@ -23,7 +23,7 @@ _STANDS_OUT = 4.0
 
 
 class OutlierRejector:
-    """A solver for each pass, since each starts from its own last result."""
+    """Solves, leaves out the worst antennas, and repeats. Each pass has its own `Solver`, which keeps its last fit."""
 
     def __init__(self, method: Method, frequency_hz: Real) -> None:
         self._method, self._frequency_hz = method, frequency_hz
@@ -65,9 +65,9 @@ class OutlierRejector:
 
         allowed = max(_HOPELESS, largest(astray) / _STANDS_OUT)
         if solution is not whole and (not astray.any() or _worst(solution) <= allowed):
-            # A fit that some antennas spoil may blame a neighbour with them, so each gets a hearing among the healthy.
+            # A faulty antenna can make a healthy neighbour look faulty, so each suspect is retested without the others.
             suspects = np.flatnonzero(astray)
-            for antenna in suspects[np.argsort(astray[suspects])] if 1 < len(suspects) <= _MOST_HEARINGS else ():
+            for antenna in suspects[np.argsort(astray[suspects])] if 1 < len(suspects) <= _MOST_RETESTS else ():
                 trial = without(((astray > 0) | faint) & (np.arange(graph.antennas) != antenna))
                 if trial.measurements[antenna] > 1.5 and _worst(trial) <= max(self._limit, 2 * _worst(solution)):
                     solution, astray[antenna] = trial, 0
@@ -85,7 +85,7 @@ class OutlierRejector:
         return level * (level > max(_HOPELESS, level.max() / _STANDS_OUT)) if level.max() > _HOPELESS else None
 
     def _sound(self, solution: Solution) -> Mask:
-        """[antenna], those whose links are worth not far less than is typical, and which are not in a part aside."""
+        """[antenna], those with at least a quarter of the median link weight, and not cut off from the main part."""
         calibrated, sums, weight = solution.measurements > 0, solution.misfit.sums, solution.misfit.weight
         worth = sums.graph.total(weight, weight)
         part = sums.graph.components(sums.two_way_snr > _CLEAR_SNR)

@@ -187,4 +187,4 @@ def _band_mean(values: Any, valid: Mask) -> Real:
 
 
 def _among(names: Sequence[str], antennas: Mask) -> list[str]:
-    return [names[index] for index in np.flatnonzero(antennas)]
+    return [names[index] for index in np.flatnonzero(antennas).tolist()]

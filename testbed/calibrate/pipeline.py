@@ -86,7 +86,7 @@ class Pipeline:
         return self.finish(round_, self.begin(round_))
 
     def begin(self, round_: Round) -> Estimate | None:
-        """What a worker makes of a round from its own share of those before. It has no part in a tracking round."""
+        """Solves a full round, averaged with the earlier rounds of the same worker. None for a tracking round."""
         if round_.generation != self._generation:
             self._reset(round_.generation)
         if self._run_config.schedule.is_tracking(round_.index):
@@ -96,7 +96,7 @@ class Pipeline:
         return self._solvers[worker].process(round_)
 
     def finish(self, round_: Round, estimate: Estimate | None) -> Calibration | None:
-        """In the order of the rounds."""
+        """Adds the phase tracking to the result of `begin`. Call it in the order of the rounds."""
         if estimate is not None:
             self._full = estimate.calibration
         elif (
@@ -110,7 +110,7 @@ class Pipeline:
 
 
 def _one_blas_thread() -> Callable[[], AbstractContextManager[Any]]:
-    """How BLAS rounds depends on its thread count, and these matrices are too small to gain from threads."""
+    """BLAS's rounding depends on its thread count, and these matrices are too small to gain from threads."""
     libraries = ThreadpoolController()
     is_one = all(library["num_threads"] == 1 for library in libraries.info())
     return nullcontext if is_one else partial(libraries.limit, limits=1)

@@ -1,4 +1,4 @@
-"""Solves each round of a run, with what the rounds before it add."""
+"""Solves each round of a run, averaged with the rounds before it."""
 
 import math
 from typing import Any, Protocol
@@ -27,9 +27,14 @@ _ROTATION_EVERY = 16
 
 
 class Solved(Struct, frozen=True):
-    """`rounds` went into it. `phase_var` [radio] is the variance of each radio's phase in the newest.
+    """One round's solution.
 
-    `phase_step_rad` is the most that any radio turned since the round before.
+    Attributes:
+        rounds: How many rounds went into it.
+        phase_var: [radio], the variance of each radio's phase in the newest round, in rad^2.
+        rotation_hz: The rotation common to all links that was removed.
+        phase_step_rad: The largest change of any radio's phase since the round before.
+        phasor: [antenna], each coefficient's rotation since that round; None unless the average continues from it.
     """
 
     solution: Solution
@@ -52,8 +57,16 @@ def series_for(schedule: Schedule, method: Method, frequency_hz: Real) -> Series
 
 
 class _OfLinks:
+    """For schemes that measure each of their links in every round.
+
+    The average does not reduce the error of a radio's newest phase, so that is added to the error bars, as is the drift
+    during the round:
+
+        var(phase) += not_averaged phase_var + within_round_rad^2
+    """
+
     def __init__(self, method: Method, frequency_hz: Real, radio: Index, measured: bool = True) -> None:
-        """Links that were not `measured`, but made up from coefficients, show no rotation and no fault."""
+        """`measured` is False for links synthesised from coefficients, which have no rotation or outlier to find."""
         self._method, self._radio, self._rotates = method, radio, measured
         self._solver = (OutlierRejector if measured else Solver)(method, frequency_hz)
         self._rotation_hz = 0.0
@@ -67,7 +80,7 @@ class _OfLinks:
         else:
             previous, radios, average = self._before
         self._before = links, radios, average
-        # It comes of the radios' tuning, which does not change while the average goes on.
+        # The rotation comes from the radios' tuning, which is constant during an average, so it is seldom refitted.
         if previous and self._rotates and (average.rounds < 4 or average.rounds % _ROTATION_EVERY == 0):
             self._rotation_hz = rotation_between_hz(previous, links)
         newest = LinkSums.from_links(links.derotated(self._rotation_hz))
@@ -93,7 +106,10 @@ class _OfLinks:
 
 
 class _OfCycle:
-    """Each link's newest visit. An older one would add its drift, which is seldom less than the noise it saves."""
+    """For schemes that take several rounds to measure every link.
+
+    Only each link's newest measurement is used. An older one would usually add more drift than it removes noise.
+    """
 
     def __init__(self, method: Method, frequency_hz: Real, radio: Index) -> None:
         self._solver, self._radio = OutlierRejector(method, frequency_hz), radio
@@ -118,17 +134,17 @@ class _OfSuperposed:
         self._anchor: int | None = None
 
     def add(self, superposed: SuperposedPilots) -> Solved:
-        mixed = solve_superposed(superposed, self._method)
-        if mixed.anchor != self._anchor:
-            self._anchor = mixed.anchor
+        fit = solve_superposed(superposed, self._method)
+        if fit.anchor != self._anchor:
+            self._anchor = fit.anchor
             self._best, self._named = (_OfLinks(*self._of_links, measured=False) for _ in range(2))
-        solved = self._best.add(mixed.as_links(mixed.best))
+        solved = self._best.add(fit.as_links(fit.best))
         best = solved.solution
         coefficient = best.coefficient
-        if mixed.named is not mixed.best:
-            coefficient = self._named.add(mixed.as_links(mixed.named)).solution.coefficient
+        if fit.named is not fit.best:
+            coefficient = self._named.add(fit.as_links(fit.named)).solution.coefficient
         with np.errstate(invalid="ignore"):  # An antenna with no coefficient has NaN.
-            variance = np.maximum(best.relative_std**2, mixed.lasting_variance[:, None])
+            variance = np.maximum(best.relative_std**2, fit.lasting_variance[:, None])
             variance += power(np.log(coefficient / best.coefficient))
         variance[best.reference] = 0
         links = np.ones(len(best.heard))
@@ -136,11 +152,11 @@ class _OfSuperposed:
             best,
             coefficient=coefficient,
             relative_std=np.sqrt(variance),
-            residual=mixed.residual * links,
-            fit_residual=mixed.residual * links,
+            residual=fit.residual * links,
+            fit_residual=fit.residual * links,
             held_out=None,
-            excess=mixed.excess * links,
+            excess=fit.excess * links,
             measurements=np.isfinite(coefficient).any(axis=1).astype(np.float64),
-            unchecked=mixed.unchecked,
+            unchecked=fit.unchecked,
         )
         return replace(solved, solution=solution)

@@ -1,10 +1,16 @@
-"""Pools the subcarriers before solving.
+"""Smoothing: fits one model of each coefficient to all the subcarriers together.
 
-    log f(frequency) = -j 2 pi frequency delay + a polynomial in frequency
+    log f(frequency) = -j 2 pi frequency delay + a complex polynomial in frequency
 
-Two terms are a gain, a phase, a gain slope and a delay, which is Vieira et al.'s model; more follow ripple.
-conj(y_ij) y_ji does not hold the channel's phase, so it adds up across the band once the delays are known, even
-where no subcarrier could be solved alone. The cost and the weights are those of `ml`.
+Two terms give a gain, a phase, a gain slope and a delay, which is Vieira et al.'s model; further terms follow ripple.
+conj(y_ij) y_ji does not depend on the channel's phase, so it adds coherently across the band once the delays are known,
+even where no subcarrier could be solved alone. The cost and the weights are those of `ml`.
+
+With the polynomials b(k) on subcarrier k, and antenna a's block C_a of the inverse normal matrix, the error is
+
+    var(log f_a(k)) = b(k)^T C_a b(k) + bias_share v_a(k)
+
+v is the variance without smoothing. `bias_share` is the misfit that the model leaves beyond noise, in units of v.
 """
 
 from dataclasses import dataclass
@@ -27,9 +33,9 @@ _MOST_UNKNOWNS = 3000
 _MOST_STEPS = 20
 _LEAST_AGREEMENT = 0.5
 _SUSPECT = 2.0
-# Bias is admitted beyond this many deviations of the noise, and this error in the noise's stated level.
+# Misfit counts as bias beyond this many standard deviations of the noise, plus this error in the stated noise level.
 _CHANCE, _MODEL_SLACK = 4.0, 0.1
-# While the links' precisions keep their shape to this share, and their level to this factor, the equations still serve.
+# The normal equations are reused while the links' precisions keep their shape to this share and level to this factor.
 _SAME_LINKS, _SAME_ORDER = 0.2, 2.5
 
 
@@ -42,9 +48,9 @@ class Smoothed:
     basis: Real
 
     def refit(self, other: Complex) -> Complex:
-        """Another estimate [antenna, subcarrier], smoothed after the fact with the same model."""
+        """Smooths another estimator's result [antenna, subcarrier] with the same polynomials."""
         ratio = other / self.f
-        # An outlier's size and phase both saturate, so that one bad subcarrier cannot carry the fit.
+        # Gain and phase deviations are both limited, so that one bad subcarrier cannot dominate the fit.
         deviation = np.tanh(np.log(np.abs(ratio))) + 1j * np.sin(np.angle(ratio))
         return self.f * np.exp(deviation @ self.basis @ self.basis.T)
 
@@ -62,13 +68,13 @@ def _basis(frequency_hz: Real, terms: int) -> Real:
 
 
 def _trust(misfit: Misfit, noise_share: float) -> Real:
-    """[link], less than 1 for one that is weak or disagrees with the rest."""
+    """A weight [link] up to 1, lower for a link that is weak or disagrees with the rest."""
     snr = misfit.sums.two_way_snr
     return divide(misfit.weight, misfit.precision) * divide(snr, snr + noise_share)
 
 
 def _delays_and_phases(misfit: Misfit, frequency_hz: Real, reference: int) -> Complex:
-    """A start [antenna, subcarrier]: each antenna in turn against all those placed, the best connected first."""
+    """A starting f [antenna, subcarrier]: each antenna's delay and phase against those found, best connected first."""
     graph, cross = misfit.sums.graph, misfit.sums.cross * _trust(misfit, 0.5)[:, None]
     strength = np.abs(cross).sum(axis=1)
     f = np.zeros((graph.antennas, len(frequency_hz)), dtype=np.complex128)
@@ -107,7 +113,7 @@ class _Pooled:
         return linalg.lapack.dtrtrs(self._factor, sides, lower=1, trans=transposed)[0]
 
     def whitened(self, gradient: Complex) -> Real:
-        """[unknown, part]. Its squares are the cost that each would remove, and noise alone gives 1/2 to each."""
+        """The gradient as [unknown, re or im]. Each square is the cost that it would remove: 1/2 from noise alone."""
         by_term = (gradient[self._free] @ self._basis).T.ravel()
         return self._solved(by_term.view(np.float64).reshape(-1, 2), 0)
 
@@ -128,7 +134,7 @@ class _Pooled:
 
 
 def _agreement(misfit: Misfit, f: Complex) -> float:
-    """How much of the worst antenna's signal adds up in phase under f: 1 if all, and 0 if f is unrelated.
+    """The coherence of the worst antenna's links after calibration with f: 1 if perfect, and 0 if f is unrelated.
 
     Where the SNR is low, a wrong model leaves no more misfit than the noise does, and only this shows it.
     """
@@ -142,7 +148,7 @@ def _agreement(misfit: Misfit, f: Complex) -> float:
 
 
 def pooling_span(misfit: Misfit) -> Real:
-    """[link], how many subcarriers count as one.
+    """[link], how many subcarriers count as one independent measurement.
 
     A link that disagrees more than the rest may be wrong the same way across the band, so it counts once.
     """
@@ -159,7 +165,7 @@ def _stepped(f: Complex, step: Complex) -> Complex:
 
 @dataclass(frozen=True)
 class _Model:
-    """The last result, the equations that gave it, and its share of bias."""
+    """A result, the normal equations that gave it, and its bias in units of the unsmoothed variance."""
 
     smoothed: Smoothed
     pooled: _Pooled
@@ -168,7 +174,7 @@ class _Model:
 
 
 class Smoother:
-    """With two terms if `linear`, or else as many as pay their way. It keeps its model from round to round."""
+    """Fits two terms if `linear`, or else as many as lower the error. It reuses its model from round to round."""
 
     def __init__(self, frequency_hz: Real, linear: bool = False) -> None:
         self._frequency_hz, self._linear = frequency_hz, linear
@@ -182,7 +188,7 @@ class Smoother:
         share = 1 / pooling_span(fit.misfit) / fit.variance_inflation
         if last is not None and phasor is not None and last.reference == reference:
             self._model = self._followed(last, fit, share, phasor)
-        # What was not smooth seldom becomes so, and choosing takes many rounds' time. So it is tried ever more rarely.
+        # Choosing a model takes as long as many rounds, and seldom works after a failure, so retries back off.
         if self._model is None and self._failures & (self._failures - 1) == 0:
             self._model = self._chosen(fit, share, reference)
         self._failures = 0 if self._model else self._failures + 1
@@ -199,7 +205,7 @@ class Smoother:
                 return None
             whitened = pooled.whitened(gradient / gain)
             f = _stepped(f, pooled.step(whitened))
-            # What a step leaves is its own size times the equations' error, squared.
+            # The error left after a step is the step's size times the relative error of the reused equations.
             if gain * np.sum(whitened**2) * (unlike**2 + 1e-4) < 10 * SETTLED * len(whitened):
                 model = self._judged(fit, f, pooled, last.smoothed.basis, last.reference, gain)
                 return model if model and model.bias_share <= 1.5 * last.bias_share + _MODEL_SLACK else None
@@ -242,7 +248,10 @@ class Smoother:
     def _judged(
         self, fit: Fit, f: Complex, pooled: _Pooled, basis: Real, reference: int, gain: float = 1
     ) -> _Model | None:
-        """What the subcarriers still ask for, each by itself, is noise if the model is right and bias if not."""
+        """Adds the model's bias to its variance, or returns None if the bias exceeds the unsmoothed variance.
+
+        The bias is the cost that one unsmoothed step from f would remove, less what noise alone explains.
+        """
         if self._linear:
             return _Model(Smoothed(f, pooled.variance / gain, basis), pooled, reference, 0.0)
         alone, samples = fit.weighted.descend(f, reference, 1), (len(f) - 1) * self._distinct

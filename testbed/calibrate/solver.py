@@ -1,8 +1,13 @@
-"""Solves link sums with a named estimator, and measures the result.
+"""Solves link sums with a built-in estimator, and computes the error bars.
 
-The data are judged by `ml` whichever estimator is named, so that a crude estimator's
-errors are not blamed on the radios. That fit is efficient, so any other estimate's squared error is the
-fit's variance plus its squared distance from the fit.
+The error bars and residuals always come from the maximum-likelihood fit f_ml, so that a crude estimator's errors are
+not blamed on the radios. That fit is efficient, so its error is uncorrelated with its distance from any other unbiased
+estimate f. For each antenna and subcarrier:
+
+    var(log f) = hypot(v_fit, v_jitter) + |log(f / f_ml)|^2
+
+v_fit is the Cramér-Rao bound with the fit's link weights (`estimators.bound`), or the smoothed fit's variance
+(`smoothing`). v_jitter is the error that is common to a link's whole band (`jitter`).
 """
 
 import numpy as np
@@ -20,20 +25,23 @@ from testbed.estimators.solution import Solution, root_sum_square
 from testbed.estimators.sums import LinkSums
 from testbed.estimators.weights import Weighted
 
-# This many values of links on subcarriers give the noise level to 1%.
+# This many measurements (links times subcarriers) give the noise level to 1%.
 _ENOUGH_FOR_NOISE = 20_000
-# An SNR that passes every test below, on a single subcarrier.
+# A link with this SNR passes every test in `_screen`, even if it has only one subcarrier.
 _PLAINLY_HEARD = 5.1
 
 
 def _screen(sums: LinkSums, reference: int, by_snr: bool, least_snr: float = 0) -> tuple[LinkSums, Mask, int]:
-    """Keep the largest connected part of the array: its sums, its heard links, and a reference in it."""
+    """Drops links that hold only noise, and keeps the largest connected part of the array.
+
+    Returns that part's sums, the links [link] that are clearly above the noise, and a reference antenna inside it.
+    """
     graph = sums.graph
     heard = worth_using = sums.present
     if by_snr:
         if smallest(sums.two_way_snr) > _PLAINLY_HEARD and graph.is_connected:
             return _without_gaps(sums, reference), heard, reference
-        # In deviations of noise alone, less an allowance for an error in its stated level.
+        # The SNR in standard deviations of its estimate from noise alone, allowing 5% error in the stated noise.
         clear = (sums.snr - 0.05) * np.sqrt(np.maximum(sums.rounds / sums.noise_span, 1))
         # A faint link counts too, if both its antennas clearly send and clearly hear over all their links.
         needed = 5 * np.sqrt(graph.degree(heard))
@@ -49,7 +57,7 @@ def _screen(sums: LinkSums, reference: int, by_snr: bool, least_snr: float = 0) 
 
 
 def _without_gaps(sums: LinkSums, reference: int) -> LinkSums:
-    """Gaps in the band can cut a subcarrier's links off from the reference."""
+    """On each subcarrier, drops the links that gaps in the band have cut off from the reference."""
     if not sums.has_gaps:
         return sums
     graph, keep = sums.graph, sums.count > 0
@@ -60,19 +68,22 @@ def _without_gaps(sums: LinkSums, reference: int) -> LinkSums:
 
 
 def _with_estimated_noise(sums: LinkSums, reference: int) -> tuple[LinkSums | None, Misfit]:
-    """The sums at the noise level that their misfit shows, if enough is spare to tell; and that misfit."""
+    """Estimates the noise level from the residual.
+
+    Returns the sums rescaled to that level, or None if too few links are redundant; and the misfit that was used.
+    """
     sample = sums if sums.has_gaps else sums.thinned(max(sums.work // _ENOUGH_FOR_NOISE, 1))
     measured, _, anchor = _screen(sample, reference, by_snr=False)
     misfit = Weighted(measured).misfit(aml(measured, anchor))
     if (rough := misfit.noise_factor()) is None:
         return None, misfit
-    # A broken link bends a plain fit, and so passes for noise on all the others.
+    # One broken link biases a plain fit and raises every residual, so the estimate is repeated with the robust fit.
     robust = Weighted(measured).misfit(ml(measured.noisier(rough), anchor)).noise_factor()
     return sums.noisier(min(rough, robust or rough)), misfit
 
 
 class Solver:
-    """It keeps each solution as the start of the next."""
+    """Solves one set of link sums after another, starting each fit from the previous one."""
 
     def __init__(self, method: Method, frequency_hz: Real) -> None:
         self._method = method
@@ -83,7 +94,7 @@ class Solver:
     def solve(
         self, sums: LinkSums, noise_known: bool = True, phasor: Complex | None = None, reference: int | None = None
     ) -> Solution:
-        """`phasor` [antenna] is given if, but for that, the coefficients are those of the last call."""
+        """Give `phasor` [antenna] if the coefficients are those of the last call, apart from that rotation."""
         method, has_noise, overall = self._method, noise_known, None
         reference = method.reference if reference is None else reference
         if not noise_known:
@@ -100,7 +111,7 @@ class Solver:
         best, variance, misfit, noise_span = fit.f, fit.variance.astype(np.float64), fit.misfit, sums.noise_span
         # An own estimator runs afterwards, and is measured against the `ml` fit.
         named, refit = BY_NAME.get(method.estimator, ml), None
-        # Only `ml` can weigh a faint link, which drags the others down.
+        # Only `ml` gives a weak link a low enough weight, so the others get no marginal link under 0 dB.
         coefficient = best if named is ml else named(_screen(sums, reference, has_noise, least_snr=1)[0], reference)
         if method.smooth != "none" and heard.any() and has_noise:
             since = None if last is None else phasor
@@ -118,7 +129,7 @@ class Solver:
             sums.subcarriers > 1
             and (jitter := self._jitter.variance(misfit, noise_span, reference, last is not None)) is not None
         ):
-            # Where jitter is large the weights hold some of it already, so the two are not simply added.
+            # Large jitter is already partly in the link weights, so adding the two variances would count it twice.
             variance = root_sum_square(variance, jitter)
         if coefficient is not best:
             variance = variance + power(np.log(coefficient / best))

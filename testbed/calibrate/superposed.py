@@ -1,4 +1,9 @@
-"""Solves one round of simultaneous pilots with a named estimator, and measures the result by `ml`."""
+"""Solves one round of simultaneous pilots with a named estimator, and computes the error bars from `ml`.
+
+    var(log f) = max(misfit / expected misfit, 1) times the Cramér-Rao bound
+
+The expected misfit is one noise variance for each redundant equation on each subcarrier.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -15,20 +20,21 @@ from testbed.estimators.superposed.equations import Iterate, log_variance
 from testbed.estimators.superposed.ml import ml
 from testbed.kernels.sums import LEAST_NOISE
 
-# Of what a receiver hears, over its noise. Noise alone gives up to 1.
+# A receiver is dead below this ratio of received power to noise. Noise alone gives up to 1.
 _LEAST_HEARD = 3.0
 # A transmitter is dead if its coefficient cannot be told from 0, and the others' can.
 _DEAD_VARIANCE, _DEAD_OVER_TYPICAL = 0.25, 10.0
 
 
 @dataclass(frozen=True)
-class Mixed:
-    """
+class SuperposedFit:
+    """One round's coefficients from simultaneous pilots, against the antenna `anchor`.
+
     Attributes:
         best, named: [antenna, subcarrier], by `ml` and by the named estimator; 0 for an antenna that has none.
         variance: The same shape, of log `best` against `anchor`.
         lasting_variance: [antenna], the part of that which noise does not explain, and which may not average out.
-        unchecked: [antenna], those that no spare equation tests.
+        unchecked: [antenna], those that no redundant equation tests.
         residual, excess: As in `Solution`, over all the equations.
     """
 
@@ -54,35 +60,35 @@ class Mixed:
         )
 
 
-def solve_superposed(superposed: SuperposedPilots, method: Method) -> Mixed:
+def solve_superposed(superposed: SuperposedPilots, method: Method) -> SuperposedFit:
     deaf = power(superposed.heard).sum(axis=(0, 2, 3)) <= _LEAST_HEARD * superposed.noise_var.sum(axis=(0, 2, 3))
-    mixed = _solve(superposed, np.flatnonzero(~deaf), method)
-    if deaf.any() and (mixed.excess or mixed.unchecked[~deaf].any()):
+    fit = _solve(superposed, np.flatnonzero(~deaf), method)
+    if deaf.any() and (fit.excess or fit.unchecked[~deaf].any()):
         # An antenna that sends and cannot hear adds to its group's pilot what no equation can take out.
         group = superposed.pilots.group
         return _solve(superposed, np.flatnonzero(~np.isin(group, group[deaf])), method)
-    return mixed
+    return fit
 
 
-def _solve(superposed: SuperposedPilots, hears: Index, method: Method) -> Mixed:
+def _solve(superposed: SuperposedPilots, hears: Index, method: Method) -> SuperposedFit:
     subcarriers, antennas = superposed.heard.shape[:2]
     best, named = np.zeros((2, antennas, subcarriers), dtype=np.complex128)
     variance, lasting = np.zeros(best.shape), np.zeros(antennas)
     unchecked = np.ones(antennas, dtype=bool)
     energy = power(superposed.heard)
     if len(np.unique(superposed.pilots.group[hears])) < 2:
-        return Mixed(superposed, method.reference, best, best, variance, lasting, unchecked)
+        return SuperposedFit(superposed, method.reference, best, best, variance, lasting, unchecked)
     floor = LEAST_NOISE * energy.mean() * (energy > 0)
     usable = replace(superposed, noise_var=np.maximum(superposed.noise_var, floor)).of(hears)
 
     trials = [Iterate(part, ml(part, 0)) for part in map(usable.on, usable.bands())]
     f = np.vstack([trial.f for trial in trials])
-    # One trial at a time, and afresh, so that only its covariance outlives it.
+    # On a copy of each iterate, so that its large cached matrices are freed at once.
     covariance = np.vstack([replace(trial).covariance() for trial in trials])
-    warning = np.median(divide(np.einsum("kaa->ka", covariance).real, power(f)), axis=0)
-    sends = warning <= max(_DEAD_VARIANCE, _DEAD_OVER_TYPICAL * np.median(warning))
+    relative_var = np.median(divide(np.einsum("kaa->ka", covariance).real, power(f)), axis=0)
+    sends = relative_var <= max(_DEAD_VARIANCE, _DEAD_OVER_TYPICAL * np.median(relative_var))
     wanted = (hears == method.reference) & sends
-    anchor = int(wanted.argmax() if wanted.any() else warning.argmin())
+    anchor = int(wanted.argmax() if wanted.any() else relative_var.argmin())
     f[f == 0] = np.finfo(float).eps
     thermal = log_variance(covariance, f, anchor).T
 
@@ -101,7 +107,7 @@ def _solve(superposed: SuperposedPilots, hears: Index, method: Method) -> Mixed:
         named[hears] = np.vstack([estimator(trial.superposed, anchor) for trial in trials]).T * sends[:, None]
     unchecked[hears] = unchecked_by_pilots(usable.pilots)
     equations = (redundancy + len(hears) - 1) * subcarriers
-    return Mixed(
+    return SuperposedFit(
         superposed,
         int(hears[anchor]),
         best,

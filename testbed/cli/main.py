@@ -317,10 +317,11 @@ def sweep(
     vary: Annotated[
         list[str] | None,
         typer.Option(
-            metavar="KEY=VALUES", help="Like estimator=ml,tls or simulation.snr_db=0..30:10; may be repeated."
+            metavar="KEY=VALUES",
+            help="Like estimator=ml,tls,module:function or simulation.snr_db=0..30:10; may be repeated.",
         ),
     ] = None,
-    trials: Annotated[int | None, typer.Option(min=1, help="Seeds for each combination. Default: 10.")] = None,
+    trials: Annotated[int | None, typer.Option(min=1, help="Seeded trials for each combination. Default: 10.")] = None,
     rounds: Annotated[int | None, typer.Option(min=1, help="In each trial. Default: the lab file's.")] = None,
     out: StudyFolder = None,
     jobs: Jobs = None,

@@ -15,6 +15,7 @@ from testbed.core.errors import InputError, choose
 from testbed.core.files import replacing
 from testbed.core.finding import Finding, Status, verdict
 from testbed.core.run_config import DEFAULT_ESTIMATOR
+from testbed.core.words import counted
 from testbed.io.measurements.soundings_file import load_soundings
 from testbed.views import terminal
 
@@ -95,7 +96,8 @@ def import_recording(kind: str, path: Path, waveform: Path | None, out: Path, fo
         out,
         {"rounds": rounds, "antennas": antennas, "subcarriers": subcarriers, "directed_links": links},
         findings,
-        f"It has {rounds} rounds of {links} directed links between {antennas} antennas, for `testbed estimate`.",
+        f"It has {counted(rounds, 'round')} of {counted(links, 'directed link')} between {antennas} antennas, "
+        "for `testbed estimate`.",
     )
 
 

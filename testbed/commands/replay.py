@@ -111,7 +111,7 @@ def _replayed(stored: Recording, run_config: RunConfig, out: Path | None) -> Sum
 
 
 def _run_end(stored: Recording) -> RunEnd:
-    """As the run's last file gives it. A run that is still going, or was killed, has written none."""
+    """When the radios closed, from the run's last file. A run that is still going, or was killed, has written none."""
     try:
         return run_end_of(load_calibration(stored.folder / output.CALIBRATION))
     except InputError:

@@ -37,7 +37,7 @@ class Listed:
 
 
 def _document(experiment: Experiment, results: Results, quick: bool) -> dict[str, Any]:
-    """A quick run is too small to agree or to differ."""
+    """The results as JSON. `agrees` is null for a quick run, which has too few trials to judge a claim."""
     claims = [
         asdict(one) | {"agrees": None if quick else bool(one.agrees), "why": "" if quick or one.agrees else one.why}
         for one in results.claims

@@ -10,6 +10,7 @@ import numpy as np
 from testbed.core.arrays import Complex
 from testbed.core.calibration import Calibration, tracking_of
 from testbed.core.finding import Finding, Status, verdict
+from testbed.core.words import counted
 from testbed.estimators.solution import phase_error_deg
 from testbed.simulation.truth import mean_phase_error_deg, phase_errors_deg
 from testbed.views import terminal
@@ -55,7 +56,7 @@ class Summary:
             document["needed"] = {
                 "phase_error_deg": tracking.limit_deg,
                 "period_s": tracking.period_s(tracking.limit_deg),
-                "from": f"the drift seen in {tracking.rounds} rounds",
+                "from": f"the drift seen in {counted(tracking.rounds, 'round')}",
             }
         if calibration is not None and self.truth is not None:
             document["truth"] = {"phase_error_deg": mean_phase_error_deg(calibration, self.truth)}

@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,7 @@ from testbed.core.errors import InputError
 from testbed.core.estimator_registry import is_own, named_by_user, source_digest
 from testbed.core.files import replacing
 from testbed.core.finding import Finding, FindingKind, Status, verdict
+from testbed.core.run_config import DEFAULT_ESTIMATOR, why_unfit
 from testbed.core.sweep_rows import Pooled, Trial, pooled
 from testbed.core.words import counted
 from testbed.experiments import sources
@@ -26,6 +27,7 @@ from testbed.experiments.task import Attempt
 from testbed.experiments.vary import Axis, parse_axes
 from testbed.io.recording.reader import Recording
 from testbed.io.table import write_table
+from testbed.plan.planner import plan
 from testbed.views import sweep_table, terminal
 from testbed.views.sweep_plot import save_sweep_plot
 
@@ -37,7 +39,7 @@ TRIALS_WARNED = FindingKind("trials-warned", ("warn",), f"{DOCUMENT} says why.")
 TRIALS_FAILED = FindingKind("trials-failed", ("warn",), f"{DOCUMENT} says why.")
 NO_CALIBRATION = FindingKind("no-calibration", ("fail",), "")
 
-# For each combination, its trials: what is known of each beforehand, and the task for the rest unless it cannot run.
+# [combination][trial]: the columns that are known beforehand, and the task that gives the rest (None if it cannot run).
 Work = list[list[tuple[Result, Task | None]]]
 
 
@@ -91,21 +93,38 @@ def _code_arguments(estimator: str, stamp: object) -> dict[str, Any]:
     return {"own_estimator": named_by_user(estimator), "stamp": [stamp, source_digest(estimator)]}
 
 
+def _by_estimator(axes: Sequence[Axis]) -> Iterator[tuple[Sequence[Axis], dict[str, str]]]:
+    """Parts of the sweep: axes that a lab file accepts, and any estimator to put into their combinations afterwards.
+
+    The combinations are validated as lab files, which may not name `module:function`. The default stands in for it.
+    """
+    varied = next((axis for axis in axes if axis.key == ("estimator",)), None)
+    if varied is None or not any(isinstance(value, str) and ":" in value for value in varied.values):
+        yield axes, {}
+        return
+    for name in dict.fromkeys(named_by_user(value) for value in varied.values):
+        stand_in = Axis(varied.key, (DEFAULT_ESTIMATOR if ":" in name else name,))
+        yield [stand_in if axis is varied else axis for axis in axes], {"estimator": name}
+
+
 def _simulations(path: Path, axes: Sequence[Axis], trials: int, rounds: int | None) -> Work:
     check_size(axes, trials)
     work: Work = []
-    for one in of_lab(read_lab(path), axes, rounds):
-        lab = one.lab_file.lab
+    base = read_lab(path)
+    for one, chosen in [(one, chosen) for part, chosen in _by_estimator(axes) for one in of_lab(base, part, rounds)]:
+        lab, settings = one.lab_file.lab, one.settings | chosen
+        if chosen and (reason := why_unfit(chosen["estimator"], plan(lab))):
+            raise InputError(reason)
         shared = {
             "text": one.lab_file.text,
             "path": str(path.absolute()),
             "rounds": rounds or lab.rounds,
             "files": sources.named_files(one.lab_file),
-            **_code_arguments(lab.estimator, release()),
+            **_code_arguments(chosen.get("estimator", lab.estimator), release()),
         }
         work.append(
             [
-                ({"settings": one.settings, "trial": trial, "seed": seed}, Attempt(simulated, seed=seed, **shared))
+                ({"settings": settings, "trial": trial, "seed": seed}, Attempt(simulated, seed=seed, **shared))
                 for trial, seed in enumerate(range(lab.simulation.seed, lab.simulation.seed + trials))
             ]
         )
@@ -115,7 +134,9 @@ def _simulations(path: Path, axes: Sequence[Axis], trials: int, rounds: int | No
 def _replays(paths: Sequence[Path], axes: Sequence[Axis]) -> Work:
     folders = sources.recordings_in(paths)
     check_size(axes, len(folders))
-    methods = of_method(axes)
+    methods = [
+        (settings | chosen, keys | chosen) for part, chosen in _by_estimator(axes) for settings, keys in of_method(part)
+    ]
     work: Work = [[] for _ in methods]
     for folder in folders:
         digest = None
@@ -159,11 +180,7 @@ def sweep(
     resume: bool,
     force: bool,
 ) -> Swept:
-    axes = parse_axes(vary)
-    for value in (value for axis in axes if axis.key == ("estimator",) for value in axis.values):
-        if isinstance(value, str) and ":" in value:
-            named_by_user(value)
-    work = _work(paths, axes, trials, rounds)
+    work = _work(paths, parse_axes(vary), trials, rounds)
     engine.check()
     with study_folder("sweep", out, resume, force) as folder:
         return _swept(paths[0].name, work, engine, folder, resume)

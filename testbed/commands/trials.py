@@ -1,6 +1,6 @@
 """One trial of a sweep, simulated or replayed, wherever the engine runs it.
 
-A `stamp` is not read. It enters the task's key, so that `--resume` repeats a trial after its code or files have changed.
+A `stamp` is not read. It enters the task's key, so that `--resume` repeats a trial whose code or files have changed.
 `own_estimator` is a name from the command line, which the process of the trial must load for itself.
 """
 
@@ -43,10 +43,10 @@ _LATE = (RoundFault("late"),)
 def simulated(
     text: str, path: str, seed: int, rounds: int, files: dict[str, str], stamp: object, own_estimator: str | None = None
 ) -> Result:
-    if own_estimator is not None:
-        named_by_user(own_estimator)
     lab_file = seeded(text, Path(path), seed)
     sweep.check_simulated(lab := lab_file.lab)
+    if own_estimator is not None:
+        lab = lab.model_copy(update={"estimator": named_by_user(own_estimator)})
     here = sources.named_files(lab_file)
     for name in files:
         if here.get(name) != files[name]:
@@ -73,7 +73,7 @@ def _elsewhere(path: Path, kind: str) -> InputError:
 
 
 def with_method(run_config: RunConfig, keys: dict[str, Any]) -> RunConfig:
-    """`keys` are a lab file's. What they leave out stays as it was recorded."""
+    """Applies lab file `keys` to the recorded method. The other settings stay as they were recorded."""
     recorded = msgspec.to_builtins(run_config.method)
     method = recorded | keys | {"limits": recorded["limits"] | keys.get("limits", {})}
     if "reference" in keys:

@@ -4,5 +4,5 @@ from testbed.core.estimator_registry import known_names
 
 
 def estimator_names() -> tuple[str, ...]:
-    """The built-in and installed ones, and any `module:function` that the command line has already imported."""
+    """The built-in ones and the entry points, and never `module:function`."""
     return known_names()

@@ -75,8 +75,8 @@ def _installed() -> dict[str, list[metadata.EntryPoint]]:
 
 
 def known_names() -> tuple[str, ...]:
-    """Every estimator that this process may run. Listing them imports none."""
-    return (*built_in(), *_installed(), *_named_by_user)
+    """The built-in and installed estimators, which are all that a file may name. Listing them imports none."""
+    return (*built_in(), *_installed())
 
 
 def import_paths() -> tuple[str, ...]:

@@ -51,7 +51,7 @@ def why_unfit(estimator: str, schedule: Schedule | None) -> str | None:
 
 
 class Limits(msgspec.Struct, frozen=True):
-    """The worst that still passes."""
+    """The worst values that still pass."""
 
     phase_error_deg: float = 5.0
     non_reciprocity_db: float = -20.0
@@ -61,7 +61,7 @@ class Limits(msgspec.Struct, frozen=True):
 
 
 class Method(msgspec.Struct, frozen=True, kw_only=True):
-    """How soundings become a calibration. The last three are for users' links; no `coupling_m` has it chosen."""
+    """How soundings become a calibration. The last three are for users' links; `coupling_m` None is automatic."""
 
     estimator: str = DEFAULT_ESTIMATOR
     smooth: str = "none"
@@ -74,7 +74,10 @@ class Method(msgspec.Struct, frozen=True, kw_only=True):
 
 
 class RunConfig(msgspec.Struct, frozen=True, kw_only=True):
-    """`epoch_unix_s` is the wall time at which the radios' clock read zero. `antenna` ends with any users."""
+    """The fixed facts of a run, as a recording stores them.
+
+    `epoch_unix_s` is the wall time at which the radios' clock read zero. `antenna` ends with any users.
+    """
 
     antenna: tuple[str, ...]
     settings: tuple[RadioSettings, ...]

@@ -4,7 +4,13 @@ With g_ij = f_i y_ij, a calibrated link has g_ij = g_ji but for noise. A link's 
 
     2 |g_ij - g_ji|^2 / (|g_ij|^2 + |g_ji|^2)
 
-with both parts summed over rounds and subcarriers.
+with both parts summed over rounds and subcarriers. In units of the noise, the numerator's sum D (`difference`) has a
+mean of about one for each measurement, so for R measurements with n independent samples the link's excess is
+
+    excess = max(D - R - 4 R / sqrt(n), 0) / strength
+
+Misfit beyond the noise enters the error bars in one of two ways. If all links show about the same, the fit's variance
+is multiplied by `variance_inflation`. Otherwise `extra_variance` is added to each link's own, and the fit is repeated.
 """
 
 import math
@@ -19,29 +25,29 @@ from testbed.kernels import judging
 from testbed.kernels.judging import tail
 from testbed.kernels.sums import LEAST_NOISE
 
-# A noise level from fewer spare measurements than this is too often far below the truth.
+# A noise level from fewer redundant measurements than this is too often far below the truth.
 _FEWEST_SPARE = 2.5
 _PRIOR_SAMPLES = 4
-# Of fewer links than this, one that is broken can move the median.
+# With fewer links than this, one broken link can move the median.
 _FEWEST_FOR_MEDIAN = 3
 _CHANCE_OF_MEDIAN = 6.0
 
 
 def _median_over_mean(samples: Real) -> Real:
-    """Of the summed power of this many complex Gaussian samples (Wilson and Hilferty)."""
+    """The median over the mean of the summed power of this many complex Gaussian samples (Wilson and Hilferty)."""
     return (1 - 1 / (9 * samples)) ** 3
 
 
 class Misfit(Struct, frozen=True):
-    """Each array is [link], summed over the band.
+    """What a set of coefficients leaves unexplained. Each array is [link], summed over the band.
 
     Attributes:
         difference, strength: |g_ij - g_ji|^2 and |g|^2, in noise variances.
         residual: The first over the second.
-        pull, precision: What the link asks of log f_i - log f_j times its precision, and that precision, if noise
-            were all that is wrong with it.
-        weight: Its precision in the fit, which allows for more.
-        outlying: In all, how many variances single subcarriers are beyond what the fit allows them.
+        pull, precision: The link's correction to log f_i - log f_j times its precision, and that precision (one over
+            the variance), from its noise alone.
+        weight: Its precision in the fit, which also allows for jitter.
+        outlying: The total misfit, in variances, of single subcarriers beyond the fit's threshold for outliers.
     """
 
     sums: LinkSums
@@ -54,20 +60,26 @@ class Misfit(Struct, frozen=True):
     outlying: float
 
     def held_out(self, reference: int, heard: Mask) -> tuple[float | None, Real]:
-        """With each link in turn left out of the fit: the mean residual, and `excess` [link].
+        """Leave-one-out validation: the mean residual, and `excess` [link], with each link left out of the fit.
 
-        A fit that absorbs a share h of a link's error leaves 1 - h of it, so no fit has to be made again. The scatter
-        between the link's rounds is the same either way. The mean is over the `heard` links that the rest can stand in
-        for, and None without any.
+        A fit absorbs a share h (the leverage) of a link's error, so no refit is needed:
+
+            held-out misfit = scatter + (difference - scatter) / (1 - h)^2
+
+        The scatter between the link's rounds does not depend on the fit. The mean is over the `heard` links that other
+        links can replace, and is None without any.
         """
         leverage, excess = self.sums.graph.pattern.leverage(self.weight, reference), self.excess()
         total, count = judging.hold_out(leverage, self.difference, self.sums.scatter, self.residual, heard, excess)
         return total / count if count else None, excess
 
     def variance_inflation(self) -> float | None:
-        """How many times its stated variance the links' ratios show, if no more than that is wrong with any.
+        """The observed over the stated variance of the links' ratios, or None if noise cannot explain some link.
 
-        Averaged over many rounds, that may be several times: a small share of the noise is the same in each.
+            sum(difference - scatter) / (redundant fraction * variance_scale * measurements)
+
+        It is reduced by two standard deviations, and is at least 1. After many rounds it may be well over 1, because a
+        small share of the noise is the same in every round and does not average.
         """
         sums = self.sums
         explained, lasting, measured, samples = judging.loudness(
@@ -95,18 +107,18 @@ class Misfit(Struct, frozen=True):
         return np.maximum(per_link / self.sums.noise_span, 1)
 
     def noise_factor(self) -> float | None:
-        """What the stated noise must be multiplied by to explain the typical link, if enough can tell."""
+        """The median of difference / expected: the true over the stated noise. None with too little redundancy."""
         expected = self._expected(self.sums.present)
         telling = expected > 1e-6
         if expected.sum() < _FEWEST_SPARE:
             return None
-        # The median shrugs off a broken link.
+        # The median is robust to a broken link.
         median_over_mean = _median_over_mean(self._samples(self.sums.rounds)[telling])
         factor = median(self.difference[telling] / expected[telling] / median_over_mean)
         return max(float(factor), LEAST_NOISE * float(divide(self.strength, self.sums.rounds).max()))
 
     def excess(self) -> Real:
-        """[link], the residual that noise cannot account for, even by an unlucky draw."""
+        """[link], the residual that noise cannot account for, even at four standard deviations."""
         found = np.empty(len(self.difference))
         judging.excess(self.difference, self.strength, self.sums.rounds, self.sums.noise_span, found)
         return found
@@ -114,8 +126,8 @@ class Misfit(Struct, frozen=True):
     def extra_variance(self, heard: Mask) -> Real:
         """[link], the variance, beyond that of the noise, of the ratio that a link gives over all its rounds.
 
-        What varies from round to round averages down; what persists does not. The fit bends to a strong
-        link and hides its error, so no link is taken to be better than the typical one.
+        What varies from round to round averages down; what persists does not. The fit follows a strong
+        link and so hides its error, so no link is taken to be better than the typical one.
         """
         if not heard.any():
             return np.zeros(len(heard))
@@ -138,7 +150,7 @@ class Misfit(Struct, frozen=True):
 
 
 class _Disagreement(Struct, frozen=True, dict=True):
-    """One kind of misfit: what is `found` [link], and what noise alone would leave, in so many `rounds`."""
+    """Misfit that persists, or misfit that varies between rounds: as `found`, and as `expected` from noise [link]."""
 
     misfit: Misfit
     heard: Mask
@@ -151,7 +163,7 @@ class _Disagreement(Struct, frozen=True, dict=True):
         return self.misfit._samples(self.rounds * self.misfit.sums.measured)
 
     def usual(self) -> Real:
-        """[link], the variance that the array's links show, or those of either end: jitter comes from radios."""
+        """[link], the median extra variance of all links, or of either antenna's if larger: radios cause jitter."""
         graph, heard = self.misfit.sums.graph, self.heard
 
         def unexplained(links: Real | float) -> Real:

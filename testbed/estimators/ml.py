@@ -1,15 +1,15 @@
-"""Maximum likelihood, with each link counted for what it is worth.
+"""Maximum likelihood, with weights that are robust to weak and broken links.
 
 With the channels maximised out, the cost is the sum over links of
 
     w |f_i y_ij - f_j y_ji|^2 / (|f_i|^2 noise_ij + |f_j|^2 noise_ji)
 
-Three things take it to the bound where alternating steps stay short of it:
+Three things let it reach the Cramér-Rao bound where alternating maximum likelihood does not:
 
 - w = snr / (snr + 1/2), from the link's power across the band. In a weak link noise multiplies with noise.
-- Gauss-Newton steps on log f, whose normal matrix is a graph Laplacian. They cross any array in one step.
+- Gauss-Newton steps on log f, whose normal matrix is a graph Laplacian. One step spans any array.
 - A link that disagrees with the rest by more than its noise is given that much more variance. So phase jitter
-  levels the weights, and a broken link is shed.
+  evens out the weights, and a broken link gets almost none.
 """
 
 import numpy as np
@@ -37,7 +37,7 @@ class Fit(Struct, frozen=True):
     """`f` and `variance`, that of log f, are [antenna, subcarrier].
 
     `variance` is `variance_inflation` times what the weights give.
-    `next_jitter` [link] is for the round after, and was worked out when the links' differences were `judged`.
+    `next_jitter` [link] is the jitter for the next round, and `judged` the `Misfit.difference` that it came from.
     """
 
     f: Complex
@@ -64,8 +64,8 @@ def _reweighted(fit: Fit) -> tuple[Real, float]:
 
 
 def robust_fit(sums: LinkSums, reference: int, last: Fit | None = None, phasor: Complex | None = None) -> Fit:
-    """`last` is the round before, which spares most of the work, and `phasor` [antenna] how far f has turned since."""
-    # The average of ratios is a start that no single link can carry off, however loud it is.
+    """Starting from the `last` round's fit saves most of the work. `phasor` [antenna] is f's rotation since then."""
+    # Averaged Argos is a safe start, because no single link can dominate it, however strong.
     start = averaged_argos(sums, reference, carries=1) if last is None or phasor is None else last.f * phasor[:, None]
     weighted = Weighted(sums) if last is None else Weighted(sums, last.next_jitter, last.weighted.shed)
     fit = _fit(weighted, start, reference)
@@ -85,7 +85,7 @@ def robust_fit(sums: LinkSums, reference: int, last: Fit | None = None, phasor: 
             return replace(fit, next_jitter=found[0], judged=fit.misfit.difference)
 
     start = averaged_argos(sums, reference)
-    # Its own errors are no evidence against a link, so at first only gross disagreement counts.
+    # The start's own errors are no evidence against a link, so at first only gross disagreement counts.
     excess = weighted.misfit(start).excess()
     fit = _fit(Weighted(sums, np.where(excess > _GROSS, excess, 0) * sums.variance_scale), start, reference)
     for _ in range(_MOST_REWEIGHTINGS - 1):

@@ -1,4 +1,10 @@
-"""A solved set of coefficients, with its error bars and its residuals."""
+"""A solved set of coefficients, with its error bars and its residuals.
+
+The error of log f is taken to be circular Gaussian, with standard deviation s = `relative_std`. Half of its variance
+is in the phase, so the mean absolute phase error is
+
+    sqrt(2 / pi) s / sqrt(2) = s / sqrt(pi)  radians
+"""
 
 import math
 from collections.abc import Callable
@@ -17,20 +23,21 @@ _DEG_PER_STD = float(mean_error_deg(0.5))
 
 
 class Solution(Struct, frozen=True, dict=True):
-    """
+    """The coefficients f = t / r, and the evidence that the checks need.
+
     Attributes:
         coefficient: [antenna, subcarrier], NaN where no heard links lead to the reference.
         relative_std: The same shape, the root mean square error of log f. NaN if the noise is unknown
-            and nothing is left over to estimate it from.
+            and no redundant link is there to estimate it from.
         heard: [link], clearly above the noise in both directions, and connected to the reference.
-        residual, fit_residual: [link], of `coefficient` and of the judging fit.
+        residual, fit_residual: [link], of `coefficient` and of the `ml` fit.
         held_out: The mean of `fit_residual` with each link in turn held out of the fit; None if none can be.
         excess: [link], the part of its held-out residual that noise does not explain.
         measurements: [antenna], the most two-way measurements that it has on any subcarrier.
-        misfit: That of the judging fit.
+        misfit: That of the `ml` fit.
         snr: [direction, link], also of the links that were not used; 0 if the noise is unknown.
-        astray, faint: [antenna], the excess for which it was left out, or 0; and whether it was for its error.
-            None if no antenna was.
+        astray: [antenna], the excess for which an antenna was left out as not reciprocal, or else 0.
+        faint: [antenna], whether it was left out for its large error. Both are None if no antenna was left out.
         unchecked: [antenna], those that simultaneous pilots cannot check. None if links were measured.
         refit: Smooths an own estimator's coefficients across the band; None if they are not to be smoothed.
     """
@@ -56,7 +63,7 @@ class Solution(Struct, frozen=True, dict=True):
         return phase_error_deg(self.relative_std)
 
     def less_certain(self, std_rad: Real) -> "Solution":
-        """With a further error [antenna] in phase alone, which counts as a circular one of that phase."""
+        """Adds an independent phase error [antenna], as the circular error with that phase: s^2 += 2 std_rad^2."""
         if not some(std_rad):
             return self
         return replace(self, relative_std=root_sum_square(self.relative_std, math.sqrt(2) * std_rad))

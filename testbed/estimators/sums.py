@@ -15,7 +15,7 @@ from testbed.kernels.backend.compiler import Floats, lanes, tiles_of
 
 
 class LinkSums(Struct, frozen=True, dict=True):
-    """Sums over rounds that do not hold the channel's phase, so the channel may change between rounds.
+    """Sums over rounds that do not depend on the channel's phase, so it may change between rounds.
 
     Each round enters with the weight w = 1 / (its two noise variances added). `kernels.sums` gives the layout of
     `packed` and `totals`; the properties give plain arrays.
@@ -55,7 +55,7 @@ class LinkSums(Struct, frozen=True, dict=True):
         return len(self.scale) * self.subcarriers
 
     def plus(self, old: "LinkSums", fade: float, phasor: Complex) -> Self:
-        """With `fade` times `old`, whose cross sums are first turned by `phasor` [link]. Neither may be scaled."""
+        """Adds `fade` times `old`, whose cross sums are first rotated by `phasor` [link]. Neither may be scaled."""
         packed, totals = lanes(*self.packed.shape[:-1]), np.empty_like(self.totals)
         kernels.merge(self.packed, old.packed, fade, phasor, packed, totals, count=len(self.scale), work=self.work)
         return type(self)(self.graph, self.subcarriers, packed, totals, self.scale, self.noise_span)
@@ -100,17 +100,17 @@ class LinkSums(Struct, frozen=True, dict=True):
 
     @cached_property
     def present(self) -> Mask:
-        """Measured on any subcarrier."""
+        """Whether the link was measured on any subcarrier."""
         return self.measured > 0
 
     @property
     def measured(self) -> Real:
-        """On how many subcarriers."""
+        """On how many subcarriers the link was measured."""
         return self.totals[kernels.MEASURED]
 
     @property
     def rounds(self) -> Real:
-        """`count` summed."""
+        """The number of measurements: `count` summed over the band."""
         return self.totals[kernels.ROUNDS]
 
     @property
@@ -120,7 +120,7 @@ class LinkSums(Struct, frozen=True, dict=True):
 
     @property
     def two_way_snr(self) -> Real:
-        """That of the weaker direction."""
+        """The SNR of the weaker direction."""
         return self.totals[kernels.TWO_WAY_SNR]
 
     @property

@@ -1,4 +1,4 @@
-"""What each link counts for in `ml`, and the passes over the band that use it."""
+"""The link weights of `ml`, and the Gauss-Newton steps, residuals and gradients that use them."""
 
 from functools import cached_property
 
@@ -14,7 +14,7 @@ from testbed.kernels.backend.thread_pool import scratch
 
 
 class Descent(Struct, frozen=True):
-    """`f` and `variance`, that of log f, are [antenna, subcarrier]. The last step gained `asked` [subcarrier]."""
+    """`f` and `variance`, that of log f, are [antenna, subcarrier]. `asked` [subcarrier] is the last fall in cost."""
 
     f: Complex
     variance: Floats
@@ -22,10 +22,11 @@ class Descent(Struct, frozen=True):
 
 
 class Weighted(Struct, frozen=True, dict=True):
-    """
+    """Link sums with their weights.
+
     Attributes:
         jitter: [link], the variance of its ratio beyond that of its noise.
-        shed: Whether a subcarrier that is far beyond both is given as much variance as it shows.
+        shed: Whether to down-weight a subcarrier whose misfit is far beyond both noise and jitter.
     """
 
     sums: LinkSums
@@ -66,7 +67,7 @@ class Weighted(Struct, frozen=True, dict=True):
     def slope(self, f: Complex, share: Real) -> tuple[Complex, Floats]:
         """Minus half the cost's gradient in log f [antenna, subcarrier], and the precisions [link, subcarrier].
 
-        Each link counts `share` [link] of what it would.
+        Each link's weight is multiplied by `share` [link].
         """
         sums, table = self.sums, self._table.copy()
         table[:, likelihood.PULL : likelihood.PRECISION + 1] *= share[:, None]

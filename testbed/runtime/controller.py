@@ -97,7 +97,7 @@ class _Run:
     ) -> None:
         self._job, self._supervisor, self._report, self._say = job, supervisor, report, say
         self.progress = Progress()
-        # Of the worker, since it last gave a calibration.
+        # How often the worker has died since it last gave a calibration.
         self._deaths = 0
         self._estimator_failed = False
         # Set once there can be calibrations.
@@ -147,7 +147,7 @@ class _Run:
                 or supervisor.take("recorder", Recorded)
             )
             if body is None and 0 < job.rounds <= settled and time.monotonic() > heard_s + _RECORDER_SILENCE_S:
-                # The recorder's queue was full when the last rounds came, so it will never speak of them.
+                # The recorder's queue was full when the last rounds came, so it will never report them.
                 return Recorded(job.rounds - 1, as_text([NOT_RECORDED]), None, None)
             return body
 
@@ -168,7 +168,7 @@ class _Run:
             self.count(body)
 
     def _replace_worker(self, ended: Ended) -> None:
-        """Raises `ended` if it is another's, or if the worker would only end again."""
+        """Restarts the worker. Raises `ended` if another process ended, or if the worker keeps dying."""
         self._deaths += 1
         if ended.role != "worker" or self._deaths > _MOST_RESTARTS_RUNNING:
             raise ended
@@ -177,7 +177,7 @@ class _Run:
         self._supervisor.restart("worker")
 
     def _with_a_worker(self, step: Callable[[], T]) -> T:
-        """`step` is begun again whenever the worker has to be."""
+        """Runs `step`, and repeats it after each restart of the worker."""
         while True:
             try:
                 return step()
@@ -185,7 +185,7 @@ class _Run:
                 self._replace_worker(ended)
 
     def _brief_worker(self, work: Work) -> str | None:
-        """Returns where it publishes."""
+        """Sends the worker its job, and returns the address at which it publishes."""
 
         def brief() -> Ready:
             self._supervisor.expect("worker", Hello)

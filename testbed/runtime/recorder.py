@@ -1,4 +1,4 @@
-"""The recorder: writes each round's IQ together with what the worker made of it."""
+"""The recorder: writes each round's IQ together with the worker's result for it."""
 
 import os
 from collections import deque
@@ -74,7 +74,7 @@ def serve(node: Node) -> None:
 
 
 def _appended(writer: RecordingWriter, round_: Round, calibration: Calibration | None) -> str | None:
-    """Why it could not be, or None."""
+    """Appends the round. Returns None, or the reason that it could not be written."""
     try:
         if not writer.has_room:
             return "The disk is full"
@@ -95,7 +95,7 @@ def _paired(node: Node, assembler: Assembler) -> Iterator[tuple[Round, Calibrati
             outcomes.append(message)
         elif isinstance(message.body, WorkerRestarted):
             restarted = message.body
-        # Both come in order, so whichever is behind has lost its partner.
+        # Both come in order, so a round or a result that is behind the other has lost its counterpart.
         while rounds:
             outcome = outcomes[0].body if outcomes else None
             if rounds[0].index < restarted.first_round:

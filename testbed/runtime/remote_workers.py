@@ -1,4 +1,4 @@
-"""Further workers, started by hand on any host: the run's end of their line, and their own."""
+"""Remote workers, started by hand on any host: the pool that assigns rounds to them, and their own loop."""
 
 import time
 from collections.abc import Callable
@@ -35,7 +35,7 @@ _HELLO_S = 0.5
 
 @dataclass(eq=False)
 class Assignment:
-    """A round that a helper has. `worker` numbers the helper in the recording, afresh each time that it joins."""
+    """A round given to a remote worker. `worker` is its number in the recording, which is new each time it joins."""
 
     route: bytes
     worker: int
@@ -49,13 +49,13 @@ class _RemoteWorker:
     outbox: Outbox
     worker: int
     ready: bool = False
-    # In its first round it has to find the pilots.
+    # Multiplies the timeout of its first round, in which it has to find the pilots.
     grace: float = 10
     assignment: Assignment | None = None
 
 
 class RemoteWorkerPool:
-    """Each has one round at a time. One that is late with it is dropped, and may join again."""
+    """Gives each remote worker one round at a time. One that is late is dropped, and may join again."""
 
     def __init__(self, node: Node, work: Work, address: str) -> None:
         self._node, self._work, self._address = node, work, address
@@ -81,7 +81,7 @@ class RemoteWorkerPool:
         self._stack.close()
 
     def assign(self, round_: Round, timeout_s: float) -> Assignment | None:
-        """None if every helper is busy."""
+        """None if every remote worker is busy."""
         for route, remote_worker in self._remote_workers.items():
             if remote_worker.ready and remote_worker.assignment is None:
                 parts = [

@@ -32,7 +32,7 @@ _LONGEST_TEMPORARY_FOLDER = 60
 
 
 def remote_agent(name: str) -> str:
-    """Its name in the crew. It cannot pass for a local process, whatever it calls itself."""
+    """A remote agent's name on the bus. It cannot pass for a local process, whatever it calls itself."""
     return f"agent {name}"
 
 
@@ -41,7 +41,7 @@ class Interrupted(Exception):
 
 
 class Ended(TestbedError):
-    """A local process is gone without a word."""
+    """A local process has exited without reporting an error."""
 
     def __init__(self, role: str, status: int) -> None:
         super().__init__(
@@ -60,7 +60,7 @@ class Gateway:
 
 
 class ProcessSupervisor:
-    """Starts a process for each of `roles`. Messages from agents go to `on_agent`, and the rest wait in the mail."""
+    """Starts a process for each of `roles`. Messages from agents go to `on_agent`, and the rest wait for `take`."""
 
     def __init__(self, roles: Sequence[str], gateway: Gateway | None = None) -> None:
         self._roles = [role for role in _GRACE_S if role in roles]
@@ -112,7 +112,7 @@ class ProcessSupervisor:
         )
 
     def restart(self, role: str) -> None:
-        """In place of one that has ended."""
+        """Replaces a process that has ended."""
         self._processes[role].communicate()
         self._mail[role].clear()
         self._outboxes.pop(role, None)
@@ -152,14 +152,14 @@ class ProcessSupervisor:
 
     @property
     def messages_rejected(self) -> int:
-        """With the `strays`, which were well formed but made no sense."""
+        """It includes the `strays`, which were well formed but unexpected."""
         return self.strays + sum(one.rejected for one in self._counts())
 
     def _counts(self) -> list[Reader | Stopped]:
         return [*self._readers.values(), *self._last_words]
 
     def send(self, name: str, body: AnyBody, arrays: Arrays = ()) -> None:
-        """To a process that has been heard from."""
+        """The process must have sent a message first, since that gives its route."""
         self._outboxes[name].send(body, arrays)
 
     def take(self, role: str, kind: type[T]) -> T | None:
@@ -194,7 +194,7 @@ class ProcessSupervisor:
         self._take_mail()
 
     def stop(self) -> list[AnyBody]:
-        """`end`, and return what the recorder has yet to be heard on. Raises if a process failed."""
+        """`end`, and return the recorder's unread messages. Raises if a process failed."""
         self.end()
         self._raise_failure()
         if (recorder := self._processes.get("recorder")) is not None and recorder.returncode and not self.interrupted:
@@ -203,7 +203,7 @@ class ProcessSupervisor:
         return list(self._mail["recorder"])
 
     def _take_mail(self) -> None:
-        """Wait a moment for a message, then take all that have come, so that no silence is imagined."""
+        """Wait a moment for a message, then take all that have come, so that a backlog does not look like a timeout."""
         timeout_ms = _POLL_MS
         while ready := self._poller.poll(timeout_ms):
             timeout_ms = 0

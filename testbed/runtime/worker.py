@@ -1,4 +1,4 @@
-"""The run's own worker: turns rounds into calibrations, shares them with any helpers, and publishes in order."""
+"""The run's own worker: turns rounds into calibrations, shares them with remote workers, and publishes in order."""
 
 import sys
 import time
@@ -25,13 +25,13 @@ from testbed.tracking.tracker import Estimate
 
 _QUEUED_CAPTURES, _QUEUED_RESULTS = 256, 64
 _LOOK_AGAIN_S = 0.1
-# A helper gets this long, or as many times this worker's own slowest round.
+# A remote worker's timeout: this many seconds, or this many times this worker's slowest round if that is longer.
 _LEAST_TIMEOUT_S, _TIMEOUT_ROUNDS = 1.0, 5.0
 
 
 @dataclass
 class _Task:
-    """A round on its way out. It is ready unless it is waiting or on `assignment`."""
+    """A round that is yet to be published. It is ready unless it is `waiting` or a remote worker still has it."""
 
     round: Round
     waiting: bool
@@ -66,7 +66,7 @@ class _Worker:
     def _calibrate(self) -> None:
         while not self._node.stopping:
             waiting = next((task for task in self._tasks if task.waiting), None)
-            # All that has come is taken in before any work, so that the work is on the newest.
+            # Read every queued message before solving, so that the newest round is the one solved.
             message = self._node.poll(0 if waiting else _LOOK_AGAIN_S if self._tasks else None)
             if message is not None and isinstance(message.body, Capture):
                 for round_ in self._assembler.add(message.body, message.arrays):
@@ -79,7 +79,7 @@ class _Worker:
             self._telemetry.tell(ended=True)
 
     def _take(self, round_: Round) -> None:
-        """A tracking round needs the full one before it, and so does not put that out of date."""
+        """Queues a round, and skips those that it overtakes. A tracking round needs, and keeps, the full one before."""
         self._next_round = round_.index + 1
         if round_.captures:
             self._last_start_sample = round_.start_sample

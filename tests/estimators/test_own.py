@@ -15,9 +15,13 @@ import numpy as np
 import pytest
 
 import testbed
+from testbed.core.estimator_registry import named_by_user
 from testbed.core.run_config import ESTIMATORS, LINK_ESTIMATORS
 from testbed.io.recording.reader import Recording
-from tests.support import ROOT, SMALL_LAB, codes, command, entries, finish, started, synthetic, wait_until
+from testbed.simulation.labs import simulated_lab
+from testbed.simulation.simulate import calibrations
+from testbed.simulation.truth import mean_phase_error_deg, true_coefficient
+from tests.support import NARROW, ROOT, SMALL_LAB, codes, command, entries, finish, started, synthetic, wait_until
 
 EXAMPLE, PAGE = ROOT / "examples" / "own_estimator.py", (ROOT / "docs" / "own-estimator.md").read_text()
 least_squares = runpy.run_path(str(EXAMPLE))["least_squares"]
@@ -167,6 +171,28 @@ def test_a_broken_estimator_gives_a_clear_error(estimator, message):
         testbed.estimate(measured()[0], estimator)
 
 
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {},
+        {"smooth": "auto", "full_every": 2},
+        {"scheme": "round-robin", "simulation": {"faults": [{"kind": "dead-receiver", "at": "ru2.1"}]}},
+    ],
+)
+def test_in_a_run_it_is_averaged_and_judged_as_the_same_built_in_method_is(keys, monkeypatch):
+    monkeypatch.syspath_prepend(EXAMPLE.parent)
+    monkeypatch.setattr("testbed.core.estimator_registry._named_by_user", {})
+    lab = simulated_lab(3, 2, **NARROW, **keys)
+    own, ours = (
+        list(calibrations(lab.model_copy(update={"estimator": named_by_user(name)}), 12))[-1]
+        for name in ("own_estimator:least_squares", "ls")
+    )
+    assert codes(own.findings) == codes(ours.findings)
+    own_deg, ours_deg = (mean_phase_error_deg(one, true_coefficient(lab, one)) for one in (own, ours))
+    assert own_deg < 1.3 * ours_deg
+    assert np.nanmean(own.std) == pytest.approx(np.nanmean(ours.std), rel=0.3)
+
+
 def test_a_module_is_imported_only_when_the_command_line_names_it(folder):
     live = run("run", "lab.yaml", "--estimator", "mine:Solve", "--out", "run").json
     assert (live["status"], live["estimator"], live["rounds"]) == ("pass", "mine:Solve", 5)
@@ -248,10 +274,10 @@ def test_a_scheme_without_separate_links_is_refused(folder):
 def test_a_built_in_estimator_is_added_in_one_file(tmp_path):
     # Links, so that the compiled kernels are found in their cache.
     package = tmp_path / "testbed"
-    (package / "estimators").mkdir(parents=True)
-    for path in [*(ROOT / "testbed").iterdir(), *(ROOT / "testbed/estimators").iterdir()]:
+    shutil.copytree(ROOT / "testbed/estimators", package / "estimators")
+    for path in (ROOT / "testbed").iterdir():
         if path.name not in ("estimators", "__pycache__"):
-            (tmp_path / path.relative_to(ROOT)).symlink_to(path)
+            (package / path.name).symlink_to(path)
     (package / "estimators/new_one.py").write_text(
         'from testbed.estimators.tls import tls as new_one\n\nBUILT_IN = {"links": ["new-one"]}\n'
     )

@@ -12,11 +12,10 @@ import testbed
 from testbed.core.arrays import divide
 from testbed.core.graph import Graph
 from testbed.core.links import Links
-from testbed.estimators import aml, tls
-from testbed.estimators.aml import _alternate
+from testbed.estimators.aml import _alternate, aml
 from testbed.estimators.averaged_argos import averaged_argos
 from testbed.estimators.sums import LinkSums
-from testbed.estimators.tls import by_eigenvectors
+from testbed.estimators.tls import by_eigenvectors, tls
 from testbed.estimators.weights import Weighted
 from testbed.kernels import averaging, judging, paths
 from testbed.kernels.kalman import radio_steps

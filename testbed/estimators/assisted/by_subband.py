@@ -1,5 +1,8 @@
-"""The papers' estimators on radios. They take the chains as flat and still, so they get links whose delays and phases
-have been taken out, and solve each of a few subbands by itself."""
+"""Applies the papers' estimators to real links.
+
+They assume chains that are flat and constant. So they get links whose delays and phases have been removed, and solve
+each of a few subbands by itself.
+"""
 
 from itertools import islice
 
@@ -22,7 +25,7 @@ class BySubband:
         self._kept: tuple[Mask, Equations] | None = None
 
     def add(self, links: Exchanges, factor: Complex, coupled: Mask) -> tuple[Complex, Complex]:
-        """M [subcarrier, antenna, antenna], and [node, user] what they make of f, over `factor` [node, 1, round, user].
+        """M [subcarrier, antenna, antenna], and the users' f [node, user] over `factor` [node, 1, round, user].
 
         The last round of `links` is new.
         """

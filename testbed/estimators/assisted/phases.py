@@ -1,4 +1,4 @@
-"""The radios' phases, which come and go between one use of a matrix and the next.
+"""The radios' phases, which change between one use of a matrix and the next.
 
 An oscillator's phase p enters its transmitters as exp(j p) and its receivers as exp(-j p). So with L = diag(exp(j p)),
 M becomes L M L. Its diagonal shows only 2 p, and the coupling between radios settles the sign of each exp(j p).

@@ -1,4 +1,4 @@
-"""The default estimator: a matrix that is smooth across the band, with as much detail as held-out users bear out.
+"""The default estimator with users: a matrix that is smooth across the band, its order chosen by cross-validation.
 
     f d = M(x) g,    M(x) = sum_p M_p P_p(x)
 
@@ -137,7 +137,7 @@ class Fitter:
         for users, tested, fitted in self.folds:
             predicted, factor = tested.compared(self.pinned(matrix_at(self.fit(form, fitted), tested.place)))
             error[:, users] = power(factor * tested.downlink - predicted).sum(axis=(0, 2))
-        # f takes up one antenna's worth.
+        # Fitting f absorbs one antenna's degrees of freedom.
         live = int(np.count_nonzero(self.start))
         return error * live / max(live - 1, 1)
 

@@ -1,6 +1,6 @@
 """Alternating maximum likelihood for simultaneous pilots (Jiang et al., 2018, Algorithm 1).
 
-With X = diag(f) P over all uses, Y = Psi X + noise for a symmetric Psi. There are fewer mixtures than links, so
+With X = diag(f) P over all uses, Y = Psi X + noise for a symmetric Psi. There are fewer received sums than links, so
 the step in Psi takes the smallest that fits; the step in f is then plain least squares.
 """
 
@@ -36,7 +36,7 @@ def _step(trial: Iterate) -> Complex:
             psi[:, :, None, own] * pilots.weight[own].T * np.sqrt(divide(1, superposed.noise_var[:, :, group, :, None]))
         )
         rows = rows.reshape(subcarriers, -1, len(own))
-        # A group's antennas may be more than its mixtures can fix, and then they move no more than they must.
+        # A group's antennas may be more than its equations determine, so take the minimum-norm step.
         normal = adjoint(rows) @ rows
         wanting = pull[:, own, None] - normal @ f[:, own, None]
         f[:, own] += (np.linalg.pinv(normal, hermitian=True, rcond=1e-12) @ wanting)[..., 0]

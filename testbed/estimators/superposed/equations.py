@@ -1,4 +1,4 @@
-"""What reciprocity says of simultaneous pilots (Jiang et al., 2018, (4) and (37)).
+"""The reciprocity equations for simultaneous pilots (Jiang et al., 2018, (4) and (37)).
 
 For use u of group a and use v of group b, with the channels eliminated:
 
@@ -15,7 +15,7 @@ import numpy as np
 from testbed.core.arrays import Complex, Real, power
 from testbed.core.superposed_pilots import Pilots, SuperposedPilots
 
-# Stands in for what the equations leave open, and is far below the precision of anything that they fix.
+# A prior for what the equations leave open. It is far below the precision of anything that they determine.
 _PRIOR_PRECISION = 1e-3
 
 
@@ -93,7 +93,7 @@ class Iterate:
 
     @cached_property
     def denoised(self) -> Complex:
-        """The likeliest mixtures that satisfy the equations, shaped as `SuperposedPilots.heard`."""
+        """The likeliest received sums that satisfy the equations, shaped as `SuperposedPilots.heard`."""
         heard = self.superposed.heard
         subcarriers, antennas, groups, uses = heard.shape
         a, b = np.triu_indices(groups, 1)

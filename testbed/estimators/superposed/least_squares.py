@@ -23,7 +23,7 @@ def _solve(rows: Complex, f: Complex, unknown: list[int]) -> None:
 
 
 def ls(superposed: SuperposedPilots, reference: int) -> Complex:
-    """With the reference's coefficient fixed."""
+    """Least squares with the reference's coefficient fixed."""
     f = np.zeros(superposed.heard.shape[:2], dtype=np.complex128)
     f[:, reference] = 1
     _solve(stacked(_rows(superposed)), f, [antenna for antenna in range(len(f.T)) if antenna != reference])
@@ -31,7 +31,7 @@ def ls(superposed: SuperposedPilots, reference: int) -> Complex:
 
 
 def tls(superposed: SuperposedPilots, reference: int) -> Complex:
-    """With the norm fixed."""
+    """Total least squares: the norm of f is fixed."""
     rows = stacked(_rows(superposed))
     return np.linalg.eigh(adjoint(rows) @ rows).eigenvectors[:, :, 0]
 

@@ -65,7 +65,7 @@ def words_of(round_: Round) -> list[NDArray[np.int32]]:
 
 
 def repeated(run_config: RunConfig, rendered: Sequence[Round]) -> Iterator[Round]:
-    """For ever, with the clock going on."""
+    """Repeats the rounds without end, with increasing indices and start samples."""
     for index, round_ in enumerate(itertools.cycle(rendered)):
         yield replace(round_, index=index, start_sample=index * run_config.schedule.period_samples)
 
@@ -75,7 +75,7 @@ def _memory_mb(pid: int) -> float:
 
 
 def _stolen_s() -> float:
-    """Of each core, the time for which a hypervisor has run others when this machine wanted it."""
+    """Steal time for each core: how long the hypervisor has run other machines while this one was ready."""
     return int(Path("/proc/stat").read_text().split()[8]) / os.sysconf("SC_CLK_TCK") / (os.cpu_count() or 1)
 
 
