@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
-import numpy as np
 
 from testbed.bus.keys import key_paths, write_keys
 from testbed.calibrate.estimate import estimate as estimate_from
@@ -77,21 +76,13 @@ def keys(stem: Path, force: bool) -> Written:
 
 
 def import_recording(kind: str, path: Path, waveform: Path | None, out: Path, force: bool) -> Written:
-    from testbed.io.imports.contained import contained
-    from testbed.io.imports.shout import import_shout  # h5py and scipy.optimize take a while to load.
-    from testbed.io.imports.sounder import import_sounder
+    from testbed.io.imports.convert import convert
 
     kind = choose("format", kind, ("shout", "sounder"))
     if kind == "sounder" and waveform is not None:
         raise InputError("A Sounder trace holds its own pilot. Leave out --waveform.")
     check_output(out, force, path, waveform)
-
-    def convert() -> tuple[list[int], list[Finding]]:
-        soundings, findings = import_shout(path, waveform) if kind == "shout" else import_sounder(path)
-        soundings.save(out)
-        return [*soundings.h.shape, int(np.isfinite(soundings.h).any(axis=(0, 3)).sum())], findings
-
-    (rounds, antennas, _, subcarriers, links), findings = contained(convert, tuple[list[int], list[Finding]], path)
+    (rounds, antennas, _, subcarriers, links), findings = convert(kind, path, waveform, out)
     return Written(
         out,
         {"rounds": rounds, "antennas": antennas, "subcarriers": subcarriers, "directed_links": links},

@@ -20,7 +20,7 @@ from testbed.core.words import counted
 from testbed.io import output
 from testbed.plan.planner import plan
 from testbed.runtime import controller
-from testbed.simulation.truth import true_coefficient
+from testbed.simulation.truth import known_coefficient
 from testbed.views.plot import save_plot
 from testbed.views.progress import RoundProgress, tell
 
@@ -71,7 +71,7 @@ def _run(job: controller.Job) -> Summary:
     calibration = truth = plot = None
     if run_stats.used:
         calibration = load_calibration(folder / output.CALIBRATION)
-        truth = true_coefficient(lab, calibration) if lab.is_simulated else None
+        truth = known_coefficient(lab, calibration)
         # On a full disk the result is worth more than its picture.
         with suppress(*[InputError] * (progress.recording_stopped is not None)):
             if truth is not None:

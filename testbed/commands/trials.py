@@ -30,7 +30,7 @@ from testbed.experiments.engine import Result
 from testbed.io.recording.layout import is_recording
 from testbed.io.recording.reader import Recording
 from testbed.simulation.simulate import captured_rounds
-from testbed.simulation.truth import mean_phase_error_deg, phase_errors_deg, true_coefficient
+from testbed.simulation.truth import known_coefficient, mean_phase_error_deg, phase_errors_deg
 
 PASSED_OVER_LIMIT = FindingKind(
     "passed-over-limit",
@@ -51,7 +51,7 @@ def simulated(
     for name in files:
         if here.get(name) != files[name]:
             raise _elsewhere(Path(path).parent / name, "Files that a lab file names")
-    return _figures(_simulate(lab, rounds), lab.method(), lambda last: true_coefficient(lab, last))
+    return _figures(_simulate(lab, rounds), lab.method(), lambda last: known_coefficient(lab, last))
 
 
 def replayed(path: str, keys: dict[str, Any], digest: str, stamp: object, own_estimator: str | None = None) -> Result:

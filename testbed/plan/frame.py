@@ -103,7 +103,7 @@ def _advance_samples(lab: Lab, numerology: Numerology) -> int:
 
 def _zeros_samples(radio: Radio) -> tuple[int, int]:
     """Return how many zeros a radio sends before and after each burst: its lead-in and its padding."""
-    return (0, 0) if radio.driver == "sim" else (radio.burst_lead_in_samples, radio.burst_padding_samples)
+    return (0, 0) if radio.is_simulated else (radio.burst_lead_in_samples, radio.burst_padding_samples)
 
 
 def _guard_symbols(lab: Lab, numerology: Numerology, sounding_steps: list[SoundingStep], usual: int) -> int:

@@ -77,7 +77,7 @@ def _can_share(old: _Load, new: _Load) -> bool:
 
 def neighbours(lab: Lab, site: Site) -> list[SoundingStep]:
     """Sound only the links that are nearly as strong as the weakest hop of the best path between their ends."""
-    if site.source == "multipath" and not lab.is_simulated:
+    if site.source == "multipath" and not lab.uses_built_in_simulator:
         raise LabError(
             ("scheme",), "The neighbours are unknown. Give every radio a position_m, or give measured_links."
         )

@@ -55,7 +55,7 @@ def site_of(lab: Lab, numerology: Numerology, measured: MeasuredLinks | None) ->
         steady, fading = (
             gain * 10 ** (assumed.snr_db / 10) for gain in expected_gains(source, distance, radio, lab.carrier_hz)
         )
-        if lab.is_simulated:
+        if lab.uses_built_in_simulator:
             boost = 10 ** (np.array([lab.gain_db(own, "tx_gain_db") or 0 for own in lab.radios])[radio] / 10)
             steady, fading = steady * boost, fading * boost
         snr = steady + fading
@@ -86,7 +86,7 @@ def site_of(lab: Lab, numerology: Numerology, measured: MeasuredLinks | None) ->
 
 def _channel(lab: Lab, distance_m: Real, placed: bool) -> str:
     """Return the lab's channel model, or if real radios have positions and no model, one that suits their spacing."""
-    if lab.is_simulated or "channel" in lab.simulation.model_fields_set or not placed:
+    if lab.uses_built_in_simulator or "channel" in lab.simulation.model_fields_set or not placed:
         return lab.simulation.channel
     radio = np.array(lab.antenna_radio)
     between_m = distance_m[radio[:, None] != radio]

@@ -8,6 +8,7 @@ import numpy as np
 from testbed.core.calibration import Calibration
 from testbed.core.finding import Finding
 from testbed.views.text import printable
+from testbed_drivers.radio import driver_traits
 
 _MOST_NAMES = 12
 STYLE = """
@@ -36,7 +37,8 @@ def facts_of(calibration: Calibration) -> list[str]:
     facts = [f"{calibrated} of {len(calibration.antenna)} antennas calibrated", calibration.estimator]
     for label, level_db in (("residual", calibration.residual_db), ("held out", calibration.held_out_db)):
         facts += [] if level_db is None else [f"{label} {level_db:.1f} dB"]
-    return facts + ["simulated"] * any(radio.get("driver") == "sim" for radio in calibration.settings)
+    drivers = {str(radio.get("driver")) for radio in calibration.settings}
+    return facts + ["simulated"] * any(driver_traits(name).simulated_clock for name in drivers)
 
 
 def findings(found: Sequence[Finding]) -> str:
