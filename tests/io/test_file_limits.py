@@ -90,7 +90,7 @@ def write_cases(folder):
 
     save_v73(case("size-7.3.mat", "limit is 4 GiB"), AXIS | {"h": _declared(HUGE)})
     save_v73(case("chunk-7.3.mat", "not a whole MATLAB file"), AXIS | {"h": _swelling_chunk})
-    save_v73(case("unneeded-7.3.mat", "1 rounds, 3 antennas"), AXIS | {"h": H, "iq": _declared(HUGE)})
+    save_v73(case("unneeded-7.3.mat", "1 round, 3 antennas"), AXIS | {"h": H, "iq": _declared(HUGE)})
 
     rows = "".join(f"{n % 500},{(n + 1) % 500},{n},{n},1,1\n" for n in range(1000))
     case("dense.csv", "limit is 4 GiB").write_text(f"rx,tx,round,f_hz,re,im\n{rows}")
