@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 from msgspec.structs import replace
 
-from testbed.core.arrays import Complex, Mask, Real, divide, power
+from testbed.core.arrays import Complex, Mask, Real, divide, names_where, power
 from testbed.core.estimator_registry import EstimatorError, OwnFunction, reporting_errors
 from testbed.core.finding import Finding, FindingKind, severity_over
 from testbed.core.links import Links
@@ -75,7 +75,7 @@ class OwnEstimator:
                 f"The estimator {self._name} returned NaN, zero or infinity for "
                 f"{counted(int(missing.sum()), 'coefficient')} that the links determine, or for the reference's."
             )
-            return solution, [ESTIMATOR_WRONG(evidence, _among(names, missing.any(axis=1)))]
+            return solution, [ESTIMATOR_WRONG(evidence, names_where(names, missing.any(axis=1)))]
         return solution, self._disagreement(own, best, fit.relative_std, valid, names)
 
     def _call(self, soundings: Soundings) -> Complex:
@@ -115,7 +115,7 @@ class OwnEstimator:
         if np.abs(np.log(own * best))[valid].mean() < np.abs(distance)[valid].mean() / 3:
             evidence += " Its result looks like r/t, and must be t/r."
         evidence = f"The estimator {self._name} differs from the maximum-likelihood fit {evidence}"
-        return [ESTIMATOR_WRONG(evidence, _among(names, over), severity_over(self._limit_deg, error_deg.max()))]
+        return [ESTIMATOR_WRONG(evidence, names_where(names, over), severity_over(self._limit_deg, error_deg.max()))]
 
 
 class LiveOwnEstimator:
@@ -184,7 +184,3 @@ def derotated_copy(soundings: Soundings, frequency_offset_hz: float) -> Sounding
 def _band_mean(values: Any, valid: Mask) -> Real:
     """[antenna], the mean of `values` [antenna, subcarrier] where `valid`."""
     return divide((values * valid).sum(axis=1), valid.sum(axis=1))
-
-
-def _among(names: Sequence[str], antennas: Mask) -> list[str]:
-    return [names[index] for index in np.flatnonzero(antennas).tolist()]

@@ -55,8 +55,14 @@ def schedule_of(
         for nth, sounding_step in enumerate(together)
     )
     tracking_turns = tuple(
-        _turn(lab, numerology, sounding, sounding.step, first_symbol + sounding.step * (_CARS_SYMBOLS + guard))
-        for sounding in (tracking(lab, site) if lab.full_every > 1 else ())
+        _turn(
+            lab,
+            numerology,
+            sounding_step,
+            sounding_step.step,
+            first_symbol + sounding_step.step * (_CARS_SYMBOLS + guard),
+        )
+        for sounding_step in (tracking(lab, site) if lab.full_every > 1 else ())
     )
     echo = None
     if lab.scheme == "round-trip":

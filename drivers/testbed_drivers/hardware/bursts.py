@@ -23,7 +23,11 @@ _WRITE_S = 0.05
 
 @dataclass(eq=False)
 class Burst:
-    """`samples` [sample] has its zeros at both ends. It is `abandoned` when the host gives up before the last."""
+    """One channel's timed transmission, and how much of it the device has taken.
+
+    `samples` [sample] includes the lead-in and the padding, and `start` is the time of the first, in samples. The burst
+    is `abandoned` if the host stops writing it before its end.
+    """
 
     channel: int
     start: int
@@ -52,6 +56,8 @@ class Burst:
 
 
 class BurstWriter:
+    """Writes the bursts of all a device's channels: at once if they fit its buffers, and otherwise from a thread."""
+
     def __init__(self, device: Device, clock: Clock) -> None:
         self._device, self._clock, self._buffer_samples = device, clock, device.traits.tx_buffer_samples
         self._ahead: list[Burst] = []

@@ -48,7 +48,10 @@ class Round:
 
 
 class Captures:
-    """`stamp_offset_samples` is how long after its command the newest whole capture was stamped."""
+    """A device's queue of timed captures, oldest first.
+
+    `stamp_offset_samples` is how long after its command the newest whole capture was stamped.
+    """
 
     def __init__(self, device: Device, clock: Clock, channels: int, grid: int, depth: int) -> None:
         self._device, self._clock, self._channels, self._grid, self._depth = device, clock, channels, grid, depth
@@ -99,14 +102,18 @@ class Captures:
         self._command_captures()
         if round_.commanded is None or round_.fault is not None:
             return samples
-        first = round_.wanted.start - round_.commanded.start - round(self.stamp_offset_samples - (self._fraction or 0))
+        first = self._first_wanted(round_, round_.commanded, self.stamp_offset_samples)
         samples = np.ascontiguousarray(samples[:, first : first + len(round_.wanted)])
         if not samples.any(axis=1).all():
             round_.spoil("all zeros")
         return samples
 
     def _command_again(self) -> None:
-        """A lost network packet is also called an overflow, but keeps the queue. A repeat is then just late."""
+        """Repeats the queued receive commands, which a USRP drops when it overflows.
+
+        UHD also calls a lost network packet an overflow, and then keeps the queue. The repeats are then late, and the
+        device discards them.
+        """
         for round_ in list(self.rounds)[1:]:
             if (commanded := round_.commanded) is not None:
                 round_.error = "overflow"
@@ -148,9 +155,17 @@ class Captures:
         self.stamp_offset_samples = offset
         return None
 
+    def _first_wanted(self, round_: Round, commanded: range, offset: float) -> int:
+        """The index of the round's first sample in a capture that was stamped `offset` samples after its command."""
+        return round_.wanted.start - commanded.start - round(offset - (self._fraction or 0))
+
     def _misplaced(self, round_: Round, commanded: range, offset: float, packet_offset: float) -> str | None:
-        """`offset` is that of the capture's first stamp, and `packet_offset` what the newest packet's stamp implies."""
-        first = round_.wanted.start - commanded.start - round(offset - (self._fraction or 0))
+        """The fault, if a packet's time stamp shows lost samples or a shifted sample grid.
+
+        `offset` is how many samples after the command the capture's first packet was stamped. `packet_offset` is the
+        same figure by the newest packet's stamp, and differs if samples were lost in between.
+        """
+        first = self._first_wanted(round_, commanded, offset)
         covers = first >= _UNSETTLED_SAMPLES and first + len(round_.wanted) <= len(commanded)
         if not covers or abs(packet_offset - offset) > 0.5:
             return "timestamp gap"

@@ -8,7 +8,8 @@ from testbed_drivers.hardware.device import Traits
 
 @dataclass(frozen=True, kw_only=True)
 class Family:
-    """
+    """What the drivers must know of one family of radios, such as the B2x0.
+
     Attributes:
         models: How its models' names begin, in lower case.
         uhd_type: A USRP's `type` in UHD's device arguments.

@@ -15,6 +15,8 @@ _LOST = "burst not acknowledged"
 
 
 class Reports:
+    """The bursts on each channel that the device has yet to acknowledge, or to report as late or broken."""
+
     def __init__(self, device: Device, clock: Clock, channels: tuple[int, ...]) -> None:
         self._device, self._clock = device, clock
         self._acknowledges = device.traits.acknowledges_bursts

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from testbed.core.arrays import Complex, Index, Mask, Real
+from testbed.core.arrays import Complex, Index, Mask, Real, names_where
 from testbed.core.errors import InputError
 from testbed.core.finding import Finding, FindingKind
 from testbed.core.finding_kinds import CLIPPING, DRIFT_UNKNOWN, TIMING, UNLOCKED_REFERENCE, UNVERIFIED
@@ -57,10 +57,6 @@ class _TraceChannels:
     recorded: Mask
     clipped: Mask
     correlation: Complex
-
-
-def _names(layout: Layout, antennas: Mask) -> list[str]:
-    return [layout.antenna[index] for index in np.flatnonzero(antennas)]
 
 
 def _pieces(layout: Layout, row: Row, frames: Index) -> Iterator[tuple[slice, slice, Complex]]:
@@ -150,7 +146,7 @@ def _timing(layout: Layout, frames: Index) -> tuple[list[FftWindows], Mask, list
         f"{layout.symbol.slack_samples:.0f} samples from the median, which is too far for the cyclic prefix."
     )
     remedy = "Align the radios with calibrate_digital, or raise cp_size."
-    return windows, mistimed, [TIMING(evidence, _names(layout, blamed), remedy=remedy)]
+    return windows, mistimed, [TIMING(evidence, names_where(layout.antenna, blamed), remedy=remedy)]
 
 
 def _measure(layout: Layout, frames: Index, windows: list[FftWindows], usable: Mask) -> _TraceChannels:
@@ -209,7 +205,7 @@ def _leave_out_unlocked(
         yield DRIFT(
             f"The phases of these coefficients drift by up to {offset_hz[slow].max() * deg_per_hz:.0f} degrees over "
             "the trace, so a calibration holds only for the middle of the trace.",
-            _names(layout, slow),
+            names_where(layout.antenna, slow),
         )
     if not off.any():
         return
@@ -220,7 +216,7 @@ def _leave_out_unlocked(
         raise InputError(f"{who} {evidence}. {remedy}")
     measured.h[:, off] = measured.h[:, :, off] = np.nan
     yield UNLOCKED_REFERENCE(
-        f"These antennas were left out. The worst is {evidence}.", _names(layout, off), remedy=remedy
+        f"These antennas were left out. The worst is {evidence}.", names_where(layout.antenna, off), remedy=remedy
     )
 
 
@@ -230,7 +226,7 @@ def _losses(layout: Layout, frames: Index, measured: _TraceChannels) -> Iterator
         yield CLIPPING(
             f"These receivers reach full scale in {clipped} of {counted(int(measured.recorded.sum()), 'slot')}. "
             "The clipped slots were left out.",
-            _names(layout, measured.clipped.sum(axis=(0, 2)) > 0),
+            names_where(layout.antenna, measured.clipped.sum(axis=(0, 2)) > 0),
             remedy="Lower the gains.",
         )
     # A run starts and stops in the middle of a frame, so empty slots in the first and last frames are normal.
@@ -238,7 +234,7 @@ def _losses(layout: Layout, frames: Index, measured: _TraceChannels) -> Iterator
     inner = max(int(frames[written[-1]] - frames[written[0]]) - 1, 0)
     expected = inner * int(ever.sum()) + max(inner, 1) * int((links & ~ever).sum())
     if missing := expected - int(measured.recorded[written[0] + 1 : written[-1]].sum()):
-        unlinked = _names(layout, (ever & ever.T).sum(axis=0) == 0)
+        unlinked = names_where(layout.antenna, (ever & ever.T).sum(axis=0) == 0)
         yield SLOTS_MISSING(f"The import left out {counted(missing, 'slot')} that held only zeros.", unlinked)
 
 
