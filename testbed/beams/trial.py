@@ -13,11 +13,12 @@ import numpy as np
 from testbed.beams.link_metrics import ReceivedStreams, Streams, received
 from testbed.core.arrays import Complex, Mask, Real, decibels, median, names_where, power
 from testbed.core.calibration import Calibration
-from testbed.core.capture import peaks_of
+from testbed.core.capture import FULL_SCALE, peaks_of
 from testbed.core.errors import TestbedError
 from testbed.core.finding import Finding, FindingKind, severity_over
 from testbed.core.finding_kinds import CLIPPING
 from testbed.core.links import Links
+from testbed.core.radio_graph import RadioGraph
 from testbed.core.run_config import Round, RunConfig
 from testbed.core.schedule import Payload, Span
 from testbed.core.verification import CASES, CASES_OF_MATRIX, Beams, Figures, Verification
@@ -25,8 +26,7 @@ from testbed.estimators.assisted.phases import found_phasors
 from testbed.estimators.assisted.smooth_matrix import Exchanges, thinned
 from testbed.phy.channel_estimator import GAIN
 from testbed.phy.ofdm import demodulate, modulate
-from testbed.phy.receiver import FULL_SCALE, Receiver
-from testbed.tracking.radio_graph import RadioGraph
+from testbed.phy.receiver import Receiver
 from testbed.tracking.tracking_round import radio_phases
 from testbed_drivers.radio import PILOT_RMS
 
@@ -82,8 +82,7 @@ class BeamTrial:
         self._numerology = numerology = schedule.numerology
         self._first_user_radio = schedule.antenna_radio[antennas]
         heard = Receiver(schedule, run_config.settings, every_subcarrier=True).receive(round_.captures, round_.peaks, 0)
-        if not isinstance(links := heard.observed, Links):
-            raise TypeError("a trial sounds links")
+        links = heard.links
         graph, users = links.graph, len(run_config.antenna) - antennas
         to_users = graph.second >= antennas
         uplink, downlink = links.channel[:, 0, to_users].reshape(2, antennas, users, -1) / GAIN

@@ -9,22 +9,29 @@ from testbed.calibrate.feedback import Exchange, Feedback
 from testbed.calibrate.matrix_series import Fitted, Live, MatrixSeries
 from testbed.calibrate.result import Result
 from testbed.core.arrays import Real, decibels, mean_error_deg, names_where, power
-from testbed.core.finding import Finding, Severity
+from testbed.core.finding import Finding, FindingKind, Severity
 from testbed.core.finding_kinds import (
     DEAD_RECEIVER,
     DEAD_TRANSMITTER,
     LOW_SNR,
     NOT_RECIPROCAL,
     SWAPPED_CABLES,
-    UNDERDETERMINED,
     UNHEARD,
 )
+from testbed.core.received import Received
 from testbed.core.run_config import Round, RunConfig
 from testbed.diagnostics import unverified
 from testbed.diagnostics.capture_checks import OFFLINE, CaptureFaults, Fault
 from testbed.diagnostics.fit_checks import inaccurate, reference_changed
 from testbed.diagnostics.link_checks import GROSS, LEAKAGE
-from testbed.phy.receiver import Received, Receiver
+from testbed.phy.receiver import Receiver
+
+UNDERDETERMINED = FindingKind(
+    "underdetermined",
+    ("warn", "fail"),
+    "Move the users about while it runs, add users, or raise average_rounds.",
+    "settling",
+)
 
 # A residual this large on the fit's own users means a bad first round, or an array that has changed. The fit restarts.
 _HOPELESS = 0.5
@@ -33,8 +40,9 @@ _HOPELESS = 0.5
 class AssistedCalibrator:
     """The calibrator for schemes in which users measure the downlink."""
 
-    def __init__(self, run_config: RunConfig, receiver: Receiver) -> None:
-        self._run_config, self._feedback = run_config, Feedback(run_config, receiver)
+    def __init__(self, run_config: RunConfig) -> None:
+        self.receiver = Receiver(run_config.schedule, run_config.settings, every_subcarrier=True)
+        self._run_config, self._feedback = run_config, Feedback(run_config, self.receiver)
         self._antennas = run_config.schedule.antennas
         self._series: MatrixSeries | None = None
 

@@ -4,9 +4,9 @@ import numpy as np
 from msgspec.structs import replace
 
 from testbed.core.arrays import Complex, Real
-from testbed.estimators.sums import LinkSums
+from testbed.core.link_sums import LinkSums
+from testbed.core.radio_graph import RadioGraph
 from testbed.kernels import averaging
-from testbed.tracking.radio_graph import RadioGraph
 
 # Merging two consistent sets of rounds adds one noise variance of misfit. Beyond this many, the array has changed.
 _CHANGED = 4.0

@@ -7,6 +7,7 @@ from typing import Protocol
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
 from testbed.calibrate.own_estimator import LiveOwnEstimator
 from testbed.calibrate.result import Result
@@ -14,13 +15,14 @@ from testbed.calibrate.series import Series, series_for
 from testbed.core.arrays import Real
 from testbed.core.estimator_registry import own_function
 from testbed.core.finding import Finding
-from testbed.core.links import LinkHealth, Links
+from testbed.core.grid import Grid
+from testbed.core.links import LinkHealth
+from testbed.core.received import Received
 from testbed.core.run_config import Round, RunConfig
 from testbed.diagnostics.capture_checks import CaptureFaults
-from testbed.diagnostics.fit_checks import FitChecks
+from testbed.diagnostics.fit_checks import round_findings
 from testbed.kernels.backend import thread_pool
-from testbed.phy.grid import Grid
-from testbed.phy.receiver import Received
+from testbed.phy.receiver import Receiver
 
 # A radio whose phase moves this far in one round may have gained a frequency offset.
 _FAST_RAD = np.radians(30)
@@ -46,6 +48,8 @@ class Step(Struct, frozen=True):
 class Calibrator(Protocol):
     """Solves the rounds of one run, in order. It may keep earlier rounds, to average them."""
 
+    receiver: Receiver
+
     def step(self, round_: Round, received: Received, faults: CaptureFaults, at_once: bool) -> Step | None:
         """None if it needs more rounds first. With `at_once` it must answer, even if only with a failure."""
 
@@ -54,33 +58,27 @@ class SelfCalibrator:
     """For schemes in which the array's antennas sound each other."""
 
     def __init__(self, run_config: RunConfig) -> None:
-        self._run_config = run_config
+        self.receiver, self._run_config = Receiver(run_config.schedule, run_config.settings), run_config
         self._series: tuple[Grid, Series] | None = None
         function = own_function(run_config.method.estimator)
         self._own = None if function is None else LiveOwnEstimator(run_config, function)
 
     def step(self, round_: Round, received: Received, faults: CaptureFaults, at_once: bool) -> Step:
-        run_config, grid, observed = self._run_config, received.grid, received.observed
+        run_config, grid = self._run_config, received.grid
         if self._series is None or self._series[0] is not grid:
             self._series = grid, series_for(run_config.schedule, run_config.method, grid.frequency_hz)
-        if isinstance(observed, Links) and (spoiled := [fault.antennas for fault in faults.faults if fault.spoils]):
-            left_out = np.any(spoiled, axis=0)
-            observed = observed.without(left_out) if 2 * left_out.sum() < len(left_out) else observed
-        solved = self._series[1].add(observed)
+        solved = self._series[1].add(received.observed, faults.left_out)
         solution = solved.solution
         if (offset_rad := received.offset_std_rad) is not None:
             against_reference = np.hypot(offset_rad, offset_rad[solution.reference])
             against_reference[solution.reference] = 0
             solution = solution.less_certain(against_reference)
 
-        links, of_estimator = observed if isinstance(observed, Links) else None, list[Finding]()
+        links, of_estimator = solved.links, list[Finding]()
         if self._own is not None and links is not None:
             derotated = links.derotated(solved.rotation_hz)
             solution, of_estimator = self._own.solve(derotated, solved.phasor, grid.frequency_hz, solution)
-        checks = FitChecks(solution, solved.graph, run_config.antenna, run_config.method.limits)
-        findings = [*checks.of_round(received, links, faults), *checks.of_reference(run_config.method.reference)]
-        if not solved.drift_known:
-            findings += checks.of_unknown_drift()
+        findings = round_findings(run_config, replace(solved, solution=solution), received, faults)
         coefficient, std = grid.filled(solution.coefficient, solution.relative_std)
         thread_pool.rest()
         coefficient[solution.reference] = solution.coefficient[solution.reference, 0]

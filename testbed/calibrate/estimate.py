@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from testbed.calibrate.common_rotation import fit_rotation, phase_sensitivity_s
 from testbed.calibrate.outliers import OutlierRejector
 from testbed.calibrate.own_estimator import OwnEstimator, derotated_copy
 from testbed.calibrate.result import Provenance, Result, build_calibration
@@ -12,12 +13,11 @@ from testbed.core.calibration import Calibration
 from testbed.core.errors import InputError, choices_hint, choose
 from testbed.core.estimator_registry import OwnFunction, named_by_user, own_function
 from testbed.core.finding import Finding
+from testbed.core.link_sums import LinkSums
 from testbed.core.links import Links
 from testbed.core.run_config import DEFAULT_ESTIMATOR, SMOOTHINGS, Method, why_unfit
 from testbed.core.soundings import Soundings
 from testbed.diagnostics.fit_checks import FitChecks
-from testbed.estimators.sums import LinkSums
-from testbed.tracking.common_rotation import fit_rotation, phase_sensitivity_s
 
 
 def estimate(

@@ -6,12 +6,12 @@ import numpy as np
 
 from testbed.core.arrays import Complex, Real, divide, power
 from testbed.core.echo import Echo
-from testbed.core.links import Links
+from testbed.core.received import Received
 from testbed.core.run_config import Round, RunConfig
 from testbed.estimators.assisted.alternating import unmixed
 from testbed.estimators.assisted.feedback import quantised
 from testbed.phy.channel_estimator import GAIN
-from testbed.phy.receiver import Received, Receiver
+from testbed.phy.receiver import Receiver
 from testbed_drivers.radio import PILOT_RMS
 
 
@@ -34,8 +34,7 @@ class Exchange:
     @classmethod
     def of(cls, received: Received, antennas: int) -> "Exchange":
         """Take the users' links from `received`, in which the first `antennas` antennas are the array's."""
-        if not isinstance(links := received.observed, Links):
-            raise TypeError("users sound links")
+        links = received.links
         own, shape = links.graph.second >= antennas, (2, antennas, links.graph.antennas - antennas, -1)
         uplink, downlink = np.moveaxis(links.channel[:, 0, own].reshape(shape), 3, 1) / GAIN
         noise_var = links.noise_var[:, 0, own].reshape(shape).mean(axis=3) / GAIN**2

@@ -17,7 +17,7 @@ import numpy as np
 
 from testbed.core.arrays import Real, divide, median, power
 from testbed.core.graph import Graph
-from testbed.estimators.misfit import Misfit
+from testbed.core.misfit import Misfit
 from testbed.kernels import judging
 
 _PASSES = 4

@@ -6,9 +6,9 @@ from msgspec.structs import replace
 from testbed.calibrate.solver import Solver
 from testbed.core.arrays import Complex, Mask, Real, largest, median
 from testbed.core.finding import severity_over
+from testbed.core.link_sums import LinkSums
 from testbed.core.run_config import Method
-from testbed.estimators.solution import Solution
-from testbed.estimators.sums import LinkSums
+from testbed.core.solution import Solution
 
 _MOST_PASSES, _MOST_RETESTS = 4, 8
 _CLEAR_SNR = 3.0

@@ -20,9 +20,9 @@ from testbed.core.estimator_registry import EstimatorError, OwnFunction, reporti
 from testbed.core.finding import Finding, FindingKind, severity_over
 from testbed.core.links import Links
 from testbed.core.run_config import RunConfig
+from testbed.core.solution import Solution, phase_error_deg
 from testbed.core.soundings import Soundings
 from testbed.core.words import counted
-from testbed.estimators.solution import Solution, phase_error_deg
 from testbed.estimators.weights import Weighted
 
 _REMEDY = "Test it with testbed.check_estimator, or use the ml estimator."

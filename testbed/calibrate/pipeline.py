@@ -1,6 +1,13 @@
 """The pipeline from a round's captures to its calibration. Live runs and replays both call it.
 
-    captures -> channel estimates -> capture checks -> calibrator -> calibration -> phase tracking
+A round passes once through each stage, in this order:
+
+    phy          channel estimates from the captures
+    diagnostics  capture checks, which decide what the fit may use
+    calibrate    the running average; after the fit, the error bars
+    estimators   the fit
+    diagnostics  fit checks, which give the findings
+    tracking     each radio's phase model
 
 It uses no sockets, clocks or files, so the same rounds in the same order give the same bits.
 """
@@ -18,8 +25,7 @@ from testbed.calibrate.calibrator import Calibrator, SelfCalibrator
 from testbed.calibrate.result import Provenance, build_calibration
 from testbed.core.calibration import Calibration
 from testbed.core.run_config import Round, RunConfig
-from testbed.diagnostics.capture_checks import CaptureChecks, offline_faults
-from testbed.phy.receiver import Receiver
+from testbed.diagnostics.capture_checks import CaptureChecks
 from testbed.tracking.tracker import Estimate, Tracker
 from testbed.tracking.tracking_round import TrackingRounds
 
@@ -35,12 +41,10 @@ class RoundSolver:
     def _reset(self, restarts: tuple[int | None, ...]) -> None:
         """Forgets all earlier rounds, as a radio that has been reopened has new phases."""
         run_config, schedule, self._restarts = self._run_config, self._run_config.schedule, restarts
-        self._receiver = Receiver(schedule, run_config.settings, every_subcarrier=bool(schedule.users))
-        self._calibrator: Calibrator = (
-            AssistedCalibrator(run_config, self._receiver) if schedule.users else SelfCalibrator(run_config)
-        )
+        self._calibrator: Calibrator = (AssistedCalibrator if schedule.users else SelfCalibrator)(run_config)
+        self._receiver = self._calibrator.receiver
         self._provenance = Provenance.of_run(run_config, restarts)
-        self._offline = offline_faults(np.array([restarts[radio] is None for radio in schedule.antenna_radio]))
+        self._offline = np.array([restarts[radio] is None for radio in schedule.antenna_radio])
 
     def process(self, round_: Round) -> Estimate | None:
         """None until a scheme that spans several rounds has reached every antenna."""
@@ -55,8 +59,7 @@ class RoundSolver:
         # After a restart subscribers must hear at once that what they hold is void, however little is known.
         if not (restarted or received.reaches_all):
             return None
-        capture_faults = self._capture_checks.examine(received)
-        capture_faults.faults[:0] = self._offline
+        capture_faults = self._capture_checks.examine(received, self._offline)
         if (step := self._calibrator.step(round_, received, capture_faults, at_once=restarted)) is None:
             return None
         if step.needs_cfo:

@@ -10,7 +10,7 @@ from testbed.core.arrays import Complex, Real, decibels
 from testbed.core.calibration import Calibration
 from testbed.core.finding import Finding
 from testbed.core.run_config import RunConfig
-from testbed.estimators.solution import Solution
+from testbed.core.solution import Solution
 
 
 class Provenance(Struct, frozen=True, kw_only=True):

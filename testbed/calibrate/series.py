@@ -4,51 +4,29 @@ import math
 from typing import Any, Protocol
 
 import numpy as np
-from msgspec import Struct
 from msgspec.structs import replace
 
 from testbed.calibrate.averaging import RunningSums
+from testbed.calibrate.common_rotation import rotation_between_hz
+from testbed.calibrate.drift import Wander, takes_time, within_round_rad
 from testbed.calibrate.outliers import OutlierRejector
 from testbed.calibrate.solver import Solver
 from testbed.calibrate.superposed import solve_superposed
-from testbed.core.arrays import Complex, Index, Real, power, smallest
-from testbed.core.graph import Graph
+from testbed.core.arrays import Index, Mask, Real, power, smallest
+from testbed.core.link_sums import LinkSums
 from testbed.core.links import Links
+from testbed.core.radio_graph import RadioGraph
 from testbed.core.run_config import Method
 from testbed.core.schedule import Schedule
+from testbed.core.solution import Solved
 from testbed.core.superposed_pilots import SuperposedPilots
-from testbed.estimators.solution import Solution
-from testbed.estimators.sums import LinkSums
-from testbed.tracking.common_rotation import rotation_between_hz
-from testbed.tracking.drift import Wander, takes_time, within_round_rad
-from testbed.tracking.radio_graph import RadioGraph
 
 _ROTATION_EVERY = 16
 
 
-class Solved(Struct, frozen=True):
-    """One round's solution.
-
-    Attributes:
-        rounds: How many rounds went into it.
-        phase_var: [radio], the variance of each radio's phase in the newest round, in rad^2.
-        rotation_hz: The rotation common to all links that was removed.
-        phase_step_rad: The largest change of any radio's phase since the round before.
-        phasor: [antenna], each coefficient's rotation since that round; None unless the average continues from it.
-    """
-
-    solution: Solution
-    graph: Graph
-    rounds: int
-    phase_var: Real
-    rotation_hz: float = 0.0
-    drift_known: bool = True
-    phase_step_rad: float = 0.0
-    phasor: Complex | None = None
-
-
 class Series(Protocol):
-    def add(self, observed: Any) -> Solved: ...
+    def add(self, observed: Any, spoiled: Mask | None = None) -> Solved:
+        """`spoiled` [antenna] marks those whose links a fault has made unusable, to be left out if they can be."""
 
 
 def series_for(schedule: Schedule, method: Method, frequency_hz: Real) -> Series:
@@ -72,7 +50,8 @@ class _OfLinks:
         self._rotation_hz = 0.0
         self._before: tuple[Links, RadioGraph, RunningSums] | None = None
 
-    def add(self, links: Links) -> Solved:
+    def add(self, observed: Links, spoiled: Mask | None = None) -> Solved:
+        links = observed if spoiled is None else observed.without(spoiled)
         graph, radio = links.graph, self._radio
         if self._before is None:
             previous, radios = None, RadioGraph(graph, radio)
@@ -102,7 +81,9 @@ class _OfLinks:
             if phasor is None
             else math.acos(max(min(smallest((phasor * phasor.item(reference).conjugate()).real), 1), -1))
         )
-        return Solved(solution, graph, average.rounds, phase_var, self._rotation_hz, True, phase_step_rad, continued)
+        return Solved(
+            solution, graph, average.rounds, phase_var, self._rotation_hz, True, phase_step_rad, continued, links
+        )
 
 
 class _OfCycle:
@@ -115,14 +96,15 @@ class _OfCycle:
         self._solver, self._radio = OutlierRejector(method, frequency_hz), radio
         self._wander: Wander | None = None
 
-    def add(self, links: Links) -> Solved:
+    def add(self, observed: Links, spoiled: Mask | None = None) -> Solved:
+        links = observed if spoiled is None else observed.without(spoiled)
         sums = LinkSums.from_links(links)
         self._wander = wander = self._wander or Wander(links.graph, self._radio)
         wander.add(sums, links.link_time_s)
         solution = self._solver.solve(sums)
         solution = solution.less_certain(wander.std_rad(solution.reference))
         unknown = np.zeros(self._radio.max() + 1)
-        return Solved(solution, links.graph, int(sums.present.sum()), unknown, drift_known=wander.is_known)
+        return Solved(solution, links.graph, int(sums.present.sum()), unknown, drift_known=wander.is_known, links=links)
 
 
 class _OfSuperposed:
@@ -133,8 +115,9 @@ class _OfSuperposed:
         self._of_links = (replace(method, estimator="ml"), frequency_hz, radio)
         self._anchor: int | None = None
 
-    def add(self, superposed: SuperposedPilots) -> Solved:
-        fit = solve_superposed(superposed, self._method)
+    def add(self, observed: SuperposedPilots, spoiled: Mask | None = None) -> Solved:
+        """No antenna can be left out of a sum, so `spoiled` has no effect."""
+        fit = solve_superposed(observed, self._method)
         if fit.anchor != self._anchor:
             self._anchor = fit.anchor
             self._best, self._named = (_OfLinks(*self._of_links, measured=False) for _ in range(2))
@@ -159,4 +142,4 @@ class _OfSuperposed:
             measurements=np.isfinite(coefficient).any(axis=1).astype(np.float64),
             unchecked=fit.unchecked,
         )
-        return replace(solved, solution=solution)
+        return replace(solved, solution=solution, links=None)

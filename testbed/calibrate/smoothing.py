@@ -22,7 +22,7 @@ from scipy import linalg
 from testbed.core.arrays import Complex, Real, divide
 from testbed.core.delay import strongest_delay_s
 from testbed.core.graph import Graph
-from testbed.estimators.misfit import Misfit
+from testbed.core.misfit import Misfit
 from testbed.estimators.ml import Fit
 from testbed.kernels.backend.compiler import Floats
 from testbed.kernels.likelihood import LONGEST_STEP, SETTLED

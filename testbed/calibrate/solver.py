@@ -16,13 +16,13 @@ from testbed.calibrate.jitter import BandJitter
 from testbed.calibrate.smoothing import Smoother, pooling_span
 from testbed.core.arrays import Complex, Mask, Real, every, power, smallest
 from testbed.core.graph import alike_subcarriers
+from testbed.core.link_sums import LinkSums
+from testbed.core.misfit import Misfit
 from testbed.core.run_config import Method
+from testbed.core.solution import Solution, root_sum_square
 from testbed.estimators import BY_NAME
 from testbed.estimators.aml import aml
-from testbed.estimators.misfit import Misfit
 from testbed.estimators.ml import Fit, ml, robust_fit
-from testbed.estimators.solution import Solution, root_sum_square
-from testbed.estimators.sums import LinkSums
 from testbed.estimators.weights import Weighted
 
 # This many measurements (links times subcarriers) give the noise level to 1%.

@@ -10,8 +10,8 @@ import numpy as np
 from testbed.core.arrays import Complex
 from testbed.core.calibration import Calibration, tracking_of
 from testbed.core.finding import Finding, Status, verdict
+from testbed.core.solution import phase_error_deg
 from testbed.core.words import counted
-from testbed.estimators.solution import phase_error_deg
 from testbed.simulation.truth import mean_phase_error_deg, phase_errors_deg
 from testbed.views import terminal
 

@@ -7,11 +7,11 @@ import msgspec
 import numpy as np
 
 from testbed.core.arrays import Complex, power
+from testbed.core.capture import FULL_SCALE
 from testbed.core.run_config import Round
 from testbed.core.schedule import Payload, Schedule, Span
 from testbed.diagnostics.padding import Padding
 from testbed.phy.burst_timing import BurstTiming, margin_samples, measure_timing, timing_burst
-from testbed.phy.receiver import FULL_SCALE
 from testbed.runtime.probe import Probe
 from testbed_drivers.radio import PILOT_RMS
 

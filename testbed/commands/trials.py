@@ -24,7 +24,7 @@ from testbed.core.estimator_registry import named_by_user
 from testbed.core.finding import Finding, FindingKind, severity_over
 from testbed.core.round_fault import RoundFault
 from testbed.core.run_config import Method, Round, RunConfig
-from testbed.estimators.solution import phase_error_deg
+from testbed.core.solution import phase_error_deg
 from testbed.experiments import sources, sweep
 from testbed.experiments.engine import Result
 from testbed.io.recording.layout import is_recording

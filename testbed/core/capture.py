@@ -14,6 +14,8 @@ from numpy.typing import NDArray
 from testbed.core.arrays import Real
 from testbed_drivers.radio import Samples
 
+# A sample whose I or Q reaches this level counts as clipped.
+FULL_SCALE = 0.99
 _LARGEST = 2**15 - 1
 
 

@@ -1,7 +1,7 @@
 """Findings, the catalogue of their kinds, and the verdict that follows from them.
 
-A kind is declared beside the check that raises it, or in `finding_kinds` if it has a category or several packages use
-it. `tests/core/test_catalogue.py` compares the manual's tables with the catalogue.
+A kind is declared beside the check that raises it, or in `finding_kinds` if several packages use it.
+ `tests/core/test_catalogue.py` compares the manual's tables with the catalogue.
 """
 
 from collections.abc import Iterable

@@ -1,7 +1,6 @@
 """The kinds of finding that several packages raise or look for.
 
-Every kind that has a category is declared here. A process that only reads calibrations imports none of the checks, and
-still has to know the categories.
+A kind of the category `use` must be declared in `core`, since a process that only reads calibrations imports no checks.
 """
 
 from testbed.core.finding import CATALOGUE, Category, Finding, FindingKind
@@ -36,23 +35,11 @@ NOT_RECIPROCAL = FindingKind(
     "directions, and that each antenna's transmitter and receiver are on the same port.",
     "fault",
 )
-DISCONNECTED = FindingKind(
-    "disconnected",
-    ("warn", "fail"),
-    "Move a radio between the parts, raise the gains, or use a scheme that sounds more links.",
-    "fault",
-)
 LOW_SNR = FindingKind(
     "low-snr", ("warn", "fail"), "Check their antenna and its cable, or raise the gains, tx_gain_db first.", "fault"
 )
 UNHEARD = FindingKind(
     "unheard", ("warn", "fail"), "Check their cables and their radio's PPS, or raise the gains.", "fault"
-)
-INTERFERENCE = FindingKind(
-    "interference",
-    ("warn", "fail"),
-    "Look for another transmitter in the band, move the carrier, or raise tx_gain_db.",
-    "fault",
 )
 PHASE_JUMP = FindingKind("phase-jump", ("warn",), "Check the frequency reference, or shorten period_s.", "fault")
 
@@ -62,12 +49,6 @@ RADIOS_CLOSED = FindingKind(
     "radios-closed", ("warn", "fail"), "Keep a run going with --rounds 0, and subscribe to it.", "use"
 )
 
-UNDERDETERMINED = FindingKind(
-    "underdetermined",
-    ("warn", "fail"),
-    "Move the users about while it runs, add users, or raise average_rounds.",
-    "settling",
-)
 INACCURATE = FindingKind(
     "inaccurate",
     ("warn", "fail"),

@@ -4,6 +4,7 @@ Link l joins antennas i = first[l] < j = second[l]. Its forward direction y_ij i
 direction y_ji at j from i. With f = t / r, reciprocity says f_i y_ij = f_j y_ji.
 """
 
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -136,6 +137,20 @@ class Links(Struct, frozen=True, dict=True):
             return self
         elapsed_s = np.nan_to_num(self.time_s - np.nanmin(self.time_s))
         return replace(self, phase_shift_rad=self.phase_shift_rad - 2 * np.pi * frequency_offset_hz * elapsed_s)
+
+
+@dataclass(frozen=True)
+class Rotation:
+    """An estimate of the rotation exp(j 2 pi f t) that is common to all links: f, and its standard deviation.
+
+    `rival_hz` is an alias that fits about as well but gives other coefficients, and `step_s` is the time between
+    rounds.
+    """
+
+    frequency_hz: float = 0.0
+    std_hz: float = 0.0
+    rival_hz: float | None = None
+    step_s: float = np.inf
 
 
 class LinkHealth(Struct, frozen=True):

@@ -7,10 +7,16 @@ from msgspec import Struct
 
 from testbed.core.arrays import Mask, Real, decibels, divide, median, some
 from testbed.core.finding import FindingKind
-from testbed.core.finding_kinds import CLIPPING, INTERFERENCE, TIMING, UNLOCKED_REFERENCE
+from testbed.core.finding_kinds import CLIPPING, TIMING, UNLOCKED_REFERENCE
+from testbed.core.received import Received
 from testbed.core.run_config import RunConfig
-from testbed.phy.receiver import Received
 
+INTERFERENCE = FindingKind(
+    "interference",
+    ("warn", "fail"),
+    "Look for another transmitter in the band, move the carrier, or raise tx_gain_db.",
+    "fault",
+)
 OFFLINE = FindingKind("offline", ("warn", "fail"), "Start the agent again.")
 
 # Mixer images look like interference, but stay under this share of the received power.
@@ -41,10 +47,16 @@ class Fault:
 
 
 class CaptureFaults(Struct, frozen=True):
-    """A round's faults. `swamped` [antenna] marks the receivers disturbed by a radio with a timing error or a CFO."""
+    """A round's faults.
+
+    Attributes:
+        swamped: [antenna], the receivers disturbed by a radio with a timing error or a CFO.
+        left_out: [antenna], those whose links a fault spoils. None if there are none, or if they are half the array.
+    """
 
     faults: list[Fault]
     swamped: Mask
+    left_out: Mask | None
 
 
 class CaptureChecks:
@@ -58,8 +70,11 @@ class CaptureChecks:
         self._fft_s, self._nobody = schedule.numerology.fft_s, np.zeros(len(self._radio), dtype=bool)
         self._healthy: Real | None = None
 
-    def examine(self, received: Received) -> CaptureFaults:
-        """Find the faults. Each antenna is blamed only for the first that applies, which also mimics the later ones."""
+    def examine(self, received: Received, offline: Mask) -> CaptureFaults:
+        """Find the faults. Each antenna is blamed only for the first that applies, which also mimics the later ones.
+
+        `offline` [antenna] marks those whose agent is not connected.
+        """
         timing, unlocked = self._timing(received), self._unlocked(received)
         found, swamped = [timing, unlocked, self._clipping(received)], self._nobody
         if timing:
@@ -74,7 +89,11 @@ class CaptureChecks:
         faults: list[Fault] = []
         for fault in filter(None, found):
             faults += _beside(faults, fault)
-        return CaptureFaults(faults, swamped)
+        spoiled = np.any(masks, axis=0) if (masks := [one.antennas for one in faults if one.spoils]) else None
+        if some(offline):
+            evidence = "The agent of these antennas is not connected, and their earlier coefficients are void."
+            faults.insert(0, Fault(OFFLINE, offline, evidence))
+        return CaptureFaults(faults, swamped, None if spoiled is None or 2 * spoiled.sum() >= len(spoiled) else spoiled)
 
     def _quietest(self, powers: Real, share: float) -> Real:
         """[antenna], the quantile `share` of `powers` over the receivers with the same driver and gain."""
@@ -153,12 +172,6 @@ class CaptureChecks:
         usual = self._quietest(np.where(among, unexplained, np.median(unexplained[among])), 0.7)
         hit = (unexplained > _NOISIER * usual) & (unexplained > _LEAST_SHARE_IN_REUSE * powers[2])
         return _interference(hit, divide(unexplained, usual)) if hit.any() else None
-
-
-def offline_faults(offline: Mask) -> list[Fault]:
-    """The fault `offline`, for the antennas in `offline` [antenna], whose agent is not connected."""
-    evidence = "The agent of these antennas is not connected, and their earlier coefficients are void."
-    return [Fault(OFFLINE, offline, evidence)] if offline.any() else []
 
 
 def _interference(hit: Mask, over_noise: Real) -> Fault:

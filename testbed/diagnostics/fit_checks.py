@@ -11,14 +11,13 @@ from testbed.core.arrays import Mask, Real, decibels, every, largest, mean_error
 from testbed.core.finding import Finding, FindingKind, Severity, severity_over
 from testbed.core.finding_kinds import DRIFT_UNKNOWN, INACCURATE, LOW_SNR, NOT_RECIPROCAL
 from testbed.core.graph import Graph
-from testbed.core.links import Links
-from testbed.core.run_config import Limits
+from testbed.core.links import Links, Rotation
+from testbed.core.received import Received
+from testbed.core.run_config import Limits, RunConfig
+from testbed.core.solution import Solution, Solved
 from testbed.diagnostics import unverified
 from testbed.diagnostics.capture_checks import CaptureFaults, Fault
 from testbed.diagnostics.link_checks import DISTURBED, GROSS, SPOILED_BY_ANOTHER, Evidence, causes, swapped_cables
-from testbed.estimators.solution import Solution
-from testbed.phy.receiver import Received
-from testbed.tracking.common_rotation import Rotation
 
 REFERENCE_CHANGED = FindingKind("reference-changed", ("warn",), "Check that antenna, or choose another reference.")
 ROTATION = FindingKind("rotation", ("warn",), "Sound the two directions of each link closer together.")
@@ -42,6 +41,18 @@ def reference_changed(wanted: int, used: int, names: Sequence[str]) -> Iterator[
     if used != wanted:
         evidence = f"The reference antenna is faulty or faint, so {names[used]} took its place."
         yield REFERENCE_CHANGED(evidence, [names[wanted]])
+
+
+def round_findings(
+    run_config: RunConfig, solved: Solved, received: Received, capture_faults: CaptureFaults
+) -> list[Finding]:
+    """All the findings of one round of an array that sounds itself."""
+    checks = FitChecks(solved.solution, solved.graph, run_config.antenna, run_config.method.limits)
+    findings = [
+        *checks.of_round(received, solved.links, capture_faults),
+        *checks.of_reference(run_config.method.reference),
+    ]
+    return findings if solved.drift_known else [*findings, *checks.of_unknown_drift()]
 
 
 class FitChecks:

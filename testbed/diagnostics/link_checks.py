@@ -11,7 +11,6 @@ from testbed.core.finding import FindingKind
 from testbed.core.finding_kinds import (
     DEAD_RECEIVER,
     DEAD_TRANSMITTER,
-    DISCONNECTED,
     LOW_SNR,
     NOT_RECIPROCAL,
     SWAPPED_CABLES,
@@ -19,9 +18,15 @@ from testbed.core.finding_kinds import (
 )
 from testbed.core.graph import Graph
 from testbed.core.links import Links
+from testbed.core.solution import Solution
 from testbed.diagnostics.capture_checks import Fault
-from testbed.estimators.solution import Solution
 
+DISCONNECTED = FindingKind(
+    "disconnected",
+    ("warn", "fail"),
+    "Move a radio between the parts, raise the gains, or use a scheme that sounds more links.",
+    "fault",
+)
 # A direction is dead if it is lost in noise while the other direction is _ONE_WAY times stronger. It is also dead if it
 # is LEAKAGE times weaker than the other, because it may then be only the leakage of other pilots.
 _ONE_WAY, LEAKAGE = 10.0, 2000.0

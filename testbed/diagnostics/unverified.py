@@ -15,8 +15,8 @@ from testbed.core.finding_kinds import UNVERIFIED
 from testbed.core.graph import Graph, alike_subcarriers
 from testbed.core.links import Links
 from testbed.core.schedule import Schedule
+from testbed.core.solution import Solution
 from testbed.core.superposed_pilots import Pilots
-from testbed.estimators.solution import Solution
 
 # A link counts as changed if the relative variance of its magnitude is over _LEAST_CHANGE, and is _BEYOND_NOISE times
 # that of the difference between its directions.

@@ -11,6 +11,6 @@ from collections.abc import Callable
 
 from testbed.core.arrays import Complex
 from testbed.core.estimator_registry import built_in_functions
-from testbed.estimators.sums import LinkSums
+from testbed.core.link_sums import LinkSums
 
 BY_NAME: dict[str, Callable[[LinkSums, int], Complex]] = built_in_functions("links")

@@ -11,8 +11,8 @@ psi is linear in y, so both sums follow from `LinkSums` and the rounds are never
 import numpy as np
 
 from testbed.core.arrays import Complex, divide, power
+from testbed.core.link_sums import LinkSums
 from testbed.estimators.averaged_argos import averaged_argos
-from testbed.estimators.sums import LinkSums
 from testbed.estimators.weights import Weighted
 from testbed.kernels.backend.thread_pool import scratch
 from testbed.kernels.classic import alternate

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.core.arrays import Complex, Index, Real, divide
-from testbed.estimators.sums import LinkSums
+from testbed.core.link_sums import LinkSums
 
 BUILT_IN = {"links": ["argos"]}
 

@@ -10,7 +10,7 @@ across the array again. A path's weight is one over its variance. Weak links are
 import numpy as np
 
 from testbed.core.arrays import Complex
-from testbed.estimators.sums import LinkSums
+from testbed.core.link_sums import LinkSums
 from testbed.kernels import paths
 from testbed.kernels.backend.thread_pool import scratch
 

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 
 from testbed.core.arrays import Complex, divide, power
 from testbed.core.graph import alike_subcarriers
-from testbed.estimators.sums import LinkSums
+from testbed.core.link_sums import LinkSums
 
 BUILT_IN = {"links": ["linear-array"]}
 

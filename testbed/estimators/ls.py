@@ -8,7 +8,7 @@ w is one over the link's noise. Noise shrinks every other coefficient towards 0,
 import numpy as np
 
 from testbed.core.arrays import Complex, Real
-from testbed.estimators.sums import LinkSums
+from testbed.core.link_sums import LinkSums
 
 BUILT_IN = {"links": ["ls", "weighted-ls"]}
 

@@ -17,9 +17,9 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from testbed.core.arrays import Complex, Real, divide
+from testbed.core.link_sums import LinkSums
+from testbed.core.misfit import Misfit
 from testbed.estimators.averaged_argos import averaged_argos
-from testbed.estimators.misfit import Misfit
-from testbed.estimators.sums import LinkSums
 from testbed.estimators.weights import Weighted
 from testbed.kernels.backend.compiler import Floats
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from testbed.core.arrays import Complex, Real
 from testbed.core.graph import Graph
+from testbed.core.link_sums import LinkSums
 from testbed.estimators.averaged_argos import averaged_argos
-from testbed.estimators.sums import LinkSums
 from testbed.kernels.backend.thread_pool import scratch
 from testbed.kernels.classic import least_eigenvector
 

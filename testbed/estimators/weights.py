@@ -6,8 +6,8 @@ import numpy as np
 from msgspec import Struct
 
 from testbed.core.arrays import Complex, Real
-from testbed.estimators.misfit import Misfit
-from testbed.estimators.sums import LinkSums
+from testbed.core.link_sums import LinkSums
+from testbed.core.misfit import Misfit
 from testbed.kernels import likelihood
 from testbed.kernels.backend.compiler import Floats
 from testbed.kernels.backend.thread_pool import scratch

@@ -1,4 +1,4 @@
-"""Goodness-of-fit statistics for `estimators.misfit` and `calibrate.jitter`, in double precision.
+"""Goodness-of-fit statistics for `core.misfit` and `calibrate.jitter`, in double precision.
 
 Arrays are [link], summed over the band, as in `Misfit`. `difference` is the squared reciprocity error in noise
 variances, so noise alone makes it about `rounds`, the number of rounds times subcarriers. `scatter` is the part of it

@@ -1,4 +1,4 @@
-"""The inner loops of channel estimation (`phy.channel_estimator`) and of interpolation across the band (`phy.grid`).
+"""The inner loops of channel estimation (`phy.channel_estimator`) and of interpolation across the band (`core.grid`).
 
 `phy.delay_fit` gives the equations of the fit.
 """

@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 
 from testbed.core.arrays import Complex, Index, Real, some
 from testbed.core.capture import Capture
+from testbed.core.grid import Grid
 from testbed.kernels import pilots
 from testbed.kernels.backend.compiler import Floats, Ints, lanes, tiles_of
 from testbed.kernels.backend.simd import LANES
 from testbed.kernels.backend.thread_pool import THREADS
 from testbed.phy.delay_fit import filter_of, model_of
-from testbed.phy.grid import Grid
 from testbed.phy.rx_window import RxWindow
 from testbed.phy.spectra import FftWindows, Spectra
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from testbed.core.arrays import Complex, Real, divide, mean_error_deg
 from testbed.core.graph import Graph
+from testbed.core.radio_graph import sensitivity_s
 from testbed.core.schedule import Schedule
 from testbed.core.superposed_pilots import Pilots, SuperposedPilots, turns_by_group
 from testbed.estimators.bound import log_variance
 from testbed.estimators.superposed import equations
 from testbed.plan.site import Site
-from testbed.tracking.drift import sensitivity_s
 
 _MOST_DRAWS, _FEWEST_DRAWS = 200, 2
 # Each draw inverts a matrix, and this many multiplications are a fraction of a second.

@@ -9,6 +9,7 @@ from typing import TypeVar
 
 import msgspec
 
+import testbed.calibrate.pipeline  # noqa: F401  Declares its checks' kinds of finding, which `RunStats` looks up.
 from testbed.bus.messages import (
     AnyBody,
     Arrays,

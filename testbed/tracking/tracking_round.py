@@ -9,11 +9,11 @@ from testbed.core.arrays import Complex, Mask, Real, divide, mean_error_deg, nam
 from testbed.core.calibration import Calibration
 from testbed.core.finding import FindingKind, severity_over
 from testbed.core.graph import Graph
+from testbed.core.link_sums import LinkSums
 from testbed.core.links import Links
+from testbed.core.radio_graph import RadioGraph
 from testbed.core.run_config import Round, RunConfig
-from testbed.estimators.sums import LinkSums
 from testbed.phy.receiver import Receiver
-from testbed.tracking.radio_graph import RadioGraph
 from testbed.tracking.tracker import Estimate
 
 TRACKING_LOST = FindingKind(
@@ -66,8 +66,7 @@ class TrackingRounds:
         A radio's phase variance v counts as a circular error with the same phase: std^2 = full.std^2 + 2 |f|^2 v.
         """
         received = self._receiver.receive(round_.captures, round_.peaks, round_.start_sample)
-        if not isinstance(links := received.observed, Links):
-            raise TypeError("a tracking round sounds links")
+        links = received.links
         graph, radio = links.graph, self._radios.radio
         f = np.nan_to_num(full.coefficient[:, received.grid.nodes])
         phasor, variance, broken = radio_phases(links, f, self._radios, full.reference)

@@ -8,7 +8,7 @@ import numpy as np
 
 from testbed.core.arrays import Index, Real, power
 from testbed.core.calibration import Calibration
-from testbed.estimators.solution import phase_error_deg
+from testbed.core.solution import phase_error_deg
 
 MOST_LINES = 8
 _DB_PER_NEPER = 20 / np.log(10)

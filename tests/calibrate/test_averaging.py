@@ -5,10 +5,10 @@ import testbed
 from testbed.calibrate.averaging import RunningSums
 from testbed.calibrate.solver import Solver
 from testbed.core.graph import Graph
+from testbed.core.link_sums import LinkSums
 from testbed.core.links import Links
+from testbed.core.radio_graph import RadioGraph
 from testbed.core.run_config import Method
-from testbed.estimators.sums import LinkSums
-from testbed.tracking.radio_graph import RadioGraph
 from tests.support import phase_error_deg, synthetic
 
 RADIOS = RadioGraph(Graph.joining(~np.eye(8, dtype=bool)), np.arange(8))

@@ -1,5 +1,6 @@
 """From simulated time-domain IQ to calibrations, scored against the simulator's truth."""
 
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -9,7 +10,7 @@ from testbed.calibrate.pipeline import Pipeline
 from testbed.calibrate.smoothing import Smoother
 from testbed.core.calibration import load_calibration
 from testbed.core.run_config import LINK_ESTIMATORS
-from testbed.estimators.solution import phase_error_deg
+from testbed.core.solution import phase_error_deg
 from testbed.experiments.accuracy import waveform_error_deg
 from testbed.simulation.labs import simulated_lab
 from testbed.simulation.simulate import calibrations, captured_rounds
@@ -215,3 +216,29 @@ def test_a_run_whose_links_all_turn_can_be_published_and_saved(tmp_path):
     for one in (calibration, replace(calibration, frequency_offset_hz=np.float32(3), rounds=np.int64(3))):
         one.save(tmp_path / "c.npz")
         assert load_calibration(tmp_path / "c.npz").frequency_offset_hz == pytest.approx(3, abs=0.1)
+
+
+@both_schemes
+def test_a_steady_round_enters_each_stage_once(scheme):
+    def folder_of(frame):
+        """The folder of the nearest caller that does a stage's work. `core` holds the data types that all share."""
+        while frame is not None:
+            package, folder, *_ = (*frame.f_globals.get("__name__", "").split("."), None)
+            if package == "testbed" and folder not in ("core", "kernels"):
+                return folder
+            frame = frame.f_back
+
+    def note(frame, event, _):
+        if event == "call" and folder_of(frame) != folder_of(frame.f_back):
+            entered.append(folder_of(frame))
+
+    played, entered = list(captured_rounds(simulated_lab(scheme=scheme), 8)), []
+    pipeline = Pipeline(played[0][0])
+    for _, round_ in played[:-1]:
+        pipeline.process(round_)
+    sys.setprofile(note)
+    try:
+        pipeline.process(played[-1][1])
+    finally:
+        sys.setprofile(None)
+    assert entered == ["calibrate", "phy", "diagnostics", "estimators", "diagnostics", "tracking"]

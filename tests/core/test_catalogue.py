@@ -75,13 +75,17 @@ def test_only_the_catalogue_makes_findings():
     assert calls == []
 
 
-def test_a_process_that_only_reads_calibrations_knows_every_category(catalogue):
+@pytest.mark.parametrize(
+    ("module", "needed"),
+    [("core.calibration", {"use"}), ("runtime.controller", {"use", "fault", "settling"})],
+    ids=["reads calibrations", "counts a run's findings"],
+)
+def test_a_process_knows_the_categories_that_it_acts_on(catalogue, module, needed):
     script = (
-        "import json, testbed; testbed.load_calibration; from testbed.core.finding import CATALOGUE; "
-        "print(json.dumps({code: kind.category for code, kind in CATALOGUE.items() if kind.category}))"
+        f"import json, testbed.{module}; from testbed.core.finding import CATALOGUE; print(json.dumps([*CATALOGUE]))"
     )
     known = json.loads(subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stdout)
-    assert known == {code: kind.category for code, kind in catalogue.items() if kind.category}
+    assert {code for code, kind in catalogue.items() if kind.category in needed} <= set(known)
 
 
 @pytest.mark.parametrize(

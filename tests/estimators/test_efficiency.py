@@ -6,10 +6,10 @@ import pytest
 import testbed
 from testbed.calibrate.solver import Solver
 from testbed.core.graph import Graph
+from testbed.core.link_sums import LinkSums
 from testbed.core.links import Links
 from testbed.core.run_config import Method
 from testbed.estimators.bound import cramer_rao
-from testbed.estimators.sums import LinkSums
 from testbed.experiments.efficiency import excess_over_bound_db, smoothing
 from tests.support import gaussian, phase_error_deg, synthetic
 

@@ -7,10 +7,10 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from testbed.core.capture import Packed
+from testbed.core.grid import Grid
 from testbed.core.schedule import Numerology
 from testbed.phy.channel_estimator import GAIN, ChannelEstimator, Channels
 from testbed.phy.delay_fit import Fit, filter_of
-from testbed.phy.grid import Grid
 from testbed.phy.rx_window import RxWindow
 from testbed.phy.spectra import FftWindows, Spectra
 from testbed.simulation.labs import simulated_lab

@@ -11,15 +11,15 @@ from scipy.sparse.csgraph import connected_components
 import testbed
 from testbed.core.arrays import divide
 from testbed.core.graph import Graph
+from testbed.core.link_sums import LinkSums
 from testbed.core.links import Links
+from testbed.core.radio_graph import RadioGraph
 from testbed.estimators.aml import _alternate, aml
 from testbed.estimators.averaged_argos import averaged_argos
-from testbed.estimators.sums import LinkSums
 from testbed.estimators.tls import by_eigenvectors, tls
 from testbed.estimators.weights import Weighted
 from testbed.kernels import averaging, judging, paths
 from testbed.kernels.kalman import radio_steps
-from testbed.tracking.radio_graph import RadioGraph
 from tests.kernels import plain
 from tests.support import gaussian, synthetic
 

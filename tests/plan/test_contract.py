@@ -14,7 +14,7 @@ from testbed.config.lab import SCHEME_KEYS, SCHEMES_WITH_USERS
 from testbed.core.errors import LabError
 from testbed.core.graph import Graph
 from testbed.core.run_config import ESTIMATORS, why_unfit
-from testbed.estimators.solution import phase_error_deg
+from testbed.core.solution import phase_error_deg
 from testbed.plan.numerology import numerology_of
 from testbed.plan.planner import plan
 from testbed.plan.predict import predict

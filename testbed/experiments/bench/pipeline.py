@@ -25,13 +25,13 @@ from testbed.core.arrays import Complex
 from testbed.core.calibration import Calibration
 from testbed.core.capture import Packed
 from testbed.core.errors import TestbedError
+from testbed.core.grid import Grid
+from testbed.core.link_sums import LinkSums
 from testbed.core.run_config import Round, RunConfig
-from testbed.estimators.sums import LinkSums
 from testbed.experiments.bench import Row
 from testbed.experiments.bench.solver import plain_tls
 from testbed.experiments.bench.timing import Stage, milliseconds, read_ms, stage_ms
 from testbed.phy.channel_estimator import ChannelEstimator
-from testbed.phy.grid import Grid
 from testbed.phy.rx_window import RxWindow
 from testbed.phy.spectra import Spectra
 from testbed.runtime.realtime import prepare

@@ -9,9 +9,9 @@ import numpy as np
 from testbed.calibrate.estimate import estimate
 from testbed.config.lab import Lab
 from testbed.core.arrays import Complex, decibels, power
+from testbed.core.link_sums import LinkSums
 from testbed.core.links import Links
 from testbed.core.soundings import Soundings
-from testbed.estimators.sums import LinkSums
 from testbed.estimators.weights import Weighted
 from testbed.experiments.bench import Row
 from testbed.experiments.bench.timing import Stage, milliseconds, read_ms, stage_ms

@@ -19,16 +19,16 @@ from testbed.beams.precoders import precode
 from testbed.config.lab import Lab
 from testbed.core.arrays import Complex, Real, power
 from testbed.core.calibration import Calibration
+from testbed.core.link_sums import LinkSums
 from testbed.core.links import Links
+from testbed.core.radio_graph import RadioGraph
 from testbed.core.soundings import Soundings
-from testbed.estimators.sums import LinkSums
 from testbed.experiments.efficiency import SUBBANDS_HZ
 from testbed.experiments.engine import Result, Task
 from testbed.experiments.papers.cao.methods import calibrated
 from testbed.simulation.labs import simulated_lab
 from testbed.simulation.simulate import captured_rounds, direct_soundings
 from testbed.simulation.truth import world_of
-from testbed.tracking.radio_graph import RadioGraph
 from testbed.tracking.tracker import Estimate, Tracker
 
 TRACKED = "ml, tracked"

@@ -6,11 +6,11 @@ import numpy as np
 
 from testbed.core.arrays import Complex, power
 from testbed.core.graph import Graph
+from testbed.core.link_sums import LinkSums
 from testbed.core.links import Links
 from testbed.core.soundings import Soundings
 from testbed.estimators import BY_NAME
 from testbed.estimators.bound import cramer_rao, information
-from testbed.estimators.sums import LinkSums
 from testbed.experiments.papers.jiang.scores import mse
 
 

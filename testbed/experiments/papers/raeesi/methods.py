@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from testbed.core.arrays import Complex, power
+from testbed.core.link_sums import LinkSums
 from testbed.core.links import Links
 from testbed.core.soundings import Soundings
 from testbed.estimators import BY_NAME
 from testbed.estimators.assisted.alternating import alternating, unmixed
-from testbed.estimators.sums import LinkSums
 from testbed.experiments.papers.raeesi.hardware import MIDDLE, Mismatch, within
 from testbed.experiments.papers.raeesi.pilots import RoundTrip
 

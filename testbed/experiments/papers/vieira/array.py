@@ -14,9 +14,9 @@ import numpy as np
 
 from testbed.config.lab import Lab
 from testbed.core.arrays import Complex, Mask, Real, power
+from testbed.core.link_sums import LinkSums
 from testbed.core.links import Links
 from testbed.core.soundings import Soundings
-from testbed.estimators.sums import LinkSums
 from testbed.experiments.papers.vieira.bound import paper_covariance
 from testbed.simulation.labs import simulated_lab
 from testbed.simulation.truth import world_of

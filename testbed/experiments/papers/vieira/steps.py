@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from testbed.core.arrays import Complex
+from testbed.core.link_sums import LinkSums
 from testbed.estimators.aml import _alternate
-from testbed.estimators.sums import LinkSums
 
 # The kernel stops when a step is small relative to the noise. Overstating the noise this much stops it after one step.
 _ONE_STEP = 2.0**30

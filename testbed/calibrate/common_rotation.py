@@ -11,27 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from testbed.core.arrays import Complex, Real, divide, power
-from testbed.core.links import Links
+from testbed.core.links import Links, Rotation
 
 _SEARCHED_CYCLES = 32  # each way, in a typical step between rounds
 _EVIDENCE_NATS = 5.0
 _RIVAL_NATS = 3.0
 _SHORTEST_LAG_S = 1e-6
 _MOST_LINKS = 24
-
-
-@dataclass(frozen=True)
-class Rotation:
-    """An estimate of f and its standard deviation.
-
-    `rival_hz` is an alias that fits about as well but gives other coefficients, and `step_s` is the time between
-    rounds.
-    """
-
-    frequency_hz: float = 0.0
-    std_hz: float = 0.0
-    rival_hz: float | None = None
-    step_s: float = np.inf
 
 
 @dataclass(frozen=True)

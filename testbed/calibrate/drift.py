@@ -6,26 +6,14 @@ import numpy as np
 
 from testbed.core.arrays import Index, Real, beyond_chance, divide, largest, smallest
 from testbed.core.graph import Graph
+from testbed.core.link_sums import LinkSums
 from testbed.core.links import Links
-from testbed.estimators.misfit import Misfit
-from testbed.estimators.sums import LinkSums
+from testbed.core.misfit import Misfit
+from testbed.core.radio_graph import sensitivity_s
 
 # Fewer steps than this are too often all small by chance.
 _FEWEST_STEPS = 8
 _SAME_TIME_S = 50e-6
-
-
-def sensitivity_s(graph: Graph, precision: Real, middle_s: Real, radio: Index, reference: int) -> Real:
-    """[antenna, radio]: if a radio's coefficients rotate at w rad/s, an antenna's phase is off by w times this.
-
-    `precision` [link] is the weight of each link in the fit. `middle_s` [link] is the time halfway between its two
-    directions, counted from the moment that the estimate describes. `radio` is [antenna].
-    """
-    pull, push = np.zeros((graph.antennas, radio.max() + 1)), precision * middle_s
-    for end, sign in ((graph.first, 1), (graph.second, -1)):
-        np.add.at(pull, (end, radio[graph.first]), sign * push)
-        np.add.at(pull, (end, radio[graph.second]), -sign * push)
-    return graph.pattern.solve(precision, pull, reference)
 
 
 def takes_time(links: Links) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 
 from testbed.core.arrays import Complex, Index, Real
 from testbed.core.graph import Graph
-from testbed.estimators.sums import LinkSums
+from testbed.core.link_sums import LinkSums
 from testbed.kernels import averaging
 
 
@@ -40,3 +40,16 @@ class RadioGraph:
         precision = np.zeros((len(self.graph.first), 1))
         averaging.pool_precision(self._pair, sums.totals, sums.noise_span, precision)
         return self.graph.pattern.variance(precision, self.radio.item(reference))[:, 0]
+
+
+def sensitivity_s(graph: Graph, precision: Real, middle_s: Real, radio: Index, reference: int) -> Real:
+    """[antenna, radio]: if a radio's coefficients rotate at w rad/s, an antenna's phase is off by w times this.
+
+    `precision` [link] is the weight of each link in the fit. `middle_s` [link] is the time halfway between its two
+    directions, counted from the moment that the estimate describes. `radio` is [antenna].
+    """
+    pull, push = np.zeros((graph.antennas, radio.max() + 1)), precision * middle_s
+    for end, sign in ((graph.first, 1), (graph.second, -1)):
+        np.add.at(pull, (end, radio[graph.first]), sign * push)
+        np.add.at(pull, (end, radio[graph.second]), -sign * push)
+    return graph.pattern.solve(precision, pull, reference)

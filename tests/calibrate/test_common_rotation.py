@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import testbed
+from testbed.calibrate.common_rotation import rotation_between_hz
 from testbed.core.links import Links
-from testbed.tracking.common_rotation import rotation_between_hz
 from tests.support import codes, phase_error_deg, synthetic
 
 

@@ -20,7 +20,7 @@ import numpy as np
 from msgspec import Struct
 
 from testbed.core.arrays import Complex, Mask, Real, divide, median
-from testbed.estimators.sums import LinkSums
+from testbed.core.link_sums import LinkSums
 from testbed.kernels import judging
 from testbed.kernels.judging import tail
 from testbed.kernels.sums import LEAST_NOISE

@@ -15,7 +15,9 @@ from msgspec import Struct
 from msgspec.structs import replace
 
 from testbed.core.arrays import Complex, Mask, Real, divide, largest, mean_error_deg, some
-from testbed.estimators.misfit import Misfit
+from testbed.core.graph import Graph
+from testbed.core.links import Links
+from testbed.core.misfit import Misfit
 from testbed.kernels.judging import widen
 
 # Half of a circular error's variance is in its phase.
@@ -67,6 +69,29 @@ class Solution(Struct, frozen=True, dict=True):
         if not some(std_rad):
             return self
         return replace(self, relative_std=root_sum_square(self.relative_std, math.sqrt(2) * std_rad))
+
+
+class Solved(Struct, frozen=True):
+    """A round's solution, with what the running average and the drift add to it.
+
+    Attributes:
+        rounds: How many rounds went into it.
+        phase_var: [radio], the variance of each radio's phase in the newest round, in rad^2.
+        rotation_hz: The rotation common to all links that was removed.
+        phase_step_rad: The largest change of any radio's phase since the round before.
+        phasor: [antenna], each coefficient's rotation since that round; None unless the average continues from it.
+        links: The newest round's links that were solved; None for superposed pilots.
+    """
+
+    solution: Solution
+    graph: Graph
+    rounds: int
+    phase_var: Real
+    rotation_hz: float = 0.0
+    drift_known: bool = True
+    phase_step_rad: float = 0.0
+    phasor: Complex | None = None
+    links: Links | None = None
 
 
 def root_sum_square(values: Real, further: Real) -> Real:
