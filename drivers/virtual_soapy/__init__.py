@@ -1,5 +1,6 @@
-"""Simulated radios behind the real SoapySDR library, and through it the real UHD. For tests; not installed.
+"""Simulated radios that the real SoapySDR and UHD libraries can open. They are for tests, and are not installed.
 
-`plugin.cpp` passes each call over a Unix socket to `server`, where one simulated world serves every
-process. `device` and `streams` hold hardware's rules; the physics are those of `testbed_drivers.sim`.
+`plugin.cpp` is a SoapySDR module, which UHD reaches through its bridge to SoapySDR. It passes each call over a Unix
+socket to `server`, where one simulation serves every process. `device` and `streams` model the hardware's behaviour,
+and `testbed_drivers.sim` simulates the channel and the RF chains.
 """

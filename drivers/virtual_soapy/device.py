@@ -1,12 +1,16 @@
-"""A virtual radio's settings and clock. Each public method is a verb of the plug-in, and takes its words."""
+"""A virtual radio's settings and clock.
+
+A request from `plugin.cpp` calls the public method of the same name, with its arguments as strings. `way` is the
+direction, "tx" or "rx".
+"""
 
 import math
 from collections import Counter
 
 import numpy as np
 
-from virtual_soapy.families import Family
-from virtual_soapy.room import CHANNELS, Room
+from virtual_soapy.families import VirtualFamily
+from virtual_soapy.room import CHANNELS, VirtualRoom
 
 _SECOND_NS = 10**9
 _UBX_FASTEST_CLOCK_HZ = 50e6
@@ -14,13 +18,18 @@ _CARRIERS_HZ = (70e6, 6e9, 0.0)
 
 
 class Refusal(Exception):
-    """Reaches the driver as the vendor's exception."""
+    """A call that the radio rejects. The driver sees it as an exception from the vendor's library."""
 
 
-class Device:
-    """`faults` counts those waiting to strike, and `conditions` names those that last."""
+class VirtualDevice:
+    """One virtual radio's settings, clock and injected faults.
 
-    def __init__(self, room: Room, index: int, family: Family) -> None:
+    Attributes:
+        faults: How many more times each one-off fault, such as "overflow", is to occur.
+        conditions: The lasting states that a test has set, such as "no-pps" or "unplugged".
+    """
+
+    def __init__(self, room: VirtualRoom, index: int, family: VirtualFamily) -> None:
         self.room, self.index, self.family = room, index, family
         self.rng = room.world.rng("virtual", index)
         self.faults: Counter[str] = Counter()
@@ -28,12 +37,12 @@ class Device:
         self.is_open = self.has_streamed = False
         self.bursts_sent = self.last_burst_ns = self.timed_tunes = 0
         self.gains_sent_db: set[float] = set()
-        # As last set with the transmitter not muted, so that a finished run can still be scored.
+        # The last (tx, rx) gains before the transmitter was muted, so that a finished run can still be scored.
         self.working_gains = (1 + 0j, 1 + 0j)
         self.power_up({})
 
     def power_up(self, args: dict[str, str]) -> None:
-        """`args` are the device arguments that it is opened with."""
+        """Reset the radio to its state on opening with the device arguments `args`."""
         family, self.args = self.family, args
         # UHD reaches it through its bridge to SoapySDR. Otherwise a USRP answers as it does through SoapyUHD.
         self.is_under_uhd = args.get("type") == "soapy"
@@ -44,7 +53,7 @@ class Device:
         self._dacs_out_of_step = False
         self._own_pps_ns = int(self.rng.integers(_SECOND_NS // 4, 3 * _SECOND_NS // 4))
         self._command_ns = self._locked_ns = 0
-        self._turn = {"tx": 1 + 0j, "rx": 1 + 0j}
+        self._lo_phasor = {"tx": 1 + 0j, "rx": 1 + 0j}
         self.has_streamed = False
         self.lose_time()
         tracks = float(family.tracks_by_default)
@@ -58,9 +67,11 @@ class Device:
         }
 
     def violate(self, rule: str) -> None:
+        """Log a misuse by the driver."""
         self.room.violations[f"{self.index}: {rule}"] += 1
 
     def strikes(self, fault: str, channel: int | None = None) -> bool:
+        """Return whether an injected `fault` occurs now, and count it off if so."""
         for name in (fault, f"{fault} {channel}"):
             if self.faults[name] > 0:
                 self.faults[name] -= 1
@@ -68,7 +79,7 @@ class Device:
         return False
 
     def stamp_late_samples(self) -> float:
-        """How long after its command a capture's first sample is taken, and stamped."""
+        """Return the delay in samples from a receive command's time to the first sample and its time stamp."""
         late = self.family.stamp_late_samples
         decimation = round(self._master_clock_hz / self.room.rate_hz)
         # The FPGA's logic was simulated for four decimations. The rest are assumed to be like the last.
@@ -80,7 +91,7 @@ class Device:
 
     @property
     def ahead_ns(self) -> int:
-        """The device's clock less true time."""
+        """The device's clock minus true time."""
         if self._latch is not None and self.room.now_ns() >= self._latch[0]:
             self._ahead_ns, self._latch = self._latch[1] - self._latch[0], None
         return self._ahead_ns
@@ -93,7 +104,7 @@ class Device:
         return (self.room.now_ns() - phase_ns) // _SECOND_NS * _SECOND_NS + phase_ns
 
     def check_ready(self, way: str, channel: int) -> None:
-        """Note what would spoil a calibration on this chain."""
+        """Log each setting of this chain that would spoil a calibration. Called whenever the chain streams."""
         self.has_streamed = True
         chain = self.chains[way, channel]
         for broken, rule in (
@@ -145,11 +156,14 @@ class Device:
         self.lose_time()
 
     def has_time(self, clock: str) -> int:
-        """SoapyUHD takes a command time, and says that it does not."""
+        """Return whether the radio reports this clock. SoapyUHD accepts a command time ("CMD"), but denies it."""
         return int(clock in self.family.clocks and (clock != "CMD" or self.is_under_uhd))
 
     def has_iq_tracking(self) -> int:
-        """SoapyUHD looks for it on the motherboard alone, and a B2x0 has it on the front end."""
+        """Return whether the radio reports IQ tracking.
+
+        SoapyUHD looks for it only on the motherboard, so it misses a B2x0's, which is on the front end.
+        """
         return int(self.is_under_uhd or not self.family.is_usrp)
 
     def time(self, clock: str) -> int:
@@ -190,7 +204,7 @@ class Device:
         return self.chains[way, int(channel)][name]
 
     def put(self, name: str, way: str, channel: str, word: str) -> None:
-        """Values are coerced without a word, as on hardware."""
+        """Set one setting of a chain. Values are silently clipped and rounded, as on hardware."""
         chain = self.chains[way, int(channel)]
         if name == "port":
             if word not in self.ports(way):
@@ -219,14 +233,14 @@ class Device:
             self._apply_gains()
 
     def _synthesiser_clock_hz(self) -> float:
-        """An X3x0 gives a UBX the fastest whole fraction of its master clock that is allowed."""
+        """Return the reference clock. An X3x0 divides its master clock by the least integer that suits a UBX."""
         if not self.family.has_daughterboard_clock:
             return self._master_clock_hz
         most_hz = float(self.args.get("dboard_clock_rate", _UBX_FASTEST_CLOCK_HZ))
         return self._master_clock_hz / math.ceil(self._master_clock_hz / most_hz - 1e-9)
 
     def _note_dc(self, name: str, way: str, channel: int, value: float) -> None:
-        """A receiver's DC offset depends on its carrier and gain, and only a running loop follows it."""
+        """Note a stale DC correction: the offset changes with carrier and gain, and only DC tracking follows it."""
         chain = self.chains[way, channel]
         if way == "tx" or not self.family.is_usrp or self.family.ignores_tracking_calls:
             return
@@ -241,12 +255,12 @@ class Device:
         at_ns = self._command_ns - self.ahead_ns
         timed = "CMD" in self.family.clocks and at_ns > self.room.now_ns()
         self.timed_tunes += timed
-        self._turn[way] = 1 + 0j if timed else np.exp(2j * np.pi * self.rng.random())
+        self._lo_phasor[way] = 1 + 0j if timed else np.exp(2j * np.pi * self.rng.random())
         self._locked_ns = (at_ns if timed else self.room.now_ns()) + 20_000_000
 
     def _apply_gains(self) -> None:
         transmit, receive = (
-            self._turn[way] * 10 ** ((float(self.chains[way, 0]["gain"]) - nominal_db) / 20)
+            self._lo_phasor[way] * 10 ** ((float(self.chains[way, 0]["gain"]) - nominal_db) / 20)
             for way, nominal_db in zip(("tx", "rx"), self.family.nominal_gain_db, strict=True)
         )
         self.room.air.set_gains(self.index, transmit, receive)

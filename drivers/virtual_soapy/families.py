@@ -11,8 +11,10 @@ from virtual_soapy import synthesisers
 
 
 @dataclass(frozen=True, kw_only=True)
-class Family:
-    """Gain ranges are (least, most, step); the simulator's 0 dB lies at `nominal_gain_db` (tx, rx).
+class VirtualFamily:
+    """The properties of one family of radio.
+
+    Gain ranges are (minimum, maximum, step); the simulator's 0 dB lies at `nominal_gain_db` (tx, rx).
 
     The first port of each direction leads to the antenna, and the last is selected at power-up.
     """
@@ -43,7 +45,7 @@ class Family:
 
     time_grid_samples: int = 1
     queued_captures: int = 32
-    # By decimation. A radio that has these stamps its first capture later still.
+    # The delay from a receive command to its first sample, by decimation. The first capture's is longer still.
     stamp_late_samples: dict[int, float] = field(default_factory=dict)
     unsettled_samples: int = 24
     filters_keep_samples: bool = False
@@ -60,7 +62,7 @@ class Family:
     amplifier_time_constant_s: float = 3e-6
 
 
-_X310 = Family(
+_X310 = VirtualFamily(
     model="X310",
     master_clock_hz=184.32e6,
     synthesiser=synthesisers.ubx,
@@ -68,7 +70,7 @@ _X310 = Family(
     clocks=("NOW", "PPS", "CMD"),
     tx_buffer_samples=131072,
 )
-_PLAIN = Family(
+_PLAIN = VirtualFamily(
     model="Plain",
     is_usrp=False,
     master_clock_hz=30.72e6,
@@ -85,7 +87,7 @@ _PLAIN = Family(
 )
 
 FAMILIES = {
-    "b210": Family(
+    "b210": VirtualFamily(
         model="B210",
         master_clock_hz=16e6,
         fastest_master_clock_hz=30.72e6,
@@ -105,13 +107,13 @@ FAMILIES = {
         packet_samples=2040,
         tx_buffer_samples=5000,
         channels_share_usb=True,
-        # OpenAirInterface allows 80 to 115 samples for the two together.
+        # OpenAirInterface allows 80 to 115 samples for the two delays together.
         tx_delay_samples=56,
         rx_delay_samples=44,
     ),
     "x310": _X310,
     "x310-older-ubx": replace(_X310, amplifier_time_constant_s=20e-6),
-    "n310": Family(
+    "n310": VirtualFamily(
         model="n310",
         master_clock_hz=122.88e6,
         synthesiser=synthesisers.ad9371,
@@ -124,7 +126,7 @@ FAMILIES = {
         tracks_by_default=True,
         ignores_tracking_calls=True,
     ),
-    "n320": Family(
+    "n320": VirtualFamily(
         model="n320",
         master_clock_hz=245.76e6,
         tx_gain_db=(0, 60, 1),
@@ -134,7 +136,7 @@ FAMILIES = {
         time_source_sets_clock=True,
         tx_buffer_samples=131072,
     ),
-    "x410": Family(
+    "x410": VirtualFamily(
         model="x410",
         master_clock_hz=245.76e6,
         tx_gain_db=(0, 60, 1),
@@ -156,7 +158,7 @@ FAMILIES = {
     "bladerf": replace(_PLAIN, model="bladerf2", tx_ports=("TX",), rx_ports=("RX",), one_transmit_state=True),
     "hackrf": replace(_PLAIN, model="HackRF", clocks=()),
     "rtlsdr": replace(_PLAIN, model="R820T", transmits=False, obeys_time=False),
-    # No real family: the least that SoapySDR's interface lets a radio do, and one that does less.
+    # Not real families: the least that SoapySDR's interface requires, and a radio that also ignores stream times.
     "plain": _PLAIN,
     "careless": replace(_PLAIN, model="Careless", obeys_time=False),
 }

@@ -1,4 +1,4 @@
-// The SoapySDR device "virtual". It decides nothing: each call goes to the server at VIRTUAL_SOAPY_SOCKET.
+// The SoapySDR device "virtual". It only forwards each call to the server at VIRTUAL_SOAPY_SOCKET.
 //
 // A request is the line "BYTES VERB ARGUMENTS..." and then BYTES of samples. A reply is the line
 // "BYTES ok RESULTS..." or "BYTES error TEXT", and then BYTES of samples.
@@ -31,7 +31,7 @@ struct Reply {
     long long whole(size_t n = 0) const { return std::stoll(words.at(n)); }
 };
 
-// A signal would cut a call short and leave its reply unread, so it waits until the call has ended.
+// A signal would cut a call short and leave its reply unread, so signals are blocked until the call has ended.
 class SignalsHeld {
 public:
     SignalsHeld() {
@@ -93,7 +93,7 @@ private:
     std::mutex _mutex;
 };
 
-// A stream has links of its own, so that a call that waits holds up no other thread's.
+// A stream has its own connections, so that a blocking call does not delay other threads.
 struct Handle {
     long long id;
     size_t channels, mtu;
@@ -128,7 +128,7 @@ public:
         _link.call("open", _serial, pairs);
     }
     ~Virtual() override {
-        // Waits for the server to let go, so that the radio can be opened again at once.
+        // Waits for the server to release the radio, so that it can be opened again at once.
         try { _link.call("release"); } catch (const std::exception &) {}
     }
 
@@ -196,7 +196,7 @@ public:
     int activateStream(SoapySDR::Stream *stream, int flags, long long timeNs, size_t count) override {
         return _link.call("activate", handle(stream).id, flags, timeNs, count).whole();
     }
-    // UHD's bridge deactivates after every burst, which must not call the burst back.
+    // UHD's bridge deactivates the stream after every burst, which must not cancel the burst.
     int deactivateStream(SoapySDR::Stream *, int, long long) override { return 0; }
     void closeStream(SoapySDR::Stream *stream) override {
         // Called from a destructor in UHD's bridge, so it may not throw.

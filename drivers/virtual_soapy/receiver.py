@@ -1,4 +1,4 @@
-"""A virtual radio's receive stream: timed commands in, packets with time stamps out, in wall time."""
+"""A virtual radio's receive stream: timed commands in, packets with time stamps out, in real time."""
 
 import itertools
 from collections import deque
@@ -9,7 +9,7 @@ import numpy as np
 
 from testbed_drivers.radio import Samples
 from virtual_soapy.codes import END_BURST, HAS_TIME, OVERFLOW, TIME_ERROR, TIMEOUT
-from virtual_soapy.device import Device
+from virtual_soapy.device import VirtualDevice
 
 MOST_PACKET_SAMPLES = 400
 _FIRST_STAMP_LATE_SAMPLES = 48
@@ -21,7 +21,7 @@ Packet = tuple[int, int, float, Samples]  # a count or an error code, flags, the
 
 @dataclass
 class _Capture:
-    """`stamp` is the first sample's time on the device's clock, and `true_start` in the room's samples."""
+    """A queued receive command. It starts at sample `stamp` of the device's clock, and `true_start` of true time."""
 
     stamp: float
     true_start: float
@@ -30,10 +30,13 @@ class _Capture:
     packets: deque[Packet] | None = None
 
 
-class Receiver:
-    """`wait_for_air` returns once all that is sent before a sample of the room has reached the air."""
+class VirtualReceiver:
+    """One receive stream, with its queue of timed commands.
 
-    def __init__(self, device: Device, channels: list[int], wait_for_air: Callable[[int], None]) -> None:
+    `wait_for_air(n)` blocks until the bursts that start before sample n of true time have been written in full.
+    """
+
+    def __init__(self, device: VirtualDevice, channels: list[int], wait_for_air: Callable[[int], None]) -> None:
         self._device, self._room, self.channels, self._wait_for_air = device, device.room, channels, wait_for_air
         self.captures: deque[_Capture] = deque()
         self._in_filters = np.zeros((len(channels), device.family.unsettled_samples), dtype=np.complex64)
@@ -109,7 +112,7 @@ class Receiver:
         return packets
 
     def _converted(self, capture: _Capture) -> Samples:
-        """[channel, sample] as they leave the down-converter, whose filters begin with what they last held."""
+        """Return the down-converter's output [channel, sample]. It begins with what the filters last held."""
         family, count = self._device.family, capture.count
         start, fraction = divmod(capture.true_start - family.rx_delay_samples, 1)
         margin = _INTERPOLATION_MARGIN * bool(fraction)

@@ -1,4 +1,4 @@
-"""What the virtual radios share: the air, true time with a PPS edge on each second, and a log of misuse."""
+"""What the virtual radios share: the channel, true time with a pulse per second (PPS), and a log of misuse."""
 
 import threading
 import time
@@ -14,8 +14,8 @@ from testbed_drivers.sim.world import World
 CHANNELS = 2
 
 
-class Room:
-    """The radios must all come to run at `sample_rate_hz`, the rate at which the air is simulated."""
+class VirtualRoom:
+    """The shared channel and clock. The channel is simulated at `sample_rate_hz`, which every radio must use."""
 
     def __init__(
         self, radios: int, sample_rate_hz: float, occupied_fraction: float, simulation: dict[str, Any]
@@ -37,36 +37,36 @@ class Room:
         self.rate_hz = sample_rate_hz
         self.world = World(Simulation.model_validate(simulation), requests)
         self.air = Air(self.world, sample_rate_hz, occupied_fraction)
-        # What hardware would let pass without a word, and then get wrong.
+        # Misuse that real hardware would accept silently, and that would then give wrong results.
         self.violations: Counter[str] = Counter()
-        self._unheard: list[tuple[int, int, Samples]] = []
+        self._pending: list[tuple[int, int, Samples]] = []
         self._lock = threading.Lock()
         self._carriers_hz = [0.0] * radios
         self._own_offsets_hz = [oscillator.offset_hz for oscillator in self.world.oscillators]
         self._zero_ns = time.monotonic_ns() - 10**9
 
     def transmit(self, antenna: int, start_sample: int, samples: Samples) -> None:
-        """It is simulated only when a radio listens, so that a write takes no longer than on hardware."""
-        self._unheard.append((antenna, start_sample, samples))
+        """Queue a burst. It is simulated only when a radio receives, so a write takes no longer than on hardware."""
+        self._pending.append((antenna, start_sample, samples))
 
     def receive(self, radio: int, start_sample: int, count: int) -> Samples:
         with self._lock:
-            for burst in self._take_unheard(lambda start, _: start < start_sample + 2 * count):
+            for burst in self._take_pending(lambda start, _: start < start_sample + 2 * count):
                 self.air.transmit(*burst)
         return self.air.receive(radio, start_sample, count)
 
     def forget_before(self, sample: int) -> None:
         with self._lock:
-            self._take_unheard(lambda _, stop: stop < sample)
+            self._take_pending(lambda _, stop: stop < sample)
         self.air.forget_before(sample)
 
-    def _take_unheard(self, wanted: Callable[[int, int], bool]) -> list[tuple[int, int, Samples]]:
-        """By their first and last samples. Others may be added at the end meanwhile."""
-        taken = [n for n, (_, start, samples) in enumerate(list(self._unheard)) if wanted(start, start + len(samples))]
-        return [self._unheard.pop(n) for n in reversed(taken)]
+    def _take_pending(self, wanted: Callable[[int, int], bool]) -> list[tuple[int, int, Samples]]:
+        """Remove and return the queued bursts for which `wanted(start, stop)` holds. Other threads may be appending."""
+        taken = [n for n, (_, start, samples) in enumerate(list(self._pending)) if wanted(start, start + len(samples))]
+        return [self._pending.pop(n) for n in reversed(taken)]
 
     def set_carrier(self, radio: int, carrier_hz: float) -> None:
-        """The air is simulated at radio 0's carrier, so a radio on another has a frequency offset."""
+        """Tune a radio. The channel is simulated at radio 0's carrier, so any other carrier is a frequency offset."""
         self._carriers_hz[radio] = carrier_hz
         for index, oscillator in enumerate(self.world.oscillators):
             oscillator.offset_hz = self._own_offsets_hz[index] + self._carriers_hz[index] - self._carriers_hz[0]

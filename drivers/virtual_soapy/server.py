@@ -1,4 +1,4 @@
-"""Serves virtual radios to the plug-in, from threads of the process that also injects faults and knows the truth."""
+"""Serves virtual radios to `plugin.cpp`, in threads of the process that injects faults and reads true coefficients."""
 
 import math
 import socketserver
@@ -11,18 +11,18 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
-from virtual_soapy.device import Device, Refusal
-from virtual_soapy.families import FAMILIES, Family
-from virtual_soapy.room import Room
-from virtual_soapy.streams import Streams
+from virtual_soapy.device import Refusal, VirtualDevice
+from virtual_soapy.families import FAMILIES, VirtualFamily
+from virtual_soapy.room import VirtualRoom
+from virtual_soapy.streams import VirtualStreams
 
-# A capture queued this long after its time is late, and needs no air.
+# How long past signals are kept. A capture queued this long after its time is late, and needs no samples.
 _KEPT_NS = 50_000_000
 _WRITE_TIMEOUT_S = 0.3
 
 
 class VirtualLab(socketserver.ThreadingUnixStreamServer):
-    """A two-channel radio of each of `families`, with the serial numbers 0, 1, ..."""
+    """A server with one two-channel radio for each of `families`, with the serial numbers 0, 1, ..."""
 
     daemon_threads = True
     request_queue_size = 64
@@ -30,15 +30,15 @@ class VirtualLab(socketserver.ThreadingUnixStreamServer):
     def __init__(
         self,
         socket_path: Path,
-        families: Sequence[str | Family],
+        families: Sequence[str | VirtualFamily],
         sample_rate_hz: float,
         occupied_fraction: float = 0.75,
         simulation: dict[str, Any] | None = None,
     ) -> None:
-        self.room = Room(len(families), sample_rate_hz, occupied_fraction, simulation or {})
+        self.room = VirtualRoom(len(families), sample_rate_hz, occupied_fraction, simulation or {})
         named = (FAMILIES[family] if isinstance(family, str) else family for family in families)
-        self.devices = [Device(self.room, index, family) for index, family in enumerate(named)]
-        self.streams = [Streams(device, self.wait_for_air) for device in self.devices]
+        self.devices = [VirtualDevice(self.room, index, family) for index, family in enumerate(named)]
+        self.streams = [VirtualStreams(device, self.wait_for_air) for device in self.devices]
         super().__init__(str(socket_path), _Connection)
 
     def __enter__(self) -> Self:
@@ -55,7 +55,10 @@ class VirtualLab(socketserver.ThreadingUnixStreamServer):
         self.room.forget_before(min([recent, *(start for start in waiting if start is not None)]))
 
     def wait_for_air(self, before_sample: int) -> None:
-        """A burst is put on the air when its last packet has been written, which may be after it has begun."""
+        """Wait until the bursts that start before `before_sample` have been written in full, or a timeout passes.
+
+        A burst enters the simulation only with its last packet, which may be written after the burst has begun.
+        """
         deadline_s = time.monotonic() + _WRITE_TIMEOUT_S
         while (
             any(streams.is_still_writing(before_sample) for streams in self.streams) and time.monotonic() < deadline_s
@@ -63,7 +66,7 @@ class VirtualLab(socketserver.ThreadingUnixStreamServer):
             time.sleep(0.001)
 
     def truth(self, frequency_hz: NDArray[np.float64], time_s: float) -> NDArray[np.complex128]:
-        """t / r as [antenna, frequency], at a time on radio 0's clock, as the radios were last tuned."""
+        """Return the true coefficients t / r [antenna, frequency] as last tuned, at `time_s` on radio 0's clock."""
         world = self.room.world
         coefficient = world.coefficient(frequency_hz, time_s - self.devices[0].ahead_ns / 1e9)
         working = np.array([device.working_gains[0] / device.working_gains[1] for device in self.devices])
@@ -77,7 +80,7 @@ class VirtualLab(socketserver.ThreadingUnixStreamServer):
 
 
 class _Connection(socketserver.StreamRequestHandler):
-    """One open device, or a stream attached to one. A process that dies lets go of it, as it would of a real one."""
+    """The connection of one open device, or of one of its streams. A process that dies releases its device."""
 
     server: VirtualLab
     _index: int | None = None
@@ -122,7 +125,7 @@ class _Connection(socketserver.StreamRequestHandler):
             raise Refusal("the device is in use")
         device.is_open, self._index, self._owns = True, device.index, True
         device.power_up(dict(pair.split("=", 1) for pair in args))
-        self.server.streams[device.index] = Streams(device, self.server.wait_for_air)
+        self.server.streams[device.index] = VirtualStreams(device, self.server.wait_for_air)
 
     def _attach(self, serial: str) -> None:
         self._index = int(serial)

@@ -1,6 +1,7 @@
-"""A virtual radio's streams. Each public method is a verb of the plug-in, and takes its words.
+"""A virtual radio's streams. A request from `plugin.cpp` calls the public method of the same name.
 
-The faults that can be injected are in `FAULTS`. One of a burst strikes either channel, or is named like "lost-burst 1".
+Its arguments arrive as strings. `FAULTS` lists the faults that can be injected. A transmit fault occurs on either
+channel, unless its name ends in a channel number, as in "lost-burst 1".
 """
 
 import itertools
@@ -8,9 +9,9 @@ from collections.abc import Callable
 
 from testbed_drivers.radio import Samples
 from virtual_soapy.codes import END_BURST, HAS_TIME, NOT_SUPPORTED
-from virtual_soapy.device import Device, Refusal
-from virtual_soapy.receiver import MOST_PACKET_SAMPLES, Receiver
-from virtual_soapy.transmitter import Status, Transmitter
+from virtual_soapy.device import Refusal, VirtualDevice
+from virtual_soapy.receiver import MOST_PACKET_SAMPLES, VirtualReceiver
+from virtual_soapy.transmitter import Status, VirtualTransmitter
 
 FAULTS = (
     *("late-capture", "overflow", "gap", "zeros", "lost-capture", "stamp-jitter"),
@@ -18,14 +19,14 @@ FAULTS = (
 )
 
 
-class Streams:
-    """Of one opening of the device. `wait_for_air` is as for `Receiver`."""
+class VirtualStreams:
+    """The streams of a device, from its opening to its release. `wait_for_air` is as for `VirtualReceiver`."""
 
-    def __init__(self, device: Device, wait_for_air: Callable[[int], None]) -> None:
+    def __init__(self, device: VirtualDevice, wait_for_air: Callable[[int], None]) -> None:
         self._device, self._room, self._wait_for_air = device, device.room, wait_for_air
-        self._transmitter = Transmitter(device)
+        self._transmitter = VirtualTransmitter(device)
         self._tx_channels: dict[str, int] = {}
-        self._receivers: dict[str, Receiver] = {}
+        self._receivers: dict[str, VirtualReceiver] = {}
         self._names = map(str, itertools.count())
 
     def oldest_capture(self) -> int | None:
@@ -58,7 +59,7 @@ class Streams:
             device.lose_time()
         name = next(self._names)
         if way == "rx":
-            self._receivers[name] = Receiver(device, channels, self._wait_for_air)
+            self._receivers[name] = VirtualReceiver(device, channels, self._wait_for_air)
             return name, MOST_PACKET_SAMPLES
         self._tx_channels[name] = channels[0]
         if device.family.one_transmit_state:

@@ -1,4 +1,4 @@
-"""A virtual radio's transmit path, from the host's writes through its buffers to the amplifier, in wall time.
+"""A virtual radio's transmit path, from the host's writes through its buffers to the amplifier, in real time.
 
 Packets cross the link to the device in the order in which they were written, each when its channel's buffer has room.
 So on a shared link, a packet that has to wait holds up the other channel's too. One that reaches the buffer after its
@@ -14,7 +14,7 @@ import numpy as np
 
 from testbed_drivers.radio import Samples
 from virtual_soapy.codes import END_BURST, HAS_TIME, NOT_SUPPORTED, TIME_ERROR, TIMEOUT, UNDERFLOW
-from virtual_soapy.device import Device
+from virtual_soapy.device import VirtualDevice
 from virtual_soapy.room import CHANNELS
 
 _USB_FRAMES = 16
@@ -25,8 +25,11 @@ Status = tuple[int, int, int, int]  # an error code or 0, flags, a time, a bit f
 
 
 @dataclass
-class _Burst:
-    """`start` is in the room's samples. A `lost` burst never reaches the device, and a `late` one misses its time."""
+class _OpenBurst:
+    """A burst that is being written. `start` is in samples of true time.
+
+    A `lost` burst never reaches the device, a `late` one misses its time, and writes to a `stalled` one time out.
+    """
 
     start: int
     lost: bool
@@ -38,13 +41,13 @@ class _Burst:
 
 
 @dataclass
-class _Link:
-    """The packets on their way to the device, each with the time at which it gets there and its length."""
+class _HostLink:
+    """The USB or Ethernet link to the device. `packets` has the arrival time and length of each packet in transit."""
 
     most_samples: int
     packets: deque[tuple[int, int]] = field(default_factory=deque)
 
-    def room_at_ns(self, count: int, now_ns: int) -> int:
+    def free_at_ns(self, count: int, now_ns: int) -> int:
         while self.packets and self.packets[0][0] <= now_ns:
             self.packets.popleft()
         excess = sum(size for _, size in self.packets) + count - self.most_samples
@@ -54,15 +57,15 @@ class _Link:
         return now_ns
 
 
-class Transmitter:
-    """Both channels. Make it when the device has been opened."""
+class VirtualTransmitter:
+    """The transmit path of both channels. It reads the device arguments, so create it after the device is opened."""
 
-    def __init__(self, device: Device) -> None:
+    def __init__(self, device: VirtualDevice) -> None:
         self._device, self._room, family = device, device.room, device.family
-        self.open_bursts: dict[int, _Burst] = {}
+        self.open_bursts: dict[int, _OpenBurst] = {}
         self._buffers = [deque[tuple[int, int]]() for _ in range(CHANNELS)]
         frames = int(device.args.get("num_send_frames", _USB_FRAMES))
-        self._links = [_Link(frames * family.packet_samples) for _ in range(CHANNELS)]
+        self._links = [_HostLink(frames * family.packet_samples) for _ in range(CHANNELS)]
         self._reports: list[list[tuple[int, Status]]] = [[] for _ in range(CHANNELS)]
         if family.channels_share_usb:
             self._links = self._links[:1] * CHANNELS
@@ -74,7 +77,10 @@ class Transmitter:
         self._underflowed_ns = self._room.now_ns()
 
     def write(self, channel: int, samples: Samples, flags: int, start: int | None, timeout_ns: int) -> int:
-        """`start` is the first sample's time in the room's samples, if it has one. Writes come up short at random."""
+        """Accept a random number of `samples`, and return that number or an error code.
+
+        `start` is the first sample's time in samples of true time, or None for a write with no time stamp.
+        """
         device, room = self._device, self._room
         burst = self.open_bursts.get(channel)
         if burst is not None and start is not None and start != burst.start + burst.count:
@@ -85,15 +91,15 @@ class Transmitter:
             return len(samples)
         most = device.family.packet_samples
         taken = min(len(samples), int(device.rng.integers(most // 2, most + 1)))
-        room_ns = self._links[channel].room_at_ns(taken, room.now_ns())
-        if room_ns > room.now_ns() + timeout_ns or (burst is not None and burst.stalled and len(samples) > 1):
+        free_ns = self._links[channel].free_at_ns(taken, room.now_ns())
+        if free_ns > room.now_ns() + timeout_ns or (burst is not None and burst.stalled and len(samples) > 1):
             room.sleep_until(room.now_ns() + timeout_ns)
             return TIMEOUT
-        if room_ns > room.now_ns():
-            room.sleep_until(room_ns)
+        if free_ns > room.now_ns():
+            room.sleep_until(free_ns)
         if burst is None:
             lost, late, stalled = (device.strikes(fault, channel) for fault in ("lost-burst", "late-burst", "stall"))
-            burst = self.open_bursts[channel] = _Burst(start or 0, lost, late, stalled)
+            burst = self.open_bursts[channel] = _OpenBurst(start or 0, lost, late, stalled)
             taken = taken // 2 if burst.stalled else taken
         self._pass_on(channel, burst, samples[:taken], is_timed=start is not None)
         if flags & END_BURST and taken == len(samples):
@@ -101,7 +107,7 @@ class Transmitter:
             del self.open_bursts[channel]
         return taken
 
-    def _pass_on(self, channel: int, burst: _Burst, packet: Samples, is_timed: bool) -> None:
+    def _pass_on(self, channel: int, burst: _OpenBurst, packet: Samples, is_timed: bool) -> None:
         room, link, buffer = self._room, self._links[channel], self._buffers[channel]
         due_ns, end_ns = (room.to_ns(burst.start + burst.count + n) for n in (0, len(packet)))
         while buffer and buffer[0][0] <= room.now_ns():
@@ -124,15 +130,15 @@ class Transmitter:
         burst.count, burst.last_was_dropped = burst.count + len(packet), dropped
 
     def _buffer_free_ns(self, buffer: deque[tuple[int, int]], packet: Samples) -> int:
-        """When enough has been sent for `packet` to fit. `buffer` has the end time and length of each one before it."""
-        room_samples = self._device.family.tx_buffer_samples - len(packet)
+        """Return when `packet` will fit in `buffer`, which has the end time and length of each earlier packet."""
+        free_samples = self._device.family.tx_buffer_samples - len(packet)
         for end_ns, size in reversed(buffer):
-            if size > room_samples:
-                return end_ns - self._room.to_ns(room_samples)
-            room_samples -= size
+            if size > free_samples:
+                return end_ns - self._room.to_ns(free_samples)
+            free_samples -= size
         return 0
 
-    def _finish(self, channel: int, burst: _Burst) -> None:
+    def _finish(self, channel: int, burst: _OpenBurst) -> None:
         device, room, samples = self._device, self._room, np.concatenate(burst.packets)
         device.check_ready("tx", channel)
         if not np.all(np.abs(samples.view(np.float32)) <= 1):
@@ -154,7 +160,7 @@ class Transmitter:
             self._report(channel, 0, stop_ns)
 
     def _packet_time(self, channel: int, start: int) -> int:
-        """A LimeSDR puts the next burst of each channel in the same packets, which carry channel 0's time."""
+        """Return a burst's true start. A LimeSDR sends both channels' next bursts together, at channel 0's time."""
         if self._device.family.channels_share_packets:
             if channel == 0:
                 self._channel_0_starts.append(start)
@@ -163,9 +169,10 @@ class Transmitter:
         return start
 
     def _amplified(self, channel: int, samples: Samples) -> Samples:
-        """The amplifier is on only while the FPGA takes samples, so the end of the delayed signal is cut off.
+        """Return the burst as it leaves the amplifier.
 
-        Its gain settles as 1 - error exp(-t / time constant), with an error of each chain's own.
+        The amplifier is on only while the FPGA takes samples, so the end of the delayed signal is cut off.
+        Its gain settles as 1 - error exp(-t / time constant), with a different error for each chain.
         """
         family = self._device.family
         delayed = np.pad(samples, (family.tx_delay_samples, 0))[: len(samples)]

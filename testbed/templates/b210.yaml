@@ -1,4 +1,4 @@
-# Four USRP B210s on one 10 MHz reference and one PPS, with an antenna on each TX/RX port.
+# Four USRP B210s that share a 10 MHz reference and a pulse per second (PPS), with an antenna on each TX/RX port.
 # Put in the serial numbers (uhd_find_devices lists them) and a carrier that you may transmit on.
 # Then: testbed check FILE, testbed check FILE --find-gains, testbed run FILE.
 
@@ -9,8 +9,8 @@ rx_gain_db: 30                    # 0 to 76
 max_tx_gain_db: 65                # --find-gains goes no higher; a B210's input takes at most -15 dBm
 
 ofdm:
-  subcarrier_spacing_hz: 30 kHz   # NR: 15, 30, 60 or 120 kHz
-  resource_blocks: 16             # of 12 subcarriers each
+  subcarrier_spacing_hz: 30 kHz   # 5G NR: 15, 30, 60 or 120 kHz
+  resource_blocks: 16             # 12 subcarriers each
 
 radios:
   - &b210
@@ -21,8 +21,8 @@ radios:
     master_clock_hz: 30.72 MHz    # a multiple of the sample rate; at most 30.72 MHz with two channels
     clock_source: external
     time_source: external
-    burst_padding_samples: 128    # zeros after each burst; check measures how many are needed
-    burst_lead_in_samples: 32     # and zeros before it
+    burst_padding_samples: 128    # zeros after each burst; `testbed check` measures how many are needed
+    burst_lead_in_samples: 32     # zeros before each burst, while the amplifier settles
   - {<<: *b210, name: usrp2, args: "type=b200,serial=SERIAL2"}
   - {<<: *b210, name: usrp3, args: "type=b200,serial=SERIAL3"}
   - {<<: *b210, name: usrp4, args: "type=b200,serial=SERIAL4"}
@@ -30,8 +30,8 @@ radios:
 users:                            # only for `testbed verify`: a further radio, to receive the beams
   - {<<: *b210, name: user1, args: "type=b200,serial=SERIAL5"}
 
-scheme: grouped                   # or round-robin, which a single radio needs
-period_s: 50 ms                   # from one round to the next
-lead_s: 100 ms                    # how far ahead rounds are ordered; raise it if they are late
+scheme: grouped                   # groups of antennas send pilots in turn; a single radio needs round-robin
+period_s: 50 ms                   # time between rounds of pilots; each round gives a calibration
+lead_s: 100 ms                    # how early each round is sent to the radios; raise it if rounds are late
 rounds: 100                       # 0 runs until Ctrl-C
-estimator: ml                     # or aml, tls, averaged-argos, argos
+estimator: ml                     # maximum likelihood; or aml, tls, averaged-argos, argos

@@ -1,10 +1,10 @@
-# USRP B210s on two other hosts, all on one 10 MHz reference and one PPS.
-#   Here:          testbed keys keys/controller
-#   On each host:  testbed keys keys/east, and swap .key files with the controller
-#                  testbed agent east --controller tcp://HERE:5560 --key keys/east.key_secret \
-#                      --controller-key keys/controller.key
+# USRP B210s on two other hosts. All share a 10 MHz reference and a pulse per second (PPS).
+#   On the controller:   testbed keys keys/controller
+#   On each radio host:  testbed keys keys/east, and exchange the public .key files with the controller
+#                        testbed agent east --controller tcp://HERE:5560 --key keys/east.key_secret \
+#                            --controller-key keys/controller.key
 
-network:                          # paths count from this file's folder
+network:                          # paths are relative to this file's folder
   listen: tcp://127.0.0.1:5560    # change to the address at which the other hosts reach this one
   key: keys/controller.key_secret
   allowed_keys: [keys/east.key, keys/west.key]
@@ -34,5 +34,5 @@ radios:                           # a radio with no agent is on the controller's
   - {<<: *b210, name: usrp4, agent: west, args: "type=b200,serial=SERIAL4"}
 
 period_s: 50 ms
-lead_s: 100 ms                    # must cover the network's delay
+lead_s: 100 ms                    # how early each round is sent to the radios; must cover the network's delay
 rounds: 100                       # 0 runs until Ctrl-C

@@ -4,7 +4,7 @@ carrier_hz: 4.9 GHz
 sample_rate_hz: 30.72 MS/s
 
 ofdm:
-  subcarrier_spacing_hz: 30 kHz   # NR: 15, 30, 60 or 120 kHz
+  subcarrier_spacing_hz: 30 kHz   # 5G NR: 15, 30, 60 or 120 kHz
   resource_blocks: 51
 
 radios:                           # position_m is [x, y, z]
@@ -23,7 +23,7 @@ groups:                           # interleaved, so that every radio has close p
   - [north-east, south-east, south-west, north-west]
 period_s: 2.5 ms
 rounds: 20                        # 0 runs until Ctrl-C
-estimator: ml                     # or aml, tls, averaged-argos, argos
+estimator: ml                     # maximum likelihood; or aml, tls, averaged-argos, argos
 
 simulation:
   seed: 1

@@ -4,7 +4,7 @@
 carrier_hz: 3.7 GHz
 sample_rate_hz: 7.68 MS/s
 
-ofdm:                             # a free numerology
+ofdm:                             # a custom OFDM grid, in place of 5G NR's
   fft_size: 256
   subcarriers: 192
   prefix_samples: 32
@@ -15,11 +15,11 @@ radios:
   - {name: row3, driver: sim, antennas: 8}
   - {name: row4, driver: sim, antennas: 8}
 
-scheme: round-robin               # so that neighbours on one radio hear each other too
+scheme: round-robin               # one antenna sends at a time, so neighbours on one radio hear each other too
 period_s: 10 ms
 rounds: 10                        # 0 runs until Ctrl-C
-estimator: ml                     # or aml, tls, averaged-argos, argos
-reference: row2.3                 # near the middle, so that no antenna is many links away
+estimator: ml                     # maximum likelihood; or aml, tls, averaged-argos, argos
+reference: row2.3                 # its coefficient is 1; central, so that no antenna is many links from it
 
 simulation:
   seed: 1

@@ -6,13 +6,13 @@ import pytest
 
 from testbed.experiments.papers.cao import random_sites, two_radios
 from testbed.experiments.papers.cao.methods import UNWEIGHTED, errors_deg
-from testbed.experiments.papers.cao.prototype import DOWNLINK_SNRS_DB, TRACKED, Room
-from testbed.experiments.papers.cao.scores import IDEAL, Scores, efficiencies
+from testbed.experiments.papers.cao.prototype import DOWNLINK_SNRS_DB, TRACKED, PrototypeRoom
+from testbed.experiments.papers.cao.scores import IDEAL, PooledEfficiencies, efficiencies
 
 
 @pytest.fixture(scope="module")
 def room():
-    return Room.run(seed=3, delays_ms=(0, 5, 20), first_round=96, moments=20, methods=("tls",))
+    return PrototypeRoom.run(seed=3, delays_ms=(0, 5, 20), first_round=96, moments=20, methods=("tls",))
 
 
 def test_errors_between_two_radios_follow_from_the_links():
@@ -60,7 +60,7 @@ def test_error_grows_with_delay_and_the_tracker_lowers_it(room):
 
 def test_efficiency_of_streams_that_do_not_meet():
     h = np.eye(4, dtype=complex)[:, :, None, None]
-    room = Room(h, h, np.ones((4, 1, 1)), {})
+    room = PrototypeRoom(h, h, np.ones((4, 1, 1)), {})
     # The average link has a quarter of the power, and each stream a quarter of what is sent.
     expected = 4 * np.log2(1 + 10 ** (np.array(DOWNLINK_SNRS_DB) / 10))
     assert room.efficiency(room.truth, "zf")[:, 0] == pytest.approx(expected)
@@ -69,7 +69,8 @@ def test_efficiency_of_streams_that_do_not_meet():
 def test_delay_costs_joint_precoding_and_hardly_local(room):
     few = replace(room.with_one_antenna_a_user(), coefficients={TRACKED: room.coefficients[TRACKED][::2]})
     joint, local = (
-        Scores([0, 20], efficiencies(few, *precoding)) for precoding in (["rzf"], ["local-rzf", np.arange(16) // 4])
+        PooledEfficiencies([0, 20], efficiencies(few, *precoding))
+        for precoding in (["rzf"], ["local-rzf", np.arange(16) // 4])
     )
     assert joint.mean(IDEAL, 20) > joint.mean(TRACKED, 0) > local.mean(TRACKED, 0)
     assert joint.delay_loss_percent(TRACKED, 20) > 10

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from testbed.experiments.papers.jiang import accumulation, groups, links, round_robin, zero_forcing
-from testbed.experiments.papers.jiang.channels import Chains, by_distance, rayleigh
+from testbed.experiments.papers.jiang.channels import ChainGains, by_distance, rayleigh
 from testbed.experiments.papers.jiang.scores import mean_db, mse
 
 
@@ -14,7 +14,7 @@ def db(ratio):
 
 def test_the_chains_make_the_links_reciprocal_but_for_f():
     rng = np.random.default_rng(0)
-    chains = Chains.drawn(rng, 200, 6, spread=0.5)
+    chains = ChainGains.drawn(rng, 200, 6, spread=0.5)
     h = chains.around(rayleigh(rng, 6, 200))
     calibrated = chains.f[:, :, None] * h
     np.testing.assert_allclose(calibrated, calibrated.swapaxes(1, 2))
@@ -67,7 +67,7 @@ def test_the_bound_is_not_capped_where_the_groups_barely_fix_f():
 
 def test_the_known_channel_bound_is_that_of_the_full_fisher_matrix():
     rng, eye = np.random.default_rng(0), np.eye(5)
-    chains, air = Chains.drawn(rng, 1, 5, spread=0.5), rayleigh(rng, 5)
+    chains, air = ChainGains.drawn(rng, 1, 5, spread=0.5), rayleigh(rng, 5)
     t, r, f = chains.transmit[0], chains.receive[0], chains.f[0]
     slopes = np.array([np.outer(r, one) * air for one in eye] + [np.outer(one, t) * air for one in eye]).reshape(10, -1)
     of_log_f = np.hstack([eye / t, -eye / r])

@@ -6,8 +6,8 @@ import pytest
 from testbed.beams.link_metrics import Streams, received
 from testbed.core.arrays import power
 from testbed.experiments.papers.raeesi import baseline
-from testbed.experiments.papers.raeesi.efficiency import Beams, blind_weights, with_pilots, without_pilots
-from testbed.experiments.papers.raeesi.hardware import ANTENNAS, Hardware, Mismatch, scattering, within
+from testbed.experiments.papers.raeesi.efficiency import DownlinkGains, blind_weights, with_pilots, without_pilots
+from testbed.experiments.papers.raeesi.hardware import ANTENNAS, FrontEnds, Mismatch, scattering, within
 from testbed.experiments.papers.raeesi.methods import (
     ARGOS,
     DIAGONAL,
@@ -18,7 +18,7 @@ from testbed.experiments.papers.raeesi.methods import (
     self_calibrated,
 )
 from testbed.experiments.papers.raeesi.pilots import RoundTrip, soundings, uplinks
-from testbed.experiments.papers.raeesi.scores import Scores, crossing
+from testbed.experiments.papers.raeesi.scores import FigureScores, crossing
 from testbed_drivers.sim.world import complex_noise
 
 USERS = 20
@@ -30,20 +30,20 @@ def rng():
 
 
 def gains_of(precoder, uplink, estimated_uplink, truth, estimate):
-    beams = Beams()
+    beams = DownlinkGains()
     beams.add(truth.downlink(uplink), blind_weights(estimated_uplink, precoder), estimate)
     return beams.gains()
 
 
 def test_small_reflections_couple_as_the_s_parameters_do(rng):
     # To first order B_ij is S_ij times the difference of two reflections.
-    b = np.array([Hardware.drawn(USERS, -200, -40, rng).mismatch.array for _ in range(10)])
+    b = np.array([FrontEnds.drawn(USERS, -200, -40, rng).mismatch.array for _ in range(10)])
     for pairs in (within(1) & ~within(0), ~within(1)):
         assert power(b[:, pairs]).mean() == pytest.approx(2e-4 * power(scattering()[pairs]).mean(), rel=0.1)
 
 
 def test_the_echo_is_the_papers_with_its_noise():
-    truth = Hardware.drawn(USERS, -10, -10, np.random.default_rng(1)).mismatch
+    truth = FrontEnds.drawn(USERS, -10, -10, np.random.default_rng(1)).mismatch
     uplink, estimate = uplinks(8, USERS, np.random.default_rng(2))
     heard = RoundTrip.through(truth, 8, np.random.default_rng(2))
     q = uplink.conj() @ np.diag(truth.users) @ uplink.swapaxes(1, 2) @ truth.array
@@ -52,7 +52,7 @@ def test_the_echo_is_the_papers_with_its_noise():
 
 
 def test_a_clean_round_trip_gives_a_sparse_mismatch_back(rng):
-    drawn = Hardware.drawn(USERS, -15, -10, rng).mismatch
+    drawn = FrontEnds.drawn(USERS, -15, -10, rng).mismatch
     truth, (uplink, _) = Mismatch(drawn.users, drawn.array * within(1)), uplinks(1, USERS, rng)
     steps = round_trip_steps(RoundTrip(uplink, uplink @ truth.downlink(uplink).conj()), 1)
     found = errors(next(islice(steps, 20, None)), truth)
@@ -60,7 +60,7 @@ def test_a_clean_round_trip_gives_a_sparse_mismatch_back(rng):
 
 
 def test_without_noise_the_error_is_the_coupling_left_out(rng):
-    truth, (uplink, _) = Hardware.drawn(USERS, -20, -20, rng).mismatch, uplinks(10, USERS, rng)
+    truth, (uplink, _) = FrontEnds.drawn(USERS, -20, -20, rng).mismatch, uplinks(10, USERS, rng)
     steps = round_trip_steps(RoundTrip(uplink, uplink @ truth.downlink(uplink).conj()), 1)
     found = errors(next(islice(steps, 3, None)), truth)
     assert 0 < found["left out"] < found["array, rescaled"] < 1.1 * found["left out"]
@@ -68,7 +68,7 @@ def test_without_noise_the_error_is_the_coupling_left_out(rng):
 
 @pytest.mark.parametrize("method", [ARGOS, NEIGHBOUR_LS])
 def test_self_calibration_finds_the_chains_of_matched_ports(method, rng):
-    hardware = Hardware.drawn(USERS, -15, -200, rng)
+    hardware = FrontEnds.drawn(USERS, -15, -200, rng)
     assert errors(self_calibrated(soundings(hardware, rng), method, USERS), hardware.mismatch)["array, rescaled"] < 1e-4
 
 
@@ -80,7 +80,7 @@ def test_the_error_counts_the_shared_scalar_and_what_is_left_out():
 
 
 def test_the_true_mismatch_lets_zero_forcing_null(rng):
-    truth, (uplink, _) = Hardware.drawn(USERS, -10, -10, rng).mismatch, uplinks(2, USERS, rng)
+    truth, (uplink, _) = FrontEnds.drawn(USERS, -10, -10, rng).mismatch, uplinks(2, USERS, rng)
     gains = gains_of("zf", uplink, uplink, truth, truth)
     assert np.allclose(gains, gains[0, 0, 0] * np.eye(USERS))
 
@@ -120,7 +120,7 @@ def test_a_lead_is_over_the_better_rival_and_must_hold_everywhere():
             "efficiency": {"zf": {method: [zf]} | others, "mrt": {method: [4]} | others},
         }
 
-    scores = Scores([trial(DIAGONAL, 2), trial(NEAREST, 5)], [10, 20], "Users", ["ours", ARGOS, NEIGHBOUR_LS])
+    scores = FigureScores([trial(DIAGONAL, 2), trial(NEAREST, 5)], [10, 20], "Users", ["ours", ARGOS, NEIGHBOUR_LS])
     assert scores.lead("ours").tolist() == [-1, 2]
     assert not scores.always_leads("ours", "everywhere").agrees
 

@@ -14,10 +14,10 @@ from testbed.experiments.papers.cao.prototype import (
     SETTING,
     SNR_DB,
     TRACKED,
-    Room,
+    PrototypeRoom,
     room_tasks,
 )
-from testbed.experiments.papers.cao.scores import EFFICIENCY_LABEL, Scores, efficiencies
+from testbed.experiments.papers.cao.scores import EFFICIENCY_LABEL, PooledEfficiencies, efficiencies
 from testbed.experiments.papers.experiment import Experiment, Trials
 
 # How many radios precode jointly. RZF is regularised zero forcing, and MRT is maximum ratio transmission.
@@ -25,12 +25,12 @@ _RADIOS_TOGETHER = {"rzf": 4, "clustered-rzf": 2, "local-rzf": 1, "mrt": 1}
 
 
 def trial(**room_keys: Any) -> Result:
-    room = Room.run(methods=("tls",), **room_keys).with_one_antenna_a_user()
+    room = PrototypeRoom.run(methods=("tls",), **room_keys).with_one_antenna_a_user()
     radio = np.arange(len(room.truth)) // ANTENNAS_EACH
     return {name: efficiencies(room, name, (radio // together).tolist()) for name, together in _RADIOS_TOGETHER.items()}
 
 
-def _panels(scores: dict[str, Scores]) -> list[Panel]:
+def _panels(scores: dict[str, PooledEfficiencies]) -> list[Panel]:
     def against_delay(title: str, method: str) -> Panel:
         curves = [own.against_delay(method, name) for name, own in scores.items()]
         return Panel(title, "Calibration delay (ms)", EFFICIENCY_LABEL, curves)
@@ -52,10 +52,10 @@ def _panels(scores: dict[str, Scores]) -> list[Panel]:
     ]
 
 
-def _claims(joint: Scores, pairs: Scores, local: Scores) -> list[Claim]:
+def _claims(joint: PooledEfficiencies, pairs: PooledEfficiencies, local: PooledEfficiencies) -> list[Claim]:
     longest_ms = joint.delays_ms[-1]
 
-    def mean_loss(scores: Scores) -> tuple[float, str]:
+    def mean_loss(scores: PooledEfficiencies) -> tuple[float, str]:
         held, tracked = (scores.delay_loss_percent(method, longest_ms) for method in ("tls", TRACKED))
         return held, f"{held:.1f}% after {longest_ms} ms; tracked, {tracked:.1f}%"
 
@@ -84,14 +84,14 @@ def _claims(joint: Scores, pairs: Scores, local: Scores) -> list[Claim]:
     (local_percent, local_words), (pairs_percent, pairs_words) = mean_loss(local), mean_loss(pairs)
     return [
         Claim(
-            "Local RZF against joint and clustered",
+            "Local RZF (each radio precodes alone) against joint and clustered RZF",
             "the worst",
             "joint {:.1f}, clustered {:.1f}, local {:.1f} bit/s/Hz with no delay".format(*fresh),
             fresh[2] == min(fresh),
             "the lowest mean with no delay",
         ),
         Claim(
-            "Local RZF's loss to delay",
+            "Local RZF's loss from calibration delay",
             "next to none",
             local_words,
             local_percent < SLIGHT_PERCENT,
@@ -108,14 +108,14 @@ def _claims(joint: Scores, pairs: Scores, local: Scores) -> list[Claim]:
             f"{lead_at_low:+.1f} at {low_db} dB.",
         ),
         Claim(
-            "Clusters against joint RZF after a long delay",
+            "Clustered against joint RZF after a long delay",
             "better",
             f"{late[1]:.1f} against {late[0]:.1f} bit/s/Hz after {longest_ms} ms",
             late[1] > late[0],
             "a higher mean at the longest delay",
         ),
         Claim(
-            "Clusters' loss to delay",
+            "Clustered RZF's loss from calibration delay",
             "still felt",
             pairs_words,
             pairs_percent > SLIGHT_PERCENT,
@@ -134,7 +134,7 @@ def _claims(joint: Scores, pairs: Scores, local: Scores) -> list[Claim]:
 
 
 def _conclude(trials: Trials) -> Results:
-    scores = {name: Scores.pooled(trials, name) for name in _RADIOS_TOGETHER}
+    scores = {name: PooledEfficiencies.pooled(trials, name) for name in _RADIOS_TOGETHER}
     return Results(_panels(scores), _claims(scores["rzf"], scores["clustered-rzf"], scores["local-rzf"]))
 
 

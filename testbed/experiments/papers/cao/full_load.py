@@ -10,8 +10,21 @@ from testbed.core.results import Claim, Curve, Panel, Results
 from testbed.experiments.engine import Result
 from testbed.experiments.papers.cao.criteria import ABOUT, SIGNIFICANT_PERCENT, is_about
 from testbed.experiments.papers.cao.methods import UNWEIGHTED, errors_deg
-from testbed.experiments.papers.cao.prototype import DOWNLINK_SNRS_DB, SETTING, SNR_DB, TRACKED, Room, room_tasks
-from testbed.experiments.papers.cao.scores import EFFICIENCY_LABEL, IDEAL, Scores, distribution, efficiencies
+from testbed.experiments.papers.cao.prototype import (
+    DOWNLINK_SNRS_DB,
+    SETTING,
+    SNR_DB,
+    TRACKED,
+    PrototypeRoom,
+    room_tasks,
+)
+from testbed.experiments.papers.cao.scores import (
+    EFFICIENCY_LABEL,
+    IDEAL,
+    PooledEfficiencies,
+    distribution,
+    efficiencies,
+)
 from testbed.experiments.papers.experiment import Experiment, Trials
 
 _HELD = ("argos", UNWEIGHTED, "averaged-argos", "tls")
@@ -26,7 +39,7 @@ def trial(**room_keys: Any) -> Result:
     Returns the mean phase error [delay], the share of errors above each of `_EDGES_DEG` [delay, edge], and the spectral
     efficiency under zero forcing (ZF).
     """
-    room = Room.run(methods=_HELD, **room_keys)
+    room = PrototypeRoom.run(methods=_HELD, **room_keys)
     errors = {
         method: np.array([errors_deg(coefficient, room.truth).ravel() for coefficient in by_delay])
         for method, by_delay in room.coefficients.items()
@@ -42,7 +55,7 @@ def _over_rooms(trials: Trials, key: str, method: str, delay_ms: float) -> Real:
     return np.mean([one[key][method][one["delays_ms"].index(delay_ms)] for one in trials], axis=0)
 
 
-def _panels(trials: Trials, zf: Scores) -> list[Panel]:
+def _panels(trials: Trials, zf: PooledEfficiencies) -> list[Panel]:
     fresh = {method: (method, 0) for method in _METHODS}
     delayed = {f"{method}, {delay_ms} ms": (method, delay_ms) for method, delay_ms in _DELAYED}
 
@@ -114,7 +127,7 @@ def _error_claims(trials: Trials) -> list[Claim]:
     ]
 
 
-def _efficiency_claims(zf: Scores) -> list[Claim]:
+def _efficiency_claims(zf: PooledEfficiencies) -> list[Claim]:
     loss, high_db = zf.outage_loss_percent, DOWNLINK_SNRS_DB[-1]
 
     def lost(name: str, method: str, delay_ms: float, paper_percent: float) -> Claim:
@@ -129,7 +142,7 @@ def _efficiency_claims(zf: Scores) -> list[Claim]:
                 f"{loss(UNWEIGHTED, delay_ms, high_db):.0f}%."
             )
         return Claim(
-            f"{name}'s loss of efficiency at 10% outage, {when}",
+            f"{name}'s loss of spectral efficiency at 10% outage, {when}",
             f"{paper_percent}%",
             f"{ours:.0f}%" + f"; tracked, {loss(TRACKED, delay_ms):.0f}%" * (delay_ms > 0),
             is_about(ours, paper_percent),
@@ -146,7 +159,7 @@ def _efficiency_claims(zf: Scores) -> list[Claim]:
         lost("TLS", "tls", 5, 46),
         lost("TLS", "tls", 10, 64),
         Claim(
-            "Averaged Argos's loss with delay",
+            "Averaged Argos's loss from calibration delay",
             "grows further",
             "{:.0f}%, {:.0f}% and {:.0f}% after 0, 5 and 10 ms".format(*averaged),
             averaged == sorted(averaged),
@@ -163,7 +176,7 @@ def _efficiency_claims(zf: Scores) -> list[Claim]:
 
 
 def _conclude(trials: Trials) -> Results:
-    zf = Scores.pooled(trials, "zf")
+    zf = PooledEfficiencies.pooled(trials, "zf")
     return Results(_panels(trials, zf), [*_error_claims(trials), *_efficiency_claims(zf)])
 
 

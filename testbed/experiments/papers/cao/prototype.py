@@ -89,7 +89,7 @@ def _tracked(lab: Lab, rounds: Sequence[Soundings]) -> list[Calibration]:
 
 
 @dataclass(frozen=True)
-class Room:
+class PrototypeRoom:
     """One random draw of the paths, RF chains and oscillators, sampled at each moment when beams are sent.
 
     Attributes:
@@ -149,7 +149,7 @@ class Room:
 
 
 def room_tasks(trial: Callable[..., Result], quick: bool) -> list[Task]:
-    """Return one task per room. `trial` takes the arguments of `Room.run`, except `methods`."""
+    """Return one task per room. `trial` takes the arguments of `PrototypeRoom.run`, except `methods`."""
     if quick:
         return [Task(trial, seed=0, delays_ms=(0, 5, 10, 20), first_round=8, moments=2)]
     delays_ms = (0, 2.5, 5, 10, 20, 40)

@@ -96,7 +96,7 @@ def _conclude(trials: Trials) -> Results:
     grouping_percent, choosing_percent = percent_below(genetic, random), percent_below(weighted, unweighted)
     claims = [
         Claim(
-            f"Genetic groups lower TLS's error against random ones, at {_QUOTED_DBM} dBm",
+            f"A genetic search for groups lowers TLS's error against random groups, at {_QUOTED_DBM} dBm",
             "by about 20%",
             f"by {grouping_percent:.0f}%, from {random:.2f} to {genetic:.2f} degrees; "
             f"our defaults, ml and interleaved, give {default:.2f}",
@@ -104,7 +104,7 @@ def _conclude(trials: Trials) -> Results:
             ABOUT,
         ),
         Claim(
-            "Choosing the links beats averaging all alike",
+            "Choosing the links beats averaging all of them with equal weights",
             "significantly",
             f"by {choosing_percent:.0f}%, from {unweighted:.2f} to {weighted:.2f} degrees",
             choosing_percent > SIGNIFICANT_PERCENT,

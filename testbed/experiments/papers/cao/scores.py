@@ -9,7 +9,7 @@ import numpy as np
 from testbed.core.arrays import Real
 from testbed.core.results import Curve
 from testbed.experiments.papers.cao.criteria import percent_below
-from testbed.experiments.papers.cao.prototype import DOWNLINK_SNRS_DB, SNR_DB, TRACKED, Room
+from testbed.experiments.papers.cao.prototype import DOWNLINK_SNRS_DB, SNR_DB, TRACKED, PrototypeRoom
 from testbed.experiments.papers.experiment import Trials
 
 IDEAL = "true coefficients"
@@ -17,7 +17,7 @@ EFFICIENCY_LABEL = "Total spectral efficiency (bit/s/Hz)"
 _OUTAGE = 0.1
 
 
-def efficiencies(room: Room, precoder: str, cluster: Sequence[int] | None = None) -> dict[str, Real]:
+def efficiencies(room: PrototypeRoom, precoder: str, cluster: Sequence[int] | None = None) -> dict[str, Real]:
     """Return the spectral efficiency of each method and of `IDEAL`, as [delay, downlink SNR, moment]."""
     found = {
         method: np.array([room.efficiency(coefficient, precoder, cluster) for coefficient in by_delay])
@@ -27,7 +27,7 @@ def efficiencies(room: Room, precoder: str, cluster: Sequence[int] | None = None
 
 
 @dataclass(frozen=True)
-class Scores:
+class PooledEfficiencies:
     """Each method's spectral efficiency in bit/s/Hz, as [delay, downlink SNR, moment] over all rooms."""
 
     delays_ms: list[float]

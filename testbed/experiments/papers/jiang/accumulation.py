@@ -9,7 +9,7 @@ from testbed.core.results import Claim, Results
 from testbed.experiments.engine import Result, Task
 from testbed.experiments.papers.experiment import Experiment, Trials
 from testbed.experiments.papers.jiang import links
-from testbed.experiments.papers.jiang.channels import Chains, gaussian, rayleigh
+from testbed.experiments.papers.jiang.channels import ChainGains, gaussian, rayleigh
 from testbed.experiments.papers.jiang.scores import mean_db, mse_panel, noise_variance, span_db
 from testbed.plan.planner import plan
 from testbed.simulation.labs import simulated_lab
@@ -23,7 +23,7 @@ _ESTIMATORS = ("ls", "tls", "ml")
 def trial(coherent: bool, repeats: Sequence[int], snr_db: Sequence[float], draws: int, seed: int) -> Result:
     """Each estimator's MSE, as [count of repeats, SNR]."""
     rng = np.random.default_rng(seed)
-    chains = Chains.drawn(rng, draws, _ANTENNAS)
+    chains = ChainGains.drawn(rng, draws, _ANTENNAS)
     noise = gaussian(rng, max(repeats), draws, _ANTENNAS, _ANTENNAS)
     h = chains.around(rayleigh(rng, _ANTENNAS, 1 if coherent else max(repeats), draws))
     errors = [

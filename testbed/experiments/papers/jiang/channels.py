@@ -39,7 +39,7 @@ def by_distance(rng: np.random.Generator, distance_m: Real, loss_exponent: float
 
 
 @dataclass(frozen=True)
-class Chains:
+class ChainGains:
     """The transmit and receive chains' complex gains t and r, each [draw, antenna]."""
 
     transmit: Complex

@@ -13,7 +13,7 @@ from testbed.core.superposed_pilots import Pilots, SuperposedPilots
 from testbed.estimators.superposed import BY_NAME
 from testbed.estimators.superposed.equations import Iterate, log_variance
 from testbed.experiments.engine import Result
-from testbed.experiments.papers.jiang.channels import Chains, by_distance, gaussian, rayleigh
+from testbed.experiments.papers.jiang.channels import ChainGains, by_distance, gaussian, rayleigh
 from testbed.experiments.papers.jiang.scores import CONSTRAINTS, mse, noise_variance
 from testbed.plan.planner import plan
 from testbed.plan.predict import drawn_superposed
@@ -46,7 +46,7 @@ def _scored(
     rng: np.random.Generator, pilots: Pilots, air: Complex, estimators: Sequence[str], snr_db: Sequence[float]
 ) -> Result:
     """The MSE [SNR] under keys like `tls norm` and `bound reference`, for `air` [draw, antenna, antenna]."""
-    chains = Chains.drawn(rng, *air.shape[:2])
+    chains = ChainGains.drawn(rng, *air.shape[:2])
     clean = drawn_superposed(pilots, chains.around(air), np.ones(1))
     noise = gaussian(rng, *clean.heard.shape) * np.sqrt(clean.noise_var)
     variances = np.array([noise_variance(level_db) for level_db in snr_db])

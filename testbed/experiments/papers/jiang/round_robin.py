@@ -7,7 +7,7 @@ from testbed.core.results import Claim, Results
 from testbed.experiments.engine import Result, Task
 from testbed.experiments.papers.experiment import Experiment, Trials
 from testbed.experiments.papers.jiang import links
-from testbed.experiments.papers.jiang.channels import GAIN_SPREAD, Chains, gaussian, rayleigh
+from testbed.experiments.papers.jiang.channels import GAIN_SPREAD, ChainGains, gaussian, rayleigh
 from testbed.experiments.papers.jiang.scores import mean_db, mse_panel, noise_variance, span_db
 
 _ANTENNAS, _WIDE_SPREAD = 16, 0.5
@@ -19,7 +19,7 @@ _BOUNDS = {"bound": links.bound, "known-channel bound": links.known_air_bound}
 def trial(spread: float, snr_db: float, draws: int) -> Result:
     """Return each estimator's MSE, and the bounds. The channel is fixed, and only the noise is drawn again."""
     rng, noise_var = np.random.default_rng(0), noise_variance(snr_db)
-    chains = Chains.drawn(rng, 1, _ANTENNAS, spread)
+    chains = ChainGains.drawn(rng, 1, _ANTENNAS, spread)
     h = chains.around(rayleigh(rng, _ANTENNAS, 1))
     heard = h + noise_var**0.5 * gaussian(rng, 1, draws, _ANTENNAS, _ANTENNAS)
     bounds = {name: noise_var * bound(h[0], chains.f[0]) for name, bound in _BOUNDS.items()}

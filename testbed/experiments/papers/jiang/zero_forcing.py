@@ -7,7 +7,7 @@ from testbed.core.arrays import Complex, Real, power
 from testbed.core.results import Claim, Curve, Panel, Results
 from testbed.experiments.engine import Result, Task
 from testbed.experiments.papers.experiment import Experiment, Trials
-from testbed.experiments.papers.jiang.channels import Chains, gaussian
+from testbed.experiments.papers.jiang.channels import ChainGains, gaussian
 
 _ANTENNAS, _USERS, _TOTAL_POWER = 64, 8, 64.0
 _NOISE_VARS = (0.01, 0.1, 1.0)
@@ -26,7 +26,7 @@ def _efficiency_bps_hz(downlink: Complex, believed: Complex) -> Real:
 def trial(draws: int, seed: int) -> Result:
     """Return the spectral efficiency in bit/s/Hz: `ideal` [noise level], and `achieved` [error, noise level]."""
     rng = np.random.default_rng(seed)
-    chains, air = Chains.drawn(rng, draws, _ANTENNAS), gaussian(rng, draws, _ANTENNAS, _USERS)
+    chains, air = ChainGains.drawn(rng, draws, _ANTENNAS), gaussian(rng, draws, _ANTENNAS, _USERS)
     downlink, uplink = chains.transmit[..., None] * air, chains.receive[..., None] * air
     error = gaussian(rng, draws, _ANTENNAS)
     believed = (uplink * (chains.f + 10 ** (level_db / 20) * error)[..., None] for level_db in _ERROR_DB)
@@ -58,23 +58,23 @@ def _conclude(trials: Trials) -> Results:
             "Every step up in error lowers every curve",
         ),
         Claim(
-            "With small errors, noise is the limit",
+            "With small calibration errors, noise is the limit",
             "no number given",
             f"at most {lost_percent[0].max():.1f}% lost at {_ERROR_DB[0]} dB",
             lost_percent[0].max() < 5,
             "At the least error, under 5% is lost against perfect calibration",
         ),
         Claim(
-            "With large errors, interference is the limit",
+            "With large calibration errors, interference is the limit",
             "no number given",
             f"{_listed(achieved[-1])} bit/s/Hz at {_ERROR_DB[-1]} dB",
             achieved[-1].min() > 0.95 * achieved[-1].max(),
             "At the greatest error, the three curves are within 5%",
         ),
         Claim(
-            "What an error costs depends on the noise",
+            "The cost of a calibration error depends on the noise level",
             "no number given",
-            f"a tenth is lost at errors of {_listed(tenth_lost_db)} dB",
+            f"a tenth of the spectral efficiency is lost at errors of {_listed(tenth_lost_db)} dB",
             np.diff(tenth_lost_db).min() > 3,
             "Ten times the noise moves the error that costs a tenth by over 3 dB",
         ),

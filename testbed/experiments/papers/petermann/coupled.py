@@ -102,8 +102,8 @@ def _claims(plain: Real, ideal: Real, solved: Real, adjacent: Real) -> list[Clai
             f"the worse solver has {listed(worse)} times the bit errors of none",
             worse.max() > 1,
             "more bit errors than with none, by either solver at either mismatch",
-            "Probably where the carriers lie, and where the gradients start. On 32 adjacent carriers and from a "
-            f"random start, they have {times(adjacent_random[0], plain[0]):.1f} times the bit errors of no "
+            "Probably where the carriers lie, and where the conjugate gradients start. On 32 adjacent carriers and "
+            f"from a random start, they have {times(adjacent_random[0], plain[0]):.1f} times the bit errors of no "
             f"calibration. SVD has {times(adjacent_svd[0], plain[0]):.2f} times.",
         ),
         Claim(

@@ -80,7 +80,8 @@ def _conclude(trials: Trials) -> Results:
             f"{listed(four)} times its error, {counts}",
             bool(np.any(np.abs(np.log10(four) - 1) < 0.5)),
             "nearer to 10 times than to 1 or 100 on a log scale, with either K",
-            f"Equal steps add four times the error for each bit less (here {listed((four - 1) / (five - 1), '.1f')}), "
+            "A uniform quantiser adds four times the error for each bit less "
+            f"(here {listed((four - 1) / (five - 1), '.1f')}), "
             "so where 5 bits give under twice the error, 4 give under five times. The paper's one fixed channel may "
             "have rounded badly at 4 bits; it does not describe its quantiser.",
         ),

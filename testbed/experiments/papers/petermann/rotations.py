@@ -89,7 +89,7 @@ def _claims(carriers: list[int], rotations: list[int], floating: Real, fixed: Re
             f"at best {listed(excess)} times the bit errors of SVD, {counts}",
             excess.max() < SAME,
             f"within a tenth for every K, with {_ENOUGH} micro-rotations or more",
-            "Our shifts drop bits. Shifts that round give "
+            "Our bit shifts truncate. Shifts that round give "
             f"{listed(times(long_rounded[:, enough:].min(axis=1), floating))} times. The paper gives neither its "
             "rounding nor the level of its input.",
         ),

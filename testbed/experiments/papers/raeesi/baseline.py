@@ -8,8 +8,14 @@ import numpy as np
 
 from testbed.estimators.assisted.alternating import STEPS
 from testbed.experiments.engine import Result, Task
-from testbed.experiments.papers.raeesi.efficiency import PRECODERS, Beams, blind_weights, with_pilots, without_pilots
-from testbed.experiments.papers.raeesi.hardware import Hardware, Mismatch
+from testbed.experiments.papers.raeesi.efficiency import (
+    PRECODERS,
+    DownlinkGains,
+    blind_weights,
+    with_pilots,
+    without_pilots,
+)
+from testbed.experiments.papers.raeesi.hardware import FrontEnds, Mismatch
 from testbed.experiments.papers.raeesi.methods import (
     ROUND_TRIPS,
     SELF_CALIBRATIONS,
@@ -45,7 +51,7 @@ def stream(purpose: str, draw: int) -> np.random.Generator:
     return np.random.default_rng([draw, *purpose.encode()])
 
 
-def _estimates(hardware: Hardware, methods: Sequence[str], subcarriers: int, draw: int) -> dict[str, Mismatch]:
+def _estimates(hardware: FrontEnds, methods: Sequence[str], subcarriers: int, draw: int) -> dict[str, Mismatch]:
     users = len(hardware.mismatch.users)
     found = {RECIPROCAL: Mismatch.none(users), BLIND: Mismatch.none(users), KNOWN: hardware.mismatch}
     if wanted := ROUND_TRIPS.keys() & methods:
@@ -66,9 +72,9 @@ def trial(
     are sent over new channels, not those used for the calibration.
     """
     scores: dict[str, list[dict[str, float]]] = defaultdict(list)
-    beams: dict[tuple[str, str], Beams] = defaultdict(Beams)
+    beams: dict[tuple[str, str], DownlinkGains] = defaultdict(DownlinkGains)
     for draw in range(draws):
-        hardware = Hardware.drawn(users, LEVEL_DB, reflection_db, stream("hardware", draw))
+        hardware = FrontEnds.drawn(users, LEVEL_DB, reflection_db, stream("hardware", draw))
         uplink, estimated_uplink = uplinks(min(_CHANNELS, subcarriers), users, stream("data", draw))
         blind = {precoder: blind_weights(estimated_uplink, precoder) for precoder in PRECODERS}
         for method, estimate in _estimates(hardware, methods, subcarriers, draw).items():

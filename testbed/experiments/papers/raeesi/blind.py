@@ -7,13 +7,13 @@ from testbed.core.results import Claim, Results
 from testbed.experiments.papers.experiment import Experiment, Trials
 from testbed.experiments.papers.raeesi.baseline import ARRAY, BLIND, KNOWN, RECIPROCAL, SNR_DB, SNRS_DB, point
 from testbed.experiments.papers.raeesi.efficiency import PRECODERS
-from testbed.experiments.papers.raeesi.scores import SLIGHT_PERCENT, SNR_LABEL, SUBSTANTIAL_PERCENT, Scores
+from testbed.experiments.papers.raeesi.scores import SLIGHT_PERCENT, SNR_LABEL, SUBSTANTIAL_PERCENT, FigureScores
 
 _METHODS = (BLIND, KNOWN, RECIPROCAL)
 
 
 def _conclude(trials: Trials) -> Results:
-    scores = Scores(trials, SNRS_DB, SNR_LABEL, _METHODS)
+    scores = FigureScores(trials, SNRS_DB, SNR_LABEL, _METHODS)
 
     def loss_percent(method: str, precoder: str) -> Real:
         return 100 * (1 - scores.efficiency(method, precoder) / scores.efficiency(RECIPROCAL, precoder))
@@ -36,7 +36,7 @@ def _conclude(trials: Trials) -> Results:
             f"A smaller share at {SNR_DB} dB",
         ),
         Claim(
-            "Undoing the true mismatch, against a reciprocal channel",
+            "Correcting the true mismatch, against a reciprocal channel",
             "practically the same",
             f"within {left.max():.1f}% at every SNR, and {left[:, SNRS_DB.index(SNR_DB)].max():.1f}% at {SNR_DB} dB",
             left.max() < SLIGHT_PERCENT,

@@ -9,7 +9,7 @@ from testbed.estimators.assisted.alternating import STEPS
 from testbed.experiments.engine import Result, Task
 from testbed.experiments.papers.experiment import Experiment, Trials
 from testbed.experiments.papers.raeesi.baseline import ARRAY, ECHO, LEVEL_DB, USERS, size, stream
-from testbed.experiments.papers.raeesi.hardware import Hardware
+from testbed.experiments.papers.raeesi.hardware import FrontEnds
 from testbed.experiments.papers.raeesi.methods import NEAREST, ROUND_TRIPS, errors, round_trip_steps
 from testbed.experiments.papers.raeesi.pilots import RoundTrip
 from testbed.experiments.papers.raeesi.scores import ERROR_LABEL, SUBSTANTIAL_PERCENT
@@ -21,7 +21,7 @@ def trial(level_db: float, draws: int, subcarriers: int) -> Result:
     """Return the array's and the users' mean error [step], when gains and reflections have the variance `level_db`."""
     found = []
     for draw in range(draws):
-        truth = Hardware.drawn(USERS, level_db, level_db, stream("hardware", draw)).mismatch
+        truth = FrontEnds.drawn(USERS, level_db, level_db, stream("hardware", draw)).mismatch
         steps = round_trip_steps(RoundTrip.through(truth, subcarriers, stream("echo", draw)), ROUND_TRIPS[NEAREST])
         found.append([errors(estimate, truth) for estimate in islice(steps, _MOST_STEPS)])
     return {side: np.mean([[step[side] for step in draw] for draw in found], axis=0) for side in _SIDES}

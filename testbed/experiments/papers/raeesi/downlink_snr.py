@@ -7,13 +7,13 @@ from testbed.experiments.papers.experiment import Experiment, Trials
 from testbed.experiments.papers.raeesi.baseline import ARRAY, ECHO, KNOWN, RIVALS, SNR_DB, SNRS_DB, USERS, point
 from testbed.experiments.papers.raeesi.efficiency import COHERENCE_SYMBOLS, PRECODERS
 from testbed.experiments.papers.raeesi.methods import ARGOS, NEAREST, NEIGHBOUR_LS
-from testbed.experiments.papers.raeesi.scores import SNR_LABEL, Scores
+from testbed.experiments.papers.raeesi.scores import SNR_LABEL, FigureScores
 
 _METHODS = (NEAREST, ARGOS, NEIGHBOUR_LS, KNOWN)
 
 
 def _conclude(trials: Trials) -> Results:
-    scores = Scores(trials, SNRS_DB, SNR_LABEL, _METHODS)
+    scores = FigureScores(trials, SNRS_DB, SNR_LABEL, _METHODS)
     leads = np.array([scores.lead(NEAREST, precoder) for precoder in PRECODERS])
     row, column = divmod(int(leads.argmax()), len(SNRS_DB))
     over_argos = scores.efficiency(NEAREST) - scores.efficiency(ARGOS)

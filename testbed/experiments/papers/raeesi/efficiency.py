@@ -27,7 +27,7 @@ def blind_weights(uplink: Complex, precoder: str) -> Complex:
 
 
 @dataclass
-class Beams:
+class DownlinkGains:
     """Collects the downlink gains and transmit powers of one method and precoder, over all the draws."""
 
     _gains: list[Complex] = field(default_factory=list)

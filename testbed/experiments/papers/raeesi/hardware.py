@@ -51,7 +51,7 @@ class Mismatch:
 
 
 @dataclass(frozen=True)
-class Hardware:
+class FrontEnds:
     """One draw of the RF chains and port reflections.
 
     `between` [rx, tx] is the channel between the array's own antennas, L_r M_r S M_t L_t. That is (2) with S as the

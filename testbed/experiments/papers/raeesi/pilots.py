@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from testbed.core.arrays import Complex, power
-from testbed.experiments.papers.raeesi.hardware import ANTENNAS, Hardware, Mismatch, scattering, within
+from testbed.experiments.papers.raeesi.hardware import ANTENNAS, FrontEnds, Mismatch, scattering, within
 from testbed_drivers.sim.world import complex_noise
 
 UPLINK_SNR, OUTWARD_SNR, RETURN_SNR = 1.0, 10.0, 1.0
@@ -42,7 +42,7 @@ class RoundTrip:
         return cls(estimate, np.fft.fft(at_array, norm="ortho") / (OUTWARD_SNR * RETURN_SNR) ** 0.5)
 
 
-def soundings(hardware: Hardware, rng: np.random.Generator) -> Complex:
+def soundings(hardware: FrontEnds, rng: np.random.Generator) -> Complex:
     """Return the links [rx, tx] as measured with one antenna sending at a time, at a mean neighbour SNR of 80 dB."""
     noise_var = float(power(scattering())[within(1) & ~within(0)].mean()) / _NEIGHBOUR_SNR
     return hardware.between + complex_noise(rng, hardware.between.shape, noise_var)

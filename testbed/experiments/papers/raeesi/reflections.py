@@ -4,13 +4,13 @@ from testbed.core.results import Claim, Results
 from testbed.experiments.papers.experiment import Experiment, Trials
 from testbed.experiments.papers.raeesi.baseline import ARRAY, ECHO, KNOWN, REFLECTIONS_DB, RIVALS, point
 from testbed.experiments.papers.raeesi.methods import ARGOS, NEAREST, NEIGHBOUR_LS
-from testbed.experiments.papers.raeesi.scores import REFLECTION_LABEL, Scores
+from testbed.experiments.papers.raeesi.scores import REFLECTION_LABEL, FigureScores
 
 _METHODS = (NEAREST, ARGOS, NEIGHBOUR_LS, KNOWN)
 
 
 def _conclude(trials: Trials) -> Results:
-    scores = Scores(trials, REFLECTIONS_DB, REFLECTION_LABEL, _METHODS)
+    scores = FigureScores(trials, REFLECTIONS_DB, REFLECTION_LABEL, _METHODS)
     lead = scores.lead(NEAREST)
     grows = Claim(
         "The round trip's lead grows with the reflections",

@@ -19,7 +19,7 @@ ERROR_LABEL = "Normalised MSE"
 
 
 @dataclass(frozen=True)
-class Scores:
+class FigureScores:
     """The results of one figure.
 
     `x` has a value for each trial, or for each SNR of a single trial. `names` match each trial's methods by position.

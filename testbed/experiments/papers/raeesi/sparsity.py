@@ -7,7 +7,7 @@ from testbed.core.results import Claim, Results
 from testbed.experiments.papers.experiment import Experiment, Trials
 from testbed.experiments.papers.raeesi.baseline import ARRAY, ECHO, REFLECTIONS_DB, point
 from testbed.experiments.papers.raeesi.methods import DIAGONAL, NEAREST, WITH_CORNERS
-from testbed.experiments.papers.raeesi.scores import REFLECTION_LABEL, Scores, crossing
+from testbed.experiments.papers.raeesi.scores import REFLECTION_LABEL, FigureScores, crossing
 
 _METHODS = (DIAGONAL, NEAREST, WITH_CORNERS)
 _TOLERANCE_DB = 2
@@ -20,7 +20,7 @@ def _levels(holds: Mask) -> str:
 def _overtakes(measure: str, paper_db: float, advantage: Real) -> Claim:
     level_db = crossing(REFLECTIONS_DB, advantage)
     return Claim(
-        f"The reflections above which D = 1 beats D = 0 in {measure}",
+        f"The port reflection level above which D = 1 beats D = 0 in {measure}",
         f"{paper_db} dB",
         f"{level_db:.1f} dB" if np.isfinite(level_db) else "at no level" if level_db > 0 else "at every level",
         abs(level_db - paper_db) <= _TOLERANCE_DB,
@@ -29,7 +29,7 @@ def _overtakes(measure: str, paper_db: float, advantage: Real) -> Claim:
 
 
 def _conclude(trials: Trials) -> Results:
-    scores = Scores(trials, REFLECTIONS_DB, REFLECTION_LABEL, _METHODS)
+    scores = FigureScores(trials, REFLECTIONS_DB, REFLECTION_LABEL, _METHODS)
     array, users = (np.array([scores.error(method, side) for method in _METHODS]) for side in ("array", "users"))
     efficiency = np.array([scores.efficiency(method) for method in _METHODS])
     diagonal_best, corners_best = users.argmin(axis=0) == 0, array.argmin(axis=0) == 2
@@ -37,7 +37,7 @@ def _conclude(trials: Trials) -> Results:
         _overtakes("the array's error", -21, np.log(array[0] / array[1])),
         _overtakes("ZF's spectral efficiency", -22, efficiency[1] - efficiency[0]),
         Claim(
-            "D = 0 gives the users' factors the lowest error",
+            "D = 0 gives the users' coefficients the lowest error",
             "at every level",
             _levels(diagonal_best),
             bool(diagonal_best.all()),

@@ -8,7 +8,7 @@ from testbed.experiments.papers.experiment import Experiment, Trials
 from testbed.experiments.papers.raeesi.baseline import ARRAY, ECHO, KNOWN, RIVALS, point
 from testbed.experiments.papers.raeesi.efficiency import COHERENCE_SYMBOLS
 from testbed.experiments.papers.raeesi.methods import ARGOS, DIAGONAL, NEAREST, NEIGHBOUR_LS
-from testbed.experiments.papers.raeesi.scores import Scores, crossing
+from testbed.experiments.papers.raeesi.scores import FigureScores, crossing
 
 _USERS, _ENOUGH_USERS = (10, 20, 30, 40, 50, 60, 70, 80), 20
 _ROUND_TRIP, _OTHERS = "round trip", (ARGOS, NEIGHBOUR_LS, KNOWN)
@@ -18,7 +18,7 @@ def _tasks(quick: bool) -> list[Task]:
     return [point(quick, (NEAREST if users >= _ENOUGH_USERS else DIAGONAL, *_OTHERS), users) for users in _USERS]
 
 
-def _error_claims(scores: Scores) -> list[Claim]:
+def _error_claims(scores: FigureScores) -> list[Claim]:
     first = _USERS.index(_ENOUGH_USERS)
     ours, argos, neighbours = (scores.error(name) for name in (_ROUND_TRIP, ARGOS, NEIGHBOUR_LS))
     rescaled, left_out = (scores.error(_ROUND_TRIP, part)[first] for part in ("array, rescaled", "left out"))
@@ -32,8 +32,8 @@ def _error_claims(scores: Scores) -> list[Claim]:
             np.abs(np.log10(ours[first:] / 1e-3)).max() <= 0.5,
             "Within half a decade, 3.2e-4 to 3.2e-3, at every count",
             f"With {_ENOUGH_USERS} users, {left_out:.1e} is coupling beyond D = 1, {ours[first] - rescaled:.1e} is the "
-            f"scalar that the two sides share, and {rescaled - left_out:.1e} comes of the pilots' noise. The paper may "
-            "mean the decade from 1e-3 to 1e-2: its figure's values are not in its text.",
+            f"scalar that the two sides share, and {rescaled - left_out:.1e} comes from the pilots' noise. The paper "
+            "may mean the decade from 1e-3 to 1e-2: its figure's values are not in its text.",
         ),
         Claim(
             "The round trip has the lowest error of the three",
@@ -54,7 +54,7 @@ def _error_claims(scores: Scores) -> list[Claim]:
     ]
 
 
-def _efficiency_claims(scores: Scores) -> list[Claim]:
+def _efficiency_claims(scores: FigureScores) -> list[Claim]:
     lead, at_70 = scores.lead(_ROUND_TRIP), _USERS.index(70)
     best = {name: _USERS[scores.efficiency(name).argmax()] for name in scores.names}
     least = np.minimum(lead, scores.lead(_ROUND_TRIP, "mrt"))
@@ -98,7 +98,7 @@ def _efficiency_claims(scores: Scores) -> list[Claim]:
 
 
 def _conclude(trials: Trials) -> Results:
-    scores = Scores(trials, _USERS, "Users", (_ROUND_TRIP, *_OTHERS))
+    scores = FigureScores(trials, _USERS, "Users", (_ROUND_TRIP, *_OTHERS))
     compared = [scores.error_curve(name, "array") for name in (_ROUND_TRIP, ARGOS, NEIGHBOUR_LS)]
     parts = [
         scores.error_curve(_ROUND_TRIP, part, part, reference=part == "left out")

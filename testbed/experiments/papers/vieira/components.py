@@ -79,7 +79,7 @@ def _conclude(trials: Trials) -> Results:
     ]
     claims = [
         Claim(
-            "Across the band, each coefficient lies mostly in one dimension",
+            "Across the band, one principal component holds most of each coefficient",
             "for every antenna",
             f"the first component holds at least {shares[:, 0].min():.1%} of the power",
             bool(shares[:, 0].min() >= 0.9),
@@ -93,7 +93,7 @@ def _conclude(trials: Trials) -> Results:
             "-20 dB or less for every antenna",
         ),
         Claim(
-            "The first component is straight in magnitude and in phase",
+            "The first component is linear across the band in magnitude and in phase",
             "with a very small error, for every antenna",
             f"straight lines miss at most {decibels(bent.max()):.1f} dB of its power",
             bool(bent.max() <= 0.01),

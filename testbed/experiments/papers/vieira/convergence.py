@@ -68,7 +68,7 @@ def _claims(trials: Trials, error_db: Real, gentle: Result) -> list[Claim]:
     same = np.array([trial["apart"] for trial in trials[1:]]) < 0.1
     return [
         Claim(
-            "With no regularisation, the steps lead from GMM to the EM of figure 3",
+            "With no regularisation, iterating from GMM gives the EM result of figure 3",
             "the errors match",
             f"over `aml` by {at_places(over_aml_db)}",
             bool(np.abs(over_aml_db).max() <= 1),
@@ -84,7 +84,7 @@ def _claims(trials: Trials, error_db: Real, gentle: Result) -> list[Claim]:
             "the steps to stay within 1 dB of the end fall as it grows",
         ),
         Claim(
-            "A good constant needs far fewer steps than there are antennas",
+            "With a good regularisation constant, EM needs far fewer steps than there are antennas",
             "a few steps",
             f"{settled[1:].min()} steps for {array.antennas} antennas",
             bool(settled[1:].min() <= array.antennas / 5),
@@ -93,7 +93,7 @@ def _claims(trials: Trials, error_db: Real, gentle: Result) -> list[Claim]:
             f"{steps_to_settle(in_db(gentle['error']))} steps are enough.",
         ),
         Claim(
-            "A good constant lowers the error",
+            "A good regularisation constant lowers the error",
             "below that with none, and perhaps below the bound",
             f"at {_EPSILONS[best]:g}, by {at_places(gain_db)}; that is over the bound by "
             f"{at_places(end_db[best] - in_db(trials[0]['bound']))}",

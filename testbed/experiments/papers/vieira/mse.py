@@ -96,8 +96,8 @@ def _claims(array: Array, levels_db: list[float], mean: dict[str, Real], gentle:
                     "EM",
                     "aml",
                     "`aml` starts from averaged Argos, and stops when its steps are near the rounding of single "
-                    "precision, before they have crossed the array. Begun at GMM, as in the paper, it is over by "
-                    f"{at_places(over['from_gmm'][-1])}.",
+                    "precision, before corrections have crossed the array. Started from GMM, as in the paper, "
+                    f"it is over by {at_places(over['from_gmm'][-1])}.",
                 ),
             )
         ),

@@ -105,7 +105,7 @@ def _claims(smooth: Result, usual: Result) -> list[Claim]:
             "by 10 dB or more",
         ),
         Claim(
-            "Where its model holds, the fit gains the number of subcarriers",
+            "Where its model holds, the fit's gain equals the number of subcarriers",
             "about 30 dB",
             f"{smooth['gain_db']:.1f} dB with no ripple",
             abs(smooth["gain_db"] - decibels(count)) <= 1,
