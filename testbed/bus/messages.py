@@ -89,7 +89,7 @@ class Close(Body, frozen=True):
     """To an agent: release the radios and wait for another run."""
 
 
-class Burst(msgspec.Struct, frozen=True):
+class TimedWaveform(msgspec.Struct, frozen=True):
     radio: int
     channel: int
     start_sample: int
@@ -106,7 +106,7 @@ class Program(Body, frozen=True):
     """
 
     radios: tuple[int, ...]
-    bursts: tuple[Burst, ...]
+    bursts: tuple[TimedWaveform, ...]
     captures: tuple[Span, ...]
     restarts: int = 0
     inboxes: tuple[str, ...] = ()

@@ -134,7 +134,7 @@ def _delay_profile(subcombs: Complex) -> Real:
 
 def _leaves_a_path(comb: Comb, subcombs: Complex, window: DelayWindow) -> bool:
     """Return whether a path outside the delay window stands out of the noise."""
-    profile = _delay_profile(Fit(comb, subcombs, window).unexplained.transpose(2, 0, 1))
+    profile = _delay_profile(DelayFit(comb, subcombs, window).unexplained.transpose(2, 0, 1))
     return bool(profile.max() > profile.mean() * noise_peak(len(subcombs) * comb.shifts))
 
 
@@ -220,7 +220,7 @@ def filter_of(comb: Comb, width: float, noise_ratio: float) -> _Filter:
     )
 
 
-class Fit:
+class DelayFit:
     """The channel estimate of one comb at the antennas of one radio, fitted inside a delay window.
 
     `residual` [antenna] is the energy that the fit does not explain, with `spare_samples` degrees of freedom. It holds

@@ -9,7 +9,7 @@ from testbed.core.capture import Capture
 from testbed.core.schedule import Schedule, Turn
 from testbed.kernels.pilots import LEAST_RESIDUAL
 from testbed.phy.cfo import CfoMeasurement, measure_cfo
-from testbed.phy.delay_fit import Comb, DelayWindow, Fit, filter_of, find_window
+from testbed.phy.delay_fit import Comb, DelayFit, DelayWindow, filter_of, find_window
 from testbed.phy.interference import noise_and_interference
 from testbed.phy.ofdm import demodulate
 from testbed.phy.pilots import pilot_grid
@@ -102,7 +102,8 @@ class RxWindow:
     def channels_of(self, spectrum: Complex) -> tuple[Complex, Real]:
         """Estimate h [listener, port, subcarrier] and its mean noise variance, from [listener, subcarrier] spectra."""
         fits = {
-            c: Fit(comb, comb.subcombs(spectrum, self._pilots[c]), self.windows[c]) for c, comb in self.combs.items()
+            c: DelayFit(comb, comb.subcombs(spectrum, self._pilots[c]), self.windows[c])
+            for c, comb in self.combs.items()
         }
         channels, ports = {c: fit.channels() for c, fit in fits.items()}, self.turn.ports
         return (
@@ -121,7 +122,7 @@ class RxWindow:
     def acquire(self, captures: Sequence[Capture]) -> None:
         """Search for each comb's delay window, and measure the residual, noise and interference that its fit leaves."""
         self._find_windows(captures[self.radio][self.channels], subcombs := self._subcombs(captures))
-        fits = {c: Fit(self.combs[c], subcombs[c], window) for c, window in self.windows.items()}
+        fits = {c: DelayFit(self.combs[c], subcombs[c], window) for c, window in self.windows.items()}
         self.usual_residual = np.array(
             [fits[c].residual.sum() + LEAST_RESIDUAL * power(subcombs[c]).sum() for c in fits]
         )
@@ -152,7 +153,7 @@ class RxWindow:
         periodic = []
         for c, window in detected.items():
             spectrum = np.zeros((len(samples), self._numerology.fft_size), dtype=np.complex128)
-            spectrum[:, self._numerology.bins] = Fit(self.combs[c], subcombs[c], window).spectrum(self._pilots[c])
+            spectrum[:, self._numerology.bins] = DelayFit(self.combs[c], subcombs[c], window).spectrum(self._pilots[c])
             periodic.append(np.fft.ifft(spectrum)[:, since_body % self._numerology.fft_size])
         starts = [self._start + window.peak - first for window in detected.values()]
         heard, is_open = padded_slice(samples, first, count), padded_slice(self._open, first, count)

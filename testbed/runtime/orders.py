@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import msgspec
 import numpy as np
 
-from testbed.bus.messages import Arrays, Burst, Open, Program
+from testbed.bus.messages import Arrays, Open, Program, TimedWaveform
 from testbed.config.lab import Lab
 from testbed.core.arrays import Complex
 from testbed.core.echo import Echo
@@ -48,7 +48,7 @@ def program_of(
     def send(antenna: int, start_sample: int, waveform: Complex, place: int) -> None:
         radio = schedule.antenna_radio[antenna]
         number = numbers.setdefault(waveform.astype(np.complex64).tobytes(), len(numbers))
-        bursts.append(Burst(radio, antenna - schedule.antennas_of(radio).start, start_sample, number, place))
+        bursts.append(TimedWaveform(radio, antenna - schedule.antennas_of(radio).start, start_sample, number, place))
 
     if payload is not None:
         for antenna, waveform in enumerate(payload.waveforms, payload.first_antenna):

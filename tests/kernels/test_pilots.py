@@ -10,7 +10,7 @@ from testbed.core.capture import Packed
 from testbed.core.grid import Grid
 from testbed.core.schedule import Numerology
 from testbed.phy.channel_estimator import GAIN, ChannelEstimator, Channels
-from testbed.phy.delay_fit import Fit, filter_of
+from testbed.phy.delay_fit import DelayFit, filter_of
 from testbed.phy.rx_window import RxWindow
 from testbed.phy.spectra import FftWindows, Spectra
 from testbed.simulation.labs import simulated_lab
@@ -52,7 +52,7 @@ def test_separation(keys, step):
         assert_allclose(found.h[rows] / GAIN, expected, atol=2e-5 * abs(expected).max())
 
         subcombs = rx_window._subcombs(round_.captures)
-        fits = {c: Fit(rx_window.combs[c], subcombs[c], window) for c, window in rx_window.windows.items()}
+        fits = {c: DelayFit(rx_window.combs[c], subcombs[c], window) for c, window in rx_window.windows.items()}
         typical = np.median([fit.residual / fit.spare_samples for fit in fits.values()], axis=0)
         variance = {}
         for c, fit in fits.items():

@@ -3,7 +3,7 @@ import pytest
 
 from testbed.core.schedule import Numerology
 from testbed.phy.channel_estimator import GAIN
-from testbed.phy.delay_fit import Comb, Fit, find_window
+from testbed.phy.delay_fit import Comb, DelayFit, find_window
 from testbed.phy.receiver import Receiver
 from testbed.simulation.labs import simulated_lab
 from testbed.simulation.simulate import captured_rounds
@@ -66,5 +66,5 @@ def test_a_weak_distant_echo_is_kept():
     comb = Comb(numerology, 1, 1, 0)
     h = np.exp(-2j * np.pi * np.outer([3.4, 61.7], numerology.bins) / 1024).T @ [1, 0.03]
     subcombs = comb.subcombs(h + 0.01 * gaussian(np.random.default_rng(1), 1, 612), np.ones(612))
-    found = Fit(comb, subcombs, find_window(comb, subcombs)).channels()[0, 0]
+    found = DelayFit(comb, subcombs, find_window(comb, subcombs)).channels()[0, 0]
     assert np.sqrt(np.mean(np.abs(found - h) ** 2)) < 0.005

@@ -12,7 +12,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from testbed_drivers.hardware.captures import Round
+from testbed_drivers.hardware.captures import QueuedRound
 from testbed_drivers.hardware.clock import Clock
 from testbed_drivers.hardware.device import TRANSPORT_S, Device
 from testbed_drivers.radio import Samples
@@ -22,7 +22,7 @@ _WRITE_S = 0.05
 
 
 @dataclass(eq=False)
-class Burst:
+class ChannelBurst:
     """One channel's timed transmission, and how much of it the device has taken.
 
     `samples` [sample] includes the lead-in and the padding, and `start` is the time of the first, in samples. The burst
@@ -32,7 +32,7 @@ class Burst:
     channel: int
     start: int
     samples: Samples
-    round: Round | None
+    round: QueuedRound | None
     held_until_s: float = 0.0
     written: int = 0
     begun: bool = False
@@ -60,14 +60,14 @@ class BurstWriter:
 
     def __init__(self, device: Device, clock: Clock) -> None:
         self._device, self._clock, self._buffer_samples = device, clock, device.traits.tx_buffer_samples
-        self._ahead: list[Burst] = []
-        self._held: list[Burst] = []
+        self._ahead: list[ChannelBurst] = []
+        self._held: list[ChannelBurst] = []
         self._changed = threading.Condition()
         self._thread: threading.Thread | None = None
         self._closing = False
         self._failure: str | None = None
 
-    def send(self, burst: Burst) -> None:
+    def send(self, burst: ChannelBurst) -> None:
         with self._changed:
             self._raise_failure()
             self._ahead = [one for one in self._ahead if not one.abandoned and self._clock.seconds_until(one.stop) > 0]
@@ -91,7 +91,7 @@ class BurstWriter:
         while burst.is_unfinished:
             self._write_piece(burst)
 
-    def wait_until_written(self, round_: Round) -> None:
+    def wait_until_written(self, round_: QueuedRound) -> None:
         with self._changed:
             self._changed.wait_for(lambda: self._failure or all(burst.round is not round_ for burst in self._held))
             self._raise_failure()
@@ -111,7 +111,7 @@ class BurstWriter:
         if self._failure is not None:
             raise RuntimeError(self._failure)
 
-    def _hold(self, burst: Burst) -> None:
+    def _hold(self, burst: ChannelBurst) -> None:
         self._held.append(burst)
         self._changed.notify_all()
         if self._thread is None:
@@ -131,7 +131,7 @@ class BurstWriter:
                 self._failure = str(error) or type(error).__name__
                 self._changed.notify_all()
 
-    def _next_due(self) -> Burst | None:
+    def _next_due(self) -> ChannelBurst | None:
         """Waits for the held burst whose next sample is the earliest. None when closing."""
         with self._changed:
             while not self._closing:
@@ -142,7 +142,7 @@ class BurstWriter:
                 self._changed.wait(None if burst is None else burst.held_until_s - time.monotonic())
         return None
 
-    def _write_piece(self, burst: Burst) -> None:
+    def _write_piece(self, burst: ChannelBurst) -> None:
         # Some devices send late samples at once, outside their slot.
         if self._clock.seconds_until(burst.start + burst.written) <= 0:
             self._end_early(burst, "underflow" if burst.written else "late")
@@ -154,12 +154,12 @@ class BurstWriter:
         if not taken and self._clock.seconds_until(burst.start + burst.written) <= 0:
             self._end_early(burst, "transmit timeout")
 
-    def _end_early(self, burst: Burst, fault: str) -> None:
+    def _end_early(self, burst: ChannelBurst, fault: str) -> None:
         burst.abandon(fault)
         if burst.written:
             self._write(burst, np.zeros(1, dtype=np.complex64), True, TRANSPORT_S)  # Never leave a burst open.
 
-    def _write(self, burst: Burst, piece: Samples, is_last: bool, timeout_s: float) -> int:
+    def _write(self, burst: ChannelBurst, piece: Samples, is_last: bool, timeout_s: float) -> int:
         time_ns, is_first = self._clock.to_ns(burst.start + burst.written), not burst.written
         if self._buffer_samples is None:
             return self._device.write(burst.channel, piece, time_ns if is_first else None, timeout_s)

@@ -29,7 +29,7 @@ _AFTER_ERROR_S = 0.1
 
 
 @dataclass(eq=False)
-class Round:
+class QueuedRound:
     """A capture of the samples in `wanted`, and the bursts that go with it.
 
     `commanded` is what the device was asked for. `error` is one that it has reported, perhaps of an earlier round.
@@ -55,7 +55,7 @@ class Captures:
 
     def __init__(self, device: Device, clock: Clock, channels: int, grid: int, depth: int) -> None:
         self._device, self._clock, self._channels, self._grid, self._depth = device, clock, channels, grid, depth
-        self.rounds: deque[Round] = deque()
+        self.rounds: deque[QueuedRound] = deque()
         self.stamp_offset_samples = 0.0
         self._most_late = self._most_early = _UNMEASURED_SPARE_SAMPLES
         self._fraction: float | None = None
@@ -73,7 +73,7 @@ class Captures:
         self._fraction = fraction if abs(fraction) > self._resolution_samples else 0.0
 
     def listen(self, start_sample: int, count: int) -> None:
-        self.rounds.append(Round(range(start_sample, start_sample + count)))
+        self.rounds.append(QueuedRound(range(start_sample, start_sample + count)))
         self._command_captures()
 
     def _command_captures(self) -> None:
@@ -120,7 +120,7 @@ class Captures:
                 if 2 * len(self.rounds) <= self._depth and self._clock.seconds_until(commanded.start) > 0:
                     self._device.request(self._clock.to_ns(commanded.start), len(commanded))
 
-    def _read_into(self, samples: Samples, round_: Round, commanded: range) -> str | None:
+    def _read_into(self, samples: Samples, round_: QueuedRound, commanded: range) -> str | None:
         """The fault, if any. What a spoiled capture leaves unread is skipped by the next one.
 
         An error that comes before the samples may be an earlier round's: a B210 reports a late command once for each
@@ -155,11 +155,11 @@ class Captures:
         self.stamp_offset_samples = offset
         return None
 
-    def _first_wanted(self, round_: Round, commanded: range, offset: float) -> int:
+    def _first_wanted(self, round_: QueuedRound, commanded: range, offset: float) -> int:
         """The index of the round's first sample in a capture that was stamped `offset` samples after its command."""
         return round_.wanted.start - commanded.start - round(offset - (self._fraction or 0))
 
-    def _misplaced(self, round_: Round, commanded: range, offset: float, packet_offset: float) -> str | None:
+    def _misplaced(self, round_: QueuedRound, commanded: range, offset: float, packet_offset: float) -> str | None:
         """The fault, if a packet's time stamp shows lost samples or a shifted sample grid.
 
         `offset` is how many samples after the command the capture's first packet was stamped. `packet_offset` is the

@@ -2,8 +2,8 @@
 
 import bisect
 
-from testbed_drivers.hardware.bursts import Burst
-from testbed_drivers.hardware.captures import Round
+from testbed_drivers.hardware.bursts import ChannelBurst
+from testbed_drivers.hardware.captures import QueuedRound
 from testbed_drivers.hardware.clock import Clock
 from testbed_drivers.hardware.device import TRANSPORT_S, Device, Report
 
@@ -20,12 +20,12 @@ class Reports:
     def __init__(self, device: Device, clock: Clock, channels: tuple[int, ...]) -> None:
         self._device, self._clock = device, clock
         self._acknowledges = device.traits.acknowledges_bursts
-        self._unanswered: dict[int, list[Burst]] = {channel: [] for channel in channels}
+        self._unanswered: dict[int, list[ChannelBurst]] = {channel: [] for channel in channels}
 
-    def expect(self, burst: Burst) -> None:
+    def expect(self, burst: ChannelBurst) -> None:
         bisect.insort(self._unanswered[burst.channel], burst, key=lambda one: one.start)
 
-    def hear(self, round_: Round) -> None:
+    def hear(self, round_: QueuedRound) -> None:
         """Waits for the reports on this round's bursts, which have been written. A fault spoils its burst's round."""
         for unanswered in self._unanswered.values():
             unanswered[:] = [burst for burst in unanswered if not burst.abandoned]
@@ -43,7 +43,7 @@ class Reports:
                 if self._acknowledges:
                     burst.spoil(_LOST)
 
-    def _settle(self, unanswered: list[Burst], report: Report) -> None:
+    def _settle(self, unanswered: list[ChannelBurst], report: Report) -> None:
         """A fault concerns the bursts that had begun by its time, or with no time, any.
 
         An acknowledgement comes at its burst's end, where the next may already have begun.

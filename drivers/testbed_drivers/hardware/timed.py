@@ -14,7 +14,7 @@ import numpy as np
 
 from testbed_drivers import trace
 from testbed_drivers.carriers import Synthesiser
-from testbed_drivers.hardware.bursts import Burst, BurstWriter
+from testbed_drivers.hardware.bursts import BurstWriter, ChannelBurst
 from testbed_drivers.hardware.captures import Captures
 from testbed_drivers.hardware.clock import Clock
 from testbed_drivers.hardware.config import Hardware, as_listed
@@ -255,7 +255,7 @@ class TimedRadio:
         # Neither binding checks types or strides.
         padded = np.pad(samples.astype(np.complex64), (lead_in, self.settings.burst_padding_samples))
         round_ = self._captures.rounds[-1] if self._captures.rounds else None
-        burst = Burst(self._request.channels[channel], start_sample - lead_in, padded, round_)
+        burst = ChannelBurst(self._request.channels[channel], start_sample - lead_in, padded, round_)
         self._reports.expect(burst)
         with self._step("devices"):
             self._writer.send(burst)
