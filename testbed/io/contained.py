@@ -26,7 +26,7 @@ _REFUSED, _OUT_OF_MEMORY = 3, 4  # The child's exit statuses.
 _Result = TypeVar("_Result")
 
 
-class Limits:
+class ProcessLimits:
     """The limits that a reader sets on its own process. None is ever raised above the one that it inherited."""
 
     def __init__(self, stuck_cpu_s: float) -> None:
@@ -68,7 +68,7 @@ class Limits:
         signal.setitimer(signal.ITIMER_PROF, self._stuck_cpu_s / 20, self._stuck_cpu_s / 20)
 
 
-def contained(reader: Callable[[Limits], _Result], result_type: type[_Result], path: Path) -> _Result:
+def contained(reader: Callable[[ProcessLimits], _Result], result_type: type[_Result], path: Path) -> _Result:
     """Call `reader` in a child process, and return its result or raise its `InputError` or `MemoryError`.
 
     `reader` is a module's function, or a `partial` of one, and `path` is the file that it reads. Only this request is
@@ -107,7 +107,7 @@ def _main() -> int:
         return name
 
     try:
-        document = msgspec.json.encode(reader(Limits(stuck_cpu_s)), enc_hook=name_of)
+        document = msgspec.json.encode(reader(ProcessLimits(stuck_cpu_s)), enc_hook=name_of)
         np.savez(sys.stdout.buffer, json=np.frombuffer(document, np.uint8), **arrays)
     except InputError as error:
         sys.stdout.buffer.write(os.fsencode(str(error)))

@@ -7,7 +7,7 @@ import numpy as np
 
 from testbed.core.errors import InputError
 from testbed.core.finding import Finding
-from testbed.io.contained import Limits, contained
+from testbed.io.contained import ProcessLimits, contained
 
 MOST_MEMORY_BYTES = 3 * 2**30
 
@@ -23,7 +23,7 @@ def convert(kind: str, path: Path, waveform: Path | None, out: Path) -> tuple[li
 
 
 def _convert(
-    kind: str, path: Path, waveform: Path | None, out: Path, memory_bytes: int, limits: Limits
+    kind: str, path: Path, waveform: Path | None, out: Path, memory_bytes: int, limits: ProcessLimits
 ) -> tuple[list[int], list[Finding]]:
     # Imported here, because only the child needs them and they take a while to load.
     if kind == "shout":

@@ -27,7 +27,7 @@ class Arrival(NamedTuple):
 
 
 @dataclass(frozen=True)
-class FftWindows:
+class BurstWindows:
     """Where the FFTs of a burst begin, and the phase ramp [subcarrier] that refers them to a common instant."""
 
     starts: Index
@@ -69,7 +69,7 @@ class RepeatedSymbol:
         peak, floor = profile.max(axis=1), np.median(profile, axis=1) * np.vectorize(noise_peak)(looks)
         return Arrival(lags[profile.argmax(axis=1)], peak > 2 * floor, divide(peak, power(centred).sum(axis=(0, 2))))
 
-    def windows(self, arrival: int, origin: int, slot_samples: int) -> FftWindows:
+    def windows(self, arrival: int, origin: int, slot_samples: int) -> BurstWindows:
         """Start an FFT half-way into each cyclic prefix of a burst at `arrival`, for the copies that lie in the slot.
 
         The phase ramp refers the windows to a burst at `origin`. A channel then keeps its true delay wherever the
@@ -83,9 +83,9 @@ class RepeatedSymbol:
                 f"Its pilots arrive at sample {arrival}, so no whole symbol lies in a slot. "
                 "Record with a longer ofdm_tx_zero_prefix and ofdm_tx_zero_postfix."
             )
-        return FftWindows(starts, np.exp(-2j * np.pi * self.bins * (arrival - early - origin) / self.size))
+        return BurstWindows(starts, np.exp(-2j * np.pi * self.bins * (arrival - early - origin) / self.size))
 
-    def channel(self, slots: Complex, windows: FftWindows) -> tuple[Complex, Real]:
+    def channel(self, slots: Complex, windows: BurstWindows) -> tuple[Complex, Real]:
         """Estimate h [..., subcarrier] from `slots` [..., sample], and [...] its noise variance over `noise_gain`.
 
         With Y_c the FFT of copy c of C, and X that of the symbol, h = mean(Y_c) ramp / X. The variance of mean(Y_c) is
@@ -99,7 +99,7 @@ class RepeatedSymbol:
         equaliser = (windows.ramp / self._spectrum).astype(np.complex64)
         return mean * equaliser, np.maximum(scatter, self.size / 6 / copies)
 
-    def repeats(self, windows: FftWindows) -> tuple[slice, slice]:
+    def repeats(self, windows: BurstWindows) -> tuple[slice, slice]:
         """Two parts of a slot that differ only by the rotation of a carrier frequency offset.
 
         They are successive copies, or for a single copy, its cyclic prefix and the end of the symbol.

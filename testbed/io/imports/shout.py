@@ -51,7 +51,7 @@ POOR_MATCH = FindingKind(
 
 
 @dataclass(frozen=True)
-class _Link:
+class _RecordedLink:
     """Where one directed link's captures are in the file. It keeps names, since an open group takes kilobytes."""
 
     epoch: h5py.Group
@@ -84,7 +84,7 @@ def _check_groups(command: h5py.Group) -> None:
     check_limit(count(command, 5), MOST_GROUPS, "or more groups", _SHORTER)
 
 
-def _links(file: h5py.File) -> list[_Link]:
+def _links(file: h5py.File) -> list[_RecordedLink]:
     command = member(file, _COMMAND)
     _check_groups(command)
     links, captures, size_bytes = [], 0, 0
@@ -99,7 +99,7 @@ def _links(file: h5py.File) -> list[_Link]:
             check_limit(samples.shape[1], MOST_SAMPLES, "samples in a capture", "Record shorter captures.")
             check_limit(captures, MOST_CAPTURES, "or more captures", _SHORTER)
             check_limit(size_bytes, MOST_READ_BYTES, "or more bytes of samples", _SHORTER)
-            links.append(_Link(epoch, tx, tx_gain, rx_gain, rx, len(samples)))
+            links.append(_RecordedLink(epoch, tx, tx_gain, rx_gain, rx, len(samples)))
     return links
 
 
@@ -115,7 +115,7 @@ def _paths(epoch: h5py.Group) -> list[tuple[str, str, str, str]]:
     ]
 
 
-def _captures(link: _Link) -> Iterator[tuple[Complex, float]]:
+def _captures(link: _RecordedLink) -> Iterator[tuple[Complex, float]]:
     """Yield each capture [sample] of the link, and its start as Unix time."""
     group = reduce(member, (link.tx, link.tx_gain, link.rx_gain, link.rx), link.epoch)
     samples, stamps = (dataset(group, name, _MOST_CHUNKS_PER_ROW) for name in ("rxsamples", "rxtime"))
@@ -130,7 +130,7 @@ def _tuning_hz(epoch: h5py.Group) -> tuple[float, float]:
     return number(epoch, "rxfreq", 0, 1e13), number(epoch, "rxrate", 1, 1e11)
 
 
-def _at_one_setting(links: list[_Link]) -> list[_Link]:
+def _at_one_setting(links: list[_RecordedLink]) -> list[_RecordedLink]:
     """Keep the links at the first tuning and at each radio's most used gains, as both change the coefficients."""
     tx_gains: dict[str, Counter[str]] = defaultdict(Counter)
     rx_gains: dict[str, Counter[str]] = defaultdict(Counter)

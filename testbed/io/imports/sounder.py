@@ -18,7 +18,7 @@ from testbed.core.soundings import Soundings
 from testbed.core.words import counted
 from testbed.io.imports import carrier_offsets
 from testbed.io.imports.foreign_hdf5 import MOST_OUTPUT_VALUES, MOST_READ_BYTES, check_limit, opened, stored_rows
-from testbed.io.imports.repeated_symbol import FftWindows
+from testbed.io.imports.repeated_symbol import BurstWindows
 from testbed.io.imports.sounder_layout import Layout, Row, read_layout
 
 MOST_FRAMES = 10_000
@@ -115,7 +115,7 @@ def _links(layout: Layout, direction: int | None = None) -> Mask:
     return links & (layout.radio[:, None] != layout.radio)
 
 
-def _timing(layout: Layout, frames: Index) -> tuple[list[FftWindows], Mask, list[Finding]]:
+def _timing(layout: Layout, frames: Index) -> tuple[list[BurstWindows], Mask, list[Finding]]:
     """Place each direction's FFT windows at its median arrival, and mark the links [rx, tx] that miss them."""
     arrival, explained = _arrivals(layout, frames)
     offsets, mistimed = [], np.zeros(arrival.shape, dtype=bool)
@@ -149,7 +149,7 @@ def _timing(layout: Layout, frames: Index) -> tuple[list[FftWindows], Mask, list
     return windows, mistimed, [TIMING(evidence, names_where(layout.antenna, blamed), remedy=remedy)]
 
 
-def _measure(layout: Layout, frames: Index, windows: list[FftWindows], usable: Mask) -> _TraceChannels:
+def _measure(layout: Layout, frames: Index, windows: list[BurstWindows], usable: Mask) -> _TraceChannels:
     symbol, shape = layout.symbol, (len(frames), *usable.shape)
     h = np.full((*shape, len(symbol.bins)), np.nan, dtype=np.complex64)
     noise, correlation = np.full(shape, np.nan), np.zeros((4, *usable.shape), dtype=np.complex128)
@@ -171,7 +171,7 @@ def _measure(layout: Layout, frames: Index, windows: list[FftWindows], usable: M
 
 
 def _offsets_hz(
-    layout: Layout, frames: Index, windows: list[FftWindows], measured: _TraceChannels, limit_hz: float
+    layout: Layout, frames: Index, windows: list[BurstWindows], measured: _TraceChannels, limit_hz: float
 ) -> Real:
     """[antenna]: each CFO that is significantly over `limit_hz`, and 0 for the rest."""
     copies = [len(one.starts) for one in windows]
@@ -193,7 +193,7 @@ def _offsets_hz(
 
 
 def _leave_out_unlocked(
-    layout: Layout, frames: Index, windows: list[FftWindows], measured: _TraceChannels
+    layout: Layout, frames: Index, windows: list[BurstWindows], measured: _TraceChannels
 ) -> Iterator[Finding]:
     """Report the radios with a CFO. Where it is too large, also set their links in `measured.h` to NaN."""
     # A CFO rotates t and r in opposite directions, so the coefficient t / r rotates at twice the CFO.

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from testbed.core.errors import InputError
 from testbed.core.read_budget import NAME_LISTS, ReadBudget
-from testbed.io.contained import Limits, contained
+from testbed.io.contained import ProcessLimits, contained
 from testbed.io.measurements import matlab
 from testbed.io.measurements.wanted import Variables, Wanted
 
@@ -25,7 +25,7 @@ _SPARE_BYTES, _SPARE_CPU_S, _SLOWEST_BYTES_PER_S = 2**29, 4, 5e6
 class _EnforcedBudget(ReadBudget):
     """A budget that also limits its process to the memory and time that the admitted arrays need."""
 
-    def __init__(self, path: Path, limits: Limits) -> None:
+    def __init__(self, path: Path, limits: ProcessLimits) -> None:
         super().__init__(path)
         self._limits = limits
         self._enforce()
@@ -43,7 +43,7 @@ def read_mat73(path: Path, wanted: Wanted) -> Variables:
     return contained(partial(_read_within_limits, path, wanted), Variables, path)
 
 
-def _read_within_limits(path: Path, wanted: Wanted, limits: Limits) -> Variables:
+def _read_within_limits(path: Path, wanted: Wanted, limits: ProcessLimits) -> Variables:
     return read_unguarded(_EnforcedBudget(path, limits), wanted)
 
 
