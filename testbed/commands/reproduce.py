@@ -97,19 +97,15 @@ def listed(name: str | None) -> Listed:
 def reproduce(name: str, quick: bool, engine: Engine, out: Path | None, resume: bool, force: bool) -> Reproduced:
     experiments = papers.experiments(name)
     with study_folder(name.strip().lower(), out, resume, force) as folder:
-        return _reproduced(experiments, quick, engine, folder)
-
-
-def _reproduced(experiments: list[Experiment], quick: bool, engine: Engine, folder: Path) -> Reproduced:
-    tasks = [experiment.tasks(quick) for experiment in experiments]
-    found = iter(worked_out([task for own in tasks for task in own], engine, folder))
-    documents = []
-    for experiment, own in zip(experiments, tasks, strict=True):
-        trials = [task.arguments | result for task, result in zip(own, islice(found, len(own)), strict=True)]
-        results = experiment.conclude(trials)
-        documents.append(_document(experiment, results, quick))
-        with replacing(folder / f"{experiment.name}.json") as file:
-            file.write(json.dumps(documents[-1], indent=1).encode())
-        title = f"{experiment.name}: {experiment.title}" + " (quick)" * quick
-        save_panels(title, results.panels, folder / f"{experiment.name}.png")
-    return Reproduced(documents, folder)
+        tasks = [experiment.tasks(quick) for experiment in experiments]
+        found = iter(worked_out([task for own in tasks for task in own], engine, folder))
+        documents = []
+        for experiment, own in zip(experiments, tasks, strict=True):
+            trials = [task.arguments | result for task, result in zip(own, islice(found, len(own)), strict=True)]
+            results = experiment.conclude(trials)
+            documents.append(_document(experiment, results, quick))
+            with replacing(folder / f"{experiment.name}.json") as file:
+                file.write(json.dumps(documents[-1], indent=1).encode())
+            title = f"{experiment.name}: {experiment.title}" + " (quick)" * quick
+            save_panels(title, results.panels, folder / f"{experiment.name}.png")
+        return Reproduced(documents, folder)

@@ -10,7 +10,6 @@ import numpy as np
 from testbed.core.arrays import Complex
 from testbed.core.calibration import Calibration, tracking_of
 from testbed.core.finding import Finding, Status, verdict
-from testbed.core.solution import phase_error_deg
 from testbed.core.words import counted
 from testbed.simulation.truth import mean_phase_error_deg, phase_errors_deg
 from testbed.views import terminal
@@ -64,11 +63,8 @@ class Summary:
 
     def show(self) -> None:
         if (calibration := self.calibration) is not None:
-            terminal.show_antennas(
-                calibration,
-                expected_deg=phase_error_deg(calibration.std / abs(calibration.coefficient)),
-                true_deg=None if self.truth is None else phase_errors_deg(calibration, self.truth),
-            )
+            true_deg = None if self.truth is None else phase_errors_deg(calibration, self.truth)
+            terminal.show_antennas(calibration, true_deg)
         terminal.show_findings(self.findings)
         terminal.show_verdict(document := self.as_json())
         if "needed" in document:

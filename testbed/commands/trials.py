@@ -17,20 +17,20 @@ from testbed.commands.replay import Replayed, replay_rounds, stored_truth, with_
 from testbed.commands.summary import Summary
 from testbed.config.edits import seeded
 from testbed.config.lab import Lab
-from testbed.core.arrays import Complex, Real
+from testbed.core.arrays import Complex, Real, names_where
 from testbed.core.calibration import Calibration
 from testbed.core.errors import InputError, choices_hint
 from testbed.core.estimator_registry import named_by_user
 from testbed.core.finding import Finding, FindingKind, severity_over
 from testbed.core.round_fault import RoundFault
 from testbed.core.run_config import Method, Round, RunConfig
-from testbed.core.solution import phase_error_deg
 from testbed.experiments import sources, sweep
 from testbed.experiments.engine import Result
 from testbed.io.recording.layout import is_recording
 from testbed.io.recording.reader import Recording
 from testbed.simulation.simulate import captured_rounds
 from testbed.simulation.truth import known_coefficient, mean_phase_error_deg, phase_errors_deg
+from testbed.views.curves import expected_error_deg
 
 PASSED_OVER_LIMIT = FindingKind(
     "passed-over-limit",
@@ -122,10 +122,8 @@ def _figures(
     }
     if last is None:
         return figures
-    stated_deg = phase_error_deg(last.std / abs(last.coefficient))
-    has_std = np.isfinite(last.std).any(axis=1) & (np.arange(len(last.antenna)) != last.reference)
     figures |= {
-        "stated_error_deg": _finite(np.mean, stated_deg[has_std]),
+        "stated_error_deg": _finite(np.mean, np.delete(expected_error_deg(last), last.reference)),
         "residual_db": last.residual_db,
         "held_out_db": last.held_out_db,
         "antennas_missing": int((~np.isfinite(last.coefficient).any(axis=1)).sum()),
@@ -137,8 +135,7 @@ def _figures(
         if summary.status == "pass" and (over := errors_deg > limit_deg).any():
             worst_deg = float(np.nanmax(errors_deg))
             message = f"It passed with a true phase error of up to {worst_deg:.1f} degrees; the limit is {limit_deg:g}."
-            names = tuple(np.array(last.antenna)[over].tolist())
-            finding = PASSED_OVER_LIMIT(message, names, severity_over(limit_deg, worst_deg))
+            finding = PASSED_OVER_LIMIT(message, names_where(last.antenna, over), severity_over(limit_deg, worst_deg))
             figures["findings"] = [msgspec.to_builtins(finding)]
     return figures
 

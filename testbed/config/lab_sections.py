@@ -29,7 +29,7 @@ from testbed_drivers.fields import (
 from testbed_drivers.hardware.config import Hardware
 from testbed_drivers.radio import driver_names, driver_traits
 
-_LARGEST_FFT = 8192
+LARGEST_FFT = 8192
 _UHD_SOURCES = ("external", "internal", "gpsdo", "mimo", "none")
 
 
@@ -154,11 +154,11 @@ class Ofdm(Section):
     """NR: 15, 30, 60 or 120 kHz."""
     resource_blocks: Whole | None = Field(None, ge=1, le=275)
     """NR: the number of resource blocks, of 12 subcarriers each."""
-    fft_size: Whole | None = Field(None, ge=16, le=_LARGEST_FFT)
+    fft_size: Whole | None = Field(None, ge=16, le=LARGEST_FFT)
     """Free numerology: samples of a symbol without its prefix."""
-    subcarriers: Whole | None = Field(None, ge=8, le=_LARGEST_FFT)
+    subcarriers: Whole | None = Field(None, ge=8, le=LARGEST_FFT)
     """Free numerology: at most 90% of the FFT."""
-    prefix_samples: Whole | None = Field(None, ge=1, le=_LARGEST_FFT)
+    prefix_samples: Whole | None = Field(None, ge=1, le=LARGEST_FFT)
     """Free numerology: at most half of the FFT."""
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from msgspec import Struct
 
-from testbed.core.arrays import Mask, Real, decibels, divide, median, some
+from testbed.core.arrays import Mask, Real, decibels, divide, median, names_where, some
 from testbed.core.finding import FindingKind
 from testbed.core.finding_kinds import CLIPPING, TIMING, UNLOCKED_REFERENCE
 from testbed.core.received import Received
@@ -102,7 +102,7 @@ class CaptureChecks:
         )
 
     def _radios(self, radios: Mask) -> str:
-        return ", ".join(name for name, is_one in zip(self._names, radios, strict=True) if is_one)
+        return ", ".join(names_where(self._names, radios))
 
     def _timing(self, received: Received) -> Fault | None:
         if not some(received.outside_window):

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from testbed.core.arrays import Mask, Real, divide, power
+from testbed.core.arrays import Mask, Real, divide, names_where, power
 from testbed.core.graph import Graph
 from testbed.core.links import Links
 from testbed.core.measured_links import MeasuredLinks
@@ -91,7 +91,7 @@ class Survey:
         return replace(self, snr_db=np.where(links, self.snr_db, np.nan))
 
     def _names(self, antennas: Mask) -> str:
-        return ", ".join(np.array(self.run_config.antenna)[antennas])
+        return ", ".join(names_where(self.run_config.antenna, antennas))
 
     def _apart(self, least_snr_db: float) -> Mask:
         """[antenna], those not connected to the largest component by links with this SNR in both directions."""

@@ -72,12 +72,10 @@ def robust_fit(sums: LinkSums, reference: int, last: Fit | None = None, phasor: 
     if (weighted.shed or fit.misfit.outlying < _HARMLESS) and (
         variance_inflation := fit.misfit.variance_inflation()
     ) is not None:
-        as_it_is = variance_inflation == 1 or np.count_nonzero(weighted.jitter)
-        return (
-            fit
-            if as_it_is
-            else Fit(fit.f, fit.variance * np.float32(variance_inflation), weighted, fit.misfit, variance_inflation)
-        )
+        if variance_inflation == 1 or np.count_nonzero(weighted.jitter):
+            return fit
+        variance = fit.variance * np.float32(variance_inflation)
+        return replace(fit, variance=variance, variance_inflation=variance_inflation)
     if last is not None and weighted.shed:
         if np.all(np.abs(fit.misfit.difference - last.judged) <= _MISFIT_ALIKE * np.maximum(last.judged, sums.rounds)):
             return replace(fit, next_jitter=last.next_jitter, judged=last.judged)

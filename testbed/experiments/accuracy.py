@@ -28,9 +28,9 @@ def two_group_errors_deg(group_size: int, snr_db: float, draws: int) -> dict[str
     return {name: mean_phase_error_deg(estimate(soundings, name, "none"), truth) or np.nan for name in LINK_ESTIMATORS}
 
 
-def waveform_error_deg(scheme: str, antennas: int, snr_db: float, seed: int = 1) -> float:
+def waveform_error_deg(scheme: str, antennas: int, snr_db: float) -> float:
     """Mean absolute phase error of one round of time-domain IQ, with delays, skew and multipath."""
-    lab = simulated_lab(antennas // 4, 4, scheme=scheme, simulation=IMPAIRMENTS_OFF | {"snr_db": snr_db, "seed": seed})
+    lab = simulated_lab(antennas // 4, 4, scheme=scheme, simulation=IMPAIRMENTS_OFF | {"snr_db": snr_db, "seed": 1})
     (calibration,) = calibrations(lab, 1)
     return mean_phase_error_deg(calibration, true_coefficient(lab, calibration)) or np.nan
 

@@ -50,13 +50,11 @@ def bound_of(lab: Lab, noisy: Soundings, truth: Complex) -> Real:
     return cramer_rao(links.graph, precision, truth / truth[reference], "reference", reference)
 
 
-def excess_over_bound_db(
-    scene: str, estimators: tuple[str, ...], arrays: int, subcarriers: int = 272
-) -> dict[str, float]:
+def excess_over_bound_db(scene: str, estimators: tuple[str, ...], arrays: int) -> dict[str, float]:
     """Squared error over the bound, averaged over every antenna and subcarrier of `arrays` drawn arrays."""
     ratios: dict[str, list[Real]] = {name: [] for name in estimators}
     for lab in map(SCENES[scene], range(arrays)):
-        soundings, truth = direct_soundings(lab, SUBBANDS_HZ[:: len(SUBBANDS_HZ) // subcarriers])
+        soundings, truth = direct_soundings(lab, SUBBANDS_HZ)
         bound, reference = bound_of(lab, soundings, truth), lab.method().reference
         for name in estimators:
             error = power(estimate(soundings, name, reference=reference).coefficient - truth / truth[reference])

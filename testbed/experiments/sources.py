@@ -11,7 +11,6 @@ import msgspec
 from testbed.config.lab_file import LabFile
 from testbed.core.errors import InputError
 from testbed.core.files import read_bytes
-from testbed.experiments.sweep import leaves
 from testbed.io import output
 from testbed.io.recording.layout import is_recording
 from testbed.io.recording.reader import Recording
@@ -62,7 +61,7 @@ def iq_stamp(folder: Path) -> list[tuple[int, int]]:
 def named_files(lab_file: LabFile) -> dict[str, str]:
     """Return a hash of each file that the lab file refers to, except the bus's keys, which a trial does not use."""
     digests = {}
-    for key, value in leaves(lab_file.document.value):
+    for key, value in lab_file.document.scalars.items():
         with suppress(OSError, ValueError):
             if key[0] != "network" and value and (path := lab_file.path_of(value)).is_file():
                 digests[value] = hashlib.sha256(path.read_bytes()).hexdigest()

@@ -57,11 +57,11 @@ def _check_reaches_driver(axes: Sequence[Axis], lab: Lab) -> None:
             )
 
 
-def leaves(value: Any, above: Key = ()) -> Iterator[tuple[Key, Any]]:
+def _leaves(value: Any, above: Key = ()) -> Iterator[tuple[Key, Any]]:
     """Yield every scalar in nested blocks and lists, with its key."""
     if isinstance(value, dict | list):
         for part, item in value.items() if isinstance(value, dict) else enumerate(value):
-            yield from leaves(item, (*above, part))
+            yield from _leaves(item, (*above, part))
     else:
         yield above, value
 
@@ -71,7 +71,7 @@ def _check_known(axis: Axis, lab: Lab) -> None:
     if len(axis.key) > 1 or axis.name in Lab.model_fields:
         return
     homes = {name: {name: None} for name in Lab.model_fields}
-    for key, _ in leaves(lab.model_dump(mode="json")):
+    for key, _ in _leaves(lab.model_dump(mode="json")):
         if isinstance(key[-1], str):
             homes.setdefault(key[-1], {})[re.sub(r"\[\d+\]", "[*]", key_text(key))] = None
     close = difflib.get_close_matches(axis.name.lower(), homes, n=1)

@@ -3,13 +3,13 @@
 import math
 
 from testbed.config.lab import Lab
+from testbed.config.lab_sections import LARGEST_FFT
 from testbed.core.errors import LabError
 from testbed.core.schedule import SYMBOLS_PER_SLOT, Numerology
 
 _NR_SPACINGS_HZ = (15e3, 30e3, 60e3, 120e3)
 # NR's prefix is 9/128 of the FFT, so the FFT must divide by 128.
 _NR_FFT_STEP = 128
-_LARGEST_FFT = 8192
 # A radio's filters need the rest of the sample rate to roll off in.
 _MOST_OCCUPIED = 0.9
 
@@ -55,12 +55,12 @@ def nr_numerology(sample_rate_hz: float, spacing_hz: float, resource_blocks: int
             f"NR has no spacing of {spacing_hz:.12g} Hz. Use 15, 30, 60 or 120 kHz, or a free numerology.",
         )
     steps = sample_rate_hz / spacing_hz / _NR_FFT_STEP
-    nearest = min(max(1, round(steps)), _LARGEST_FFT // _NR_FFT_STEP)
+    nearest = min(max(1, round(steps)), LARGEST_FFT // _NR_FFT_STEP)
     if not math.isclose(steps, nearest, rel_tol=1e-9):
         raise LabError(
             ("sample_rate_hz",),
             f"At {spacing_hz / 1e3:g} kHz this rate gives an FFT of {steps * _NR_FFT_STEP:.9g}, and NR needs a "
-            f"multiple of {_NR_FFT_STEP} up to {_LARGEST_FFT}. "
+            f"multiple of {_NR_FFT_STEP} up to {LARGEST_FFT}. "
             f"Use {nearest * _NR_FFT_STEP * spacing_hz / 1e6:g} MS/s, or a free numerology.",
         )
     scale = int(spacing_hz / _NR_SPACINGS_HZ[0])

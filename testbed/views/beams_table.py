@@ -1,8 +1,6 @@
 """What `testbed verify` measured, as a table."""
 
-from rich import box
 from rich.console import Console
-from rich.table import Table
 
 from testbed.core.finding import verdict
 from testbed.core.verification import Figures
@@ -24,7 +22,7 @@ def rows(figures: Figures) -> list[list[str]]:
         [
             LABELS.get(case, case),
             terminal.number(beams.beamforming_gain_db, 1),
-            "-" if beams.null_depth_db is None else terminal.number(beams.null_depth_db, 1),
+            terminal.number(beams.null_depth_db, 1),
             terminal.number(beams.evm_percent, 1),
             f"{beams.bit_errors / beams.bits:.2%}" if beams.bit_errors > beams.bits / 1000 else f"{beams.bit_errors}",
             terminal.number(beams.spectral_efficiency_bps_hz, 1),
@@ -48,9 +46,8 @@ def headline(figures: Figures) -> str:
 
 
 def show(figures: Figures) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    for heading in HEADINGS:
-        table.add_column("\n".join(heading.rsplit(" ", 1)), justify="left" if heading == HEADINGS[0] else "right")
+    label, *others = ("\n".join(heading.rsplit(" ", 1)) for heading in HEADINGS)
+    table = terminal.new_table([label], others)
     for row in rows(figures):
         table.add_row(*row)
     Console().print(table)

@@ -10,9 +10,8 @@ from matplotlib.figure import Figure
 from testbed.core.arrays import Real
 from testbed.core.verification import Verification
 from testbed.views.beams_table import LABELS
-from testbed.views.curves import MOST_LINES, Curves, short, ticks
+from testbed.views.curves import FREQUENCY_LABEL, MOST_LINES, Curves, short, ticks
 
-_FREQUENCY = "offset from the carrier (MHz)"
 _MOST_NUMBERED = 8
 
 
@@ -80,7 +79,7 @@ def band_lines(curves: Curves, names: Sequence[str]) -> Figure:
             (line,) = axes.plot(curves.megahertz, own, linewidth=1.1, marker="o" if len(own) < 16 else "")
             axes.fill_between(curves.megahertz, own - bar, own + bar, color=line.get_color(), alpha=0.15, linewidth=0)
         axes.set_title(title, loc="left")
-        axes.set_xlabel(_FREQUENCY)
+        axes.set_xlabel(FREQUENCY_LABEL)
         axes.grid(alpha=0.25)
     _legend(figure, panels[0], [names[antenna] for antenna in curves.shown])
     return figure
@@ -92,7 +91,7 @@ def band_maps(curves: Curves, names: Sequence[str]) -> Figure:
     _map(panels[1], curves.phase_deg, names, "Phase, delay removed (degrees)", "RdBu_r", curves.megahertz)
     _map(panels[2], curves.sigma_deg, names, "Phase error, 1 sigma", "viridis", curves.megahertz)
     for axes in panels:
-        axes.set_xlabel(_FREQUENCY)
+        axes.set_xlabel(FREQUENCY_LABEL)
     return figure
 
 

@@ -4,13 +4,11 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from rich import box
 from rich.console import Console
-from rich.table import Table
 from rich.text import Text
 
 from testbed.diagnostics.survey import Check, Survey
-from testbed.views.terminal import COLOURS, number, say
+from testbed.views.terminal import COLOURS, new_table, number, say
 from testbed.views.text import printable
 
 _NARROWEST = 110
@@ -20,11 +18,7 @@ def show_links(survey: Survey) -> None:
     names = survey.run_config.antenna
     _, sending_s, receiving_s = survey.chain_delays_s()
     say("Delay of each chain in ns, and SNR in dB at each antenna (rows) from each antenna (columns):")
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    table.add_column("")
-    table.add_column("antenna")
-    for heading in ("tx ns", "rx ns", *range(len(names))):
-        table.add_column(str(heading), justify="right")
+    table = new_table(["", "antenna"], ["tx ns", "rx ns", *map(str, range(len(names)))], collapse_padding=True)
     for row, name in enumerate(names):
         figures = (sending_s[row] * 1e9, receiving_s[row] * 1e9, *survey.snr_db[row])
         table.add_row(str(row), Text(printable(name)), *(number(figure, 0) for figure in figures))
@@ -36,10 +30,8 @@ def show_timing(timing: Sequence[dict[str, Any]]) -> None:
     if not timing:
         return
     say("Timing of each radio in samples, and the burst padding and lead-in that it needs:")
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    table.add_column("radio")
-    for heading in ("stamp offset", "transmit delay", "settling", "padding", "lead-in"):
-        table.add_column(heading, justify="right")
+    headings = ("stamp offset", "transmit delay", "settling", "padding", "lead-in")
+    table = new_table(["radio"], headings, collapse_padding=True)
     for name, *figures in (radio.values() for radio in timing):
         table.add_row(Text(printable(name)), *("-" if figure is None else f"{figure:g}" for figure in figures))
     Console().print(table)

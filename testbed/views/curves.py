@@ -11,6 +11,7 @@ from testbed.core.calibration import Calibration
 from testbed.core.solution import phase_error_deg
 
 MOST_LINES = 8
+FREQUENCY_LABEL = "offset from the carrier (MHz)"
 _DB_PER_NEPER = 20 / np.log(10)
 
 
@@ -37,7 +38,7 @@ class Curves:
         frequency_hz, f = calibration.frequency_hz[order], calibration.coefficient[:, order].astype(np.complex128)
         flat = f * np.exp(2e-9j * np.pi * np.outer(np.nan_to_num(calibration.delay_ns), frequency_hz))
         relative_std = calibration.std[:, order] / np.abs(f)
-        error_deg = np.where(np.isfinite(relative_std).any(axis=1), phase_error_deg(relative_std), np.nan)
+        error_deg = expected_error_deg(calibration)
         worst = np.argsort(-np.nan_to_num(error_deg), kind="stable")
         return cls(
             frequency_hz / 1e6,
@@ -49,6 +50,12 @@ class Curves:
             error_deg,
             np.sort(worst[np.isfinite(f[worst]).any(axis=1)][:MOST_LINES]),
         )
+
+
+def expected_error_deg(calibration: Calibration) -> Real:
+    """Return the mean phase error [antenna] that the error bars imply, or NaN for an antenna that has none."""
+    relative_std = calibration.std / abs(calibration.coefficient)
+    return np.where(np.isfinite(relative_std).any(axis=1), phase_error_deg(relative_std), np.nan)
 
 
 def radio_phases_deg(calibration: Calibration, since: Calibration) -> dict[str, float]:

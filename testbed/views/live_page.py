@@ -19,13 +19,13 @@ from testbed.core.arrays import Real
 from testbed.core.calibration import Calibration
 from testbed.core.finding import verdict
 from testbed.views import markup
-from testbed.views.curves import Curves, radio_phases_deg, short, ticks
+from testbed.views.curves import FREQUENCY_LABEL, Curves, radio_phases_deg, short, ticks
 
 _KEPT_POINTS = 480
 # The link matrices' height in pixels: one for each of 256 rows, plus room for the labels.
 _TALL = 420
 _COLOURS = palettes.Category10[10]
-_FREQUENCY, _TIME = "offset from the carrier (MHz)", "seconds watched"
+_TIME = "seconds watched"
 
 
 @dataclass
@@ -160,8 +160,8 @@ class Page:
         self._errors.vbar(x="x", top="top", width=0.8, line_color=None, source=self._bars)
         self._errors.y_range.start, self._errors.xaxis.major_label_orientation = 0, "vertical"
         _by_name(self._errors.xaxis[0])
-        self._gain = _Lines("Gain of the least certain antennas, 2 sigma (dB)", _FREQUENCY)
-        self._phase = _Lines("Their phase, delay and mean removed (degrees)", _FREQUENCY)
+        self._gain = _Lines("Gain of the least certain antennas, 2 sigma (dB)", FREQUENCY_LABEL)
+        self._phase = _Lines("Their phase, delay and mean removed (degrees)", FREQUENCY_LABEL)
         self._drift = _Lines("Drift of each radio (degrees)", _TIME)
         self._latency = _Lines("Latency, last capture to published (ms)", _TIME, from_zero=True)
         self._lost = _Lines("Rounds not used, cumulative", _TIME, from_zero=True)

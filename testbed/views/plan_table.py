@@ -4,12 +4,10 @@ import json
 from collections.abc import Sequence
 from typing import Any
 
-from rich import box
 from rich.console import Console
-from rich.table import Table
 
 from testbed.core.words import duration
-from testbed.views.terminal import say
+from testbed.views.terminal import new_table, say
 
 
 def describe(option: dict[str, Any]) -> str:
@@ -27,10 +25,8 @@ def show_groups(groups: Sequence[Sequence[str]]) -> None:
 
 
 def show_options(own: dict[str, Any], others: Sequence[dict[str, Any]]) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    table.add_column("scheme")
-    for heading in ("turns", "air time\nus", "period\nms", "error\ndeg", "worst\nantenna", "without\ndrift"):
-        table.add_column(heading, justify="right")
+    headings = ("turns", "air time\nus", "period\nms", "error\ndeg", "worst\nantenna", "without\ndrift")
+    table = new_table(["scheme"], headings)
     for option in (own, *others):
         table.add_row(
             option["scheme"] + (f", {option['grouping']}" if option["grouping"] else "") + " *" * (option is own),

@@ -18,7 +18,7 @@ from testbed.core.schedule import Schedule
 from testbed.core.verification import Verification
 from testbed.core.words import duration
 from testbed.views import beams_table, charts, markup, terminal
-from testbed.views.curves import MOST_LINES, Curves, radio_phases_deg
+from testbed.views.curves import MOST_LINES, Curves, expected_error_deg, radio_phases_deg
 from testbed.views.slot import slot_figure
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -61,10 +61,6 @@ def _section(title: str, note: str, *parts: str) -> str:
     return f"<h2>{title}</h2><p>{markup.text(note)}</p>{''.join(parts)}"
 
 
-def _db(value: float | None) -> str:
-    return terminal.number(np.nan if value is None else value, 1)
-
-
 def _band(calibration: Calibration) -> str:
     curves, names = Curves.of(calibration), calibration.antenna
     note = f"The coefficient t / r, relative to {names[calibration.reference]}. Error bars are two standard deviations."
@@ -82,22 +78,17 @@ def _band(calibration: Calibration) -> str:
 
 
 def _estimators(contents: Contents, names: Sequence[str]) -> str:
-    errors_deg = {name: Curves.of(one).error_deg for name, one in contents.others.items()}
-    headings = [
-        "estimator",
-        "verdict",
-        "residual dB",
-        "expected error deg",
-        *["true error deg"] * bool(contents.true_deg),
-    ]
+    errors_deg = {name: expected_error_deg(one) for name, one in contents.others.items()}
+    headings = ["estimator", "verdict", "residual dB", "expected error deg"]
+    if contents.true_deg:
+        headings.append("true error deg")
     rows = []
     for name, one in contents.others.items():
         known = np.delete(errors_deg[name], one.reference)
         known = known[np.isfinite(known)]
-        degrees = [known.mean() if len(known) else np.nan, contents.true_deg.get(name) or np.nan]
-        rows.append(
-            [name, one.status, _db(one.residual_db), *(terminal.number(x, 2) for x in degrees)][: len(headings)]
-        )
+        expected = terminal.number(known.mean() if len(known) else None, 2)
+        true = terminal.number(contents.true_deg.get(name) or None, 2)
+        rows.append([name, one.status, terminal.number(one.residual_db, 1), expected, true][: len(headings)])
     picture = _picture(charts.errors_by_estimator(errors_deg, names), "Expected error by estimator")
     return _section(
         "Estimators", "Each estimator's result on the recording's last rounds.", markup.table(headings, rows), picture

@@ -11,6 +11,7 @@ from rich.text import Text
 from testbed.core.arrays import Index
 from testbed.core.files import replacing
 from testbed.core.schedule import SYMBOLS_PER_SLOT, Schedule
+from testbed.views.curves import ticks
 from testbed.views.text import printable
 
 _IDLE, _LISTENS, _SENDS = range(3)
@@ -72,7 +73,7 @@ def slot_figure(schedule: Schedule, names: Sequence[str], title: str) -> Any:
     axes = figure.subplots()
     extent = (slots.start, slots.stop, len(names) - 0.5, -0.5)
     axes.imshow(roles, ListedColormap(colours), vmin=0, vmax=2, aspect="auto", interpolation="nearest", extent=extent)
-    rows = range(0, len(names), -(-len(names) // _MOST_TICKS))
+    rows = ticks(names, _MOST_TICKS)
     axes.set_yticks(rows, [printable(names[row])[:_LABEL_WIDTH] for row in rows], parse_math=False, fontsize=8)
     named = slots[:: -(-len(slots) // 8)]
     axes.set_xticks(named, [_slot_name(schedule, slot) for slot in named], horizontalalignment="left")

@@ -1,6 +1,5 @@
 """A sweep's rows, as cells for a file and as tables on the terminal."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -40,7 +39,7 @@ def _cell(name: str, value: Any, settings: Settings) -> Text:
     if name in settings:
         return Text(printable(shown(value)))
     if name in _FIGURES:
-        return Text(terminal.number(math.nan if value is None else value, _FIGURES[name][1]))
+        return Text(terminal.number(value, _FIGURES[name][1]))
     colours, word = terminal.COLOURS | {"error": "red"}, value if name == "verdict" else name
     return Text(printable(str(value)), colours.get(word, "") if value else "")
 

@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from rich import box
 from rich.console import Console
-from rich.table import Table
+from rich.table import Column, Table
 from rich.text import Text
 
 from testbed.core.arrays import Complex, Real
 from testbed.core.calibration import Calibration
 from testbed.core.finding import Finding
 from testbed.core.words import counted, duration
+from testbed.views.curves import expected_error_deg
 from testbed.views.text import printable
 
 COLOURS = {"pass": "green", "warn": "yellow", "fail": "red"}
@@ -24,8 +25,14 @@ def say(text: str, label: str = "", style: str = "") -> None:
     Console(soft_wrap=True).print(Text.assemble((label, style), printable(text)))
 
 
-def number(value: float, digits: int) -> str:
-    return f"{round(value, digits) + 0.0:.{digits}f}" if np.isfinite(value) else "-"
+def number(value: float | None, digits: int) -> str:
+    return "-" if value is None or not np.isfinite(value) else f"{round(value, digits) + 0.0:.{digits}f}"
+
+
+def new_table(labels: Iterable[str | Column], figures: Iterable[str], collapse_padding: bool = False) -> Table:
+    """Return an empty table with these headings. Labels are aligned to the left, and figures to the right."""
+    columns = (Column(heading, justify="right") for heading in figures)
+    return Table(*labels, *columns, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=collapse_padding)
 
 
 def _gain_and_phase(coefficient: Complex, frequency_hz: Real, delay_ns: float) -> tuple[float, float]:
@@ -42,27 +49,15 @@ def antenna_figures(calibration: Calibration) -> Real:
     return np.array([(*_gain_and_phase(own, calibration.frequency_hz, delay_ns), delay_ns) for own, delay_ns in each])
 
 
-def show_antennas(calibration: Calibration, expected_deg: Real, true_deg: Real | None) -> None:
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
-    table.add_column("antenna", overflow="fold")
-    headings = ["gain\ndB", "phase\ndeg", "delay\nns", "expected\nerror deg", "true\nerror deg"]
-    for heading in headings[: 4 if true_deg is None else 5]:
-        table.add_column(heading, justify="right")
+def show_antennas(calibration: Calibration, true_deg: Real | None) -> None:
+    errors = {"expected\nerror deg": expected_error_deg(calibration)}
+    if true_deg is not None:
+        errors["true\nerror deg"] = true_deg
+    table = new_table([Column("antenna", overflow="fold")], ["gain\ndB", "phase\ndeg", "delay\nns", *errors])
     for antenna, (gain_db, phase_deg, delay_ns) in enumerate(antenna_figures(calibration)):
-        has_std = np.isfinite(calibration.std[antenna]).any()
-        errors = [
-            expected_deg[antenna] if has_std else np.nan,
-            *([] if true_deg is None else [true_deg[antenna]]),
-        ]
-        table.add_row(
-            Text(
-                printable(calibration.antenna[antenna]) + (" (reference)" if antenna == calibration.reference else "")
-            ),
-            number(gain_db, 2),
-            number(phase_deg, 1),
-            number(delay_ns, 1),
-            *(number(error, 2) for error in errors),
-        )
+        name = printable(calibration.antenna[antenna]) + (" (reference)" if antenna == calibration.reference else "")
+        error_cells = (number(error_deg[antenna], 2) for error_deg in errors.values())
+        table.add_row(Text(name), number(gain_db, 2), number(phase_deg, 1), number(delay_ns, 1), *error_cells)
     Console().print(table)
 
 

@@ -2,8 +2,8 @@
 
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from typing import Any
 from unittest.mock import patch
 
@@ -27,18 +27,6 @@ def read_ms(arrays: Sequence[NDArray[Any]]) -> float:
 
 def stage_ms(stages: Sequence[Stage], work: Callable[[], object], repeats: int) -> dict[str, float]:
     """Return the median time that `work` spends in each stage, not counting nested stages, and in "the rest"."""
-    runs = []
-    with _timed(stages) as spent:
-        for _ in range(repeats):
-            spent.clear()
-            total_ms = milliseconds(work)
-            runs.append([*(spent[name] for name, _, _ in stages), total_ms - sum(spent.values())])
-    names = [*(name for name, _, _ in stages), "the rest"]
-    return {name: float(ms) for name, ms in zip(names, np.median(runs, axis=0), strict=True) if ms}
-
-
-@contextmanager
-def _timed(stages: Sequence[Stage]) -> Iterator[dict[str, float]]:
     spent: dict[str, float] = defaultdict(float)
 
     def timing(name: str, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -50,7 +38,13 @@ def _timed(stages: Sequence[Stage]) -> Iterator[dict[str, float]]:
 
         return timed
 
+    runs = []
     with ExitStack() as stack:
         for name, owner, attribute in stages:
             stack.enter_context(patch.object(owner, attribute, timing(name, getattr(owner, attribute))))
-        yield spent
+        for _ in range(repeats):
+            spent.clear()
+            total_ms = milliseconds(work)
+            runs.append([*(spent[name] for name, _, _ in stages), total_ms - sum(spent.values())])
+    names = [*(name for name, _, _ in stages), "the rest"]
+    return {name: float(ms) for name, ms in zip(names, np.median(runs, axis=0), strict=True) if ms}

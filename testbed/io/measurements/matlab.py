@@ -27,10 +27,6 @@ def unreadable(path: Path, name: str, kind: str) -> InputError:
     return InputError(f"{path}: {name} is of MATLAB's kind {kind!r}, which cannot be read here. {remedy}")
 
 
-def damaged(path: Path, cause: object) -> InputError:
-    return InputError(f"{path} is not a whole MATLAB file ({cause}). Copy it again, or save it again.")
-
-
 @contextmanager
 def damage_refused(path: Path) -> Iterator[None]:
     """Report any error of a parser as an `InputError` that says that the file is damaged."""
@@ -39,7 +35,7 @@ def damage_refused(path: Path) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except Exception as error:  # Parsers raise a dozen kinds on a damaged file.
-        raise damaged(path, error) from error
+        raise InputError(f"{path} is not a whole MATLAB file ({error}). Copy it again, or save it again.") from error
 
 
 def complex_type(part: np.dtype[Any]) -> np.dtype[Any]:
