@@ -11,10 +11,10 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from testbed.experiments.faults import Outcome, outcome, random_lab
+from testbed.experiments.faults import FaultOutcome, outcome, random_lab
 
 
-def _run(seed: int, faults: int) -> Outcome:
+def _run(seed: int, faults: int) -> FaultOutcome:
     return outcome(random_lab(seed, faults))
 
 

@@ -7,7 +7,6 @@ import numpy as np
 from pydantic import AfterValidator, Field, ValidationError, ValidatorFunctionWrapHandler, WrapValidator
 
 from testbed.config.driver_options import BUILT_IN_SIMULATOR, checked_options
-from testbed.config.estimator_names import estimator_names
 from testbed.config.lab_checks import check_coupling, check_faults, check_radios
 from testbed.config.lab_sections import (
     FEW_ENOUGH,
@@ -22,6 +21,7 @@ from testbed.config.lab_sections import (
     one_of,
 )
 from testbed.core.errors import LabError, choices_hint
+from testbed.core.estimator_registry import known_names
 from testbed.core.read_budget import MOST_ANTENNAS
 from testbed.core.run_config import DEFAULT_ESTIMATOR, SMOOTHINGS, Limits, Method
 from testbed_drivers.fields import (
@@ -162,7 +162,7 @@ class Lab(Section):
     receive_advance_s: Seconds | None = Field(None, ge=0, le=10)
     """How early the fixed receive window opens."""
 
-    estimator: Annotated[str, one_of(estimator_names)] = DEFAULT_ESTIMATOR
+    estimator: Annotated[str, one_of(known_names)] = DEFAULT_ESTIMATOR
     """The method that estimates the coefficients from the measured links."""
     smooth: Annotated[str, one_of(lambda: SMOOTHINGS)] = "none"
     """How to pool the subcarriers; none solves each by itself."""

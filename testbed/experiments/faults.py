@@ -19,7 +19,7 @@ _OF_A_RADIO = ("timing", "unlocked-reference", "phase-jump")
 
 
 @dataclass(frozen=True)
-class Outcome:
+class FaultOutcome:
     """The result of one simulated run.
 
     Attributes:
@@ -87,7 +87,7 @@ def random_lab(seed: int, faults: int) -> Lab:
     )
 
 
-def outcome(lab: Lab) -> Outcome:
+def outcome(lab: Lab) -> FaultOutcome:
     run_stats, worst_pass, errors_deg = RunStats(), 0.0, np.zeros(0)
     for index, calibration in enumerate(calibrations(lab, _ROUNDS)):
         run_stats.add(index, (), calibration.status, None, calibration.findings)
@@ -99,4 +99,4 @@ def outcome(lab: Lab) -> Outcome:
     named = frozenset((one.code, name) for one in findings if category_of(one) == "fault" for name in one.antennas)
     healthy_deg = float(errors_deg[~np.isin(lab.antenna_names, [name for _, name in caused])].max())
     usable = run_stats.last_verdict != "fail" and np.isfinite(healthy_deg)
-    return Outcome(lab.simulation.seed, caused, named, findings, worst_pass, healthy_deg if usable else None)
+    return FaultOutcome(lab.simulation.seed, caused, named, findings, worst_pass, healthy_deg if usable else None)
