@@ -18,9 +18,11 @@ if TYPE_CHECKING:
     from testbed.core.finding import Finding
     from testbed.core.soundings import Soundings
     from testbed.io.measurements.soundings_file import load_soundings
+    from testbed.runtime.array import Array
     from testbed.simulation.simulated_array import SimulatedArray
 
 __all__ = [
+    "Array",
     "Calibration",
     "Finding",
     "InputError",
@@ -37,6 +39,7 @@ __all__ = [
 
 # Imported on first use, so that an agent, or `testbed --help`, loads no estimator.
 _HOMES = {
+    "Array": "runtime.array",
     "Calibration": "core.calibration",
     "Finding": "core.finding",
     "InputError": "core.errors",

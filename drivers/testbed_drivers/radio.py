@@ -149,6 +149,17 @@ class PadsBursts(Protocol):
         """Set the zeros before and after each burst, and update `settings`. It is called only with nothing queued."""
 
 
+@runtime_checkable
+class Retunes(Protocol):
+    """What a `Radio` may also provide, so that `testbed.Array.tune` works."""
+
+    def tune(self, carrier_hz: float) -> None:
+        """Move all channels to this carrier at their present gains, and update `settings`. Nothing is queued.
+
+        After a RadioError, it is called again with the former carrier.
+        """
+
+
 # A driver is a function from one host's requests, and the driver's options, to a radio for each request. It opens
 # them all in one call, because simulated radios share one propagation model.
 Driver = Callable[[Sequence[RadioRequest], dict[str, Any]], Sequence[Radio]]

@@ -4,6 +4,7 @@ In one round the users and the array sound each other, and the array's radios do
 symbols. The `CASES` are interleaved symbol by symbol, so that all see the same drift.
 """
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
@@ -19,6 +20,7 @@ from testbed.core.finding import Finding, FindingKind, severity_over
 from testbed.core.finding_kinds import CLIPPING
 from testbed.core.links import Links
 from testbed.core.radio_graph import RadioGraph
+from testbed.core.round_fault import RoundFault, with_counts
 from testbed.core.run_config import Round, RunConfig
 from testbed.core.schedule import Payload, Span
 from testbed.core.verification import CASES, CASES_OF_MATRIX, Beams, Figures, Verification
@@ -40,6 +42,7 @@ INCONCLUSIVE = FindingKind(
     "inconclusive", ("warn",), "Keep the users and the room still, lock the oscillators, add users, or raise the gains."
 )
 
+TRIES_PER_TRIAL = 3
 _LARGEST_PEAK = 0.9
 # Most paths come after the strongest, so the FFT begins this far into its prefix.
 _INTO_PREFIX = 0.75
@@ -68,6 +71,9 @@ class BeamTrial:
     """One trial: it builds the `payload` from a sounding round, and then measures the round that sent it.
 
     `run_config` has the users as its last radios, and `round_` is a sounding round of it. `steer` is a precoder.
+
+    On a live array, `live` is its calibration for the moment of the sounding. No phase is then measured afresh, and the
+    payload is made for `Array.transmit`, which divides by that calibration.
     """
 
     def __init__(
@@ -77,6 +83,7 @@ class BeamTrial:
         calibration: Calibration,
         steer: Callable[[Complex], Complex],
         seed: int,
+        live: Calibration | None = None,
     ) -> None:
         schedule, antennas = run_config.schedule, len(calibration.antenna)
         self._numerology = numerology = schedule.numerology
@@ -96,12 +103,18 @@ class BeamTrial:
             )
         self.clipped = heard.clipped
 
-        by_case = _steered_by(calibration, links, uplink, downlink, run_config)
+        by_case = _steered_by(calibration, live, links, uplink, downlink, run_config)
         self._cases, used = tuple(by_case), by_case["ideal"].any(axis=(1, 2))
 
         self._has_symbols = numerology.bins != 0  # Mixers leak at the carrier.
         self._streams = Streams.drawn(int(self._has_symbols.sum()), users, np.random.default_rng(seed))
-        weights = np.array([steer(channels) for channels in by_case.values()])[..., self._has_symbols]
+        weights = np.array([steer(channels) for channels in by_case.values()])
+        largest_peak = _LARGEST_PEAK
+        if live is not None:
+            weights = np.array([_undivided(own, live) for own in weights])
+            # The division raises the weakest antenna, and its radio's phase can turn a peak onto the I or Q axis.
+            largest_peak *= min(float(np.nanmin(np.abs(live.coefficient))), 1) / 2
+        weights = weights[..., self._has_symbols]
         self._symbols = len(by_case) * self._streams.symbols.shape[2]
         grid = np.zeros((self._symbols, numerology.subcarriers), dtype=np.complex128)
         waveforms = np.empty((antennas, numerology.symbol_start(self._symbols)), dtype=np.complex64)
@@ -111,7 +124,7 @@ class BeamTrial:
             sent = np.einsum("cvk,kvs->sck", weights[:, antenna], self._streams.symbols)
             grid[:, self._has_symbols] = amplitude * sent.reshape(self._symbols, -1)
             waveform[:] = modulate(grid, numerology)
-        waveforms *= (backoff := min(_LARGEST_PEAK / float(peaks_of(waveforms).max()), 1))
+        waveforms *= (backoff := min(largest_peak / float(peaks_of(waveforms).max()), 1))
         self._alone = power(downlink[used]).mean(axis=(0, 2)) * (amplitude * backoff / PILOT_RMS) ** 2
 
         delays_s = heard.delay_s[1, to_users].reshape(antennas, users).T
@@ -124,10 +137,9 @@ class BeamTrial:
             for radio in range(len(run_config.settings))
         )
 
-    def measure(self, round_: Round) -> TrialResult:
-        """Demodulate what the users captured in the round that sent `payload`."""
+    def measure(self, samples: Complex) -> TrialResult:
+        """Demodulate what the users captured [user, sample], from the start of the frame that held `payload`."""
         numerology = self._numerology
-        samples = np.vstack([capture[:] for capture in round_.captures[self._first_user_radio :]])
         heard = np.empty((numerology.subcarriers, len(samples), self._symbols), dtype=np.complex128)
         for (user, delay), symbol in product(enumerate(self._delay), range(self._symbols)):
             body = self._margin + delay + numerology.symbol_start(symbol) + numerology.prefix(symbol)
@@ -140,14 +152,33 @@ class BeamTrial:
         return TrialResult(by_case, self._alone, clipped)
 
 
+def _undivided(weights: Complex, calibration: Calibration) -> Complex:
+    """M^T weights, with M the calibration's matrix or its coefficients: what a live array turns back into `weights`."""
+    if calibration.matrix is None:
+        return calibration.apply(weights, force=True)
+    return replace(calibration, matrix=calibration.matrix.swapaxes(0, 1)).apply(weights, force=True)
+
+
+def no_whole_trial(faults: Counter[RoundFault]) -> TestbedError:
+    return TestbedError(
+        f"No trial was whole: {with_counts(faults)}. Raise lead_s if late; lower the rate if samples were lost."
+    )
+
+
 def _steered_by(
-    calibration: Calibration, links: Links, uplink: Complex, downlink: Complex, run_config: RunConfig
+    calibration: Calibration,
+    live: Calibration | None,
+    links: Links,
+    uplink: Complex,
+    downlink: Complex,
+    run_config: RunConfig,
 ) -> dict[str, Complex]:
     """For each case, the channels [antenna, user, subcarrier] that the precoder is given.
 
-    The radios' phases are measured again by the method that the calibration's own run used.
+    Unless the array is live, the radios' phases are measured again as in the calibration's own run.
     """
     frequency_hz, radio = run_config.schedule.numerology.frequency_hz, np.array(run_config.schedule.antenna_radio)
+    first, calibration = calibration, live or calibration
 
     def applied(channels: Complex, own: Calibration = calibration) -> Complex:
         return own.apply(channels, frequency_hz, force=True)
@@ -156,7 +187,8 @@ def _steered_by(
     stored = applied(np.ones((antennas, subcarriers), dtype=np.complex128), replace(calibration, matrix=None))
     # Every case has the same antennas.
     used = (stored != 0)[:, None]
-    if calibration.user:
+    half: Complex = np.ones(1, dtype=np.complex128)
+    if live is None and calibration.user:
         some = thinned(subcarriers)
         matrix = calibration.apply(np.eye(antennas)[:, :, None] * np.ones(len(some)), frequency_hz[some], force=True)
         up, down = (np.moveaxis(one[..., some], 2, 0)[:, :, None] for one in (uplink, downlink * used))
@@ -164,13 +196,13 @@ def _steered_by(
         half = found_phasors(Exchanges(up, down, np.zeros(len(some))), np.moveaxis(matrix, 2, 0), own, level)[
             own, :, None
         ]
-    else:
+    elif live is None:
         everyone = np.vstack([stored, np.zeros((users, subcarriers))])
         phasor = radio_phases(links, everyone, RadioGraph(links.graph, radio), calibration.reference).phasor
         half = np.sqrt(phasor[:antennas, None, None])
     by_case = {
         "uncalibrated": uplink * used,
-        "as_stored": applied(uplink),
+        "as_stored": applied(uplink, first),
         "diagonal": half**2 * stored[:, None] * uplink,
         "calibrated": half * applied(half * uplink),
         "ideal": downlink * used,

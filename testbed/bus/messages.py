@@ -3,7 +3,7 @@
 Only `calibration` is public (`docs/bus.md`); the rest pass between the processes of one release.
 """
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import msgspec
 from numpy.typing import NDArray
@@ -13,6 +13,7 @@ from testbed.core.calibration import Calibration, Meta, array_names, arrays_of, 
 from testbed.core.capture import Packed
 from testbed.core.echo import Echo
 from testbed.core.finding import Finding, Status
+from testbed.core.phase_model import Tracking
 from testbed.core.run_config import RunConfig
 from testbed.core.schedule import Span
 from testbed_drivers.radio import Check, RadioFacts, RadioRequest, RadioSettings
@@ -30,11 +31,15 @@ class Hello(Body, frozen=True):
 
 
 class Open(Body, frozen=True):
-    """To an agent. `options` has each driver's own settings. If `traced`, it reports its vendor calls."""
+    """To an agent. `options` has each driver's own settings. If `traced`, it reports its vendor calls.
+
+    Unless `paced`, the radios are simulated, and are not to keep to the wall clock.
+    """
 
     requests: tuple[RadioRequest, ...]
     options: dict[str, dict[str, Any]]
     traced: bool = False
+    paced: bool = True
 
 
 class Opened(Body, frozen=True):
@@ -59,6 +64,12 @@ class SetPadding(Body, frozen=True):
     samples: tuple[tuple[Count, Count], ...]
 
 
+class Tune(Body, frozen=True):
+    """To an agent with nothing queued."""
+
+    carrier_hz: float
+
+
 class Traced(Body, frozen=True):
     """From an agent: lines of JSON for its vendor calls. Any array is the capture that the last line describes."""
 
@@ -66,7 +77,7 @@ class Traced(Body, frozen=True):
 
 
 class Started(Body, frozen=True):
-    """The answer to `start`, `setgains` and `setpadding`."""
+    """The answer to `start`, `setgains`, `setpadding` and `tune`."""
 
     settings: tuple[RadioSettings, ...]
     facts: tuple[RadioFacts, ...]
@@ -102,7 +113,7 @@ class Program(Body, frozen=True):
 
     `radios` gives its radios' numbers in the array, and `captures` a span for each. With no `inboxes` the
     captures go to the controller. Beyond `queued_captures` for an inbox, they are dropped. The radios in
-    `echoing` send the `echo`.
+    `echoing` send the `echo`. Those in `idle` capture only to keep in step, and their samples are dropped.
     """
 
     radios: tuple[int, ...]
@@ -114,13 +125,16 @@ class Program(Body, frozen=True):
     queued_captures: int = 1000
     echo: Echo | None = None
     echoing: tuple[int, ...] = ()
+    idle: tuple[int, ...] = ()
 
 
 class Work(Body, frozen=True):
     """To the worker, and from it to remote workers, which connect at `remote_workers`.
 
     With `newest_only` a round that is overtaken while it waits is skipped. `telemetry` is the address at which
-    it reports on the run that records to `folder`. A restarted worker begins at `first_round`.
+    it reports on the run that records to `folder`. A restarted worker begins at `first_round`. `reports` is what
+    it sends the controller: nothing, `settled` for each round, or each calibration too. A second `work` replaces the
+    first, after the radios' settings have changed.
     """
 
     run_config: RunConfig = msgspec.field(name="session")
@@ -132,6 +146,7 @@ class Work(Body, frozen=True):
     telemetry: str | None = msgspec.field(default=None, name="glimpses")
     folder: str = ""
     first_round: int = 0
+    reports: Literal["nothing", "rounds", "calibrations"] = "nothing"
 
 
 class WorkerRestarted(Body, frozen=True):
@@ -151,6 +166,7 @@ class Settled(Body, frozen=True):
     """From the worker: it is done with this round and all before it."""
 
     round: int
+    faults: tuple[str, ...] = ()
 
 
 class ClosingAnnounced(Body, frozen=True):
@@ -158,7 +174,7 @@ class ClosingAnnounced(Body, frozen=True):
 
 
 class Record(Body, frozen=True):
-    """To the recorder."""
+    """To the recorder. A second one ends the first recording, and begins another."""
 
     run_config: RunConfig = msgspec.field(name="session")
     folder: str
@@ -176,6 +192,62 @@ class Play(Body, frozen=True):
 
     round: int
     start_sample: int
+
+
+class Phases(Body, frozen=True):
+    """To an agent: the phases of the newest round. `tracking` is None if it failed. `silent` antennas must not send."""
+
+    time_s: float
+    tracking: Tracking | None
+    silent: tuple[int, ...]
+
+
+class Correction(msgspec.Struct, frozen=True):
+    """What an agent needs to give a burst its radios' newest phases, or to withhold it.
+
+    Attributes:
+        phase_rad: [radio], the unwrapped phases of the calibration that the burst has been divided by.
+        senders: The antennas that send.
+        since_s: Their phases must have been followed without a break since this time.
+        max_age_s, most_var: The limits on the newest round's age, and on the variance of a predicted phase.
+    """
+
+    phase_rad: tuple[float, ...]
+    senders: tuple[int, ...]
+    since_s: float
+    max_age_s: float
+    most_var: float
+
+
+Withheld = Literal["failed", "old", "lost", "uncertain"]
+
+
+class Slot(Body, frozen=True):
+    """To an agent, ahead of time: play this program once. The arrays are its waveforms.
+
+    The radios get it `handover_s` before its start, or with None at once. A `correction` comes with the `phases` that
+    were the newest when it was ordered.
+    """
+
+    number: int
+    start_sample: int
+    round: int
+    program: Program
+    handover_s: float | None = None
+    correction: Correction | None = None
+    phases: Phases | None = None
+
+
+class Played(Body, frozen=True):
+    """The answer to `slot`: each radio's fault, if any, and the phases that were applied.
+
+    The arrays are the captures [channel, sample] of the radios that are not idle and have no fault.
+    """
+
+    number: int
+    faults: tuple[str | None, ...]
+    phases: Phases | None = None
+    withheld: Withheld | None = None
 
 
 class Capture(Body, frozen=True):
@@ -263,7 +335,7 @@ class Failed(Body, frozen=True):
 AnyBody = (
     Hello | Open | Opened | Start | SetGains | Started | Ping | Pong | Close | Program | Work | Record | Ready | Play
     | Capture | Published | Discarded | Recorded | Stopped | Failed | Share | Settled | Telemetry
-    | WorkerRestarted | RecordingStopped | ClosingAnnounced | SetPadding | Traced
+    | WorkerRestarted | RecordingStopped | ClosingAnnounced | SetPadding | Traced | Tune | Phases | Slot | Played
 )  # fmt: skip
 
 

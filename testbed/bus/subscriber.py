@@ -9,9 +9,10 @@ from testbed.bus.keys import ClientKeys
 from testbed.bus.messages import Published, unpack_calibration
 from testbed.bus.realtime import low_latency_threads
 from testbed.bus.transport import Reader, checked_address, connect, new_context, receive
-from testbed.core.calibration import Calibration, run_end_of, with_run_end
+from testbed.core.calibration import Calibration, added_to, run_end_of, with_run_end
 from testbed.core.errors import InputError
 from testbed.core.files import PathLike
+from testbed.core.phase_history import PhaseHistory
 from testbed.core.run_end import RunEnd
 
 _POLL_MS = 50
@@ -50,6 +51,7 @@ class Subscriber:
         self._arrived = threading.Condition()
         self._newest: Calibration | None = None
         self._returned: Calibration | None = None
+        self._history = PhaseHistory()
         self._closed = False
         self._thread = threading.Thread(target=self._listen, name="testbed-subscriber", daemon=True)
         with low_latency_threads():
@@ -110,19 +112,20 @@ class Subscriber:
                 self._reader.rejected += 1
                 continue
             with self._arrived:
-                self._newest = self._with_shared_run_end(calibration)
+                self._newest = self._joined_to_its_run(calibration)
                 self._arrived.notify_all()
         self._context.destroy()
 
-    def _with_shared_run_end(self, calibration: Calibration) -> Calibration:
-        """Return `calibration` with the one `RunEnd` object that all calibrations of its run share.
+    def _joined_to_its_run(self, calibration: Calibration) -> Calibration:
+        """Return `calibration` with the `RunEnd` and the `PhaseHistory` that all calibrations of its run share.
 
-        The closing message sets that object's `closed_s`, and so also reaches calibrations that the caller still holds.
+        The closing message sets the former's `closed_s`, and so also reaches calibrations that the caller still holds.
         """
         before, closed_s = self._newest, run_end_of(calibration).closed_s
         if before is None or before.epoch_unix_s != calibration.epoch_unix_s:
-            return with_run_end(calibration, RunEnd(closed_s, "fail"))
+            self._history = PhaseHistory()
+            return added_to(self._history, with_run_end(calibration, RunEnd(closed_s, "fail")))
         if closed_s is not None:
             # If the worker died, the closing time comes from the recording, which may lack the last rounds.
             run_end_of(before).closed_s = max(closed_s, before.time_s or 0.0)
-        return with_run_end(calibration, run_end_of(before))
+        return added_to(self._history, with_run_end(calibration, run_end_of(before)))

@@ -39,6 +39,10 @@ class TelemetryPublisher:
         self._newest: Calibration | None = None
         self._links: LinkHealth | None = None
 
+    def restart(self) -> None:
+        """Count from round 0 again."""
+        self._run_stats = RunStats()
+
     def note(
         self,
         index: int,

@@ -243,7 +243,9 @@ def apply(
 @app.command()
 def verify(
     lab: Annotated[Path, typer.Argument(help="The lab file, with users.")],
-    calibration: CalibrationFile,
+    calibration: Annotated[
+        Path | None, typer.Argument(help="A calibration file. With none, it calibrates live.")
+    ] = None,
     precoder: Precoder = "zf",
     snr_db: Snr = 20.0,
     cluster: Clusters = None,

@@ -23,7 +23,7 @@ def by_hand(
     """Serve one run after another, until a signal ends it."""
     keys = ClientKeys.read(key, controller_key)
     address = checked_address(controller, has_keys=keys is not None)
-    with suppress(SystemExit), Node(name, address, child=False, keys=keys) as node:
+    with suppress(SystemExit), Node(name, address, keys=keys) as node:
         say(f"{role} {name} is waiting for the controller at {address}")
         serve(node)
 

@@ -3,7 +3,6 @@
 import json
 import math
 from dataclasses import asdict, dataclass, field
-from functools import partial
 from pathlib import Path
 from typing import Any, get_args
 
@@ -12,7 +11,6 @@ import numpy as np
 
 from testbed.commands.files import check_output
 from testbed.commands.gain_search import Gains, find_gains
-from testbed.commands.network import gateway_of, publish_address
 from testbed.commands.timing_search import measure_padding
 from testbed.config.lab import Lab
 from testbed.config.lab_file import LabFile
@@ -21,12 +19,15 @@ from testbed.core.errors import InputError, LabError, TestbedError
 from testbed.core.files import replacing
 from testbed.core.finding import Status
 from testbed.core.schedule import Schedule
-from testbed.core.words import counted
+from testbed.core.words import counted, duration
 from testbed.diagnostics.padding import Padding, padding_checks
 from testbed.diagnostics.survey import Check, Survey, streaming
 from testbed.io.bundle import Bundle
 from testbed.plan.planner import plan, plan_all_links
+from testbed.runtime.handover import measure_handover
+from testbed.runtime.network import gateway_of, publish_address
 from testbed.runtime.probe import Probe, probing
+from testbed.runtime.slot_builder import SlotBuilder
 from testbed.runtime.tracing import versions
 from testbed.views import check_tables, terminal
 from testbed.views.progress import tell
@@ -46,6 +47,7 @@ class CheckReport:
     gains: Gains | None = None
     stamp_offsets_samples: dict[int, float] = field(default_factory=dict)
     padding: dict[int, Padding] = field(default_factory=dict)
+    handover_s: dict[int, float | None] = field(default_factory=dict)
     output: Path | None = None
     bundle: Path | None = None
 
@@ -65,7 +67,7 @@ class CheckReport:
     def _timing_by_radio(self) -> list[dict[str, Any]]:
         """Return each radio's measured timing. The two `burst_` keys hold the values that the lab file should have."""
         timing = []
-        for index in sorted({*self.stamp_offsets_samples, *self.padding}):
+        for index in sorted({*self.stamp_offsets_samples, *self.padding, *self.handover_s}):
             own = self.padding.get(index)
             timing.append(
                 {
@@ -75,6 +77,7 @@ class CheckReport:
                     "settling_samples": own.settling_samples if own and own.settles else None,
                     "burst_padding_samples": own and own.padding_samples,
                     "burst_lead_in_samples": own.lead_in_samples if own and own.settles else None,
+                    "handover_s": self.handover_s.get(index),
                 }
             )
         return timing
@@ -160,7 +163,10 @@ def _checked(lab_file: LabFile, search: bool, bundle: Bundle | None) -> CheckRep
             offsets = {index: facts.stamp_offset_samples for index, facts in probe.agent_manager.facts.items()}
             report.stamp_offsets_samples = {index: own for index, own in offsets.items() if own is not None}
             if not search or _set_best_gains(report, probe, schedule):
-                _on_air(report, probe, *_padded(report, probe, lab_file, schedule))
+                sized, schedule = _padded(report, probe, lab_file, schedule)
+                _on_air(report, probe, sized, schedule)
+                if not lab.is_simulated:
+                    report.checks.append(_handover(report, probe, sized))
     except radio.RadioError as error:
         failed = Check(error.check, "fail", str(error))
         if len(report.checks) == 1:
@@ -171,7 +177,7 @@ def _checked(lab_file: LabFile, search: bool, bundle: Bundle | None) -> CheckRep
             ]
         report.checks = [earlier for earlier in report.checks if earlier.name != error.check] + [failed]
     made = {made.name for made in report.checks}
-    names = (*_BRING_UP, *(() if lab.is_simulated else _OF_HARDWARE), *_ON_AIR)
+    names = (*_BRING_UP, *(() if lab.is_simulated else _OF_HARDWARE), *_ON_AIR, *["handover"] * (not lab.is_simulated))
     report.checks += [Check(name, "skip", "not reached") for name in names if name not in made]
     return report
 
@@ -195,13 +201,12 @@ def _brought_up(probe: Probe, lab: Lab, schedule: Schedule) -> list[Check]:
 
 def _set_best_gains(report: CheckReport, probe: Probe, schedule: Schedule) -> bool:
     """Search for the best gains and set them. Return whether any were found."""
-    probe.agent_manager.load(schedule)
     report.gains = gains = find_gains(probe, report.lab, schedule, tell)
     if gains is None:
         detail = "Even the quietest gains clip, or no round was whole. Add attenuation, or lower tx_gain_db."
         report.checks.append(Check("gain search", "fail", detail))
         return False
-    probe.agent_manager.set_gains(list(zip(gains.tx_db.tolist(), gains.rx_db.tolist(), strict=True)))
+    probe.set_gains(gains.tx_db, gains.rx_db)
     report.checks.append(Check("gain search", "pass", "the checks below are at the gains that it found"))
     return True
 
@@ -225,22 +230,35 @@ def _padded(report: CheckReport, probe: Probe, lab_file: LabFile, schedule: Sche
     except LabError as error:
         report.checks.append(Check("schedule", "warn", f"Those sizes need another {error.key[0]}. {error}"))
         return lab, schedule
-    probe.agent_manager.set_padding([(own.burst_lead_in_samples, own.burst_padding_samples) for own in radios])
+    probe.set_padding([(own.burst_lead_in_samples, own.burst_padding_samples) for own in radios])
     return sized, schedule
 
 
 def _on_air(report: CheckReport, probe: Probe, lab: Lab, schedule: Schedule) -> None:
     run_config, rounds = probe.play(schedule, _TRIAL_ROUNDS, stage="trial rounds")
     report.checks.append(streaming(rounds))
-    if (own := probe.think(partial(Survey.of, run_config, rounds))) is None:
+    if (own := Survey.of(run_config, rounds)) is None:
         return
     # One antenna at a time shows the links that the lab's scheme does not use, and each chain's own delay.
     report.all_links = own
     if schedule.scheme != "round-robin":
-        report.all_links = (
-            probe.think(partial(Survey.of, *probe.play(plan_all_links(lab), 2, stage="all links"))) or own
-        )
+        report.all_links = Survey.of(*probe.play(plan_all_links(lab), 2, stage="all links")) or own
     # With superposed pilots, the rest of its group masks a dead transmitter.
     links = report.all_links.among(schedule.two_way()) if schedule.simultaneous else own
     report.checks += [report.all_links.delays(own.outside_window), own.clipping(), links.links()]
     report.checks.append(links.redundancy(schedule))
+
+
+def _handover(report: CheckReport, probe: Probe, lab: Lab) -> Check:
+    """Measures how late a user's burst can be handed to each radio."""
+    needed_s = measure_handover(probe.controller, SlotBuilder(lab, probe.controller.run_config().schedule.numerology))
+    report.handover_s = dict(enumerate(needed_s))
+    if slow := [radio.name for radio, own_s in zip(lab.radios, needed_s, strict=False) if own_s is None]:
+        detail = f"{', '.join(slow)} missed a burst that came {duration(lab.lead_s / 2)} ahead, half of lead_s."
+        return Check("handover", "warn", f"{detail} Raise lead_s, or lighten the host's load.")
+    longest_s = max(filter(None, needed_s))
+    # The figure includes a margin of 2.
+    if lab.handover_s is not None and lab.handover_s < longest_s / 2:
+        detail = f"Bursts would be late with the lab's handover_s. Remove it, or use {duration(longest_s)}."
+        return Check("handover", "warn", detail)
+    return Check("handover", "pass", f"a burst needs {duration(longest_s)} before its start, with a margin")

@@ -1,4 +1,4 @@
-"""`testbed demo`: a run of the `sim` template, and then its beams."""
+"""`testbed demo`: a run of the `sim` template, and then beams through a live array of the same lab."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -40,4 +40,7 @@ def demo(out: Path | None, force: bool) -> Demo | Summary:
     if summary.output is None or summary.rounds < lab_file.lab.rounds or summary.status == "fail":
         return summary
     steering = Steering(DEFAULT_PRECODER, DEFAULT_SNR_DB)
-    return Demo(summary, verify(lab_file, summary.output / output.CALIBRATION, steering, _TRIALS, None, False))
+    return Demo(
+        summary,
+        verify(lab_file, None, steering, _TRIALS, output.next_verification(summary.output / output.CALIBRATION), False),
+    )

@@ -3,7 +3,6 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 
 import numpy as np
 
@@ -51,8 +50,8 @@ def find_gains(probe: Probe, lab: Lab, schedule: Schedule, say: Callable[[str], 
     def levelled(tx_db: Real) -> Survey | None:
         """Moves `rx_db` until each radio's peak is near the target, or can go no further."""
         for step in range(_MOST_RX_STEPS + 1):
-            agent_manager.set_gains(list(zip(tx_db.tolist(), rx_db.tolist(), strict=True)))
-            if (survey := probe.think(partial(Survey.of, *probe.play(schedule, 2)))) is None:
+            probe.set_gains(tx_db, rx_db)
+            if (survey := Survey.of(*probe.play(schedule, 2))) is None:
                 continue
             own = [schedule.antennas_of(radio) for radio in radios]
             change_db = np.array(

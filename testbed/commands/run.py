@@ -4,7 +4,6 @@ import math
 from contextlib import suppress
 from pathlib import Path
 
-from testbed.commands.network import gateway_of, publish_address
 from testbed.commands.summary import Summary
 from testbed.config.lab import Lab
 from testbed.config.lab_file import LabFile
@@ -13,18 +12,21 @@ from testbed.core.calibration import load_calibration
 from testbed.core.errors import InputError
 from testbed.core.estimator_registry import named_by_user
 from testbed.core.finding import Finding, FindingKind
-from testbed.core.finding_kinds import RADIO_RESTARTED
+from testbed.core.finding_kinds import RADIO_RESTARTED, RECORDING_STOPPED
 from testbed.core.npz import write_npz
 from testbed.core.run_config import DEFAULT_ESTIMATOR, why_unfit
 from testbed.core.words import counted
 from testbed.io import output
 from testbed.plan.planner import plan
-from testbed.runtime import controller
+from testbed.runtime.calibration_run import Job, Progress
+from testbed.runtime.controller import Controller
+from testbed.runtime.network import gateway_of, publish_address
+from testbed.runtime.signals import on_ending_signals
+from testbed.runtime.supervisor import Interrupted
 from testbed.simulation.truth import known_coefficient
 from testbed.views.plot import save_plot
 from testbed.views.progress import RoundProgress, tell
 
-RECORDING_STOPPED = FindingKind("recording-stopped", ("warn",), "Make room, or choose another --out.")
 WORKER_RESTARTED = FindingKind("worker-restarted", ("warn",), "Check the host's memory.")
 MESSAGES_REJECTED = FindingKind("messages-rejected", ("warn",), "Check that every host has the same ota-testbed.")
 RATE_COERCED = FindingKind("rate-coerced", ("warn",), "Ask for a rate that the radios can make.")
@@ -53,20 +55,23 @@ def run(
     publish = publish_address(lab_file, gateway, publish)
     with output.claimed(out, lab_file.document.path.stem, force) as folder:
         rounds = lab.rounds if rounds is None else rounds
-        return _run(controller.Job(lab, lab_file.text, schedule, gateway, folder, rounds, publish))
+        return _run(Job(lab, schedule, gateway, rounds, folder, lab_file.text, publish), folder)
 
 
-def _run(job: controller.Job) -> Summary:
-    lab, folder = job.lab, job.folder
-    with RoundProgress(job.rounds) as display:
+def _run(job: Job, folder: Path) -> Summary:
+    lab = job.lab
+    with RoundProgress(job.rounds or 0) as display:
 
-        def report(progress: controller.Progress) -> None:
+        def report(progress: Progress) -> None:
             if progress.run_config is not None and not progress.run_stats.seen:
                 display.begin(progress.run_config, f"Publishing at {progress.publish}", f"Recording to {folder}")
             display.update(progress.run_stats)
 
-        progress = controller.run(job, report, tell)
+        controller = Controller(job, tell, report)
+        with on_ending_signals(controller.interrupt), suppress(Interrupted), controller:
+            controller.wait_for_the_end()
 
+    progress = controller.progress
     run_stats = progress.run_stats
     calibration = truth = plot = None
     if run_stats.used:
@@ -98,7 +103,7 @@ def _run(job: controller.Job) -> Summary:
     )
 
 
-def _process_findings(progress: controller.Progress) -> list[Finding]:
+def _process_findings(progress: Progress) -> list[Finding]:
     findings = []
     if (stopped := progress.recording_stopped) is not None:
         evidence = (
@@ -121,14 +126,14 @@ def _process_findings(progress: controller.Progress) -> list[Finding]:
     return findings
 
 
-def _restart_findings(lab: Lab, progress: controller.Progress) -> list[Finding]:
+def _restart_findings(lab: Lab, progress: Progress) -> list[Finding]:
     pairs = zip(lab.antenna_names, lab.antenna_radio, strict=True)
     antennas = tuple(name for name, radio in pairs if radio in progress.restarted_radios)
     message = "The agent of these antennas left during the run. Their coefficients from before that are void."
     return [RADIO_RESTARTED(message, antennas, "warn", remedy="")] if antennas else []
 
 
-def _coercion_findings(lab: Lab, progress: controller.Progress) -> list[Finding]:
+def _coercion_findings(lab: Lab, progress: Progress) -> list[Finding]:
     if progress.run_config is None:
         return []
     rate_hz = progress.run_config.schedule.numerology.sample_rate_hz

@@ -1,7 +1,6 @@
 """Sends a test burst from one antenna at a time, and finds the padding and lead-in that its radio needs."""
 
 from collections.abc import Sequence
-from functools import partial
 
 import msgspec
 import numpy as np
@@ -29,8 +28,7 @@ def measure_padding(probe: Probe, all_links: Schedule) -> dict[int, Padding]:
     schedule = msgspec.structs.replace(all_links, captures=(span,) * len(written), period_samples=period_samples)
     waveforms = (PILOT_RMS * burst[None]).astype(np.complex64)
 
-    agent_manager.load(schedule)
-    agent_manager.set_padding([_BARE] * len(written))
+    probe.set_padding([_BARE] * len(written))
     timings: dict[int, list[BurstTiming]] = {}
     for antenna, radio in enumerate(schedule.antenna_radio):
         # A driver that cannot change its padding has kept the lab file's.
@@ -39,9 +37,9 @@ def measure_padding(probe: Probe, all_links: Schedule) -> dict[int, Padding]:
             agent_manager.settings[radio].burst_padding_samples,
         ) == _BARE:
             _, rounds = probe.play(schedule, _ROUNDS, Payload(margin_samples(burst), waveforms, antenna), "timing")
-            if (timing := probe.think(partial(_timing_of, burst, rounds, antenna))) is not None:
+            if (timing := _timing_of(burst, rounds, antenna)) is not None:
                 timings.setdefault(radio, []).append(timing)
-    agent_manager.set_padding([(one.burst_lead_in_samples, one.burst_padding_samples) for one in written])
+    probe.set_padding([(one.burst_lead_in_samples, one.burst_padding_samples) for one in written])
     prefix_samples = schedule.numerology.prefix_samples
     return {radio: Padding.of(written[radio], own, prefix_samples) for radio, own in timings.items()}
 

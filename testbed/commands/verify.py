@@ -1,31 +1,32 @@
 """`testbed verify`."""
 
 from collections import Counter
+from contextlib import closing
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import msgspec
+import numpy as np
 
-from testbed.beams.trial import BeamTrial, TrialResult, judged
+from testbed.beams.trial import TRIES_PER_TRIAL, BeamTrial, TrialResult, judged, no_whole_trial
 from testbed.commands.apply import Steering, admitted
 from testbed.commands.files import check_output
-from testbed.commands.network import gateway_of
 from testbed.config.lab_file import LabFile
 from testbed.core.calibration import Calibration, checked_for_use, load_calibration
-from testbed.core.errors import InputError, LabError, TestbedError
+from testbed.core.errors import InputError, LabError
 from testbed.core.finding import Status, verdict
-from testbed.core.round_fault import RoundFault, with_counts
+from testbed.core.round_fault import RoundFault
 from testbed.core.verification import Verification
 from testbed.core.words import counted
 from testbed.io import output
 from testbed.plan.planner import plan_with_users
+from testbed.runtime.array_session import ArraySession
+from testbed.runtime.live_trial import verify_live
+from testbed.runtime.network import gateway_of
 from testbed.runtime.probe import probing
 from testbed.views import beams_table, terminal
 from testbed.views.progress import tell
 
-_TRIES_PER_TRIAL = 3
 _COMPARED = ("carrier_hz", "sample_rate_hz", "tx_gain_db", "rx_gain_db")
 
 
@@ -39,22 +40,37 @@ class Verified:
         return verdict(self.verification.figures.findings)
 
     def as_json(self) -> dict[str, Any]:
-        figures = msgspec.to_builtins(self.verification.figures)
-        del figures["format_version"]
-        return {"status": self.status, **figures.pop("cases"), **figures, "output": self.output and str(self.output)}
+        return self.verification.as_json() | {"output": self.output and str(self.output)}
 
     def show(self) -> None:
         beams_table.show(self.verification.figures)
         terminal.show_files({"Beams": self.output})
 
 
-def verify(lab_file: LabFile, path: Path, steering: Steering, trials: int, out: Path | None, force: bool) -> Verified:
+def verify(
+    lab_file: LabFile, path: Path | None, steering: Steering, trials: int, out: Path | None, force: bool
+) -> Verified:
+    """With no calibration's `path`, the array is calibrated live."""
     if out is not None:
-        check_output(out, force, path, lab_file.document.path)
-    verification = _over_the_air(lab_file, load_calibration(path), steering, trials, force)
-    if (out := out or output.next_verification(path)) is not None:
+        check_output(out, force, *filter(None, (path, lab_file.document.path)))
+    with lab_file.locating():
+        if not lab_file.lab.users:
+            raise LabError(("users",), "Beams need someone to receive them. List radios under users, as under radios.")
+    if path is None:
+        verification = _live(lab_file, steering, trials)
+    else:
+        verification = _over_the_air(lab_file, load_calibration(path), steering, trials, force)
+    if (out := out or (path and output.next_verification(path))) is not None:
         verification.save(out)
     return Verified(verification, out)
+
+
+def _live(lab_file: LabFile, steering: Steering, count: int) -> Verification:
+    lab = lab_file.lab
+    steer = steering.precoder_for(lab.antenna_names, tuple(lab.radios[radio].name for radio in lab.antenna_radio))
+    with closing(ArraySession(lab_file, None, tell)) as session:
+        tell(f"Steering {steering.precoder} beams at {counted(len(session.user), 'user')} from the live array")
+        return verify_live(session, steer, steering.precoder, count)
 
 
 def _over_the_air(
@@ -62,8 +78,6 @@ def _over_the_air(
 ) -> Verification:
     lab = lab_file.lab
     with lab_file.locating():
-        if not lab.users:
-            raise LabError(("users",), "Beams need someone to receive them. List radios under users, as under radios.")
         schedule = plan_with_users(lab, together=bool(calibration.user))
     # Soundings that name no antennas give them numbers.
     if calibration.antenna not in (lab.antenna_names, tuple(map(str, range(len(lab.antenna_names))))):
@@ -81,18 +95,16 @@ def _over_the_air(
         findings = admitted(checked_for_use(calibration, None, settings), force)
         users = counted(len(run_config.antenna) - len(lab.antenna_radio), "user")
         tell(f"Steering {steering.precoder} beams at {users}")
-        for seed in range(_TRIES_PER_TRIAL * count):
+        for seed in range(TRIES_PER_TRIAL * count):
             _, (round_,) = probe.play(schedule, 1)
             if not round_.faults:
-                trial = probe.think(partial(BeamTrial, run_config, round_, calibration, steer, seed))
+                trial = BeamTrial(run_config, round_, calibration, steer, seed)
                 _, (round_,) = probe.play(schedule.listening(trial.captures), 1, trial.payload)
             faults.update(round_.faults)
             if not round_.faults:
-                trials.append(probe.think(partial(trial.measure, round_)))
+                trials.append(trial.measure(np.vstack([one[:] for one in round_.captures[len(lab.radios) :]])))
             if len(trials) == count:
                 break
     if not trials:
-        raise TestbedError(
-            f"No trial was whole: {with_counts(faults)}. Raise lead_s if late; lower the rate if samples were lost."
-        )
+        raise no_whole_trial(faults)
     return judged(trials, run_config, steering.precoder, findings)

@@ -1,14 +1,18 @@
 """Changes values in a lab file's contents, and validates the result."""
 
+import os
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import yaml
 
-from testbed.config.lab_file import LabFile, parse_lab
+from testbed.config.lab_file import LabFile, parse_lab, read_lab, template
 from testbed.config.yaml_text import Key, key_text
 from testbed.core.errors import InputError
+from testbed.core.files import PathLike
 
 # In a key, it stands for every item of a list.
 EVERY = -1
@@ -36,7 +40,7 @@ def with_value(block: Any, key: Key, value: Any, above: Key = ()) -> Any:
 
 def parse_contents(contents: Any, path: Path) -> LabFile:
     try:
-        return parse_lab(yaml.safe_dump(contents), path)
+        return replace(parse_lab(yaml.safe_dump(contents), path), is_edited=True)
     except InputError as error:
         # Those lines are of a text that the user never sees.
         raise InputError(re.sub(rf"(?m)^{re.escape(str(path))}:\d+: ", "", str(error))) from error
@@ -44,3 +48,33 @@ def parse_contents(contents: Any, path: Path) -> LabFile:
 
 def seeded(text: str, path: Path, seed: int) -> LabFile:
     return parse_contents(with_value(parse_lab(text, path).document.value, ("simulation", "seed"), seed), path)
+
+
+def lab_with_keys(path: PathLike | None, seed: int | None, keys: dict[str, Any]) -> LabFile:
+    """A lab file, or else the `sim` template, with the seed and the keys of a Python call in place of its own."""
+    if not isinstance(path, str | os.PathLike | None):
+        raise InputError(f"lab is {path!r}. Give a lab file's path, and keys by name, like seed=2 or scheme='star'.")
+    base = parse_lab(template("sim"), Path("lab.yaml")) if path is None else read_lab(Path(path))
+    changes = _merged(_plain(keys), {} if seed is None else {"simulation": {"seed": _plain(seed)}})
+    return parse_contents(_merged(base.document.value, changes), base.document.path) if changes else base
+
+
+def _merged(block: Any, changes: Any) -> Any:
+    if not (isinstance(block, dict) and isinstance(changes, dict)):
+        return changes
+    return block | {name: _merged(block.get(name), value) for name, value in changes.items()}
+
+
+def _plain(value: object) -> Any:
+    """Convert a value to the types that YAML can write."""
+    if isinstance(value, np.ndarray | np.generic):
+        return _plain(value.tolist())
+    if isinstance(value, dict):
+        return {str(name): _plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, str | int | float | None):
+        return value
+    if isinstance(value, os.PathLike):
+        return os.fspath(value)
+    raise InputError(f"{value!r} cannot stand in a lab file. Give numbers, strings, lists and dicts.")

@@ -73,6 +73,9 @@ SCHEME_KEYS: dict[str, tuple[str, ...]] = {
     "auto": ("air_time_s",),
 }
 SCHEMES_WITH_USERS = ("user-assisted", "round-trip")
+_USUAL_ROUNDS_AHEAD, _MOST_ROUNDS_AHEAD = 4, 512
+# Besides `lead_s`, a round is on order for up to this long, while it is captured and solved.
+_ROUND_IN_HAND_S = 0.05
 _OPTIONS = tuple(dict.fromkeys(key for keys in SCHEME_KEYS.values() for key in keys))
 
 
@@ -109,9 +112,13 @@ class Lab(Section):
     rx_gain_db: Gain | None = None
     """The receive gain, on the radio's own scale, for radios that do not set their own."""
     max_tx_gain_db: Gain | None = None
-    """The highest transmit gain that `testbed check --find-gains` tries; tx_gain_db unless given."""
+    """The highest transmit gain for `testbed check --find-gains` and `set_gains`; tx_gain_db unless given."""
     max_rx_gain_db: Gain | None = None
-    """The highest receive gain that `testbed check --find-gains` tries; the radio's maximum unless given."""
+    """The highest receive gain for `testbed check --find-gains` and `set_gains`; the radio's maximum unless given."""
+    min_carrier_hz: Hertz | None = Field(None, ge=1e6, le=1e12)
+    """The lowest carrier that `testbed.Array.tune` accepts."""
+    max_carrier_hz: Hertz | None = Field(None, ge=1e6, le=1e12)
+    """The highest carrier that `testbed.Array.tune` accepts."""
     radios: Annotated[tuple[Radio, ...], Field(min_length=1), FEW_ENOUGH]
     """The array, of 2 to 1,024 antennas."""
     users: Annotated[tuple[User, ...], FEW_ENOUGH] = ()
@@ -147,12 +154,14 @@ class Lab(Section):
     """The time from one round to the next, such as 10 ms. In NR, a whole number of frames."""
     full_every: Whole = Field(1, ge=1, le=1000)
     """One round in this many is full, and the rest only track phase."""
-    rounds_ahead: Whole = Field(4, ge=1, le=64)
-    """The most rounds that are queued on the radios or being processed at once."""
+    rounds_ahead: Whole | None = Field(None, ge=1, le=_MOST_ROUNDS_AHEAD)
+    """The most rounds that are queued or being processed at once; by default, enough for every period."""
     rounds: Whole = Field(100, ge=0, le=10**12)
     """How many rounds to run; 0 runs until Ctrl-C."""
     lead_s: Seconds = Field(0.1, ge=1e-3, le=1)
     """How long before its start a round is sent to real radios."""
+    handover_s: Seconds | None = Field(None, ge=1e-4, le=1)
+    """How long before its start a user's burst is handed to the radios; measured unless given."""
     frame: Annotated[str, AfterValidator(str.upper), Field(json_schema_extra={"pattern": "^[DdUu]*[Ss][DdUu]*$"})] = (
         "DDDSU"
     )
@@ -200,6 +209,14 @@ class Lab(Section):
         return all(radio.is_simulated for radio in self.radios)
 
     @property
+    def most_rounds_ahead(self) -> int:
+        """`rounds_ahead`, or its default. Simulated radios wait, and a round trip's echo lags by this many rounds."""
+        if self.rounds_ahead is not None or self.is_simulated or self.scheme == "round-trip":
+            return self.rounds_ahead or _USUAL_ROUNDS_AHEAD
+        needed = math.ceil((self.lead_s + _ROUND_IN_HAND_S) / self.period_s)
+        return min(max(needed, _USUAL_ROUNDS_AHEAD), _MOST_ROUNDS_AHEAD)
+
+    @property
     def uses_built_in_simulator(self) -> bool:
         """Whether the `simulation` section describes the radios, so that their true coefficients are known."""
         return all(radio.driver == BUILT_IN_SIMULATOR for radio in self.radios)
@@ -237,6 +254,8 @@ class Lab(Section):
         for driver in dict.fromkeys([*self.driver_options, *(radio.driver for radio in self.radios + self.users)]):
             checked_options(driver, self.driver_options.get(driver, {}))
         check_faults(self)
+        if not (self.min_carrier_hz or 0) <= self.carrier_hz <= (self.max_carrier_hz or math.inf):
+            raise LabError(("carrier_hz",), "It lies outside min_carrier_hz to max_carrier_hz. Change it, or them.")
         check_coupling(self)
         names = self.antenna_names[: self.array_antennas]
         if not 2 <= len(names) <= MOST_ANTENNAS:

@@ -14,7 +14,7 @@ from testbed.config.named_path import named_path
 from testbed.config.touchstone import with_s_parameters
 from testbed.config.validation_errors import validation_errors
 from testbed.config.value_warnings import code_page_warnings, value_warnings
-from testbed.config.yaml_text import MOST_BYTES, Document
+from testbed.config.yaml_text import MOST_BYTES, Document, key_text
 from testbed.core.errors import InputError, LabError, choices_hint
 from testbed.core.text_file import decode_any_code_page, read_at_most
 
@@ -23,9 +23,12 @@ _TEMPLATES = resources.files("testbed") / "templates"
 
 @dataclass(frozen=True)
 class LabFile:
+    """If it `is_edited`, its text was written from changed values, and its lines mean nothing to the user."""
+
     lab: Lab
     text: str
     document: Document
+    is_edited: bool = False
 
     def path_of(self, written: str) -> Path:
         """Resolve a path that is written in this lab file."""
@@ -37,7 +40,10 @@ class LabFile:
         try:
             yield
         except LabError as error:
-            raise InputError(self.document.located(error.key, str(error))) from error
+            located = (
+                f"{key_text(error.key)}: {error}" if self.is_edited else self.document.located(error.key, str(error))
+            )
+            raise InputError(located) from error
 
 
 def template_names() -> list[str]:

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from testbed.core.arrays import Complex, Real, power
+from testbed.core.arrays import Complex, Mask, Real, power
 from testbed.core.calibration_file import CONVENTION as CONVENTION
-from testbed.core.calibration_file import FORMAT_VERSION, check_parts, read_parts, write_parts
+from testbed.core.calibration_file import FORMAT_VERSION, HISTORY, check_parts, read_parts, write_parts
 from testbed.core.calibration_file import Meta as Meta
 from testbed.core.calibration_file import array_names as array_names
 from testbed.core.delay import strongest_delay_s
@@ -23,6 +23,7 @@ from testbed.core.files import PathLike
 from testbed.core.finding import Finding, Status, verdict
 from testbed.core.finding_kinds import RADIOS_CLOSED
 from testbed.core.interpolation import on_frequencies
+from testbed.core.phase_history import PhaseHistory, uplink_phase
 from testbed.core.phase_model import Tracking
 from testbed.core.run_config import Limits
 from testbed.core.run_end import RunEnd
@@ -35,6 +36,7 @@ from testbed.core.validity import (
     refuse_failure,
     staleness,
     thermal_variance,
+    uplink_lost,
 )
 
 
@@ -87,6 +89,7 @@ class Calibration:
     user: tuple[str, ...] = ()
     user_coefficient: Complex | None = field(default=None, repr=False)
     _tracking: Tracking | None = field(default=None, repr=False)
+    _history: PhaseHistory | None = field(default=None, repr=False)
     _run_end: RunEnd = field(default_factory=RunEnd, repr=False)
 
     @property
@@ -106,7 +109,7 @@ class Calibration:
         ]
         return 1e9 * np.array(delays_s)
 
-    def at(self, time_s: float) -> "Calibration":
+    def at(self, time_s: float, *, uplink_time_s: float | None = None) -> "Calibration":
         """The calibration for the moment of use, with each radio's phase filtered and predicted.
 
         Its `std` grows with the distance from `self.time_s` in either direction, because the oscillators' phases wander
@@ -115,16 +118,18 @@ class Calibration:
 
         Args:
             time_s: On the radios' clock. The present is `time.time() - epoch_unix_s`.
+            uplink_time_s: When the uplink was measured, if not at `time_s`. The result then converts that uplink into
+                the downlink at `time_s`.
         """
         moment = as_numbers("time_s", time_s)
         if moment.ndim or not np.isfinite(moment):
             raise InputError(f"time_s is {time_s!r}. Give one time in seconds, on the radios' clock.")
         if self._tracking is None and self.status == "fail":
             return self
-        moved = self._predicted(float(moment), DEFAULT_MAX_AGE_S)
+        moved = self._predicted(float(moment), DEFAULT_MAX_AGE_S, uplink_time_s)
         return moved if self._run_end.includes(float(moment)) else outside_its_run(moved)
 
-    def _predicted(self, time_s: float, max_age_s: float) -> "Calibration":
+    def _predicted(self, time_s: float, max_age_s: float, uplink_time_s: float | None = None) -> "Calibration":
         """Rotate each coefficient f by its radio's predicted phase, and widen its error bar.
 
         The prediction's variance v replaces the variance m of the radio's measured phase, and the thermal variance d
@@ -132,23 +137,31 @@ class Calibration:
 
             std'^2 = max(std^2 - |f|^2 m, 0) + 2 |f|^2 (1 - exp(-(v + d) / 2))
 
-        A phase that is completely unknown therefore adds an error of sqrt(2) |f|, and no more.
+        A phase that is completely unknown therefore adds an error of sqrt(2) |f|, and no more. With an uplink from
+        another moment, the phase is the mean of those at the two times (`phase_history`).
         """
         tracking, since_s = self._tracked()
         phase_shift_rad, variance, measured_var = tracking.predicted(age_s := time_s - since_s)
         thermal = thermal_variance(age_s, len(self.antenna), self.reference)
+        uplink_shift_rad, lost = phase_shift_rad, np.zeros(len(self.antenna), dtype=bool)
+        if uplink_time_s is not None and (uplink_s := one_number("uplink_time_s", uplink_time_s)) != time_s:
+            then = uplink_phase(tracking, since_s, self._history, uplink_s)
+            uplink_shift_rad, variance, lost = then.shift_rad, then.half_sum_variance(variance), then.lost
+            thermal = (thermal + thermal_variance(uplink_s - since_s, len(self.antenna), self.reference)) / 2
         size = power(self.coefficient)
         squared = np.maximum(self.std**2 - size * measured_var[:, None], 0)
         std = np.sqrt(squared - 2 * size * np.expm1(-(variance + thermal)[:, None] / 2)).astype(self.std.dtype)
         # The rest of the error is circular, so half of its variance is in the phase.
         variance = variance + np.mean(squared / size, axis=1) / 2
         findings = (*self.findings, *staleness(age_s, max_age_s, variance, thermal, tracking.limit_deg, self.antenna))
-        coefficient = self.coefficient * np.exp(1j * phase_shift_rad[:, None]).astype(self.coefficient.dtype)
+        findings = (*findings, *uplink_lost(lost, self.antenna))
+        mean_shift_rad = (phase_shift_rad + uplink_shift_rad) / 2
+        coefficient = self.coefficient * np.exp(1j * mean_shift_rad[:, None]).astype(self.coefficient.dtype)
         moved = replace(self, coefficient=coefficient, std=std, findings=findings, time_s=time_s, _tracking=None)
         if self.matrix is None:
             return moved
-        # An oscillator's phase enters t / r twice. Entry (i, j) gets half of antenna i's shift and half of j's.
-        phasor = np.exp(0.5j * (phase_shift_rad[:, None] + phase_shift_rad)).astype(self.matrix.dtype)
+        # Entry (i, j) has antenna i's transmitter at the moment of use, and j's receiver at the time of the uplink.
+        phasor = np.exp(0.5j * (phase_shift_rad[:, None] + uplink_shift_rad)).astype(self.matrix.dtype)
         return replace(moved, matrix=self.matrix * phasor[:, :, None])
 
     def period_s(self, phase_error_deg: float) -> float | None:
@@ -176,6 +189,7 @@ class Calibration:
         frequency_hz: ArrayLike | None = None,
         *,
         time_s: float | None = None,
+        uplink_time_s: float | None = None,
         settings: Mapping[str, ArrayLike] | None = None,
         max_age_s: float = DEFAULT_MAX_AGE_S,
         user: Sequence[str] | None = None,
@@ -190,6 +204,8 @@ class Calibration:
             frequency_hz: [subcarrier], the frequencies of `uplink`, if they differ from the calibration's. They must
                 lie inside its band.
             time_s: The moment of use, on the radios' clock. If the drift is known, phases are predicted as in `at`.
+            uplink_time_s: When `uplink` was measured, if not at `time_s`. The radios' drift between the two is then
+                corrected too. With no `time_s`, the moment of use is the calibration's own.
             settings: The radios' present `carrier_hz`, `sample_rate_hz`, `tx_gain_db`, `rx_gain_db`, `restarts` or
                 `epoch_unix_s`. Give any of them, each as one number, or one for each radio or antenna.
             max_age_s: The furthest that `time_s` may be from the calibration's own time.
@@ -201,7 +217,7 @@ class Calibration:
                 silent.
         """
         channels = as_numbers("uplink", uplink, "iufc")
-        checked = checked_for_use(self, time_s, settings or {}, max_age_s)
+        checked = checked_for_use(self, time_s, settings or {}, max_age_s, uplink_time_s=uplink_time_s)
         antennas = len(self.antenna)
         subcarriers = len(self.frequency_hz) if frequency_hz is None else np.size(frequency_hz)
         if (
@@ -248,7 +264,10 @@ class Calibration:
 
     def save(self, path: PathLike) -> None:
         """Write a calibration `.npz`, replacing any file at `path`."""
-        write_parts(Path(path), meta_of(self), self.antenna, arrays_of(self))
+        arrays = arrays_of(self)
+        if self._history is not None and self._tracking is not None and any(self._tracking.phase_models):
+            arrays[HISTORY] = self._history.until(self.time_s or 0.0)
+        write_parts(Path(path), meta_of(self), self.antenna, arrays)
 
 
 _META_FIELDS = tuple(name for name in Meta.__struct_fields__ if name in Calibration.__dataclass_fields__)
@@ -273,6 +292,7 @@ def checked_for_use(
     settings: Mapping[str, ArrayLike],
     max_age_s: float = DEFAULT_MAX_AGE_S,
     predict: bool = True,
+    uplink_time_s: float | None = None,
 ) -> Calibration:
     """The calibration with a finding for each reason that it no longer holds.
 
@@ -284,12 +304,15 @@ def checked_for_use(
         else []
     )
     checked = calibration
+    if uplink_time_s is not None and calibration.status != "fail":
+        own_s = calibration._tracked()[1]
+        time_s = own_s if time_s is None else time_s
     if time_s is not None and calibration.time_s is not None:
         time_s, max_age_s = one_number("time_s", time_s), one_number("max_age_s", max_age_s)
         age_s, tracking = time_s - calibration.time_s, calibration._tracking
         checked = calibration if calibration._run_end.includes(time_s) else outside_its_run(calibration)
         if predict and tracking is not None and not found and abs(age_s) <= max_age_s:
-            return checked._predicted(time_s, max_age_s)
+            return checked._predicted(time_s, max_age_s, uplink_time_s)
         thermal = thermal_variance(age_s, len(calibration.antenna), calibration.reference)
         limit_deg = Limits().phase_error_deg if tracking is None else tracking.limit_deg
         found += staleness(age_s, max_age_s, np.zeros_like(thermal), thermal, limit_deg, calibration.antenna)
@@ -314,6 +337,14 @@ def with_tracking(calibration: Calibration, findings: tuple[Finding, ...], track
     return followed
 
 
+def added_to(history: PhaseHistory, calibration: Calibration) -> Calibration:
+    """Add a new calibration's phases to its run's history, and give it that history. Returns the same calibration."""
+    if calibration._tracking is not None and calibration.time_s is not None:
+        history.add(calibration.time_s, calibration._tracking)
+        vars(calibration)["_history"] = history
+    return calibration
+
+
 def meta_of(calibration: Calibration) -> Meta:
     fields = {name: getattr(calibration, name) for name in _META_FIELDS}
     # msgspec cannot encode numpy scalars.
@@ -331,7 +362,16 @@ def from_parts(meta: Meta, antenna: tuple[str, ...], arrays: Mapping[str, Any]) 
 
 def _assembled(meta: Meta, antenna: tuple[str, ...], arrays: Mapping[str, Any]) -> Calibration:
     fields = {name: getattr(meta, name) for name in _META_FIELDS}
-    return Calibration(antenna=antenna, _tracking=meta.tracking, _run_end=RunEnd(meta.closed_s), **arrays, **fields)
+    fields |= {name: array for name, array in arrays.items() if name != HISTORY}
+    history = PhaseHistory(arrays[HISTORY]) if HISTORY in arrays else None
+    return Calibration(
+        antenna=antenna, _tracking=meta.tracking, _history=history, _run_end=RunEnd(meta.closed_s), **fields
+    )
+
+
+def has_coefficient(calibration: Calibration) -> Mask:
+    """[antenna], those that have a coefficient on every subcarrier."""
+    return np.asarray(np.isfinite(calibration.coefficient).all(axis=1))
 
 
 def tracking_of(calibration: Calibration) -> Tracking | None:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Protocol
 
 import msgspec
+import numpy as np
 from numpy.typing import NDArray
 
 from testbed.core.errors import InputError
@@ -21,8 +22,11 @@ from testbed.core.validity import SETTINGS
 FORMAT_VERSION = 2
 CONVENTION = "t/r"
 
+# The table of a `PhaseHistory`. Only files have it, and it is optional.
+HISTORY = "phase_history"
+
 _ALWAYS = ("coefficient", "std", "frequency_hz")
-_IN_FILES = frozenset((*_ALWAYS, "antenna", "meta", "user_coefficient", "matrix"))
+_IN_FILES = frozenset((*_ALWAYS, "antenna", "meta", "user_coefficient", "matrix", HISTORY))
 # The types of those settings of a radio that are compared before a calibration is used.
 _ComparedSettings: Any = msgspec.defstruct(
     "Settings", [("channels", tuple[int, ...], ()), *((key, float | None, None) for key in SETTINGS)]
@@ -114,6 +118,13 @@ def read_parts(path: Path) -> tuple[Meta, tuple[str, ...], dict[str, NDArray[Any
         meta = msgspec.json.decode(text, type=Meta)
         antenna, arrays = tuple(map(str, stored["antenna"].ravel())), required(*array_names(meta))
         check_parts(meta, len(antenna), arrays)
+        if (history := stored.get(HISTORY)) is not None:
+            radios = len(meta.tracking.phase_models) if meta.tracking else 0
+            if (history.dtype.kind, history.shape[1:]) != ("f", (1 + radios,)) or not (
+                np.diff(history[:, 0]) > 0
+            ).all():
+                raise ValueError("its phase history does not fit its radios")
+            arrays[HISTORY] = history
     except (ValueError, msgspec.DecodeError) as error:
         raise InputError(f"{path} cannot be read as a calibration: {error}. Give a file that testbed wrote.") from error
     return meta, antenna, arrays

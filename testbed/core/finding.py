@@ -13,7 +13,7 @@ import msgspec
 Status = Literal["pass", "warn", "fail"]
 Severity = Literal["warn", "fail"]
 Category = Literal["fault", "use", "settling"]
-_FAILING_TIMES_LIMIT = 3.0
+FAILING_TIMES_LIMIT = 3.0
 
 
 class Finding(msgspec.Struct, frozen=True):
@@ -65,4 +65,4 @@ def verdict(findings: Iterable[Finding]) -> Status:
 
 def severity_over(limit: float, worst: float) -> Severity:
     """The severity of an error that is over its limit: `fail` beyond three times the limit, else `warn`."""
-    return "fail" if worst > _FAILING_TIMES_LIMIT * limit else "warn"
+    return "fail" if worst > FAILING_TIMES_LIMIT * limit else "warn"

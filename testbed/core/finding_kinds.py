@@ -42,6 +42,7 @@ UNHEARD = FindingKind(
     "unheard", ("warn", "fail"), "Check their cables and their radio's PPS, or raise the gains.", "fault"
 )
 PHASE_JUMP = FindingKind("phase-jump", ("warn",), "Check the frequency reference, or shorten period_s.", "fault")
+RECORDING_STOPPED = FindingKind("recording-stopped", ("warn",), "Make room, or choose another folder.")
 
 STALE = FindingKind("stale", ("warn", "fail"), "Use a newer calibration.", "use")
 SETTINGS_CHANGED = FindingKind("settings-changed", ("fail",), "Calibrate again.", "use")

@@ -16,7 +16,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from testbed.core.arrays import Real
+from testbed.core.arrays import Mask, Real
 from testbed.core.validity import thermal_period_s
 
 # At a damping of exactly 1 the two poles coincide, and `spring_step` would divide by their difference.
@@ -26,7 +26,7 @@ _SETTLING_ROUNDS = 40
 _UNFOLDED = np.array([[0, 1, 2, 3], [1, 4, 5, 6], [2, 5, 7, 8], [3, 6, 8, 9]])
 
 
-def spring_step(pace_rad_s: Any, damping: Any, integrated: Any, elapsed_s: float) -> Real:
+def spring_step(pace_rad_s: Any, damping: Any, integrated: Any, elapsed_s: Any) -> Real:
     """[8, ...], the exact discretisation over `elapsed_s` of a Gauss-Markov process x with variance 1.
 
     `damping` must not be 1. The rows are:
@@ -56,6 +56,10 @@ class PhaseModel(msgspec.Struct, frozen=True, kw_only=True):
         measured_var: The variance of the phase that the calibration measured.
         state: The state vector, with `level` counted from the calibration's own phase.
         covariance: The upper triangle of the state's covariance, row by row.
+        phase_rad: The calibration's own phase, unwrapped over the run.
+        since_s: The time from which `phase_rad` has been followed with no lost cycle, if known.
+        shortest_interval_s: The shortest time between two of the rounds that the model was learned from. The rate is
+            known only modulo 2 pi over this.
     """
 
     pace_rad_s: float
@@ -66,6 +70,9 @@ class PhaseModel(msgspec.Struct, frozen=True, kw_only=True):
     measured_var: float
     state: tuple[float, ...] = (0.0,) * 4
     covariance: tuple[float, ...] = (0.0,) * 10
+    phase_rad: float = 0.0
+    since_s: float | None = None
+    shortest_interval_s: float | None = None
 
     def _carried(self, elapsed_s: float) -> tuple[Real, Real]:
         """The transition matrix F and the process noise covariance Q. A negative time uses the time-reversed model."""
@@ -91,6 +98,25 @@ class PhaseModel(msgspec.Struct, frozen=True, kw_only=True):
         phase = self._seen @ carry
         variance = phase @ np.array(self.covariance)[_UNFOLDED] @ phase + self._seen @ added @ self._seen
         return float(phase @ self.state), max(float(variance), 0)
+
+    def mean_change_rad(self, age_s: Real) -> Real:
+        """The predicted change of phase h F s alone, for many positive ages at once."""
+        a, b, _, of_x, of_v, *_ = spring_step(self.pace_rad_s, self.damping, self.integrated, age_s)
+        level, rate, x, v = self.state
+        return level + rate * age_s + (of_x * x + of_v * v if self.integrated else a * x + b * v)
+
+    def interpolated_var(self, interval_s: float, share: float) -> float:
+        """The variance of the phase as interpolated linearly, a `share` u of the way between rounds T apart.
+
+        With D(t) the variance of the phase's change in a time t, and R = `measured_var`, it is
+
+            (1 - u) D(u T) + u D((1 - u) T) - u (1 - u) D(T) + ((1 - u)^2 + u^2) R
+        """
+        times_s = np.array([share, 1 - share, 1]) * interval_s
+        kept, _, _, of_x, of_v, own, _, _ = spring_step(self.pace_rad_s, self.damping, self.integrated, times_s)
+        change = of_x**2 + of_v**2 + own if self.integrated else 2 - 2 * kept
+        drift = (self.spring_var * change + self.walk_var_s * times_s) @ [1 - share, share, -share * (1 - share)]
+        return max(float(drift), 0) + ((1 - share) ** 2 + share**2) * self.measured_var
 
     def _settled_var(self, period_s: float) -> float:
         """The steady-state variance of a prediction one period ahead, by iterating the Riccati equation.
@@ -130,12 +156,14 @@ class Tracking(msgspec.Struct, frozen=True, kw_only=True):
         phase_models: None for the reference antenna's radio, and for any radio with no coefficient.
         rounds: How many rounds the models were learned from.
         limit_deg: The largest expected phase error that passes.
+        since_s: When the radios were reopened or the reference antenna changed, if that has happened in the run.
     """
 
     radio: tuple[int, ...]
     phase_models: tuple[PhaseModel | None, ...] = msgspec.field(name="motions")
     rounds: int
     limit_deg: float
+    since_s: float | None = None
 
     def fits(self, antennas: int) -> bool:
         whole = all(len(one.state) == 4 and len(one.covariance) == 10 for one in self.phase_models if one is not None)
@@ -149,6 +177,12 @@ class Tracking(msgspec.Struct, frozen=True, kw_only=True):
             (0, 0, 0) if one is None else (*one.predicted(age_s), one.measured_var) for one in self.phase_models
         ]
         return np.array(of_radio, dtype=float)[list(self.radio)].T
+
+    def lost_since(self, time_s: float) -> Mask:
+        """[antenna], those whose radio's phase has not been followed without a break since that time."""
+        starts_s = [(self.since_s, None if one is None else one.since_s) for one in self.phase_models]
+        lost = [any(start_s is not None and start_s > time_s for start_s in both) for both in starts_s]
+        return np.array(lost)[list(self.radio)]
 
     def period_s(self, phase_error_deg: float) -> float | None:
         periods_s = [one.period_s(phase_error_deg) or 0 for one in self.phase_models if one is not None]

@@ -1,5 +1,7 @@
 """Which antenna sends which pilot at which sample, and which listen. Samples count from the start of the frame."""
 
+import math
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -47,6 +49,10 @@ class Numerology(msgspec.Struct, frozen=True, kw_only=True):
         long_before = -(-symbol // self.long_prefix_every_symbols)
         return symbol * (self.fft_size + self.prefix_samples) + long_before * self.long_prefix_extra_samples
 
+    def frame_samples(self, frame: str) -> int:
+        """The samples after which both the frame's slots and the long prefixes repeat."""
+        return self.symbol_start(math.lcm(SYMBOLS_PER_SLOT * len(frame), self.long_prefix_every_symbols))
+
 
 class Span(msgspec.Struct, frozen=True):
     """A range of consecutive samples."""
@@ -58,12 +64,24 @@ class Span(msgspec.Struct, frozen=True):
     def stop(self) -> int:
         return self.start + self.count
 
+    def moved(self, samples: int) -> "Span":
+        return Span(self.start + samples, self.count)
+
+    def overlaps(self, other: "Span") -> bool:
+        return self.start < other.stop and other.start < self.stop
+
+    @classmethod
+    def around(cls, spans: Iterable["Span"]) -> "Span":
+        """The shortest span that covers them all."""
+        starts, stops = zip(*((span.start, span.stop) for span in spans), strict=True)
+        return cls(min(starts), max(stops) - min(starts))
+
 
 class Payload(NamedTuple):
     """`waveforms` [antenna, sample] to send instead of pilots, at `start_sample`, from `first_antenna` onwards."""
 
     start_sample: int
-    waveforms: Samples
+    waveforms: Samples | Sequence[Samples | None]
     first_antenna: int = 0
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from testbed.core.arrays import Real, mean_error_deg, names_where
+from testbed.core.arrays import Mask, Real, mean_error_deg, names_where
 from testbed.core.errors import InputError, TestbedError, choices_hint
 from testbed.core.finding import Finding, severity_over
 from testbed.core.finding_kinds import RADIO_RESTARTED, SETTINGS_CHANGED, STALE, category_of
@@ -36,11 +36,11 @@ def own_failures(findings: Sequence[Finding]) -> list[Finding]:
     return [one for one in findings if one.severity == "fail" and category_of(one) != "use"]
 
 
-def refuse_failure(findings: Sequence[Finding], flag: str) -> None:
-    """Raise TestbedError if any finding fails. `flag` names the option that overrides the refusal."""
+def refuse_failure(findings: Sequence[Finding], flag: str | None) -> None:
+    """Raise TestbedError if any finding fails. `flag` names the option that overrides the refusal, if any."""
     if reasons := " ".join(finding.message for finding in findings if finding.severity == "fail"):
         verb = "failed" if own_failures(findings) else "no longer holds"
-        raise TestbedError(f"This calibration {verb}. {reasons} Pass {flag} to apply it anyway.")
+        raise TestbedError(f"This calibration {verb}. {reasons}" + f" Pass {flag} to apply it anyway." * bool(flag))
 
 
 def known_settings(
@@ -95,6 +95,16 @@ def thermal_variance(age_s: float, antennas: int, reference: int) -> Real:
 def thermal_period_s(phase_error_deg: float) -> float:
     """The age at which thermal drift alone gives this mean phase error."""
     return phase_error_deg / float(mean_error_deg(_THERMAL_RAD_S**2))
+
+
+def uplink_lost(lost: Mask, names: Sequence[str]) -> Iterator[Finding]:
+    """The finding `stale`, if the phases of the antennas in `lost` [antenna] cannot be traced back to the uplink."""
+    if lost.any():
+        evidence = (
+            "Since the uplink was measured, these antennas' phase has jumped or could not be followed, or their radio "
+            "was reopened."
+        )
+        yield STALE(evidence, names_where(names, lost), "fail", "Measure the uplink again.")
 
 
 def staleness(

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import msgspec
 
 from testbed.core.arrays import Complex
 from testbed.core.errors import InputError
 from testbed.core.files import check_version
-from testbed.core.finding import Finding
+from testbed.core.finding import Finding, verdict
 from testbed.core.npz import read_npz, write_npz
 
 FORMAT_VERSION = 1
@@ -46,6 +46,11 @@ class Verification:
 
     figures: Figures
     points: Complex
+
+    def as_json(self) -> dict[str, Any]:
+        figures = msgspec.to_builtins(self.figures)
+        del figures["format_version"]
+        return {"status": verdict(self.figures.findings), **figures.pop("cases"), **figures}
 
     def save(self, path: Path) -> None:
         write_npz(path, {"points": self.points, "meta": msgspec.json.encode(self.figures).decode()})

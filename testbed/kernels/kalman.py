@@ -13,8 +13,8 @@ from testbed.kernels.backend.compiler import kernel, part
 # The rows of a radio's `bank` [row, model]. COVARIANCE is the upper triangle, row by row. SPRING_VAR and WALK_VAR (per
 # second) are still to be multiplied by SCALE. COST is minus twice the log-likelihood.
 PACE, DAMPING, WALK_SHARE, INTEGRATED, SPRING_VAR, WALK_VAR, SCALE, COST, STATE, COVARIANCE, ROWS = *range(9), 12, 22
-# The columns of a radio's `status`.
-PHASE, MEASURED_VAR, ROUNDS, BEST, JUMPS, KNOWS_RATE, SUDDEN, COLUMNS = range(8)
+# The columns of a radio's `status`. SINCE and SHORTEST are `since_s` and `shortest_interval_s` of a `PhaseModel`.
+PHASE, MEASURED_VAR, ROUNDS, BEST, JUMPS, KNOWS_RATE, SUDDEN, INNOVATION, SINCE, SHORTEST, COLUMNS = range(11)
 
 MEMORY_ROUNDS = 1000
 # The variance given to a placeholder for a missing measurement. The models do not adapt to it.
@@ -24,6 +24,11 @@ FIRST_STEP_RAD, _FIRST_RATE = 0.1, 0.5
 # The best of many models overfits a few rounds, so its variances are multiplied by 1 + this / (rounds + 1).
 _OVERFIT_ROUNDS = 12.0
 _JUMP_DEVIATIONS, _LEAST_JUMP_RAD, _ROUNDS_TO_JUDGE = 6.0, np.radians(5), 6
+# A cycle may be lost if the prediction's standard deviation is over a quarter of pi, or it misses by over two thirds of
+# pi. After a jump of over 30 degrees, the oscillator itself may have moved by half of that or by half a cycle more.
+_UNSURE_RAD, _MISSED_RAD, _AMBIGUOUS_JUMP_RAD = np.pi / 4, 2 * np.pi / 3, np.pi / 6
+# An interval under this share of the shortest so far can tell the rate from its aliases.
+_SHORTER = 0.6
 
 
 @kernel
@@ -48,8 +53,10 @@ def radio_steps(before: Any, after: Any, radio: Any, anchor: int, rotated: Any, 
 
 @part
 def _start(bank: Any, status: Any, period_s: float) -> None:
-    """Initialise every filter at the measured phase, with an unknown rate."""
+    """Discard what has been learned, and initialise every filter at the measured phase, with an unknown rate."""
+    status[ROUNDS] = status[JUMPS] = status[SHORTEST] = 0
     for m in range(bank.shape[1]):
+        bank[SCALE, m], bank[COST, m] = FIRST_STEP_RAD**2, 0
         for row in range(STATE, ROWS):
             bank[row, m] = 0
         spring_var = bank[SPRING_VAR, m] * bank[SCALE, m]
@@ -114,9 +121,21 @@ def _correct(bank: Any, phase_rad: float, measured_var: float, learning: float) 
             bank[SCALE, m] = max(bank[SCALE, m] * (1 + max(change, -0.5)), 1e-16)
 
 
+@part
+def _innovation(bank: Any, status: Any, step_rad: float) -> tuple[float, float, float]:
+    """The best model's predicted phase, the measured phase minus that, wrapped, and its standard deviation."""
+    m = int(status[BEST])
+    direct = 1 - bank[INTEGRATED, m]
+    expected_rad = bank[STATE, m] + direct * bank[STATE + 2, m]
+    variance = max(bank[COVARIANCE, m] + direct * (2 * bank[COVARIANCE + 2, m] + bank[COVARIANCE + 7, m]), 0.0)
+    innovation = (status[PHASE] + step_rad - expected_rad + np.pi) % (2 * np.pi) - np.pi
+    deviation = np.sqrt(variance * (1 + _OVERFIT_ROUNDS / (status[ROUNDS] + 1)) + status[MEASURED_VAR])
+    return expected_rad, innovation, deviation
+
+
 @kernel
 def follow(
-    banks: Any, statuses: Any, springs: Any, times_s: tuple[float, float], step_rad: Any, measured_var: Any, best: Any
+    banks: Any, statuses: Any, springs: Any, times_s: tuple[float, ...], step_rad: Any, measured_var: Any, best: Any
 ) -> None:
     """Advance each radio's filters by one round, detect phase jumps, and select its best model.
 
@@ -124,29 +143,37 @@ def follow(
 
     Args:
         springs: [radio, 8, model], the transition terms from `spring_step`.
-        times_s: The period, and the time since the last round.
+        times_s: The period, the time since the last round, and the time of this one.
         step_rad: [radio], the phase change since the last round, modulo 2 pi. NaN for a radio that is not tracked.
         best: [radio, row], filled with the best model. Its level is relative to the measured phase, and its variances
             are scaled and inflated for overfitting.
     """
-    period_s, elapsed_s = times_s
+    period_s, elapsed_s, time_s = times_s
     for radio in range(len(banks)):
         bank, status, noise = banks[radio], statuses[radio], measured_var[radio] + 1e-14
-        status[SUDDEN], status[MEASURED_VAR], m = 0, noise, int(status[BEST])
+        status[SUDDEN], status[INNOVATION], status[MEASURED_VAR] = 0, 0, noise
         if np.isnan(step_rad[radio]):
             status[ROUNDS] = -1
             continue
         if status[ROUNDS] >= 0:
             _predict(bank, springs[radio], elapsed_s)
-            direct = 1 - bank[INTEGRATED, m]
-            expected_rad = bank[STATE, m] + direct * bank[STATE + 2, m]
-            variance = max(bank[COVARIANCE, m] + direct * (2 * bank[COVARIANCE + 2, m] + bank[COVARIANCE + 7, m]), 0.0)
-            innovation = (status[PHASE] + step_rad[radio] - expected_rad + np.pi) % (2 * np.pi) - np.pi
-            deviation = np.sqrt(variance * (1 + _OVERFIT_ROUNDS / (status[ROUNDS] + 1)) + noise)
+            expected_rad, innovation, deviation = _innovation(bank, status, step_rad[radio])
+            if elapsed_s < _SHORTER * status[SHORTEST]:
+                # The nearest alias of the rate would miss by twice this. If it cannot be ruled out, start again.
+                between_rad = np.pi * elapsed_s / status[SHORTEST]
+                if max(abs(innovation), 4 * deviation) > between_rad:
+                    _start(bank, status, period_s)
+                    _predict(bank, springs[radio], elapsed_s)
+                    expected_rad, innovation, deviation = _innovation(bank, status, step_rad[radio])
+                    status[SINCE] = time_s - elapsed_s
+            status[SHORTEST], status[INNOVATION] = min(status[SHORTEST] or elapsed_s, elapsed_s), innovation
             jumped = status[ROUNDS] >= _ROUNDS_TO_JUDGE and abs(innovation) > max(
                 _JUMP_DEVIATIONS * deviation, _LEAST_JUMP_RAD
             )
             status[PHASE], status[JUMPS] = expected_rad + innovation, status[JUMPS] + 1 if jumped else 0
+            most_rad = _AMBIGUOUS_JUMP_RAD if jumped else _MISSED_RAD
+            if status[KNOWS_RATE] and (deviation > _UNSURE_RAD or abs(innovation) > most_rad):
+                status[SINCE] = time_s
             if jumped:
                 status[SUDDEN] = innovation
                 for other in range(bank.shape[1]):
@@ -155,11 +182,10 @@ def follow(
             learning = max(2 / (status[ROUNDS] + 5), 2 / MEMORY_ROUNDS) if adapts else 0.0
             _correct(bank, status[PHASE], noise, learning)
             status[ROUNDS], status[KNOWS_RATE] = status[ROUNDS] + 1, 1
+        else:
+            status[SINCE] = time_s
         # Two consecutive jumps mean a new frequency or new drift statistics, so the learned model is discarded.
         if status[ROUNDS] < 0 or status[JUMPS] > 1:
-            for other in range(bank.shape[1]):
-                bank[SCALE, other], bank[COST, other] = FIRST_STEP_RAD**2, 0
-            status[ROUNDS] = status[JUMPS] = 0
             _start(bank, status, period_s)
         m = 0
         for other in range(bank.shape[1]):

@@ -69,8 +69,7 @@ def schedule_of(
         echo = _turn(lab, numerology, sounding_steps[-1], 0, turns[-1].symbol + _CARS_SYMBOLS + guard)
     margin = min(max(guard, 1), _FIRST_SYMBOL_IN_SLOT) * (numerology.fft_size + numerology.prefix_samples)
     needed_samples = (echo or turns[-1]).burst.stop - turns[0].burst.start + 2 * margin
-    if not lab.is_simulated:
-        needed_samples += _BETWEEN_CAPTURES_SAMPLES + max(sum(_zeros_samples(radio)) for radio in lab.radios)
+    needed_samples += turnaround_samples(lab)
     schedule = Schedule(
         scheme=lab.scheme,
         numerology=numerology,
@@ -85,11 +84,16 @@ def schedule_of(
         users=(len(site.radio) - lab.array_antennas) * (lab.scheme in SCHEMES_WITH_USERS),
         echo=echo,
         # A round this much older has already been collected when the next one is ordered.
-        echo_lag=lab.rounds_ahead if echo else 0,
+        echo_lag=lab.most_rounds_ahead if echo else 0,
     )
     if is_superposed:
         _check_identifiable(Pilots.of(schedule))
     return schedule
+
+
+def turnaround_samples(lab: Lab) -> int:
+    """Return the idle samples that the radios need between one round or burst and the next."""
+    return 0 if lab.is_simulated else _BETWEEN_CAPTURES_SAMPLES + max(sum(_zeros_samples(one)) for one in lab.radios)
 
 
 def steps_within(lab: Lab, air_time_s: float) -> int:
@@ -191,6 +195,8 @@ def _captures(site: Site, turns: tuple[Turn, ...], margin: int) -> tuple[Span, .
             np.minimum(first[radios], turn.burst.start),
             np.maximum(last[radios], turn.burst.stop),
         )
+    only_sends = last == 0
+    first[only_sends] = last[only_sends] = turns[0].burst.start
     return tuple(map(Span, (first - margin).tolist(), (last - first + 2 * margin).tolist()))
 
 
@@ -202,11 +208,7 @@ def _duration(seconds: float) -> str:
 def _period_samples(lab: Lab, numerology: Numerology, needed_samples: int, stretch: bool) -> int:
     """Return the time from round to round. Raises LabError if it is too short, or not a whole number of NR frames."""
     rate_hz = numerology.sample_rate_hz
-    step = 1
-    if lab.ofdm.subcarrier_spacing_hz is not None:
-        # Whole frames, and whole half milliseconds, so that every round has its long prefixes in one place.
-        symbols = math.lcm(SYMBOLS_PER_SLOT * len(lab.frame), numerology.long_prefix_every_symbols)
-        step = numerology.symbol_start(symbols)
+    step = 1 if lab.ofdm.subcarrier_spacing_hz is None else numerology.frame_samples(lab.frame)
     shortest = -(-needed_samples // step) * step
     period = round(lab.period_s * rate_hz)
     if stretch:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from testbed.config.lab import SCHEME_KEYS, SCHEMES_WITH_USERS, Lab
+from testbed.core.arrays import Index
 from testbed.core.errors import LabError
 from testbed.core.measured_links import MeasuredLinks
 from testbed.core.run_config import why_unfit
@@ -56,10 +57,8 @@ def plan_with_users(lab: Lab, together: bool = False) -> Schedule:
     Mutual coupling shows only while the whole array sends at once. So it sends to the users in one turn if the band has
     room for that many pilots, or if `together` is set.
     """
-    site, most = _site(lab, None), max(numerology_of(lab).subcarriers // _PILOTS_PER_PORT_WITH_USERS, 1)
-    whole = lab.with_users().with_scheme("user-assisted", full_every=1, guard_symbols=lab.guard_symbols or None)
-    everyone = _site(whole, None)
-    array, users = np.split(np.arange(len(everyone.radio)), [len(site.radio)])
+    site, most = _site(lab, None), _most_ports(lab)
+    whole, everyone, array, users = _with_users(lab)
     count = min(max(-(-len(array) // most), min(len(lab.radios), 2)), len(array))
     group = grouping.split(lab.with_scheme("grouped"), site, count) if count > 1 else 0 * array
     ends = [(array[group == own], array[group != own]) for own in np.unique(group) if count > 1]
@@ -67,10 +66,33 @@ def plan_with_users(lab: Lab, together: bool = False) -> Schedule:
         ends.append((array, users))
     else:
         ends = [(senders, np.append(listeners, users)) for senders, listeners in ends]
-    ends += [(some, array) for some in np.array_split(users, -(-len(users) // most))]
+    ends += [(some, array) for some in _turns_of(users, lab)]
     sounding_steps = [multiplexed(*pair, everyone.radio, step) for step, pair in enumerate(ends)]
     schedule = frame.schedule_of(whole, everyone, stretch=True, sounding_steps=sounding_steps)
     return schedule.listening(schedule.captures)
+
+
+def plan_uplink(lab: Lab) -> Schedule:
+    """Return a schedule in which only the users send pilots and the array listens, for `lab.with_users()`."""
+    whole, everyone, array, users = _with_users(lab)
+    sounding_steps = [multiplexed(some, array, everyone.radio, step) for step, some in enumerate(_turns_of(users, lab))]
+    return frame.schedule_of(whole, everyone, stretch=True, sounding_steps=sounding_steps)
+
+
+def _with_users(lab: Lab) -> tuple[Lab, Site, Index, Index]:
+    """Return the lab with its users among its radios, its site, and the antennas of the array and of the users."""
+    whole = lab.with_users().with_scheme("user-assisted", full_every=1, guard_symbols=lab.guard_symbols or None)
+    everyone = _site(whole, None)
+    array, users = np.split(np.arange(len(everyone.radio)), [lab.array_antennas])
+    return whole, everyone, array, users
+
+
+def _most_ports(lab: Lab) -> int:
+    return max(numerology_of(lab).subcarriers // _PILOTS_PER_PORT_WITH_USERS, 1)
+
+
+def _turns_of(users: Index, lab: Lab) -> list[Index]:
+    return np.array_split(users, -(-len(users) // _most_ports(lab)))
 
 
 def compare(lab: Lab, measured: MeasuredLinks | None = None) -> tuple[Site, Option, list[Option]]:

@@ -1,12 +1,13 @@
-"""The agent: owns a host's radios, plays the rounds that the controller orders, and streams the captures.
+"""The agent: owns a host's radios, plays the rounds and slots that the controller orders, and returns the captures.
 
 It sends only finite bursts, each ordered by the controller a moment before. When the controller goes
 silent it also mutes and releases the radios, and waits to be set up again.
 """
 
 import time
-from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+
+import numpy as np
 
 from testbed.bus.messages import (
     Arrays,
@@ -15,23 +16,28 @@ from testbed.bus.messages import (
     Hello,
     Open,
     Opened,
+    Phases,
     Ping,
     Play,
+    Played,
     Pong,
     Program,
     Ready,
     SetGains,
     SetPadding,
+    Slot,
     Start,
     Started,
+    Tune,
     pack_capture,
 )
 from testbed.bus.transport import Message, Outbox
 from testbed.core.capture import Packed
 from testbed.runtime.node import Node, main
+from testbed.runtime.player import Order, Player
 from testbed.runtime.radio_group import RadioGroup
 from testbed.runtime.tracing import TraceSender
-from testbed_drivers.radio import RadioError
+from testbed_drivers.radio import RadioError, Samples
 
 WATCHDOG_S = 3.0
 _IDLE_S = 0.25
@@ -40,11 +46,10 @@ _IDLE_S = 0.25
 class Agent:
     def __init__(self, node: Node, say: Callable[[str], None] = lambda _: None) -> None:
         self._node, self._say = node, say
-        self._radio_group: RadioGroup | None = None
+        self._player: Player | None = None
         self._started = False
         self._program: tuple[Program, Arrays] | None = None
         self._outboxes: dict[str, Outbox] = {}
-        self._queued: deque[Play] = deque()
         self._heard_s = 0.0
         self._trace = TraceSender(node.controller)
 
@@ -61,60 +66,71 @@ class Agent:
             self._close("Stopping.")
 
     def _step(self) -> None:
-        # Queue every ordered round before waiting for a capture, so that the radios' queues never empty.
-        if (message := self._node.poll(min(self._next_capture_s(), _IDLE_S))) is not None:
+        # Take in every order before waiting for a capture, so that the radios' queues never empty.
+        player = self._player
+        if (message := self._node.poll(_IDLE_S if player is None else min(player.idle_s(), _IDLE_S))) is not None:
             self._obey(message)
             self._heard_s = time.monotonic()
         elif self._node.stopping:
             pass
-        elif self._radio_group is None:
+        elif player is None:
             self._node.controller.send(Hello())
-        elif self._next_capture_s() <= 0:
-            self._collect(self._radio_group)
-        elif time.monotonic() > self._heard_s + WATCHDOG_S:
+        elif (collected := player.step()) is not None:
+            self._trace.flush()  # The controller may stop listening once it has the last capture.
+            self._report(*collected)
+        # A thread of the controller's own process is held up whenever the controller is.
+        elif time.monotonic() > self._heard_s + WATCHDOG_S and not self._node.is_thread:
             self._close("The controller went silent.")
 
-    def _next_capture_s(self) -> float:
-        if self._radio_group is None or self._program is None or not self._queued:
-            return _IDLE_S
-        first = min(span.start for span in self._program[0].captures)
-        return self._radio_group.radios[0].seconds_until(self._queued[0].start_sample + first)
-
     def _obey(self, message: Message) -> None:
-        reply, radio_group = self._node.controller.send, self._radio_group
+        reply, player = self._node.controller.send, self._player
         match message.body:
             case Open() as order:
                 self._close("A new run begins.")
                 if order.traced:
                     self._trace.begin([request.name for request in order.requests])
-                self._radio_group = RadioGroup(order)
+                self._player = Player(RadioGroup(order), order.paced)
                 self._say(f"Opened {', '.join(request.name for request in order.requests)}.")
                 reply(Opened())
             case Close():
                 self._close("The run is over.")
-            case _ if radio_group is None:
+            case _ if player is None:
                 reply(Hello())
             case Ping(sent_s):
-                first = radio_group.radios[0]
+                first = player.radio_group.radios[0]
                 reply(Pong(sent_s, first.now() / first.settings.sample_rate_hz if self._started else None))
             case Start(clock_s):
-                radio_group.start(clock_s)
+                player.radio_group.start(clock_s)
                 self._started, self._trace.at_once = True, False
-                self._report_settings(radio_group)
-            case SetGains(gains_db) if self._started and not self._queued:
-                radio_group.set_gains(gains_db)
-                self._report_settings(radio_group)
-            case SetPadding(samples) if self._started and not self._queued:
-                radio_group.set_padding(samples)
-                self._report_settings(radio_group)
-            case Program() as program if self._started and not self._queued:
+                self._report_settings(player.radio_group)
+            case SetGains() | SetPadding() | Tune() as order if self._started and player.is_idle:
+                self._adjust(player.radio_group, order)
+            case Program() as program if self._started and player.is_idle:
                 self._program = program, message.arrays
                 for inbox in set(program.inboxes) - set(self._outboxes):
                     self._outboxes[inbox] = self._node.push_to(inbox, program.queued_captures)
                 reply(Ready())
-            case Play() as play if self._program is not None:
-                radio_group.queue(*self._program, play.start_sample, play.round)
-                self._queued.append(play)
+            case Play(index, start_sample) if self._program is not None:
+                player.add(Order(*self._program, start_sample, index))
+            case Slot() as slot if self._started:
+                player.add(Order(slot.program, message.arrays, slot.start_sample, slot.round, slot, slot.phases))
+            case Phases() as phases:
+                player.update(phases)
+
+    def _adjust(self, radio_group: RadioGroup, order: SetGains | SetPadding | Tune) -> None:
+        """If a radio refuses, it stays open, so that the controller can go back to the former setting."""
+        try:
+            match order:
+                case SetGains(gains_db):
+                    radio_group.set_gains(gains_db)
+                case SetPadding(samples):
+                    radio_group.set_padding(samples)
+                case Tune(carrier_hz):
+                    radio_group.tune(carrier_hz)
+        except RadioError as error:
+            self._node.controller.send(Failed(str(error), True, error.check))
+        else:
+            self._report_settings(radio_group)
 
     def _report_settings(self, radio_group: RadioGroup) -> None:
         self._node.controller.send(
@@ -124,26 +140,33 @@ class Agent:
             )
         )
 
-    def _collect(self, radio_group: RadioGroup) -> None:
-        if self._program is None:
+    def _report(self, order: Order, collected: Sequence[Samples | str]) -> None:
+        program = order.program
+        wanted = [
+            (radio, one) for radio, one in zip(program.radios, collected, strict=True) if radio not in program.idle
+        ]
+        if order.slot is not None:
+            faults = tuple(one if isinstance(one, str) else None for one in collected)
+            captures = tuple(np.asarray(one, np.complex64) for _, one in wanted if not isinstance(one, str))
+            self._node.controller.send(Played(order.slot.number, faults, order.phases, order.withheld), captures)
             return
-        play, program = self._queued.popleft(), self._program[0]
         outboxes = [self._outboxes[inbox] for inbox in program.inboxes] or [self._node.controller]
-        collected = radio_group.collect()
-        self._trace.flush()  # The controller may stop listening once it has the last capture.
-        for radio, heard in zip(program.radios, collected, strict=True):
+        for radio, heard in wanted:
             packed = heard if isinstance(heard, str) else Packed.of(heard) or "malformed"
             for outbox in outboxes:
-                outbox.send(*pack_capture(play.round, play.start_sample, radio, packed, program.restarts))
+                outbox.send(*pack_capture(order.round, order.start_sample, radio, packed, program.restarts))
 
     def _close(self, reason: str) -> None:
-        radio_group, self._radio_group, self._started, self._program = self._radio_group, None, False, None
-        self._queued.clear()
-        if radio_group is not None:
-            radio_group.close()
+        player, self._player, self._started, self._program = self._player, None, False, None
+        if player is not None:
+            player.radio_group.close()
             self._say(f"{reason} Radios released.")
         self._trace.end()
 
 
+def serve(node: Node) -> None:
+    Agent(node).serve()
+
+
 if __name__ == "__main__":
-    main("agent", lambda node: Agent(node).serve())
+    main("agent", serve)

@@ -9,6 +9,9 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
+import msgspec
+import numpy as np
+
 from testbed.bus.messages import (
     Arrays,
     Capture,
@@ -16,23 +19,29 @@ from testbed.bus.messages import (
     Failed,
     Hello,
     Opened,
+    Phases,
     Ping,
     Play,
+    Played,
     Pong,
     Ready,
     SetGains,
     SetPadding,
+    Slot,
     Start,
     Started,
     Traced,
+    Tune,
 )
 from testbed.bus.transport import Message
 from testbed.config.lab import Lab
+from testbed.core.errors import InputError
 from testbed.core.run_config import RunConfig
-from testbed.core.schedule import Payload, Schedule
+from testbed.core.schedule import Schedule
 from testbed.runtime.array_clock import ClockReading
 from testbed.runtime.cautions import carrier_caution, port_caution
-from testbed.runtime.orders import open_order, program_of, run_config_of
+from testbed.runtime.orders import open_order, part_of, program_of, queued_captures, run_config_of
+from testbed.runtime.slots import AGENT_AWAY, AGENT_LOST, QueuedSlot
 from testbed.runtime.supervisor import LOCAL_AGENT, ProcessSupervisor, remote_agent
 from testbed_drivers.radio import RadioError, RadioFacts, RadioSettings
 
@@ -42,6 +51,10 @@ _SILENCE_S = 2.0
 _CROSSING_S = 1.0
 _READINGS = 3
 _RETRY_S = 2.0
+
+
+class Refusal(InputError):
+    """A client's request cannot be met, and the controller carries on."""
 
 
 @dataclass(eq=False)
@@ -64,21 +77,25 @@ def local_roles(lab: Lab) -> list[str]:
 
 
 class AgentManager:
-    """Starts the agents, sends them rounds, and tracks their state.
+    """Starts the agents, sends them rounds and slots, and tracks their state.
 
     `on_capture` is called with each capture that passes through the controller, and with a placeholder for each absent
     radio. If `on_trace` is set before `bring_up`, the agents trace their vendor calls, and it is called with the lines.
     """
 
-    def __init__(self, supervisor: ProcessSupervisor, lab: Lab, schedule: Schedule, say: Callable[[str], None]) -> None:
-        self._supervisor, self._lab, self._schedule, self._say = supervisor, lab, schedule, say
+    def __init__(
+        self, supervisor: ProcessSupervisor, lab: Lab, schedule: Schedule, say: Callable[[str], None], paced: bool
+    ) -> None:
+        self._supervisor, self.lab, self._schedule, self._say = supervisor, lab, schedule, say
         self._agents: dict[str, _Agent] = {}
         for index, radio in enumerate(lab.radios):
             name = LOCAL_AGENT if radio.agent is None else remote_agent(radio.agent)
             self._agents.setdefault(name, _Agent(name, [])).radios.append(index)
         self._strangers: set[str] = set()
         self._inboxes: tuple[str, ...] | None = None
-        self._payload: Payload | None = None
+        self.paced, self._epoch_unix_s = paced, 0.0
+        self._refused: RadioError | None = None
+        self.unanswered: dict[int, QueuedSlot] = {}
         self._pinged_s = 0.0
         self.settings: dict[int, RadioSettings] = {}
         self.facts: dict[int, RadioFacts] = {}
@@ -107,49 +124,86 @@ class AgentManager:
     def run_config(self, schedule: Schedule) -> RunConfig:
         """Return the run's configuration, with the radios' actual settings. Call it after `bring_up`."""
         settings = [self.settings[radio] for radio in sorted(self.settings)]
-        return run_config_of(self._lab, schedule, settings, time.time() - (self._time_s() or 0))
+        return run_config_of(self.lab, schedule, settings, self._epoch_unix_s)
+
+    def reading(self) -> ClockReading:
+        """The best recent reading of the radios' clock. Call it after `bring_up`."""
+        return self.clock or ClockReading(0.0, time.monotonic(), 0.0)
 
     def _time_s(self) -> float | None:
         """The array's time. A simulated clock stands still between rounds."""
         if self.clock is None:
             return None
-        return self.clock.clock_s if self._lab.is_simulated else self.clock.now_s()
+        return self.clock.clock_s if self.lab.is_simulated else self.clock.now_s()
 
     def cautions(self) -> dict[str, str]:
         """Return warnings by topic, after `bring_up`. Raises RadioError if the radios' carriers are too far apart."""
         radios = sorted(self.settings)
-        carriers = carrier_caution(self._lab, [self.settings[n] for n in radios], [self.facts[n] for n in radios])
-        return {topic: text for topic, text in (("carriers", carriers), ("ports", port_caution(self._lab))) if text}
+        carriers = carrier_caution(self.lab, [self.settings[n] for n in radios], [self.facts[n] for n in radios])
+        return {topic: text for topic, text in (("carriers", carriers), ("ports", port_caution(self.lab))) if text}
 
     def bring_up(self) -> None:
         """Returns once every radio is tuned and on the array's time. Raises RadioError if one cannot be."""
         if waited := [name for name in self._agents if name != LOCAL_AGENT]:
             self._say(f"Waiting for {', '.join(waited)}")
         self._wait_until("started")
+        self._epoch_unix_s = time.time() - (self._time_s() or 0)
         for caution in self.cautions().values():
             self._say(caution)
 
-    def load(self, schedule: Schedule, inboxes: tuple[str, ...] = (), payload: Payload | None = None) -> None:
-        """Load a schedule, with no round in progress. The local agent sends its captures straight to `inboxes`."""
-        self._schedule, self._inboxes, self._payload = schedule, inboxes, payload
-        for agent in self._agents.values():
-            if agent.state == "playing":
-                agent.enter("started")
+    def load(self, schedule: Schedule, inboxes: tuple[str, ...] = ()) -> None:
+        """Give the agents the rounds' program. The local agent sends its captures straight to `inboxes`."""
+        self._schedule, self._inboxes = schedule, inboxes
         self._wait_until("playing")
 
     def set_gains(self, gains_db: Sequence[tuple[float, float]]) -> None:
         """Set each radio's transmit and receive gain, with no round in progress."""
-        self._adjust(lambda radios: SetGains(tuple(gains_db[radio] for radio in radios)))
+        radios = tuple(
+            radio.model_copy(update={"tx_gain_db": tx_db, "rx_gain_db": rx_db})
+            for radio, (tx_db, rx_db) in zip(self.lab.radios, gains_db, strict=True)
+        )
+        self._change_lab(
+            self.lab.model_copy(update={"radios": radios}),
+            lambda lab, own: SetGains(
+                tuple((one.tx_gain_db, one.rx_gain_db) for one in map(lab.requests(0).__getitem__, own))
+            ),
+        )
+
+    def tune(self, carrier_hz: float) -> None:
+        """Move every radio to this carrier, with no round in progress."""
+        self._change_lab(self.lab.model_copy(update={"carrier_hz": carrier_hz}), lambda lab, _: Tune(lab.carrier_hz))
+
+    def _change_lab(self, lab: Lab, order_for: Callable[[Lab, list[int]], SetGains | Tune]) -> None:
+        """Raises Refusal, with the former settings restored, if a radio cannot take the new ones."""
+        if away := [agent.name for agent in self._agents.values() if agent.state != "playing"]:
+            raise Refusal(f"The {away[0]} is not connected, so its radios cannot be set. Start it, and try again.")
+        before = dict(self.settings)
+        try:
+            self._adjust(lambda radios: order_for(lab, radios))
+            if (caution := self.cautions().get("carriers")) and lab.carrier_hz != self.lab.carrier_hz:
+                self._say(caution)
+        except RadioError as error:
+            try:
+                self._adjust(lambda radios: order_for(self.lab, radios))
+            except RadioError as again:
+                # A driver that cannot retune refuses both orders alike, and has changed nothing.
+                if str(again) != str(error) or self.settings != before:
+                    raise
+            raise Refusal(f"{error} The radios keep their former settings.") from None
+        self.lab = lab  # An agent that restarts opens its radios with these.
 
     def set_padding(self, samples: Sequence[tuple[int, int]]) -> None:
         """Set each radio's lead-in and padding, with no round in progress."""
         self._adjust(lambda radios: SetPadding(tuple(samples[radio] for radio in radios)))
 
-    def _adjust(self, order_for: Callable[[list[int]], SetGains | SetPadding]) -> None:
+    def _adjust(self, order_for: Callable[[list[int]], SetGains | SetPadding | Tune]) -> None:
         for agent in self._agents.values():
             self._supervisor.send(agent.name, order_for(agent.radios))
             agent.enter("adjusting")
         self._wait_until("playing")
+        refused, self._refused = self._refused, None
+        if refused is not None:
+            raise refused
 
     def _wait_until(self, state: str) -> None:
         agents = self._agents.values()
@@ -161,8 +215,57 @@ class AgentManager:
             if agent.state == "playing":
                 self._supervisor.send(agent.name, play)
             else:
-                for radio in agent.radios:
+                for radio in self._calibrating(agent):
                     self.on_capture(Capture(play.round, play.start_sample, radio, restarts=None), ())
+
+    def _calibrating(self, agent: _Agent) -> list[int]:
+        return [radio for radio in agent.radios if radio < len(self._schedule.captures)]
+
+    def play_slot(self, slot: QueuedSlot, phases: Phases | None) -> None:
+        request, self.unanswered[slot.number], slot.awaited_agents = slot.request, slot, set(self._agents)
+        for agent in self._agents.values():
+            if agent.state != "playing":
+                self._note_answer(agent, slot, dict.fromkeys(agent.radios, AGENT_AWAY))
+                continue
+            program, waveforms = part_of(request.program, request.waveforms, agent.radios)
+            handover_s = max(request.handover_s[radio] for radio in agent.radios) if request.handover_s else None
+            order = Slot(slot.number, slot.start_sample, request.round, program, handover_s, request.correction, phases)
+            self._supervisor.send(agent.name, order, waveforms)
+
+    def update(self, phases: Callable[[], Phases]) -> None:
+        """Send the newest phases to the agents that may still hold a calibrated burst."""
+        names = {name for slot in self.unanswered.values() if slot.request.correction for name in slot.awaited_agents}
+        for name, newest in zip(names, [phases()] * len(names) if names else (), strict=True):
+            self._supervisor.send(name, newest)
+
+    def _note_played(self, agent: _Agent, played: Played, arrays: Arrays) -> None:
+        slot = self.unanswered.get(played.number)
+        if slot is None or agent.name not in slot.awaited_agents or len(played.faults) != len(agent.radios):
+            self._supervisor.strays += 1
+            return
+        program, result, captures = slot.request.program, slot.result, iter(arrays)
+        faults = {radio: fault for radio, fault in zip(agent.radios, played.faults, strict=True) if fault}
+        for radio in (one for one in agent.radios if one not in program.idle and one not in faults):
+            shape, capture = (len(self.settings[radio].channels), program.captures[radio].count), next(captures, None)
+            if (
+                capture is None
+                or (capture.shape, capture.dtype.str) != (shape, "<c8")
+                or not np.isfinite(capture).all()
+            ):
+                faults[radio] = "malformed"
+            else:
+                result.captures[radio] = capture
+        sends = any(burst.radio in agent.radios for burst in program.bursts)
+        if sends and played.phases and (result.phases is None or played.phases.time_s < result.phases.time_s):
+            result.phases = played.phases
+        result.withheld = result.withheld or (played.withheld if sends else None)
+        self._note_answer(agent, slot, faults)
+
+    def _note_answer(self, agent: _Agent, slot: QueuedSlot, faults: dict[int, str]) -> None:
+        slot.result.faults |= faults
+        slot.awaited_agents.remove(agent.name)
+        if not slot.awaited_agents:
+            self.unanswered.pop(slot.number).outcome.set_result(slot.result)
 
     def settle(self, index: int) -> None:
         self.unsettled = {later: play for later, play in self.unsettled.items() if later > index}
@@ -181,9 +284,12 @@ class AgentManager:
                 self._lose(agent, "has restarted")
                 if now_s >= agent.retry_s:
                     self._supervisor.send(
-                        name, open_order(self._lab, self._schedule, agent.radios, bool(self.on_trace))
+                        name, open_order(self.lab, self._schedule, agent.radios, bool(self.on_trace), self.paced)
                     )
                     agent.enter("opening")
+            case Failed(text, True, check), "adjusting":
+                self._refused = RadioError(text, check or "devices")
+                agent.enter("playing")
             case Failed(text, _, check), _:
                 self._fail(agent, RadioError(text, check or "devices"))
             case Traced(lines), _ if self.on_trace is not None:
@@ -203,6 +309,8 @@ class AgentManager:
                 agent.enter("playing")
                 if agent.restarts:
                     self._say(f"The {name} is back")
+            case Played() as played, "playing":
+                self._note_played(agent, played, message.arrays)
             case Capture() as capture, "playing":
                 # A capture with a round number that was never ordered would make the real rounds look out of date.
                 ordered = self.unsettled.get(capture.round) == Play(capture.round, capture.start_sample)
@@ -231,11 +339,7 @@ class AgentManager:
                 self._supervisor.send(agent.name, Ping(time.monotonic()))
                 return
             reading = min(agent.readings, key=lambda one: one.uncertainty_s)
-            if (
-                self.clock is not None
-                and not self._lab.is_simulated
-                and (apart_s := reading.disagreement_s(self.clock))
-            ):
+            if self.clock is not None and not self.lab.is_simulated and (apart_s := reading.disagreement_s(self.clock)):
                 text = (
                     f"The radios of the {agent.name} are {apart_s * 1e3:.0f} ms from the rest of the array. "
                     "Check that every host's radios take their PPS from one source."
@@ -243,7 +347,7 @@ class AgentManager:
                 self._fail(agent, RadioError(text, "PPS"))
                 return
             agent.enter("started")
-        if self.clock is None or reading.uncertainty_s < self.clock.uncertainty_s or self._lab.is_simulated:
+        if self.clock is None or reading.uncertainty_s < self.clock.uncertainty_s or self.lab.is_simulated:
             self.clock = reading
 
     def _fail(self, agent: _Agent, error: RadioError) -> None:
@@ -260,8 +364,10 @@ class AgentManager:
             agent.restarts += 1
             self._say(f"The {agent.name} {how}; the coefficients of its radios are void")
             for play in self.unsettled.values():
-                for radio in agent.radios:
-                    self.on_capture(Capture(play.round, play.start_sample, radio, "agent lost"), ())
+                for radio in self._calibrating(agent):
+                    self.on_capture(Capture(play.round, play.start_sample, radio, AGENT_LOST), ())
+            for slot in [one for one in self.unanswered.values() if agent.name in one.awaited_agents]:
+                self._note_answer(agent, slot, dict.fromkeys(agent.radios, AGENT_LOST))
         agent.enter("away")
 
     def _tick(self) -> None:
@@ -278,12 +384,12 @@ class AgentManager:
                 agent.enter("starting")
             elif agent.state == "started" and self._inboxes is not None:
                 inboxes = self._inboxes if agent.name == LOCAL_AGENT else ()
-                self._supervisor.send(
-                    agent.name,
-                    *program_of(
-                        self._schedule, agent.radios, agent.restarts, inboxes, self._lab.rounds_ahead, self._payload
-                    ),
+                program, waveforms = part_of(*program_of(self._schedule), agent.radios)
+                queued = queued_captures(self._schedule, self.lab.most_rounds_ahead)
+                program = msgspec.structs.replace(
+                    program, restarts=agent.restarts, inboxes=inboxes, queued_captures=queued
                 )
+                self._supervisor.send(agent.name, program, waveforms)
                 agent.enter("loading")
             if pinging and agent.state != "away":
                 self._supervisor.send(agent.name, Ping(now_s))

@@ -1,243 +1,267 @@
-"""The controller of `testbed run`: sets the other processes up, and keeps the rounds coming."""
+"""The controller: the one owner of an array's radios. It keeps rounds and slots going from a thread of its own.
 
+`testbed.Array`, `run`, `check` and `verify` are its clients. All its state belongs to that thread, so a client reaches
+it only through `ask`.
+"""
+
+import math
+import queue
+import threading
 import time
 from collections.abc import Callable
+from concurrent.futures import Future, InvalidStateError, wait
 from contextlib import suppress
-from dataclasses import dataclass, field
-from pathlib import Path
-from typing import TypeVar
+from typing import Any, Self, TypeVar
 
-import msgspec
-
-import testbed.calibrate.pipeline  # noqa: F401  Declares its checks' kinds of finding, which `RunStats` looks up.
-from testbed.bus.messages import (
-    AnyBody,
-    Arrays,
-    Capture,
-    ClosingAnnounced,
-    Hello,
-    Ready,
-    Record,
-    Recorded,
-    RecordingStopped,
-    Settled,
-    Work,
-    WorkerRestarted,
-)
-from testbed.bus.publisher import announce_for_lost_worker
-from testbed.bus.telemetry import WATCH
-from testbed.calibrate.own_estimator import ESTIMATOR_FAILED
-from testbed.config.lab import Lab
-from testbed.core.calibration import load_calibration, run_end_of
-from testbed.core.errors import InputError
-from testbed.core.round_fault import NOT_RECORDED, as_text, from_text
+from testbed.core.errors import TestbedError
 from testbed.core.run_config import RunConfig
-from testbed.core.run_stats import RunStats
 from testbed.core.schedule import Schedule
-from testbed.io.output import CALIBRATION
-from testbed.runtime.agent_manager import AgentManager, local_roles
-from testbed.runtime.orders import queued_captures
-from testbed.runtime.scheduler import RoundScheduler
-from testbed.runtime.supervisor import Ended, Gateway, Interrupted, ProcessSupervisor
+from testbed.io.bundle import Bundle
+from testbed.runtime.agent_manager import AgentManager, Refusal, local_roles
+from testbed.runtime.calibration_run import CalibrationRun, Job, Progress
+from testbed.runtime.scheduler import Scheduler
+from testbed.runtime.slots import QueuedSlot, SlotResult
+from testbed.runtime.supervisor import TIMEOUT_S, Ended, Interrupted, ProcessSupervisor
+from testbed.runtime.time_base import RealTime, SimulatedTime, TimeBase
+from testbed_drivers.radio import RadioError
 
 T = TypeVar("T")
 
-_CONSUMERS = ("worker", "recorder")
-_RECORDER_SILENCE_S = 10.0
-_MOST_RESTARTS_RUNNING = 3
+# A client waits in steps, so that Ctrl-C reaches it. A simulated clock moves in steps too, so that it stops then.
+_STEP_S = 0.1
 
 
-@dataclass(frozen=True)
-class Job:
-    """`rounds` of 0 runs until interrupted. With no `publish` address the run makes up its own."""
+class Controller:
+    """Entering it opens the radios and starts any rounds. Leaving it releases them, and raises whatever stopped it.
 
-    lab: Lab
-    lab_text: str
-    schedule: Schedule
-    gateway: Gateway
-    folder: Path
-    rounds: int
-    publish: str | None
+    Args:
+        say: Called with news for the user.
+        report: Called when the rounds begin, and after each is recorded.
+        bundle: Takes the agents' trace of vendor calls, and the radios' settings.
+    """
 
+    agent_manager: AgentManager
+    scheduler: Scheduler
 
-@dataclass
-class Progress:
-    """A run so far. `run_config` is set once the recording has begun."""
-
-    run_config: RunConfig | None = None
-    publish: str | None = None
-    run_stats: RunStats = field(default_factory=RunStats)
-    messages_lost: int = 0
-    messages_rejected: int = 0
-    worker_restarts: int = 0
-    recording_stopped: RecordingStopped | None = None
-    frames_skipped: int = 0
-    restarted_radios: list[int] = field(default_factory=list)
-
-
-def run(job: Job, report: Callable[[Progress], None], say: Callable[[str], None]) -> Progress:
-    """Calibrate and record, calling `report` when the rounds begin and after each, and `say` with any news."""
-    with ProcessSupervisor([*local_roles(job.lab), *_CONSUMERS], job.gateway) as supervisor:
-        under_way = _Run(job, supervisor, report, say)
-        try:
-            with AgentManager(supervisor, job.lab, job.schedule, say) as agent_manager, suppress(Interrupted):
-                under_way.play(agent_manager)
-        finally:
-            under_way.end()
-        for body in supervisor.stop():
-            under_way.count(body)
-    progress = under_way.progress
-    progress.messages_lost, progress.messages_rejected = supervisor.messages_lost, supervisor.messages_rejected
-    progress.restarted_radios = agent_manager.restarted_radios
-    return progress
-
-
-class _Run:
     def __init__(
-        self, job: Job, supervisor: ProcessSupervisor, report: Callable[[Progress], None], say: Callable[[str], None]
+        self,
+        job: Job,
+        say: Callable[[str], None],
+        report: Callable[[Progress], None] = lambda progress: None,
+        bundle: Bundle | None = None,
     ) -> None:
-        self._job, self._supervisor, self._report, self._say = job, supervisor, report, say
-        self.progress = Progress()
-        # How often the worker has died since it last gave a calibration.
-        self._deaths = 0
-        self._estimator_failed = False
-        # Set once there can be calibrations.
-        self._work: Work | None = None
-        self._rounds_ordered = 0
+        self.job, self._say, self._bundle, self.progress = job, say, bundle, Progress()
+        in_threads = job.has_users_slots and job.lab.is_simulated
+        self._supervisor = ProcessSupervisor([*local_roles(job.lab), *job.consumers], job.gateway, in_threads)
+        self.run = CalibrationRun(job, self._supervisor, self.progress, report, say)
+        self._inbox: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]]] = queue.SimpleQueue()
+        self._asked: list[tuple[Callable[[], Any], Future[Any]]] = []
+        self._ended: Future[None] = Future()
+        self._thread = threading.Thread(target=self._main, name="testbed-controller", daemon=True)
 
-    def end(self) -> None:
-        """End the processes, and tell the subscribers if the worker could not: it may be dead, hung or new."""
-        self._supervisor.end()
-        path = self._job.folder / CALIBRATION
-        if self._work is None or self._supervisor.take("worker", ClosingAnnounced) is not None or not path.is_file():
-            return
+    def __enter__(self) -> Self:
+        self._thread.start()
         try:
-            last = load_calibration(path)
-            announce_for_lost_worker(self._work, last, self._rounds_ordered, run_end_of(last).closed_s or 0.0)
-        except InputError as error:
-            self._say(f"Subscribers could not be told that the radios are closed. {error}")
+            self.ask(lambda: True)
+        except BaseException:
+            self.stop()
+            raise
+        return self
 
-    def count(self, body: AnyBody) -> None:
-        progress = self.progress
-        if isinstance(body, RecordingStopped):
-            progress.recording_stopped = body
-            self._say(f"{body.reason}: the recording stops before round {body.round}. The run goes on publishing.")
-        elif isinstance(body, Recorded):
-            progress.run_stats.add(body.round, from_text(body.faults), body.verdict, body.residual_db, body.findings)
-            if body.verdict is not None:
-                self._deaths = 0
-            for finding in body.findings:
-                if finding.code == ESTIMATOR_FAILED.code and not self._estimator_failed:
-                    self._estimator_failed = True
-                    self._say(f"Round {body.round} failed, and the run goes on. {finding.message}")
-            self._report(progress)
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self.stop()
+        if kind is None:
+            self._ended.result()
 
-    def play(self, agent_manager: AgentManager) -> None:
-        """Real radios wait only for the worker. Simulated ones can wait for the recorder too, and so lose nothing."""
-        job, supervisor, progress = self._job, self._supervisor, self.progress
-        self._work = work = self._set_up(agent_manager)
-        scheduler = RoundScheduler(agent_manager, job.lab, work.run_config.schedule, job.rounds)
-        settled, heard_s = 0, time.monotonic()
+    def interrupt(self) -> None:
+        """Begin to release the radios. It may be called from a signal handler."""
+        self._supervisor.interrupt()
 
-        def news() -> AnyBody | None:
-            scheduler.order_due_rounds()
-            self._rounds_ordered = scheduler.ordered
-            body = (
-                supervisor.take("worker", Settled)
-                or supervisor.take("recorder", RecordingStopped)
-                or supervisor.take("recorder", Recorded)
-            )
-            if body is None and 0 < job.rounds <= settled and time.monotonic() > heard_s + _RECORDER_SILENCE_S:
-                # The recorder's queue was full when the last rounds came, so it will never report them.
-                return Recorded(job.rounds - 1, as_text([NOT_RECORDED]), None, None)
-            return body
+    def stop(self) -> None:
+        self.interrupt()
+        if threading.current_thread() is not self._thread:
+            self._supervisor.wake()
+            self._thread.join()
 
-        while not job.rounds or progress.run_stats.seen < job.rounds:
+    def wait_for_the_end(self) -> None:
+        while not wait([self._ended], _STEP_S).done:
+            pass
+
+    def ask(self, question: Callable[[], T | None]) -> T:
+        """Call `question` on the controller's thread until it gives something, and return that.
+
+        On a simulated clock it is called only when all that was due is over, so that the answer repeats exactly.
+        Raises what stopped the controller, or else Interrupted, if it has ended.
+        """
+        answer: Future[T] = Future()
+        self._inbox.put((question, answer))
+        self._supervisor.wake()
+        try:
+            return self.result_of(answer)
+        finally:
+            answer.cancel()
+
+    def result_of(self, future: Future[T]) -> T:
+        """Wait for something that the controller's thread is to finish. Raises as `ask` does."""
+        while not wait([future, self._ended], _STEP_S, "FIRST_COMPLETED").done:  # type: ignore[arg-type]
+            pass
+        if not future.done():
+            self._ended.result()
+            raise Interrupted
+        return future.result()
+
+    def now(self) -> int:
+        return self.ask(self.scheduler.time_base.now)
+
+    def wait_until(self, sample: int) -> None:
+        """Return when the radios' clock has reached this sample."""
+        time_base, rate_hz = self.scheduler.time_base, self.run_config().schedule.numerology.sample_rate_hz
+
+        def advanced() -> int:
+            time_base.advance_to(min(sample, time_base.now() + round(_STEP_S * rate_hz)))
+            return time_base.now()
+
+        while (now := self.ask(advanced)) < sample:
+            if not time_base.is_simulated:
+                wait([self._ended], min((sample - now) / rate_hz, _STEP_S))
+
+    def advance_past(self, slot: QueuedSlot) -> None:
+        """Let a simulated clock run until a host would have the slot's result."""
+        if (time_base := self.scheduler.time_base).is_simulated:
+            self.wait_until(time_base.available_at(slot.busy.stop) if self.job.has_users_slots else slot.busy.stop)
+
+    def outcome_of(self, slot: QueuedSlot) -> SlotResult:
+        self.advance_past(slot)
+        return self.result_of(slot.outcome)
+
+    def run_config(self, schedule: Schedule | None = None) -> RunConfig:
+        """The radios' actual settings, with this schedule or the rounds' own."""
+        return self.agent_manager.run_config(schedule or self.job.schedule)
+
+    def adjust(self, change: Callable[[AgentManager], None]) -> None:
+        """Let the queued slots and rounds finish, make a change to the radios, and calibrate afresh."""
+        scheduler = self.scheduler
+        while waiting := self.ask(lambda: scheduler.waiting[-1:]):
+            self.wait_until(waiting[0].busy.stop)
+
+        def changed() -> bool | None:
+            scheduler.stop_rounds()
+            if self.agent_manager.unanswered or not self.run.has_finished(scheduler):
+                return None
             try:
-                body = supervisor.wait(news, "the next round")
-            except Ended as ended:
-                self._replace_worker(ended)
-                self._brief_worker(msgspec.structs.replace(work, first_round=scheduler.ordered))
-                supervisor.send("recorder", WorkerRestarted(scheduler.ordered, progress.worker_restarts))
-                body = Settled(scheduler.ordered - 1)
-            heard_s = time.monotonic()
-            if isinstance(body, Recorded if job.lab.is_simulated else Settled):
-                agent_manager.settle(body.round)
-            if isinstance(body, Settled) and not job.lab.is_simulated:
-                settled = body.round + 1
-            progress.frames_skipped = scheduler.frames_skipped
-            self.count(body)
+                change(self.agent_manager)
+            except Refusal:
+                self._start_rounds()
+                raise
+            self._start_rounds()
+            return True
 
-    def _replace_worker(self, ended: Ended) -> None:
-        """Restarts the worker. Raises `ended` if another process ended, or if the worker keeps dying."""
-        self._deaths += 1
-        if ended.role != "worker" or self._deaths > _MOST_RESTARTS_RUNNING:
-            raise ended
-        self._say(f"The worker ended with status {ended.status}. Starting it again.")
-        self.progress.worker_restarts += 1
-        self._supervisor.restart("worker")
+        # Not cancelled by Ctrl-C, which would leave the rounds stopped.
+        self._inbox.put((changed, done := Future[bool]()))
+        self._supervisor.wake()
+        self.result_of(done)
 
-    def _with_a_worker(self, step: Callable[[], T]) -> T:
-        """Runs `step`, and repeats it after each restart of the worker."""
+    def _start_rounds(self) -> None:
+        if self.job.rounds is not None:
+            self.run.begin(self.agent_manager)
+            self.scheduler.start_rounds(self.job.rounds or math.inf)
+
+    def _main(self) -> None:
+        try:
+            self._own_the_radios()
+        except RadioError as error:
+            # `check` reports the step that failed. A user's program knows only the errors of this package.
+            self._ended.set_exception(TestbedError(str(error)) if self.job.has_users_slots else error)
+        except BaseException as error:  # The clients raise it.
+            self._ended.set_exception(error)
+        else:
+            self._ended.set_result(None)
+        if hasattr(self, "scheduler"):
+            for slot in [*self.scheduler.waiting, *self.agent_manager.unanswered.values()]:
+                slot.outcome.set_exception(self._ended.exception() or Interrupted())
+
+    def _own_the_radios(self) -> None:
+        job, progress, closed_s = self.job, self.progress, 0.0
+        with self._supervisor as supervisor:
+            # Only `run` keeps simulated radios to the wall clock, for its subscribers' sake.
+            paced = not job.lab.is_simulated or not (job.rounds is None or job.has_users_slots)
+            self.agent_manager = agent_manager = AgentManager(supervisor, job.lab, job.schedule, self._say, paced)
+            try:
+                with agent_manager, suppress(Interrupted):
+                    self._bring_up()
+                    rate_hz = self.run_config().schedule.numerology.sample_rate_hz
+                    self.scheduler = Scheduler(
+                        agent_manager, job.lab, self.run_config().schedule, self._time_base(rate_hz)
+                    )
+                    try:
+                        self._start_rounds()
+                        self._serve()
+                    finally:
+                        closed_s = self.scheduler.time_base.now() / rate_hz
+            finally:
+                self.run.end(closed_s)
+            for body in supervisor.stop():
+                self.run.count(body)
+        progress.messages_lost, progress.messages_rejected = supervisor.messages_lost, supervisor.messages_rejected
+        progress.restarted_radios = agent_manager.restarted_radios
+
+    def _bring_up(self) -> None:
+        agent_manager = self.agent_manager
+        if self._bundle is not None:
+            agent_manager.on_trace = self._bundle.add_trace
+        try:
+            self.run.with_a_worker(agent_manager.bring_up)
+        finally:
+            if self._bundle is not None:
+                self._bundle.documents["radios"] = [
+                    {"settings": one, "facts": agent_manager.facts[n]}
+                    for n, one in sorted(agent_manager.settings.items())
+                ]
+        if self.job.rounds is None:
+            agent_manager.load(self.job.schedule)
+
+    def _time_base(self, rate_hz: float) -> TimeBase:
+        job = self.job
+        if job.lab.is_simulated:
+            return SimulatedTime(job.lab, rate_hz, job.has_users_slots, free_running=self.agent_manager.paced)
+        return RealTime(self.agent_manager.reading, job.lab, rate_hz, job.has_users_slots)
+
+    def _serve(self) -> None:
+        scheduler, agent_manager, run = self.scheduler, self.agent_manager, self.run
+        progressed, progressed_s = (0, 0), time.monotonic()
         while True:
+            run.take_news(agent_manager, scheduler)
+            if self.job.rounds and run.has_finished(scheduler):
+                return
+            at_rest = scheduler.order_due() and not agent_manager.unsettled and not agent_manager.unanswered
+            may_answer = at_rest or agent_manager.paced
+            if (now := (run.settled, len(agent_manager.unanswered))) != progressed or (
+                at_rest and agent_manager.anyone_playing
+            ):
+                progressed, progressed_s = now, time.monotonic()
+            elif time.monotonic() > progressed_s + TIMEOUT_S:
+                raise TestbedError(
+                    f"Gave up on the next round after {TIMEOUT_S:.0f} s. Check that all of it is running."
+                )
+            if may_answer and self._answer():
+                continue
             try:
-                return step()
+                self._supervisor.poll()
             except Ended as ended:
-                self._replace_worker(ended)
+                run.recover(ended, scheduler.ordered)
 
-    def _brief_worker(self, work: Work) -> str | None:
-        """Sends the worker its job, and returns the address at which it publishes."""
-
-        def brief() -> Ready:
-            self._supervisor.expect("worker", Hello)
-            self._supervisor.send("worker", work)
-            return self._supervisor.expect("worker", Ready)
-
-        return self._with_a_worker(brief).publish
-
-    def _set_up(self, agent_manager: AgentManager) -> Work:
-        job, supervisor, progress = self._job, self._supervisor, self.progress
-        self._with_a_worker(agent_manager.bring_up)
-        run_config = agent_manager.run_config(job.schedule)
-        work = Work(
-            run_config,
-            supervisor.address("recorder"),
-            job.publish or supervisor.address("calibrations"),
-            job.gateway.keys,
-            job.gateway.workers,
-            # An echo is of no use without the round that it answers.
-            newest_only=not (job.lab.is_simulated or run_config.schedule.echo),
-            telemetry=supervisor.address(WATCH),
-            folder=str(job.folder.resolve()),
-        )
-        # With any wildcard filled in, so that subscribers find a restarted worker in the same place.
-        work = msgspec.structs.replace(work, publish=self._brief_worker(work))
-        progress.publish = work.publish
-
-        def despite_restarts(step: Callable[[], object]) -> None:
-            restarts = progress.worker_restarts
-            self._with_a_worker(step)
-            if progress.worker_restarts > restarts:
-                self._brief_worker(work)
-
-        # The recorder comes last: it replaces an older recording, which a failed start must not cost.
-        despite_restarts(lambda: supervisor.expect("recorder", Hello))
-        supervisor.send("recorder", Record(run_config, str(job.folder), job.lab_text))
-        despite_restarts(lambda: supervisor.expect("recorder", Ready))
-        progress.run_config = run_config
-
-        # Other hosts reach only the controller, so there is one port to open and to guard.
-        relays = [
-            supervisor.push_to(role, queued_captures(run_config.schedule, job.lab.rounds_ahead)) for role in _CONSUMERS
-        ]
-
-        def relay(capture: Capture, arrays: Arrays) -> None:
-            for outbox in relays:
-                outbox.send(capture, arrays)
-
-        agent_manager.on_capture = relay
-        despite_restarts(
-            lambda: agent_manager.load(run_config.schedule, tuple(supervisor.address(role) for role in _CONSUMERS))
-        )
-        self._report(progress)
-        return work
+    def _answer(self) -> bool:
+        """Try the clients' questions, and stop at the first that has an answer, since it may have ordered something."""
+        while not self._inbox.empty():
+            self._asked.append(self._inbox.get())
+        self._asked = [(question, answer) for question, answer in self._asked if not answer.done()]
+        for question, answer in self._asked:
+            with suppress(InvalidStateError):  # Its client has given up meanwhile.
+                try:
+                    if (found := question()) is None:
+                        continue
+                    answer.set_result(found)
+                except Refusal as refusal:
+                    answer.set_exception(refusal)
+            return True
+        return False

@@ -14,29 +14,34 @@ from testbed.bus.keys import ClientKeys
 from testbed.bus.messages import Failed, Hello, Stopped
 from testbed.bus.transport import Message, Outbox, Reader, Socket, connect, new_context, pushing, receive
 from testbed.core.errors import InputError, TestbedError
+from testbed.runtime.signals import ENDINGS
 
 _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 # A handshake also fails when the controller happens to stop in the middle of it.
 _MOST_FAILED_HANDSHAKES = 5
 _HEARTBEAT_MS = 1000
 _FOLLOWING_S = 0.5
-_ENDINGS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
 class Node:
-    """A process on the bus. A `child` ends with the controller that started it; any other serves many runs."""
+    """A process or thread on the bus.
+
+    One that the controller has started ends when its `lifeline`, a file descriptor, becomes readable. One with no
+    lifeline serves many runs.
+    """
 
     def __init__(
         self,
         name: str,
         controller: str,
         *,
-        child: bool,
+        lifeline: int | None = None,
+        is_thread: bool = False,
         inbox: str | None = None,
         queued: int = 1000,
         keys: ClientKeys | None = None,
     ) -> None:
-        self.context = new_context()
+        self.context, self.is_thread, child = new_context(), is_thread, lifeline is not None
         self.reader = Reader(late_joiner=not child)
         self.stopping = False
         self._control = self.context.socket(zmq.DEALER)
@@ -45,11 +50,10 @@ class Node:
         self._sockets = [self._control]
         self._poller = zmq.Poller()
         self._watched: dict[Socket, Callable[[], None]] = {}
-        self._lifeline = sys.stdin.fileno() if child else None
+        self._lifeline = lifeline
         self._handshakes = None
         self._failed_handshakes = 0
         if child:
-            # The controller closes our standard input to stop us, which also happens however it dies.
             self._poller.register(self._lifeline, zmq.POLLIN)
         else:
             # Queue no messages for an absent controller, and detect a dead connection by heartbeats.
@@ -69,12 +73,15 @@ class Node:
             self._poller.register(socket, zmq.POLLIN)
 
     def __enter__(self) -> Self:
+        if self.is_thread:
+            return self
+
         def leave(*_: object) -> None:
             # An ordinary exit, so that radios and files are closed.
             self._begin_stopping()
             sys.exit(0)
 
-        for number in _ENDINGS:
+        for number in ENDINGS:
             signal.signal(number, leave)
         # An exit inside a finaliser is swallowed. `stopping` still ends the process, so there is nothing to report.
         report = sys.unraisablehook
@@ -83,7 +90,7 @@ class Node:
 
     def _begin_stopping(self) -> None:
         """From here on, no signal may cut short the closing of radios and files."""
-        for number in _ENDINGS:
+        for number in () if self.is_thread else ENDINGS:
             signal.signal(number, signal.SIG_IGN)
         self.stopping = True
 
@@ -143,9 +150,14 @@ class Node:
 
 def main(role: str, serve: Callable[[Node], None], queued: int = 1000) -> None:
     """Run as the controller's child: the arguments are CONTROLLER [INBOX]. The inbox holds `queued` messages."""
-    with Node(role, sys.argv[1], child=True, inbox=sys.argv[2] if len(sys.argv) > 2 else None, queued=queued) as node:
-        try:
-            serve(node)
-            node.controller.send(Stopped(node.reader.lost, node.reader.rejected))
-        except TestbedError as error:
-            node.controller.send(Failed(str(error), isinstance(error, InputError)))
+    inbox = sys.argv[2] if len(sys.argv) > 2 else None
+    with Node(role, sys.argv[1], lifeline=sys.stdin.fileno(), inbox=inbox, queued=queued) as node:
+        serve_and_report(node, serve)
+
+
+def serve_and_report(node: Node, serve: Callable[[Node], None]) -> None:
+    try:
+        serve(node)
+        node.controller.send(Stopped(node.reader.lost, node.reader.rejected))
+    except TestbedError as error:
+        node.controller.send(Failed(str(error), isinstance(error, InputError)))

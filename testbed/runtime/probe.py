@@ -1,72 +1,83 @@
-"""Plays a few rounds and hands their captures to the caller, with no worker and no recording."""
+"""Plays trial rounds on radios that are not calibrating, and hands their captures to the caller."""
 
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import TypeVar
 
-from testbed.bus.messages import Arrays, Capture
+import msgspec
+
 from testbed.config.lab import Lab
+from testbed.core.arrays import Real
 from testbed.core.errors import TestbedError
+from testbed.core.round_fault import RoundFault
 from testbed.core.run_config import Round, RunConfig
-from testbed.core.schedule import Payload, Schedule
+from testbed.core.schedule import Payload, Schedule, Span
 from testbed.io.bundle import Bundle
-from testbed.runtime.agent_manager import AgentManager, local_roles
-from testbed.runtime.assembler import Assembler
-from testbed.runtime.scheduler import RoundScheduler
-from testbed.runtime.supervisor import Gateway, Interrupted, ProcessSupervisor
+from testbed.runtime.agent_manager import Refusal
+from testbed.runtime.calibration_run import Job
+from testbed.runtime.controller import Controller
+from testbed.runtime.orders import program_of
+from testbed.runtime.signals import on_ending_signals
+from testbed.runtime.slots import QueuedSlot, SlotRequest, SlotResult
+from testbed.runtime.supervisor import Gateway, Interrupted
+from testbed_drivers.radio import RadioError
 
-T = TypeVar("T")
+
+def as_round(index: int, result: SlotResult, run_config: RunConfig) -> Round:
+    faults = tuple(RoundFault(cause, run_config.settings[radio].name) for radio, cause in sorted(result.faults.items()))
+    captures = tuple(capture for _, capture in sorted(result.captures.items()))
+    return Round(index, result.start_sample, () if faults else captures, faults)
 
 
 class Probe:
-    def __init__(
-        self, supervisor: ProcessSupervisor, agent_manager: AgentManager, lab: Lab, bundle: Bundle | None
-    ) -> None:
-        self._supervisor, self.agent_manager, self._lab, self._bundle = supervisor, agent_manager, lab, bundle
+    def __init__(self, controller: Controller, bundle: Bundle | None) -> None:
+        self.controller, self.agent_manager, self._bundle = controller, controller.agent_manager, bundle
         self._next_sample = 0
 
     def play(
         self, schedule: Schedule, count: int, payload: Payload | None = None, stage: str | None = None
     ) -> tuple[RunConfig, list[Round]]:
         """Play `count` rounds. With a `stage`, every capture also goes into the bundle under that name."""
-        agent_manager, run_config, rounds = self.agent_manager, self.agent_manager.run_config(schedule), list[Round]()
-        assembler = Assembler(run_config)
+        controller, run_config = self.controller, self.controller.run_config(schedule)
+        program, waveforms = program_of(run_config.schedule, payload=payload)
+        # Trial rounds are not solved, so the users of a round trip have nothing to echo.
+        program, busy = msgspec.structs.replace(program, echo=None), Span(0, schedule.period_samples)
 
-        def on_capture(capture: Capture, arrays: Arrays) -> None:
-            rounds.extend(assembler.add(capture, arrays))
-            if self._bundle is not None and stage is not None:
-                self._bundle.documents.setdefault("sessions", {})[stage] = run_config
-                part = assembler.checked(capture, arrays)
-                self._bundle.add_capture(
-                    stage,
-                    None if isinstance(part, str) else part[:],
-                    radio=run_config.settings[capture.radio].name,
-                    round=capture.round,
-                    start_sample=capture.start_sample + schedule.captures[capture.radio].start,
-                    sender=payload and run_config.antenna[payload.first_antenna],
-                    fault=part if isinstance(part, str) else None,
-                )
+        def queued() -> list[QueuedSlot]:
+            first = controller.scheduler.next_frame(self._next_sample)
+            starts = range(first, first + count * busy.count, busy.count)
+            self._next_sample = starts.stop
+            return [
+                controller.scheduler.queue(SlotRequest(program, waveforms, busy, round=index), start)
+                for index, start in enumerate(starts)
+            ]
 
-        agent_manager.on_capture = on_capture
-        agent_manager.load(run_config.schedule, payload=payload)
-        scheduler = RoundScheduler(agent_manager, self._lab, run_config.schedule, count, self._next_sample)
+        results = list(map(controller.outcome_of, controller.ask(queued)))
+        if self._bundle is not None and stage is not None:
+            self._bundle.documents.setdefault("sessions", {})[stage] = run_config
+            for index, result in enumerate(results):
+                for radio, settings in enumerate(run_config.settings):
+                    self._bundle.add_capture(
+                        stage,
+                        result.captures.get(radio),
+                        radio=settings.name,
+                        round=index,
+                        start_sample=result.start_sample + schedule.captures[radio].start,
+                        sender=payload and run_config.antenna[payload.first_antenna],
+                        fault=result.faults.get(radio),
+                    )
+        return run_config, [as_round(index, result, run_config) for index, result in enumerate(results)]
 
-        def finished() -> bool | None:
-            agent_manager.settle(rounds[-1].index if rounds else -1)
-            scheduler.order_due_rounds()
-            return (scheduler.ordered == count and not agent_manager.unsettled) or None
+    def set_gains(self, tx_gain_db: Real, rx_gain_db: Real) -> None:
+        """Both are [radio]. Raises RadioError if a radio refuses."""
+        gains_db = list(zip(tx_gain_db.tolist(), rx_gain_db.tolist(), strict=True))
+        try:
+            self.controller.adjust(lambda agent_manager: agent_manager.set_gains(gains_db))
+        except Refusal as refusal:
+            raise RadioError(str(refusal), "tuning") from None
 
-        self._supervisor.wait(finished, "the trial rounds")
-        self._next_sample = scheduler.next_sample
-        return run_config, rounds
-
-    def think(self, work: Callable[[], T]) -> T:
-        """Run a slow computation on another thread, so that the agents still get pings and do not time out."""
-        with ThreadPoolExecutor(1) as aside:
-            future = aside.submit(work)
-            self._supervisor.wait(lambda: future.done() or None, "the analysis")
-            return future.result()
+    def set_padding(self, samples: Sequence[tuple[int, int]]) -> None:
+        """Set each radio's lead-in and padding."""
+        self.controller.adjust(lambda agent_manager: agent_manager.set_padding(samples))
 
 
 @contextmanager
@@ -74,22 +85,9 @@ def probing(
     lab: Lab, schedule: Schedule, gateway: Gateway, say: Callable[[str], None], bundle: Bundle | None = None
 ) -> Iterator[Probe]:
     """Start the radios, or raise RadioError. A `bundle` keeps what was gathered, even after an error."""
+    controller = Controller(Job(lab, schedule, gateway), say, bundle=bundle)
     try:
-        with (
-            ProcessSupervisor(local_roles(lab), gateway) as supervisor,
-            AgentManager(supervisor, lab, schedule, say) as agent_manager,
-        ):
-            if bundle is not None:
-                agent_manager.on_trace = bundle.add_trace
-            try:
-                agent_manager.bring_up()
-            finally:
-                if bundle is not None:
-                    radios = [
-                        {"settings": one, "facts": agent_manager.facts[n]}
-                        for n, one in sorted(agent_manager.settings.items())
-                    ]
-                    bundle.documents["radios"] = radios
-            yield Probe(supervisor, agent_manager, lab, bundle)
+        with on_ending_signals(controller.interrupt), controller:
+            yield Probe(controller, bundle)
     except Interrupted:
         raise TestbedError("Interrupted before the end. The radios are released.") from None

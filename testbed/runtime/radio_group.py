@@ -4,12 +4,12 @@ from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
-from typing import Self, TypeVar
+from typing import Self, TypeVar, cast
 
 from testbed.bus.messages import Arrays, Open, Program
 from testbed.runtime.pps import set_clocks
 from testbed.runtime.radio_locks import claiming
-from testbed_drivers.radio import PadsBursts, Radio, RadioError, Samples, StreamError, load_driver
+from testbed_drivers.radio import PadsBursts, Radio, RadioError, Retunes, Samples, StreamError, load_driver
 
 T = TypeVar("T")
 
@@ -63,6 +63,15 @@ class RadioGroup:
         for radio, own in zip(self.radios, samples, strict=True):
             if isinstance(radio, PadsBursts):
                 radio.set_padding(*own)
+
+    def tune(self, carrier_hz: float) -> None:
+        if fixed := [radio.settings for radio in self.radios if not isinstance(radio, Retunes)]:
+            raise RadioError(
+                f"The driver {fixed[0].driver!r} of {fixed[0].name} cannot change its carrier. Close the array, and "
+                "open it at the other carrier_hz.",
+                "tuning",
+            )
+        self._on_each(lambda _, radio: cast(Retunes, radio).tune(carrier_hz))
 
     def queue(self, program: Program, waveforms: Arrays, start_sample: int, round_index: int = 0) -> None:
         """Hand every radio its part of the round whose frame begins at `start_sample`."""

@@ -18,8 +18,9 @@ from testbed.bus.messages import (
     unpack_calibration,
 )
 from testbed.bus.transport import Message
-from testbed.core.calibration import Calibration, with_run_end
+from testbed.core.calibration import Calibration, added_to, with_run_end
 from testbed.core.errors import InputError, TestbedError
+from testbed.core.phase_history import PhaseHistory
 from testbed.core.round_fault import NOT_RECORDED, WORKER_RESTARTED, as_text, from_text
 from testbed.core.run_config import Round
 from testbed.core.run_end import RunEnd
@@ -37,19 +38,27 @@ def _reason(error: OSError | InputError) -> str:
 
 
 def serve(node: Node) -> None:
-    """Once the disk takes no more, rounds are still counted and the last calibration is kept."""
     order = node.first_order()
-    if order is None or not isinstance(record := order.body, Record):
-        return
+    records = [order.body] if order is not None and isinstance(order.body, Record) else []
+    while records:
+        _record(node, records.pop(), records)
+
+
+def _record(node: Node, record: Record, following: list[Record]) -> None:
+    """Record until the run ends, or until another `Record` comes, which is added to `following`.
+
+    Once the disk takes no more, rounds are still counted and the last calibration is kept.
+    """
     folder, last, stopped = Path(record.folder), None, False
-    closed_s = 0.0
+    closed_s, history = 0.0, PhaseHistory()
     try:
+        folder.mkdir(exist_ok=True)
         writer = RecordingWriter(folder, record.run_config, record.lab_text)
     except (OSError, InputError) as error:
         raise InputError(f"Cannot record to {folder}: {_reason(error)}. Choose another --out.") from error
     try:
         node.controller.send(Ready())
-        for round_, calibration in _paired(node, Assembler(record.run_config)):
+        for round_, calibration in _paired(node, Assembler(record.run_config), following):
             if round_.captures:
                 closed_s = record.run_config.schedule.round_end_s(round_.start_sample)
             if not stopped and (reason := _appended(writer, round_, calibration)) is not None:
@@ -58,7 +67,7 @@ def serve(node: Node) -> None:
             if calibration is None:
                 node.controller.send(Recorded(round_.index, as_text(round_.faults), None, None))
             else:
-                last = calibration
+                last = added_to(history, calibration)
                 node.controller.send(Recorded(round_.index, (), last.status, last.residual_db, last.findings))
     finally:
         try:
@@ -84,7 +93,7 @@ def _appended(writer: RecordingWriter, round_: Round, calibration: Calibration |
     return None
 
 
-def _paired(node: Node, assembler: Assembler) -> Iterator[tuple[Round, Calibration | None]]:
+def _paired(node: Node, assembler: Assembler, following: list[Record]) -> Iterator[tuple[Round, Calibration | None]]:
     rounds: deque[Round] = deque()
     outcomes: deque[Message] = deque()
     restarted = WorkerRestarted(0, 0)
@@ -95,6 +104,9 @@ def _paired(node: Node, assembler: Assembler) -> Iterator[tuple[Round, Calibrati
             outcomes.append(message)
         elif isinstance(message.body, WorkerRestarted):
             restarted = message.body
+        elif isinstance(message.body, Record):
+            following.append(message.body)
+            return
         # Both come in order, so a round or a result that is behind the other has lost its counterpart.
         while rounds:
             outcome = outcomes[0].body if outcomes else None

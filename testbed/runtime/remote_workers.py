@@ -80,6 +80,10 @@ class RemoteWorkerPool:
         self._node.reader.rejected += self._reader.rejected
         self._stack.close()
 
+    def restart(self, work: Work) -> None:
+        """Drop every remote worker, so that each joins again with the new work."""
+        self._work, self._remote_workers = work, {}
+
     def assign(self, round_: Round, timeout_s: float) -> Assignment | None:
         """None if every remote worker is busy."""
         for route, remote_worker in self._remote_workers.items():

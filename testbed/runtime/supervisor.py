@@ -1,15 +1,14 @@
 """The controller's sockets and local processes. It makes sure that none is left behind."""
 
-import signal
-import subprocess
-import sys
+import os
 import tempfile
+import threading
 import time
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
-from typing import Self, TypeVar
+from typing import Self, TypeVar, cast
 
 import zmq
 
@@ -17,7 +16,7 @@ from testbed.bus.keys import ServerKeys, guarding
 from testbed.bus.messages import AnyBody, Arrays, Failed, Stopped
 from testbed.bus.transport import Message, Outbox, Reader, Socket, bind, new_context, pushing
 from testbed.core.errors import InputError, TestbedError
-from testbed.core.estimator_registry import import_paths
+from testbed.runtime.children import Child, ChildProcess, ChildThread
 
 T = TypeVar("T")
 
@@ -25,8 +24,7 @@ LOCAL_AGENT = "agent"
 TIMEOUT_S = 300.0
 # In the order in which they stop, each with the time it gets. The recorder has files to finish.
 _GRACE_S = {LOCAL_AGENT: 5.0, "worker": 2.0, "recorder": 60.0}
-_CHILD = (sys.executable, "-P", "-m", "testbed.runtime.child")
-_POLL_MS = 20
+_POLL_MS = 10
 # A socket's path must fit in about 100 bytes.
 _LONGEST_TEMPORARY_FOLDER = 60
 
@@ -36,8 +34,11 @@ def remote_agent(name: str) -> str:
     return f"agent {name}"
 
 
-class Interrupted(Exception):
+class Interrupted(TestbedError):
     """The user asked for the run to end."""
+
+    def __init__(self) -> None:
+        super().__init__("The array has been closed. Open a new one.")
 
 
 class Ended(TestbedError):
@@ -60,13 +61,18 @@ class Gateway:
 
 
 class ProcessSupervisor:
-    """Starts a process for each of `roles`. Messages from agents go to `on_agent`, and the rest wait for `take`."""
+    """Starts a process for each of `roles`, or with `in_threads` a thread.
 
-    def __init__(self, roles: Sequence[str], gateway: Gateway | None = None) -> None:
+    Messages from agents go to `on_agent`, and the rest wait for `take`.
+    """
+
+    def __init__(self, roles: Sequence[str], gateway: Gateway | None = None, in_threads: bool = False) -> None:
         self._roles = [role for role in _GRACE_S if role in roles]
         self._gateway = gateway or Gateway()
-        self._processes: dict[str, subprocess.Popen[bytes]] = {}
-        self._mail: dict[str, deque[AnyBody]] = {role: deque() for role in _GRACE_S}
+        self._kind, self._children = ChildThread if in_threads else ChildProcess, dict[str, Child]()
+        self._wake: int | None = None
+        self._wake_lock = threading.Lock()
+        self._mail: dict[str, deque[Message]] = {role: deque() for role in _GRACE_S}
         self._outboxes: dict[str, Outbox] = {}
         self._readers: dict[Socket, Reader] = {}
         self._poller = zmq.Poller()
@@ -78,7 +84,9 @@ class ProcessSupervisor:
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
-            stack.enter_context(self._noting_interrupts())
+            self._wake = os.eventfd(0)
+            stack.callback(self._close_wake)
+            self._poller.register(self._wake, zmq.POLLIN)
             short = len(tempfile.gettempdir().encode()) <= _LONGEST_TEMPORARY_FOLDER
             self._folder = stack.enter_context(tempfile.TemporaryDirectory("", "testbed-", None if short else "/tmp"))
             self._context = new_context()
@@ -100,35 +108,31 @@ class ProcessSupervisor:
 
     def _start(self, role: str) -> None:
         inbox = [] if role == LOCAL_AGENT else [self.address(role)]
-        # The worker imports a user's module only if its command line names it, and never because a message does.
-        estimators = import_paths() if role == "worker" else ()
-        # Its own group keeps Ctrl-C away from it: the controller ends the processes in order. A session of its own
-        # would too, but Linux shares the cores evenly between sessions, whatever their priorities.
-        self._processes[role] = subprocess.Popen(
-            [*_CHILD, f"testbed.runtime.{role}", self.address("controller"), *inbox, *estimators],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            process_group=0,
-        )
+        self._children[role] = self._kind(role, [self.address("controller"), *inbox])
 
     def restart(self, role: str) -> None:
         """Replaces a process that has ended."""
-        self._processes[role].communicate()
+        self._children[role].ask_to_stop()
+        self._children[role].join(0)
         self._mail[role].clear()
         self._outboxes.pop(role, None)
         self._start(role)
 
-    @contextmanager
-    def _noting_interrupts(self) -> Iterator[None]:
-        def note(*_: object) -> None:
-            self.interrupted = True
+    def interrupt(self) -> None:
+        """Make `wait` and `poll` raise Interrupted. It may be called from a signal handler."""
+        self.interrupted = True
 
-        before = {number: signal.signal(number, note) for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)}
-        try:
-            yield
-        finally:
-            for number, handler in before.items():
-                signal.signal(number, handler)
+    def wake(self) -> None:
+        """Make `poll` return at once. Any thread may call it."""
+        with self._wake_lock:
+            if self._wake is not None:
+                os.eventfd_write(self._wake, 1)
+
+    def _close_wake(self) -> None:
+        with self._wake_lock:
+            wake, self._wake = self._wake, None
+        if wake is not None:
+            os.close(wake)
 
     def _router(self, reader: Reader) -> Socket:
         socket = self._context.socket(zmq.ROUTER)
@@ -144,7 +148,7 @@ class ProcessSupervisor:
         return pushing(self._stack.enter_context(self._context.socket(zmq.PUSH)), self.address(role), most_queued)
 
     def pid(self, role: str) -> int:
-        return self._processes[role].pid
+        return self._children[role].pid
 
     @property
     def messages_lost(self) -> int:
@@ -163,10 +167,16 @@ class ProcessSupervisor:
         self._outboxes[name].send(body, arrays)
 
     def take(self, role: str, kind: type[T]) -> T | None:
-        found = next((body for body in self._mail[role] if isinstance(body, kind)), None)
-        if found is not None:
-            self._mail[role].remove(found)
-        return found
+        message = self.take_message(role, kind)
+        return None if message is None else cast(T, message.body)
+
+    def take_message(self, role: str, *kinds: type) -> Message | None:
+        """Remove and return a role's oldest message of any of these kinds."""
+        for index, message in enumerate(mail := self._mail[role]):
+            if isinstance(message.body, kinds):
+                del mail[index]
+                return message
+        return None
 
     def expect(self, role: str, kind: type[T]) -> T:
         return self.wait(lambda: self.take(role, kind), f"the {role}")
@@ -174,18 +184,22 @@ class ProcessSupervisor:
     def wait(self, found: Callable[[], T | None], whom: str, timeout_s: float = TIMEOUT_S) -> T:
         """Keep the bus going until `found` gives something. Raises if a local process fails or ends."""
         deadline_s = time.monotonic() + timeout_s
-        while not self.interrupted:
-            if (result := found()) is not None:
-                return result
-            ended = [role for role, process in self._processes.items() if process.poll() is not None]
-            self._take_mail()
-            self._raise_failure()
-            if ended:
-                raise Ended(ended[0], self._processes[ended[0]].returncode)
-            self.on_tick()
+        while self.interrupted or (result := found()) is None:
+            self.poll()
             if time.monotonic() > deadline_s:
                 raise TestbedError(f"Gave up on {whom} after {timeout_s:.0f} s. Check that all of it is running.")
-        raise Interrupted
+        return result
+
+    def poll(self) -> None:
+        """Wait a moment for messages, and pass them on. Raises if interrupted, or if a local process fails or ends."""
+        if self.interrupted:
+            raise Interrupted
+        ended = [(role, status) for role, child in self._children.items() if (status := child.status()) is not None]
+        self._take_mail()
+        self._raise_failure()
+        if ended:
+            raise Ended(*ended[0])
+        self.on_tick()
 
     def end(self) -> None:
         """End the processes in order, and take in their last messages. A second call does no harm."""
@@ -197,10 +211,10 @@ class ProcessSupervisor:
         """`end`, and return the recorder's unread messages. Raises if a process failed."""
         self.end()
         self._raise_failure()
-        if (recorder := self._processes.get("recorder")) is not None and recorder.returncode and not self.interrupted:
-            raise Ended("recorder", recorder.returncode)
-        self._last_words = [body for mail in self._mail.values() for body in mail if isinstance(body, Stopped)]
-        return list(self._mail["recorder"])
+        if "recorder" in self._children and (status := self._children["recorder"].status()) and not self.interrupted:
+            raise Ended("recorder", status)
+        self._last_words = [one.body for mail in self._mail.values() for one in mail if isinstance(one.body, Stopped)]
+        return [message.body for message in self._mail["recorder"]]
 
     def _take_mail(self) -> None:
         """Wait a moment for a message, then take all that have come, so that a backlog does not look like a timeout."""
@@ -208,6 +222,9 @@ class ProcessSupervisor:
         while ready := self._poller.poll(timeout_ms):
             timeout_ms = 0
             for socket, _ in ready:
+                if isinstance(socket, int):
+                    os.eventfd_read(socket)
+                    continue
                 route, *frames = socket.recv_multipart()
                 if (message := self._readers[socket].read(frames)) is None:
                     continue
@@ -218,7 +235,7 @@ class ProcessSupervisor:
                 if name.startswith(LOCAL_AGENT):
                     self.on_agent(name, message)
                 else:
-                    self._mail[name].append(message.body)
+                    self._mail[name].append(message)
 
     def _raise_failure(self) -> None:
         for role in self._mail:
@@ -226,12 +243,7 @@ class ProcessSupervisor:
                 raise (InputError if failure.bad_input else TestbedError)(failure.message)
 
     def _end_processes(self) -> None:
-        for process in self._processes.values():
-            if process.stdin is not None:
-                process.stdin.close()
-        for role, process in self._processes.items():
-            for insist in (process.terminate, process.kill):
-                with suppress(subprocess.TimeoutExpired):
-                    process.wait(_GRACE_S[role])
-                insist()
-            process.wait()
+        for child in self._children.values():
+            child.ask_to_stop()
+        for role, child in self._children.items():
+            child.join(_GRACE_S[role])

@@ -4,7 +4,7 @@ import sys
 import time
 from collections import deque
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import zmq
 
@@ -15,6 +15,7 @@ from testbed.bus.transport import Outbox
 from testbed.calibrate.pipeline import Pipeline
 from testbed.core.calibration import Calibration
 from testbed.core.estimator_registry import named_by_user, own_function
+from testbed.core.finding_kinds import SETTINGS_CHANGED
 from testbed.core.round_fault import SKIPPED, WORKER_LOST, as_text
 from testbed.core.run_config import Round
 from testbed.runtime.assembler import Assembler
@@ -41,21 +42,35 @@ class _Task:
 
 
 class _Worker:
-    def __init__(self, node: Node, work: Work, subscribers: Outbox, remote_workers: RemoteWorkerPool | None) -> None:
+    def __init__(
+        self,
+        node: Node,
+        work: Work,
+        subscribers: Outbox,
+        remote_workers: RemoteWorkerPool | None,
+        telemetry: TelemetryPublisher | None,
+        recorder: Outbox | None,
+    ) -> None:
         self._node, self._work, self._subscribers, self._remote_workers = node, work, subscribers, remote_workers
-        self._recorder = None if work.recorder is None else node.push_to(work.recorder, _QUEUED_RESULTS)
+        self._recorder = recorder
         self._assembler, self._pipeline = Assembler(work.run_config, work.first_round), Pipeline(work.run_config)
         self._tasks: deque[_Task] = deque()
         self._slowest_s = 0.0
         self._published: Calibration | None = None
         self._next_round = self._last_start_sample = 0
-        self._telemetry = work.telemetry and TelemetryPublisher(
-            node.context.socket(zmq.PUB), work.telemetry, work.folder, work.run_config.schedule.period_s
-        )
+        self._telemetry = telemetry
 
-    def serve(self) -> None:
+    def serve(self) -> Work | None:
+        """Calibrate until the run ends, or until the radios' settings change. Returns the new work then."""
         try:
-            self._calibrate()
+            work = self._calibrate()
+            if work is not None and (last := self._published) is not None:
+                void = SETTINGS_CHANGED("The radios' gains or carrier have been changed.", last.antenna, remedy="")
+                self._published = None
+                self._subscribers.send(
+                    *pack_calibration(self._next_round, replace(last, findings=(*last.findings, void)))
+                )
+            return work
         finally:
             # Also when the controller has to interrupt a slow round.
             if self._published is not None and self._node.run_has_ended():
@@ -63,7 +78,7 @@ class _Worker:
                 announce_closing(self._subscribers, self._published, self._next_round, closed_s)
                 self._node.controller.send(ClosingAnnounced())
 
-    def _calibrate(self) -> None:
+    def _calibrate(self) -> Work | None:
         while not self._node.stopping:
             waiting = next((task for task in self._tasks if task.waiting), None)
             # Read every queued message before solving, so that the newest round is the one solved.
@@ -71,12 +86,15 @@ class _Worker:
             if message is not None and isinstance(message.body, Capture):
                 for round_ in self._assembler.add(message.body, message.arrays):
                     self._take(round_)
+            elif message is not None and isinstance(message.body, Work):
+                return message.body
             elif message is None and waiting is not None and not self._node.stopping:
                 self._begin(waiting)
             while self._tasks and self._is_ready(self._tasks[0]):
                 self._finish(self._tasks.popleft())
         if self._telemetry:
             self._telemetry.tell(ended=True)
+        return None
 
     def _take(self, round_: Round) -> None:
         """Queues a round, and skips those that it overtakes. A tracking round needs, and keeps, the full one before."""
@@ -85,7 +103,11 @@ class _Worker:
             self._last_start_sample = round_.start_sample
         is_tracking = self._work.run_config.schedule.is_tracking
         for task in self._tasks if self._work.newest_only and not round_.faults else ():
-            if task.waiting and (is_tracking(task.round.index) or not is_tracking(round_.index)):
+            # Rounds less than a period apart are there to resolve a frequency offset, which takes all of them.
+            is_overtaken = (
+                round_.start_sample - task.round.start_sample >= self._work.run_config.schedule.period_samples
+            )
+            if task.waiting and is_overtaken and (is_tracking(task.round.index) or not is_tracking(round_.index)):
                 task.round, task.waiting = task.round.spoiled(SKIPPED), False
         self._tasks.append(_Task(round_, waiting=not round_.faults))
 
@@ -117,14 +139,16 @@ class _Worker:
                 self._recorder.send(Discarded(round_.index, as_text(round_.faults)))
         else:
             body, arrays = pack_calibration(round_.index, calibration, worker)
+            if self._work.reports == "calibrations":
+                self._node.controller.send(body, arrays)
             # A signal in mid-send leaves half a message on the socket. The controller then announces the closing.
             self._published = None
             self._subscribers.send(body, arrays)
             self._published = calibration
             if self._recorder is not None:
                 self._recorder.send(body, arrays)
-        if self._recorder is not None:
-            self._node.controller.send(Settled(round_.index))
+        if self._work.reports != "nothing":
+            self._node.controller.send(Settled(round_.index, as_text(round_.faults)))
         if self._telemetry:
             links = None if task.estimate is None else task.estimate.links
             self._telemetry.note(round_.index - self._work.first_round, round_.faults, calibration, links, task.came_s)
@@ -139,15 +163,28 @@ def serve(node: Node) -> None:
         named_by_user(estimator)
     own_function(estimator)
     node.reader.late_joiner = work.first_round > 0
+    recorder = None if work.recorder is None else node.push_to(work.recorder, _QUEUED_RESULTS)
+    period_s, telemetry = work.run_config.schedule.period_s, None
+    if work.telemetry:
+        telemetry = TelemetryPublisher(node.context.socket(zmq.PUB), work.telemetry, work.folder, period_s)
     with publishing(node.context, work) as (subscribers, address), ExitStack() as stack:
         remote_workers = (
             None
             if work.remote_workers is None
             else stack.enter_context(RemoteWorkerPool(node, work, work.remote_workers))
         )
-        prepare(work.run_config)
-        node.controller.send(Ready(address))
-        _Worker(node, work, subscribers, remote_workers).serve()
+        # A thread shares the user's process, whose memory and garbage collection are not its to tune.
+        if not node.is_thread:
+            prepare(work.run_config)
+        while True:
+            node.controller.send(Ready(address))
+            if (changed := _Worker(node, work, subscribers, remote_workers, telemetry, recorder).serve()) is None:
+                return
+            work = changed
+            if remote_workers is not None:
+                remote_workers.restart(work)
+            if telemetry is not None:
+                telemetry.restart()
 
 
 if __name__ == "__main__":

@@ -1,17 +1,14 @@
 """A calibrated, simulated array and its truth, for the tests of other people's precoders and estimators."""
 
-import os
 from collections import deque
 from functools import cached_property
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from testbed.config.driver_options import import_failures
-from testbed.config.edits import parse_contents, seeded
+from testbed.config.edits import lab_with_keys
 from testbed.config.lab import Lab
-from testbed.config.lab_file import parse_lab, read_lab, template
 from testbed.config.links_file import measured_links
 from testbed.config.yaml_text import key_text
 from testbed.core.arrays import Complex
@@ -97,12 +94,7 @@ class SimulatedArray:
 
 
 def _lab_of(path: PathLike | None, seed: int | None, keys: dict[str, Any]) -> Lab:
-    if not isinstance(path, str | os.PathLike | None):
-        raise InputError(f"lab is {path!r}. Give a lab file's path, and keys by name, like seed=2 or scheme='star'.")
-    base = parse_lab(template("sim"), Path("lab.yaml")) if path is None else read_lab(Path(path))
-    lab_file = parse_contents(_merged(base.document.value, _plain(keys)), base.document.path)
-    if seed is not None:
-        lab_file = seeded(lab_file.text, base.document.path, _plain(seed))
+    lab_file = lab_with_keys(path, seed, keys)
     if not (lab := lab_file.lab).with_users().is_simulated:
         failures = import_failures(radio.driver for radio in lab.with_users().radios)
         raise LabError(("radios",), f"This lab has real radios. Give every radio and user driver: sim.{failures}")
@@ -114,24 +106,3 @@ def _lab_of(path: PathLike | None, seed: int | None, keys: dict[str, Any]) -> La
             "These links change the schedule, and a simulated array plans from its own. Give measured_links=None.",
         )
     return lab
-
-
-def _merged(block: Any, changes: Any) -> Any:
-    if not (isinstance(block, dict) and isinstance(changes, dict)):
-        return changes
-    return block | {name: _merged(block.get(name), value) for name, value in changes.items()}
-
-
-def _plain(value: object) -> Any:
-    """Convert a value to the types that YAML can write."""
-    if isinstance(value, np.ndarray | np.generic):
-        return _plain(value.tolist())
-    if isinstance(value, dict):
-        return {str(name): _plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
-    if isinstance(value, str | int | float | None):
-        return value
-    if isinstance(value, os.PathLike):
-        return os.fspath(value)
-    raise InputError(f"{value!r} cannot stand in a lab file. Give numbers, strings, lists and dicts.")

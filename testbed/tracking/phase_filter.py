@@ -74,11 +74,16 @@ class PhaseFilters:
             self._springs = dict(list(self._springs.items())[1 - _KEPT_INTERVALS :])
             springs = _steps(self._banks.swapaxes(0, 1), elapsed_s)
             self._springs[elapsed_s] = np.ascontiguousarray(springs.swapaxes(0, 1))
-        times_s = (self._period_s, elapsed_s)
+        times_s = (self._period_s, elapsed_s, float(time_s))
         kalman.follow(
             self._banks, self._statuses, self._springs[elapsed_s], times_s, step_rad, measured_var, self._best
         )
         return self._statuses[:, kalman.SUDDEN]
+
+    @property
+    def innovation_rad(self) -> Real:
+        """[radio], how far the newest phase was from its prediction."""
+        return self._statuses[:, kalman.INNOVATION]
 
     def _explore(self, radio: int) -> None:
         """Restart the explorers from the best filter's state and cost. All but the first get perturbed parameters."""
@@ -120,6 +125,9 @@ class PhaseFilters:
                 measured_var=status[kalman.MEASURED_VAR],
                 state=tuple(best[STATE:COVARIANCE]),
                 covariance=tuple(best[COVARIANCE:]),
+                phase_rad=status[kalman.PHASE],
+                since_s=status[kalman.SINCE],
+                shortest_interval_s=status[kalman.SHORTEST] or None,
             )
             for best, status in zip(self._best.tolist(), statuses, strict=True)
         )

@@ -4,17 +4,18 @@ import numpy as np
 from msgspec import Struct
 
 from testbed.core.arrays import Complex, Real, names_where, some
-from testbed.core.calibration import Calibration, with_tracking
+from testbed.core.calibration import Calibration, added_to, with_tracking
 from testbed.core.finding import Finding
 from testbed.core.finding_kinds import PHASE_JUMP, TIMING, category_of
 from testbed.core.links import LinkHealth
+from testbed.core.phase_history import PhaseHistory
 from testbed.core.phase_model import Tracking
 from testbed.core.run_config import RunConfig
 from testbed.kernels.kalman import UNMEASURED_VAR, radio_steps
 from testbed.tracking.phase_filter import PhaseFilters
 
 _SAMPLED_SUBCARRIERS = 48
-# A change this large is reported even if it was predicted, because it ruins the beams of the previous calibration.
+# An unpredicted change this large is reported even by a model that is too young or too uncertain to call it a jump.
 _FAST_RAD = np.pi / 2
 # Healthy radios' phases can move by this much when a fault begins or ends, and for as long as a timing fault lasts.
 _SHAKEN_RAD = np.pi / 6
@@ -41,6 +42,8 @@ class Tracker:
         self._bridged = np.zeros(len(self._radio), dtype=bool)
         self._faults: set[tuple[str, tuple[str, ...]]] = set()
         self._last: tuple[Calibration, Complex, PhaseFilters] | None = None
+        self._history = PhaseHistory()
+        self._since_s: float | None = None
 
     def add(self, estimate: Estimate) -> Calibration:
         """The calibration with its tracking, and a finding for any jump. A failed one does not update the models."""
@@ -50,6 +53,7 @@ class Tracker:
         sample = calibration.coefficient[:, :: max(len(calibration.frequency_hz) // _SAMPLED_SUBCARRIERS, 1)]
         sample = sample.astype(np.complex64, order="C")
         if last is None or (last[0].reference, last[0].settings) != (calibration.reference, calibration.settings):
+            self._since_s = None if last is None else calibration.time_s
             last = calibration, sample, PhaseFilters(len(self._first_antennas), self._period_s)
         _, before, phase_models = last
         # A jump during a round can leave its radio without coefficients. Its previous ones are kept for one round,
@@ -69,9 +73,11 @@ class Tracker:
         changed, self._faults = faults != self._faults, faults
         if changed or any(code == TIMING.code for code, _ in faults):
             sudden_rad = sudden_rad * (np.abs(sudden_rad) > _SHAKEN_RAD)
-        if most_rad > _FAST_RAD or some(sudden_rad):
-            fast = np.abs(step_rad) > _FAST_RAD
-            findings += (self._jump(np.where(fast, step_rad, sudden_rad), np.isfinite(step_rad).sum(), anchor),)
+        if most_rad > _FAST_RAD:
+            fast = np.minimum(np.abs(step_rad), np.abs(phase_models.innovation_rad)) > _FAST_RAD
+            sudden_rad = np.where(fast, step_rad, sudden_rad)
+        if some(sudden_rad):
+            findings += (self._jump(sudden_rad, np.isfinite(step_rad).sum(), anchor),)
         each, rounds = phase_models.phase_models()
         if some(bridged):
             each = tuple(None if radio in self._radio[bridged] else one for radio, one in enumerate(each))
@@ -81,8 +87,9 @@ class Tracker:
             phase_models=each,
             rounds=rounds,
             limit_deg=limit_deg,
+            since_s=self._since_s,
         )
-        return with_tracking(calibration, findings, tracking)
+        return added_to(self._history, with_tracking(calibration, findings, tracking))
 
     def _jump(self, sudden_rad: Real, followed: int, anchor: int) -> Finding:
         radios = np.flatnonzero(sudden_rad)

@@ -10,7 +10,7 @@ from testbed.views import terminal
 HEADINGS = ("steered by", "beam gain dB", "null depth dB", "EVM %", "bit errors", "bit/s/Hz")
 LABELS = {
     "uncalibrated": "uplink, uncalibrated",
-    "as_stored": "calibration as stored",
+    "as_stored": "calibration, old phases",
     "diagonal": "its diagonal, fresh phases",
     "calibrated": "calibrated, fresh phases",
     "ideal": "measured downlink (ideal)",

@@ -29,8 +29,8 @@ def show_links(survey: Survey) -> None:
 def show_timing(timing: Sequence[dict[str, Any]]) -> None:
     if not timing:
         return
-    say("Timing of each radio in samples, and the burst padding and lead-in that it needs:")
-    headings = ("stamp offset", "transmit delay", "settling", "padding", "lead-in")
+    say("Timing of each radio in samples, and the burst padding, lead-in and handover that it needs:")
+    headings = ("stamp offset", "transmit delay", "settling", "padding", "lead-in", "handover s")
     table = new_table(["radio"], headings, collapse_padding=True)
     for name, *figures in (radio.values() for radio in timing):
         table.add_row(Text(printable(name)), *("-" if figure is None else f"{figure:g}" for figure in figures))

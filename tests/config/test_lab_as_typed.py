@@ -9,11 +9,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from testbed.bus.keys import write_keys
-from testbed.commands.network import gateway_of, publish_address
 from testbed.config.lab_file import parse_lab, read_lab, template
 from testbed.config.links_file import measured_links
 from testbed.core.errors import InputError
 from testbed.core.text_file import decode, decode_any_code_page
+from testbed.runtime.network import gateway_of, publish_address
 from tests.support import SMALL_LAB
 
 QUICK = settings(max_examples=40, derandomize=True, deadline=None)

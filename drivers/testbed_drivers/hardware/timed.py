@@ -1,7 +1,8 @@
 """A `Radio` on a vendor's device: brings it up in the order that keeps its clock, and reads every setting back.
 
 Sources, reference lock, master clock, rates, streams. Then the caller sets the time, which making streams
-can reset. Then ports, filters, tuning, oscillator locks, gains and trial captures. Nothing is retuned after that.
+can reset. Then ports, filters, tuning, oscillator locks, gains and trial captures. After that, only `tune`
+changes the carrier.
 """
 
 import math
@@ -163,7 +164,7 @@ class TimedRadio:
             self._passed["PPS"] = self._hardware.time_source
         with self._step("tuning"):
             self._prepare_chains()
-            self._tune()
+            self._tune(self._request.carrier_hz)
         self.set_gains(self._request.tx_gain_db, self._request.rx_gain_db)
         with self._step("timed capture"):
             self._measure_stamps()
@@ -183,9 +184,15 @@ class TimedRadio:
             if direction == "rx":
                 device.hold_still(channel)  # While its gain is automatic, a receiver ignores the gain that is set.
 
-    def _tune(self) -> None:
+    def tune(self, carrier_hz: float) -> None:
+        with self._step("tuning"):
+            self._mute()
+            self._tune(carrier_hz)
+        self.set_gains(self.settings.tx_gain_db, self.settings.rx_gain_db)
+
+    def _tune(self, carrier_hz: float) -> None:
         timed = self._device.traits.timed_tuning if self._hardware.timed_tuning is None else self._hardware.timed_tuning
-        synthesisers, sensed = tune(self._device, self._chains, self._request.carrier_hz, timed)
+        synthesisers, sensed = tune(self._device, self._chains, carrier_hz, timed)
         self._synthesisers = tuple(dict.fromkeys(synthesisers))
         self.settings = msgspec.structs.replace(self.settings, carrier_hz=synthesisers[0].carrier_hz)
         self._passed["tuning"] = ("timed" if timed else "untimed") + (", locked" if sensed else ", no lock sensor")

@@ -10,13 +10,15 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from testbed_drivers.radio import PILOT_RMS, Samples
 from testbed_drivers.sim.converter import Mixers, convert
 from testbed_drivers.sim.world import World, complex_noise
 
 _FILTER_TAIL_SAMPLES = 128
+# A longer burst is carried in pieces, which bounds the memory and lets the channel change during it.
+_PIECE_SAMPLES = 2**15
 _PASSBAND = 0.45  # of the sample rate, each side of the carrier
 
 
@@ -48,9 +50,10 @@ class Air:
         self._noise_power = level**2 * world.noise_to_signal / occupied_fraction
         self._up = Mixers(world.config, len(world.radio), world.rng("up"))
         self._down = Mixers(world.config, len(world.radio), world.rng("down"))
+        self._retuned_hz = 0.0
         self._bursts: list[_Burst] = []
         self._lock = threading.Lock()
-        self._responses = lru_cache(maxsize=4)(self._compute_responses)
+        self._responses = lru_cache(maxsize=8)(self._compute_responses)
 
     def _compute_responses(self, size: int) -> _Responses:
         cycles = np.fft.fftfreq(size).astype(np.float64)
@@ -59,11 +62,18 @@ class Air:
         frequency_hz = cycles * self._rate_hz
         transmit, receive = self._world.chain_responses(frequency_hz)
         receive = receive * self._link_gain * np.cos(np.pi / 2 * edge) ** 2
-        return _Responses(frequency_hz, transmit, receive, self._world.propagation.path_responses(frequency_hz))
+        return _Responses(
+            frequency_hz, transmit, receive, self._world.propagation.path_responses(frequency_hz + self._retuned_hz)
+        )
 
-    def set_gains(self, radio: int, transmit: complex, receive: complex) -> None:
+    def set_gains(self, radio: int, transmit: ArrayLike, receive: ArrayLike) -> None:
         """As `World.set_gains`, for the bursts and captures that follow."""
         self._world.set_gains(radio, transmit, receive)
+        self._responses.cache_clear()
+
+    def retune(self, by_hz: float) -> None:
+        """Move the carrier this far from the one at opening. The paths keep their gains and delays."""
+        self._retuned_hz = by_hz
         self._responses.cache_clear()
 
     def _carrier(self, radio: int, start_sample: int, count: int) -> NDArray[np.complex128]:
@@ -72,6 +82,10 @@ class Air:
 
     def transmit(self, antenna: int, start_sample: int, samples: Samples) -> None:
         """Put a burst [sample] on the air."""
+        for first in range(0, len(samples), _PIECE_SAMPLES):
+            self._transmit_piece(antenna, start_sample + first, samples[first : first + _PIECE_SAMPLES])
+
+    def _transmit_piece(self, antenna: int, start_sample: int, samples: Samples) -> None:
         count = len(samples)
         analogue = convert(samples.astype(np.complex128), self._world.config.converter_bits)
         mixed = self._up.apply(np.array([antenna]), analogue[None])[0]

@@ -95,6 +95,8 @@ class Simulation(Section):
     """How far the chains' delays differ."""
     ripple_deg: Degrees = Field(1.0, ge=0, le=15)
     """The chains' ripple across the band."""
+    gain_step_deg: Degrees = Field(0.5, ge=0, le=30)
+    """The RMS change of a chain's phase for each dB by which its gain is changed after opening."""
     latency_s: Seconds = Field(1.5e-6, ge=0, le=1e-3)
     """The delay from sending a sample to receiving it, on every link."""
     skew_s: Seconds = Field(50e-9, ge=0, le=1e-4)
@@ -115,6 +117,8 @@ class Simulation(Section):
     """The mixers' image rejection, which sets their IQ imbalance; null for none."""
     late_probability: Number = Field(0.0, ge=0, le=1)
     """The probability that a radio is late for a round."""
+    host_latency_s: Seconds = Field(2e-3, ge=0, le=1)
+    """The time from the end of a round until the bursts of a `testbed.Array` can use its calibration."""
     faults: Annotated[tuple[Fault, ...], Field(max_length=4096)] = ()
     """Faults to inject, to see what the findings say."""
 

@@ -49,7 +49,9 @@ class _Bench:
 class SimulatedRadio:
     def __init__(self, bench: _Bench, index: int, request: RadioRequest) -> None:
         self._bench = bench
-        self._index = index
+        self._index, self._request = index, request
+        # Of its transmit and its receive synthesiser, against their phases at opening.
+        self._synthesiser_rad, self._tunings = np.zeros((2, 1)), 0
         self._antennas = np.flatnonzero(bench.world.radio == index)
         self._captures: deque[tuple[int, int, bool]] = deque()
         self._zero_s = time.monotonic()
@@ -79,8 +81,22 @@ class SimulatedRadio:
         """A simulated radio is tuned from the moment it is opened."""
 
     def set_gains(self, tx_gain_db: float, rx_gain_db: float) -> None:
-        self._bench.air.set_gains(self._index, 10 ** (tx_gain_db / 20), 10 ** (rx_gain_db / 20))
+        world, gains_db = self._bench.world, np.array([[tx_gain_db], [rx_gain_db]])
+        change_db = gains_db - [[self._request.tx_gain_db], [self._request.rx_gain_db]]
+        step_deg = world.rng("gain steps", self._index).normal(0, world.config.gain_step_deg, (2, len(self._antennas)))
+        phase_rad = np.radians(step_deg * change_db) + self._synthesiser_rad
+        self._bench.air.set_gains(self._index, *10 ** (gains_db / 20) * np.exp(1j * phase_rad))
         self.settings = msgspec.structs.replace(self.settings, tx_gain_db=tx_gain_db, rx_gain_db=rx_gain_db)
+
+    def tune(self, carrier_hz: float) -> None:
+        """As on hardware, the synthesisers lock at new phases."""
+        self._tunings += 1
+        self._synthesiser_rad = self._bench.world.rng("tuning", self._index, self._tunings).uniform(
+            0, 2 * np.pi, (2, 1)
+        )
+        self._bench.air.retune(carrier_hz - self._request.carrier_hz)
+        self.set_gains(self.settings.tx_gain_db, self.settings.rx_gain_db)
+        self.settings = msgspec.structs.replace(self.settings, carrier_hz=carrier_hz)
 
     def now(self) -> int:
         return self._bench.clocks[self._index]

@@ -10,7 +10,7 @@ two radios, at 0 dB transmit gain. It does not depend on how many antennas send,
 from collections.abc import Sequence
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from testbed_drivers.radio import RadioRequest
 from testbed_drivers.sim.chains import Chains
@@ -100,8 +100,8 @@ class World:
         caught = np.einsum("ar,abf->rbf", leaving[np.ix_(catching, receivers)], air)
         return np.einsum("rbf,bs->rsf", caught, leaving[np.ix_(radiating, senders)])
 
-    def set_gains(self, radio: int, transmit: complex, receive: complex) -> None:
-        """A radio's amplitude gains; their phases are those of its synthesisers."""
+    def set_gains(self, radio: int, transmit: ArrayLike, receive: ArrayLike) -> None:
+        """A radio's complex amplitude gains, for all its antennas or for each."""
         self.tx_gain[self.radio == radio], self.rx_gain[self.radio == radio] = transmit, receive
 
     def rng(self, purpose: str, *keys: int) -> np.random.Generator:

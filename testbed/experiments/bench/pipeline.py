@@ -35,6 +35,7 @@ from testbed.phy.channel_estimator import ChannelEstimator
 from testbed.phy.rx_window import RxWindow
 from testbed.phy.spectra import Spectra
 from testbed.runtime.realtime import prepare
+from testbed.runtime.signals import on_ending_signals
 from testbed.runtime.supervisor import ProcessSupervisor
 from testbed.simulation.labs import simulated_lab
 from testbed.simulation.simulate import captured_rounds
@@ -111,7 +112,7 @@ def _send(outbox: Outbox, round_: Round) -> float:
 
 def _over_the_bus(run_config: RunConfig, rendered: list[Round], period_s: float, count: int) -> tuple[Row, Calibration]:
     rounds, sent_s = repeated(run_config, rendered), np.empty(count)
-    with ProcessSupervisor(["worker"]) as supervisor:
+    with ProcessSupervisor(["worker"]) as supervisor, on_ending_signals(supervisor.interrupt):
         supervisor.expect("worker", Hello)
         supervisor.send(
             "worker",

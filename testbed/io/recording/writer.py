@@ -25,10 +25,34 @@ _CLOSING_BYTES, _SEGMENT_BYTES = 2**20, 160
 _SPARE_ROUNDS = 4
 
 
-def _write(file: FileIO, data: bytes | memoryview) -> None:
+def write_all(file: FileIO, data: bytes | memoryview) -> None:
     left = memoryview(data).cast("B")
     while left:
         left = left[file.write(left) :]
+
+
+def sigmf_global(run_config: RunConfig, channels: int, description: str) -> dict[str, Any]:
+    import sigmf
+
+    return {
+        "core:datatype": "cf32_le",
+        "core:version": sigmf.__specification__,
+        "core:sample_rate": run_config.settings[0].sample_rate_hz,
+        "core:num_channels": channels,
+        "core:recorder": "ota-testbed",
+        "core:description": description,
+    }
+
+
+def sigmf_segment(run_config: RunConfig, radio: int, sample_in_file: int, sample_on_clock: int) -> dict[str, Any]:
+    settings = run_config.settings[radio]
+    unix_s = run_config.epoch_unix_s + sample_on_clock / settings.sample_rate_hz
+    return {
+        "core:sample_start": sample_in_file,
+        "core:global_index": sample_on_clock,
+        "core:frequency": settings.carrier_hz,
+        "core:datetime": f"{datetime.fromtimestamp(unix_s, UTC):%Y-%m-%dT%H:%M:%S.%fZ}",
+    }
 
 
 class RecordingWriter:
@@ -83,7 +107,7 @@ class RecordingWriter:
         checksums = []
         for file, capture in zip(self._iq, round_.captures, strict=False):
             interleaved = np.ascontiguousarray(capture[:].T, dtype=layout.SAMPLE).view(np.uint8).data
-            _write(file, interleaved)
+            write_all(file, interleaved)
             checksums.append(zlib.crc32(interleaved))
         if calibration is not None:
             calibration.save(layout.result_path(self._folder, round_.index))
@@ -99,7 +123,7 @@ class RecordingWriter:
             verdict=None if calibration is None else calibration.status,
             residual_db=None if calibration is None else calibration.residual_db,
         )
-        _write(self._index, layout.sealed(msgspec.json.encode(entry)))
+        write_all(self._index, layout.sealed(msgspec.json.encode(entry)))
 
     def close(self) -> None:
         self._files.close()
@@ -107,30 +131,14 @@ class RecordingWriter:
 
     def _describe_iq(self) -> None:
         """Write each radio's SigMF metadata, with a capture segment for every round stored so far."""
-        import sigmf
-
         run_config, schedule = self._run_config, self._run_config.schedule
         for radio, (settings, span) in enumerate(zip(run_config.settings, schedule.captures, strict=True)):
-            captures: list[dict[str, Any]] = []
-            for record, start in enumerate(self._starts):
-                unix_s = run_config.epoch_unix_s + (start + span.start) / settings.sample_rate_hz
-                captures.append(
-                    {
-                        "core:sample_start": record * span.count,
-                        "core:global_index": start + span.start,
-                        "core:frequency": settings.carrier_hz,
-                        "core:datetime": f"{datetime.fromtimestamp(unix_s, UTC):%Y-%m-%dT%H:%M:%S.%fZ}",
-                    }
-                )
+            captures = [
+                sigmf_segment(run_config, radio, record * span.count, start + span.start)
+                for record, start in enumerate(self._starts)
+            ]
             antennas = ", ".join(run_config.antenna[antenna] for antenna in schedule.antennas_of(radio))
-            described = {
-                "core:datatype": "cf32_le",
-                "core:version": sigmf.__specification__,
-                "core:sample_rate": settings.sample_rate_hz,
-                "core:num_channels": len(settings.channels),
-                "core:recorder": "ota-testbed",
-                "core:hw": f"{settings.name} ({settings.driver})",
-                "core:description": f"Calibration pilots heard by {antennas}",
-            }
+            described = sigmf_global(run_config, len(settings.channels), f"Calibration pilots heard by {antennas}")
+            described["core:hw"] = f"{settings.name} ({settings.driver})"
             with replacing(layout.iq_path(self._folder, radio, "meta")) as file:
                 file.write(msgspec.json.encode({"global": described, "captures": captures, "annotations": []}))
