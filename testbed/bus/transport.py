@@ -34,9 +34,20 @@ _MORE, _LAST = int(zmq.NOBLOCK | zmq.SNDMORE), int(zmq.NOBLOCK)
 _LINGER_MS = 500
 
 
+class _OwningContext(zmq.Context[Socket]):
+    """Keeps its open sockets until `destroy` closes them. pyzmq holds them only weakly, and then warns."""
+
+    _open: tuple[Socket, ...] = ()
+
+    def socket(self, *arguments: Any, **keys: Any) -> Socket:
+        made = super().socket(*arguments, **keys)
+        self._open = (*(one for one in self._open if not one.closed), made)
+        return made
+
+
 def new_context() -> zmq.Context[Socket]:
     """Return a ZeroMQ context with the bus's size limit and low-latency I/O threads."""
-    context: zmq.Context[Socket] = zmq.Context()
+    context: zmq.Context[Socket] = _OwningContext()
     context.setsockopt(zmq.LINGER, _LINGER_MS)
     context.setsockopt(zmq.MAXMSGSIZE, 2 * _LARGEST_FRAME_BYTES)
     # ZeroMQ starts a context's threads when the first socket is created.
