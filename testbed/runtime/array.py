@@ -54,7 +54,7 @@ class Array:
         self._session = session = ArraySession(
             lab_with_keys(lab, seed, keys), out, logging.getLogger("testbed").warning
         )
-        self._release = weakref.finalize(self, session.close, raising=False)
+        self._release = weakref.finalize(self, session.abandon)
         self.antenna: tuple[str, ...] = session.antenna
         self.user: tuple[str, ...] = session.user
         self.sample_rate_hz: float = session.numerology.sample_rate_hz

@@ -1,6 +1,7 @@
 """An `Array` from opening to closing: its controller, and which uplink and calibration each burst goes with."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
@@ -96,14 +97,18 @@ class ArraySession:
             self._last = self._settling.newest()
             self._stack = stack.pop_all()
 
-    def close(self, raising: bool = True) -> None:
-        """Raises whatever stopped the controller, if `raising`."""
-        with suppress(*[TestbedError] * (not raising)):
-            try:
-                with suppress(TestbedError):
-                    self.calibration()
-            finally:
-                self._stack.close()
+    def close(self) -> None:
+        """Raises whatever stopped the controller."""
+        with self._stack, suppress(TestbedError):
+            self.calibration()
+
+    def abandon(self) -> None:
+        """Close without raising. The garbage collector may call this on one of the threads that it has to end."""
+        if threading.current_thread().name.startswith("testbed-"):
+            threading.Thread(target=self.abandon).start()
+            return
+        with suppress(TestbedError):
+            self.close()
 
     def _new_writer(self) -> UserIqWriter | None:
         self._close_writer()
@@ -240,11 +245,13 @@ class ArraySession:
     def _repeated(
         self, prepared: PreparedBurst, duration_s: float, prepare: Callable[[], PreparedBurst]
     ) -> Iterator[Burst]:
-        rate_hz, lead_s = self.numerology.sample_rate_hz, self.controller.job.lab.lead_s
+        rate_hz, lab = self.numerology.sample_rate_hz, self.controller.job.lab
+        # When a burst has been heard, those of the next `lead_s` must be queued already, with time to spare.
+        ahead_s = 2 * lab.lead_s + lab.simulation.host_latency_s
         queued, prepared_s, last_s, end_s = deque[SlotFuture[Burst]](), self._now_s(), 0.0, np.inf
         try:
             while queued or last_s < end_s:
-                while last_s < end_s and (not queued or last_s < self._now_s() + 2 * lead_s):
+                while last_s < end_s and (not queued or last_s < queued[0].slot.busy.stop / rate_hz + ahead_s):
                     if self._now_s() > prepared_s + _REFILTER_S:
                         prepared, prepared_s = prepare(), self._now_s()
                     future = self.transceiver.send(prepared, None)

@@ -20,6 +20,7 @@ T = TypeVar("T")
 _MOST_WAITING_BYTES, _MOST_WAITING_SLOTS = 2**28, 1024
 # After a slot has displaced rounds, this many are played before the next slot whose time is not given.
 _RECOVERY_ROUNDS = 3
+_FURTHEST_S = 86400
 
 
 class _Awaited(threading.Condition):
@@ -123,8 +124,13 @@ class SlotQueue:
         return controller.ask(queued)
 
     def _checked(self, request: SlotRequest, at_s: float) -> int:
-        scheduler, start = self._controller.scheduler, round(at_s * self._rate_hz)
-        now, busy = scheduler.time_base.now(), request.busy.moved(start)
+        scheduler, now = self._controller.scheduler, self._controller.scheduler.time_base.now()
+        if at_s > now / self._rate_hz + _FURTHEST_S:
+            raise Refusal(
+                f"at_s is {at_s:.9g}, over a day ahead. Give a time on the radios' clock, like array.time_s + 0.5, and "
+                "not the Unix time."
+            )
+        busy = request.busy.moved(start := round(max(at_s, 0) * self._rate_hz))
         if start + 1 < scheduler.time_base.first_start() or busy.start < scheduler.busy_until:
             lead_s = self._controller.job.lab.lead_s
             why = "has passed" if start <= now else f"is too soon, as the radios need {duration(lead_s)} (lead_s)"

@@ -92,7 +92,7 @@ def refuse_clipping(name: str, waveforms: Samples, senders: Sequence[str], will_
     peaks = np.nan_to_num(np.abs(waveforms).max(axis=1) if will_rotate else peaks_of(waveforms), nan=np.inf)
     # The rotation's own rounding must not carry a sample past full scale.
     if (peak := float(peaks.max())) > 1 - 1e-6 * will_rotate:
-        scale = f"by {0.99 / peak:.2g} or less" if np.isfinite(peak) else "down"
+        scale = f"by {0.95 / peak:.2g} or less" if np.isfinite(peak) else "down"
         raise InputError(
             f"{senders[int(peaks.argmax())]} would clip: it would reach {peak:.3g} "
             f"({2 * decibels(min(peak, 1e30)):+.1f} dB), and full scale is 1. Multiply {name} {scale}."
