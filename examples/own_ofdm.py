@@ -28,7 +28,7 @@ with testbed.Array(sys.argv[1] if len(sys.argv) > 1 else None) as array:
 
 for finding in burst.findings:
     print(finding.message)
-if burst.status == "fail":
+if burst.status == "fail" or burst.age_s is None:
     sys.exit(1)
 
 # The weights undo the radios' latency. What delay is left stays inside the prefix, so the FFT begins in its middle.

@@ -28,7 +28,8 @@ if len(steps_db) < 2:
 
 # Oscillators drift between the steps, so compare each antenna with the first on its own radio, which shares its
 # oscillator. An antenna that is alone on its radio is compared with the reference, and then the drift stays in.
-partner = [np.argmax(radios == radio) if np.sum(radios == radio) > 1 else first.reference for radio in radios]
+same_radio = radios[:, None] == radios
+partner = np.where(same_radio.sum(axis=1) > 1, same_radio.argmax(axis=1), first.reference)
 relative = np.array(coefficients) / np.array(coefficients)[:, partner]  # [gain, antenna, subcarrier]
 phase_deg = np.degrees(np.unwrap(np.angle(np.mean(relative * relative[0].conj(), axis=2)), axis=0))
 shown = [index for index, other in enumerate(partner) if index != other and np.isfinite(phase_deg[:, index]).all()]

@@ -1,8 +1,9 @@
 """The manual says what the code does."""
 
+import inspect
 import re
 import shlex
-from types import SimpleNamespace
+import threading
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from testbed.cli.main import app
 from testbed.config.lab import Antenna, Lab, LabLimits, Network, Ofdm, Radio
 from testbed.config.lab_file import parse_lab, template
 from testbed_drivers.sim.config import Fault, Simulation
-from tests.support import ROOT, command, finish, started, synthetic
+from tests.support import NARROW, ROOT, command, finish, started, synthetic, wait_until
 
 
 def blocks(page, language):
@@ -32,8 +33,42 @@ def test_the_examples_of_the_readme_and_of_beams_run(tmp_path, monkeypatch, caps
         if "PATH" not in line:  # The importers' tests bring recordings.
             assert command(*line).returncode == 0, line
     (example,) = blocks("README.md", "python")
-    exec(example, {})
+    exec(example, names := {})
     assert f"# {capsys.readouterr().out}" in example
+    power = np.mean(np.abs(names["burst"].heard) ** 2, axis=1)
+    assert power[0] > 4 * power[1:].mean()
+
+
+def test_the_examples_of_the_live_array_run():
+    first, queued = blocks("docs/live-array.md", "python")
+    exec(first, names := {})
+    burst, iq = names["burst"], names["iq"]
+    power = np.abs(burst.heard[:, 500:3500] @ iq[:, 500:3500].conj().T) ** 2
+    assert burst.status == "pass"
+    assert power.trace() > 100 * (power.sum() - power.trace())
+    exec(queued, names := {})
+    assert [future.result().status for future in names["futures"]] + [names["burst"].status] == ["pass"] * 4
+
+
+def test_the_example_of_an_older_uplink_runs():
+    exec(blocks("docs/real-time.md", "python")[0], names := {})
+    assert names["ahead"].status == "pass"
+    in_one_call = names["newest"].apply(
+        names["uplink"].h, time_s=names["ahead"].time_s, uplink_time_s=names["uplink"].time_s
+    )
+    assert np.allclose(names["downlink"], in_one_call)
+
+
+def test_every_name_of_the_live_array_is_documented():
+    with testbed.Array(**NARROW) as array:
+        parts = array, array.sound_users(), array.receive(8), array.transmit(np.full(512, 0.1), np.ones(16))
+        names = {name for part in parts for name in dir(part) if not name.startswith("_")}
+    text = (ROOT / "docs/live-array.md").read_text()
+    assert [name for name in names if not re.search(rf"`{name}[`(]", text)] == []
+    for name, method in inspect.getmembers(testbed.Array, inspect.isfunction):
+        if not name.startswith("_"):
+            stated = re.search(rf"`{name}\((.*?)\)`", text)[1]
+            assert re.findall(r"(?:^| )(\w+)", stated) == list(inspect.signature(method).parameters)[1:]
 
 
 @pytest.mark.thorough
@@ -52,34 +87,24 @@ def test_every_command_in_the_manual_is_one_that_exists():
     assert [name for name in root.commands if f"testbed {name}" not in (ROOT / "docs/commands.md").read_text()] == []
 
 
-class Sent(Exception):
-    pass
-
-
-def test_the_subscribers_steer_by_a_live_run(lab_path):
-    address, sent = f"ipc://{lab_path.parent}/live", []
-
-    def transmit_with(downlink):
-        sent.append(downlink)
-        raise Sent
-
+def test_the_subscribers_follow_a_live_run(lab_path):
+    address, plain, printed = f"ipc://{lab_path.parent}/live", {}, []
+    without_testbed, with_testbed = (
+        blocks(f"docs/{page}.md", "python")[block].replace("tcp://127.0.0.1:5570", address)
+        for page, block in (("bus", 0), ("python", 1))
+    )
+    plain["print"] = lambda *figures: printed.append(figures)
+    thread = threading.Thread(target=exec, args=(without_testbed, plain), daemon=True)
+    thread.start()
     with started("run", lab_path, "--rounds", 0, "--out", lab_path.parent / "out", "--publish", address) as run:
-        names = {"testbed": testbed, "transmit_with": transmit_with, "uplink": np.ones((6, 1, 132))}
-        names["read_uplink"] = lambda: names["uplink"]
-        # The wall clock, as it would read if the radios kept up with it.
-        names["time"] = SimpleNamespace(time=lambda: names["calibration"].epoch_unix_s + names["calibration"].time_s)
-        for page, block in (("bus", 0), ("python", 1), ("real-time", 0)):
-            if page == "real-time":
-                names["calibration"] = names["subscriber"].latest()
-            with pytest.raises(Sent):
-                exec(blocks(f"docs/{page}.md", "python")[block].replace("tcp://127.0.0.1:5570", address), names)
+        exec(with_testbed, names := {})
+        wait_until(lambda: printed)
         run.terminate()
         finish(run)
-    assert np.allclose(
-        np.abs(sent),
-        np.abs(testbed.load_calibration(lab_path.parent / "out/calibration.npz").coefficient)[:, None],
-        rtol=0.1,
-    )
+    thread.join(30)
+    assert not thread.is_alive(), "it ends at the closing message"
+    last = testbed.load_calibration(lab_path.parent / "out/calibration.npz")
+    assert np.allclose(np.abs([plain["coefficient"], names["downlink"]]), np.abs(last.coefficient), rtol=0.1)
 
 
 def test_the_simulators_faults_are_valid():

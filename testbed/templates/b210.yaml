@@ -6,7 +6,7 @@ carrier_hz: 2.45 GHz              # the radios TRANSMIT here
 sample_rate_hz: 7.68 MS/s
 tx_gain_db: 50                    # 0 to 89.75; for every radio that does not set its own
 rx_gain_db: 30                    # 0 to 76
-max_tx_gain_db: 65                # --find-gains goes no higher; a B210's input takes at most -15 dBm
+max_tx_gain_db: 65                # --find-gains and set_gains go no higher; a B210's input takes at most -15 dBm
 
 ofdm:
   subcarrier_spacing_hz: 30 kHz   # 5G NR: 15, 30, 60 or 120 kHz
@@ -27,11 +27,12 @@ radios:
   - {<<: *b210, name: usrp3, args: "type=b200,serial=SERIAL3"}
   - {<<: *b210, name: usrp4, args: "type=b200,serial=SERIAL4"}
 
-users:                            # only for `testbed verify`: a further radio, to receive the beams
+users:                            # for `testbed verify` and testbed.Array: a further radio, to receive the beams
   - {<<: *b210, name: user1, args: "type=b200,serial=SERIAL5"}
 
 scheme: grouped                   # groups of antennas send pilots in turn; a single radio needs round-robin
 period_s: 50 ms                   # time between rounds of pilots; each round gives a calibration
 lead_s: 100 ms                    # how early each round is sent to the radios; raise it if rounds are late
+# handover_s: 10 ms               # how early a burst of testbed.Array goes to the radios; measured unless given
 rounds: 100                       # 0 runs until Ctrl-C
 estimator: ml                     # maximum likelihood; or aml, tls, averaged-argos, argos

@@ -24,7 +24,7 @@ radios:                           # the antennas of one radio share its clock an
   - {name: ru3, driver: sim, antennas: 4}
   - {name: ru4, driver: sim, antennas: 4}
 
-users:                            # for `testbed verify`; each antenna is a user
+users:                            # for `testbed verify` and testbed.Array; each antenna is a user
   - {name: ue1, driver: sim, antennas: 2}
   - {name: ue2, driver: sim, antennas: 2}
 

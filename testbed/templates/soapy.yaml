@@ -30,7 +30,7 @@ radios:
     # stream_args: key=value
   - {<<: *sdr, name: sdr2, args: "driver=DRIVER,serial=SERIAL2"}
 
-users:                            # only for `testbed verify`: a further radio, to receive the beams
+users:                            # for `testbed verify` and testbed.Array: a further radio, to receive the beams
   - {<<: *sdr, name: user1, args: "driver=DRIVER,serial=SERIAL3"}
 
 scheme: grouped                   # groups of antennas send pilots in turn; a single radio needs round-robin

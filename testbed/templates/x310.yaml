@@ -27,7 +27,7 @@ radios:                           # an X310 takes its master clock only in args
   - {<<: *x310, name: usrp3, args: "type=x300,addr=192.168.30.2,master_clock_rate=184.32e6"}
   - {<<: *x310, name: usrp4, args: "type=x300,addr=192.168.40.2,master_clock_rate=184.32e6"}
 
-users:                            # only for `testbed verify`: a further radio, to receive the beams
+users:                            # for `testbed verify` and testbed.Array: a further radio, to receive the beams
   - {<<: *x310, name: user1, args: "type=x300,addr=192.168.50.2,master_clock_rate=184.32e6"}
 
 scheme: grouped                   # groups of antennas send pilots in turn; a single radio needs round-robin
