@@ -17,6 +17,7 @@ sample_rate_hz: 2 MS/s
 tx_gain_db: 6
 rx_gain_db: -3
 ofdm: {fft_size: 128, subcarriers: 72, prefix_samples: 32}
+frame: DSU
 radios:
   - {name: a, driver: sim, antennas: 2}
   - {name: b, driver: sim, antennas: 2, tx_gain_db: 3}
