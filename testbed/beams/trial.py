@@ -159,10 +159,9 @@ def _undivided(weights: Complex, calibration: Calibration) -> Complex:
     return replace(calibration, matrix=calibration.matrix.swapaxes(0, 1)).apply(weights, force=True)
 
 
-def no_whole_trial(faults: Counter[RoundFault]) -> TestbedError:
-    return TestbedError(
-        f"No trial was whole: {with_counts(faults)}. Raise lead_s if late; lower the rate if samples were lost."
-    )
+def no_whole_trial(faults: Counter[RoundFault], remedy: str | None = None) -> TestbedError:
+    remedy = remedy or "Raise lead_s if late; lower the rate if samples were lost."
+    return TestbedError(f"No trial was whole: {with_counts(faults)}. {remedy}")
 
 
 def _steered_by(

@@ -171,6 +171,10 @@ class CalibrationRun:
             self._report(progress)
         self._work = work
 
+    def void(self, time_s: float) -> None:
+        """Mark the calibrations so far as holding only until this time, since the radios are about to change."""
+        self._run_end.closed_s, self._run_end = time_s, RunEnd(severity="fail")
+
     def take_news(self, agent_manager: AgentManager, scheduler: Scheduler) -> None:
         """Act on all that the worker and the recorder have sent."""
         self._rounds_ordered, self.progress.frames_skipped = scheduler.ordered, scheduler.frames_skipped
@@ -225,7 +229,7 @@ class CalibrationRun:
 
     def end(self, closed_s: float) -> None:
         """End the processes, and tell the subscribers if the worker could not: it may be dead, hung or new."""
-        self._run_end.closed_s = closed_s
+        self.void(closed_s)
         self._supervisor.end()
         if self._work is None or self._supervisor.take("worker", ClosingAnnounced) is not None:
             return

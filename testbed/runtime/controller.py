@@ -148,6 +148,7 @@ class Controller:
             scheduler.stop_rounds()
             if self.agent_manager.unanswered or not self.run.has_finished(scheduler):
                 return None
+            self.run.void(scheduler.time_base.now() / self.run_config().schedule.numerology.sample_rate_hz)
             try:
                 change(self.agent_manager)
             except Refusal:

@@ -23,7 +23,7 @@ def verify_live(session: ArraySession, steer: Callable[[Complex], Complex], prec
     first = session.calibration()
     with session.lab_file.locating():
         run_config = session.controller.run_config(plan_with_users(session.lab_file.lab, together=bool(first.user)))
-    schedule = run_config.schedule
+    schedule, remedy = run_config.schedule, None
     trials, faults, findings = list[TrialResult](), Counter[RoundFault](), dict[str, Finding]()
     for seed in range(TRIES_PER_TRIAL * count):
         round_ = as_round(0, session.transceiver.pilots(run_config), run_config)
@@ -39,6 +39,7 @@ def verify_live(session: ArraySession, steer: Callable[[Complex], Complex], prec
         burst = result_or_cancel(session.transceiver.send(session.prepare(waveforms, None, uplink_s, True), None))
         if spoiling := [one for one in burst.findings if one.severity == "fail" and one.code != "inaccurate"]:
             faults.update(RoundFault(one.code) for one in spoiling)
+            remedy = spoiling[0].message
             continue
         # The trial measures the beams, so it has no use for the estimate of their error.
         findings |= {one.code: one for one in newest.findings}
@@ -46,5 +47,5 @@ def verify_live(session: ArraySession, steer: Callable[[Complex], Complex], prec
         if len(trials) == count:
             break
     if not trials:
-        raise no_whole_trial(faults)
+        raise no_whole_trial(faults, remedy)
     return judged(trials, run_config, precoder, list(findings.values()))

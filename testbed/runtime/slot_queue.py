@@ -7,6 +7,8 @@ from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any, Generic, TypeVar
 
+from testbed.core.arrays import mean_error_deg
+from testbed.core.calibration import tracking_of
 from testbed.core.errors import TestbedError
 from testbed.core.words import duration
 from testbed.plan.timeline import Direction, Extent
@@ -155,7 +157,7 @@ class SlotQueue:
         is_alone = (
             handover > 0 and self._earliest[direction] < earliest and not self._controller.agent_manager.unanswered
         )
-        if after_round or (is_alone and lab.period_s <= lab.lead_s):
+        if after_round or (is_alone and (lab.period_s <= lab.lead_s or self._drifts_in_a_period())):
             after = timeline.round_span.stop + (0 if after_round else scheduler.latency_samples + handover)
             earliest = timeline.grid_round_from(earliest - (0 if after_round else after)) + after - request.busy.start
         start = timeline.place(direction, Extent(request.count, request.busy), max(earliest, self._earliest[direction]))
@@ -164,6 +166,12 @@ class SlotQueue:
             recovered = busy.stop + _RECOVERY_ROUNDS * period + scheduler.latency_samples + handover
             self._earliest = {way: max(sample, recovered) for way, sample in self._earliest.items()}
         return start
+
+    def _drifts_in_a_period(self) -> bool:
+        """Whether a burst's expected phase error, half the coefficient's, passes the limit before the next round."""
+        tracking = (newest := self._controller.scheduler.newest()) and tracking_of(newest)
+        variance = tracking.predicted(self._controller.job.lab.period_s)[1].max() / 4 if tracking else 0.0
+        return bool(mean_error_deg(variance) > self._controller.job.lab.limits.phase_error_deg)
 
     def _pass_on(self, future: SlotFuture[T], outcome: Future[SlotResult], finish: Callable[[SlotResult], T]) -> None:
         def settle() -> None:

@@ -56,7 +56,7 @@ class SignalChecks:
     def weights(self, values: ArrayLike, streams: int) -> Complex:
         """Return [antenna, stream, subcarrier], or [antenna, stream] if they are the same across the band."""
         given, whole = as_numbers("weights", values, "iufc"), (self._antennas, streams, self._numerology.subcarriers)
-        array = given[:, None] if given.ndim == 1 else given
+        array = given[:, None] if streams == 1 and given.shape in (whole[:1], whole[::2]) else given
         if array.shape not in (whole, whole[:2]):
             raise InputError(
                 f"weights has shape {given.shape}. It must be [antenna, stream, subcarrier], here {whole}, or "

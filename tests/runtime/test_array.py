@@ -99,6 +99,12 @@ def test_bursts_longer_than_the_period_are_sent_whole_with_rounds_between_them(a
     assert second.age_s < 0.011 < second.time_s - first.time_s - first.duration_s
 
 
+def test_with_a_long_period_a_burst_waits_for_the_next_round():
+    with small_array(period_s=1) as array:
+        burst = array.transmit(tones(streams=1), testbed.precode(array.sound_users().h)[:, 0])
+    assert (burst.status, burst.age_s < 0.01) == ("pass", True)
+
+
 def test_repeat_fills_every_run_of_downlink_slots_and_stops_with_its_loop(array):
     weights = zero_forcing(array)
     bursts = list(array.repeat(tones(256), weights, duration_s=0.02))
@@ -155,6 +161,7 @@ def test_new_gains_and_a_new_carrier_void_the_old_and_are_calibrated_and_recorde
             change()
             assert (queued.result().status, array.calibration.status) == ("pass", "pass")
             assert np.abs(np.angle(array.calibration.coefficient / before.coefficient, deg=True)).mean() > 1
+            assert before.at(array.time_s).status == "fail"
             with pytest.raises(testbed.TestbedError, match="Sound the users again"):
                 array.transmit(tones(), weights)
             assert null_db(array.transmit(tones(), zero_forcing(array))) > 20
