@@ -100,7 +100,7 @@ def test_bursts_longer_than_the_period_are_sent_whole_with_rounds_between_them(a
 
 
 def test_with_a_long_period_a_burst_waits_for_the_next_round():
-    with small_array(period_s=1) as array:
+    with small_array(period_s=0.05) as array:
         burst = array.transmit(tones(streams=1), testbed.precode(array.sound_users().h)[:, 0])
     assert (burst.status, burst.age_s < 0.01) == ("pass", True)
 
