@@ -1,25 +1,27 @@
 """Applies weights that are given on the subcarriers to any waveform inside their band.
 
 The weights of each antenna and stream become an FIR filter of `fft_size` taps, whose response equals them on every
-subcarrier and is interpolated in between. The taps are centred on time zero, because weights that are made from a raw
-uplink undo the chains' latency, and so respond before their input.
+subcarrier and is interpolated in between. Weights that are made from a raw uplink undo the chains' latency, and so
+respond before their input. Each stream's taps are therefore centred on its weights' mean delay, which is negative then.
 """
 
 import numpy as np
 from scipy import fft
 
-from testbed.core.arrays import Complex, Real, divide, power
+from testbed.core.arrays import Complex, Index, Real, divide, power
 from testbed.core.schedule import Numerology
 from testbed_drivers.radio import Samples
 
 _BLOCK_FFT_SIZES = 8
+# The most latency that weights can undo, as a share of `fft_size`. With more, a burst leaves `fft_size` samples late.
+_MOST_ADVANCE = 0.625
 # A signal counts as inside the band up to this many subcarriers beyond the outermost ones.
 _EDGE_SUBCARRIERS = 2
 
 
 def spread_samples(numerology: Numerology) -> int:
     """How far the filter spreads a burst, at each end."""
-    return (numerology.fft_size + 1) // 2
+    return (numerology.fft_size + 1) // 2 + numerology.fft_size // 4
 
 
 def filtered(iq: Samples, response: Complex, numerology: Numerology) -> Samples:
@@ -30,17 +32,34 @@ def filtered(iq: Samples, response: Complex, numerology: Numerology) -> Samples:
         response: [antenna, stream, subcarrier]; or [antenna, subcarrier] if each antenna sends only its own stream.
     """
     size, spread, count = numerology.fft_size, spread_samples(numerology), iq.shape[1]
-    block = fft.next_fast_len(min(max(count, size) + size, _BLOCK_FFT_SIZES * size))
-    hop = block - size
+    block = fft.next_fast_len(min(max(count, 2 * spread) + 2 * spread, _BLOCK_FFT_SIZES * size))
+    hop = block - 2 * spread
     blocks = -(-count // hop)
     spectra = fft.fft(np.pad(iq, ((0, 0), (0, blocks * hop - count))).reshape(len(iq), blocks, hop), block)
+    response = np.broadcast_to(response, (*response.shape[:-1], numerology.subcarriers))
     result = np.zeros((len(response), blocks + 2, hop), dtype=np.complex64)
+    centre = _centres(response, size) if response.ndim == 3 else 0
+    delays = np.add.outer(centre, np.arange(size) - size // 2)
     for antenna, own in enumerate(response):
-        gain = fft.fft(np.roll(fft.ifft(_extended(own, numerology)), spread, axis=-1), block)
+        taps = np.zeros((*own.shape[:-1], block), dtype=np.complex64)
+        periodic = fft.ifft(_extended(own, numerology))
+        np.put_along_axis(taps, delays + spread, np.take_along_axis(periodic, delays % size, axis=-1), axis=-1)
+        gain = fft.fft(taps)
         pieces = fft.ifft(gain * spectra[antenna] if own.ndim == 1 else np.einsum("sk,sbk->bk", gain, spectra))
         result[antenna, :blocks] = pieces[:, :hop]
-        result[antenna, 1 : blocks + 1, :size] += pieces[:, hop:]
+        result[antenna, 1 : blocks + 1, : 2 * spread] += pieces[:, hop:]
     return np.ascontiguousarray(result.reshape(len(response), -1)[:, : count + 2 * spread])
+
+
+def _centres(response: Complex, size: int) -> Index:
+    """[stream], the delay in samples of the middle tap, which must be the same for all antennas.
+
+    Subcarriers give a delay only modulo `size`. If a response lay across the ends of the taps, its two parts would be
+    `size` samples apart, and nulls would hold only on the subcarriers themselves.
+    """
+    step_rad = np.angle(np.einsum("ask,ask->s", response[..., 1:], response[..., :-1].conj()))
+    cycles = (_MOST_ADVANCE - np.nan_to_num(step_rad) / (2 * np.pi)) % 1 - _MOST_ADVANCE
+    return np.clip(np.round(cycles * size), -(size // 4), size // 4).astype(np.intp)
 
 
 def _extended(response: Complex, numerology: Numerology) -> Samples:

@@ -32,6 +32,7 @@ from testbed.core.validity import (
     DEFAULT_MAX_AGE_S,
     changes,
     known_settings,
+    offset_unresolved,
     own_failures,
     refuse_failure,
     staleness,
@@ -155,6 +156,8 @@ class Calibration:
         variance = variance + np.mean(squared / size, axis=1) / 2
         findings = (*self.findings, *staleness(age_s, max_age_s, variance, thermal, tracking.limit_deg, self.antenna))
         findings = (*findings, *uplink_lost(lost, self.antenna))
+        if age_s or uplink_time_s is not None:
+            findings = (*findings, *offset_unresolved(tracking.may_be_aliased(), self.antenna))
         mean_shift_rad = (phase_shift_rad + uplink_shift_rad) / 2
         coefficient = self.coefficient * np.exp(1j * mean_shift_rad[:, None]).astype(self.coefficient.dtype)
         moved = replace(self, coefficient=coefficient, std=std, findings=findings, time_s=time_s, _tracking=None)

@@ -23,6 +23,10 @@ from testbed.core.validity import thermal_period_s
 CRITICAL_DAMPING = 1.001
 _LONGEST_PERIOD_S, _SHORTEST_PERIOD_S = 60.0, 1e-5
 _SETTLING_ROUNDS = 40
+# Rounds 5 ms apart or closer tell offsets up to 50 Hz from their aliases.
+_RESOLVING_S = 6e-3
+# A rate counts as a frequency offset if it is this clear, and far faster than any thermal drift.
+_OFFSET_DEVIATIONS, _LEAST_OFFSET_RAD_S = 5.0, 0.5
 _UNFOLDED = np.array([[0, 1, 2, 3], [1, 4, 5, 6], [2, 5, 7, 8], [3, 6, 8, 9]])
 
 
@@ -156,7 +160,8 @@ class Tracking(msgspec.Struct, frozen=True, kw_only=True):
         phase_models: None for the reference antenna's radio, and for any radio with no coefficient.
         rounds: How many rounds the models were learned from.
         limit_deg: The largest expected phase error that passes.
-        since_s: When the radios were reopened or the reference antenna changed, if that has happened in the run.
+        since_s: When tracking began, or when last the radios were reopened, the reference antenna changed, or a
+            coefficient changed in any way but by its radio's phase.
     """
 
     radio: tuple[int, ...]
@@ -183,6 +188,19 @@ class Tracking(msgspec.Struct, frozen=True, kw_only=True):
         starts_s = [(self.since_s, None if one is None else one.since_s) for one in self.phase_models]
         lost = [any(start_s is not None and start_s > time_s for start_s in both) for both in starts_s]
         return np.array(lost)[list(self.radio)]
+
+    def may_be_aliased(self) -> Mask:
+        """[antenna], those whose radio has a frequency offset that was measured only with rounds far apart.
+
+        Rounds T apart give an oscillator's offset only modulo 1 / (2 T). A radio that shows none is taken to be locked.
+        """
+        doubtful = [
+            one is not None
+            and (one.shortest_interval_s or 0) > _RESOLVING_S
+            and one.state[1] ** 2 > max(_OFFSET_DEVIATIONS**2 * one.covariance[4], _LEAST_OFFSET_RAD_S**2)
+            for one in self.phase_models
+        ]
+        return np.array(doubtful)[list(self.radio)]
 
     def period_s(self, phase_error_deg: float) -> float | None:
         periods_s = [one.period_s(phase_error_deg) or 0 for one in self.phase_models if one is not None]

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from testbed.core.arrays import Mask, Real, mean_error_deg, names_where
 from testbed.core.errors import InputError, TestbedError, choices_hint
 from testbed.core.finding import Finding, severity_over
-from testbed.core.finding_kinds import RADIO_RESTARTED, SETTINGS_CHANGED, STALE, category_of
+from testbed.core.finding_kinds import DRIFT_UNKNOWN, RADIO_RESTARTED, SETTINGS_CHANGED, STALE, category_of
 from testbed.core.soundings import as_numbers
 from testbed.core.words import counted, duration
 
@@ -102,9 +102,20 @@ def uplink_lost(lost: Mask, names: Sequence[str]) -> Iterator[Finding]:
     if lost.any():
         evidence = (
             "Since the uplink was measured, these antennas' phase has jumped or could not be followed, or their radio "
-            "was reopened."
+            "was reopened or changed."
         )
         yield STALE(evidence, names_where(names, lost), "fail", "Measure the uplink again.")
+
+
+def offset_unresolved(doubtful: Mask, names: Sequence[str]) -> Iterator[Finding]:
+    """The finding `drift-unknown`, if the frequency offset of the antennas in `doubtful` [antenna] may be an alias."""
+    if doubtful.any():
+        evidence = (
+            "These antennas' radios have a frequency offset, and the rounds are too far apart to tell it from a larger "
+            "one, so their phase between rounds may be wrong."
+        )
+        remedy = "Lock the radios to one reference, set period_s to 5 ms or less, or use testbed.Array."
+        yield DRIFT_UNKNOWN(evidence, names_where(names, doubtful), remedy=remedy)
 
 
 def staleness(

@@ -25,8 +25,8 @@ FIRST_STEP_RAD, _FIRST_RATE = 0.1, 0.5
 _OVERFIT_ROUNDS = 12.0
 _JUMP_DEVIATIONS, _LEAST_JUMP_RAD, _ROUNDS_TO_JUDGE = 6.0, np.radians(5), 6
 # A cycle may be lost if the prediction's standard deviation is over a quarter of pi, or it misses by over two thirds of
-# pi. After a jump of over 30 degrees, the oscillator itself may have moved by half of that or by half a cycle more.
-_UNSURE_RAD, _MISSED_RAD, _AMBIGUOUS_JUMP_RAD = np.pi / 4, 2 * np.pi / 3, np.pi / 6
+# pi. A jump may lie in the transmitter or the receiver alone, and halving one of 10 degrees is then wrong by 5.
+_UNSURE_RAD, _MISSED_RAD, _AMBIGUOUS_JUMP_RAD = np.pi / 4, 2 * np.pi / 3, np.radians(10)
 # An interval under this share of the shortest so far can tell the rate from its aliases.
 _SHORTER = 0.6
 
@@ -52,8 +52,11 @@ def radio_steps(before: Any, after: Any, radio: Any, anchor: int, rotated: Any, 
 
 
 @part
-def _start(bank: Any, status: Any, period_s: float) -> None:
-    """Discard what has been learned, and initialise every filter at the measured phase, with an unknown rate."""
+def _start(bank: Any, status: Any, interval_s: float) -> None:
+    """Discard what has been learned, and initialise every filter at the measured phase.
+
+    The rate may be any that rounds `interval_s` apart can tell.
+    """
     status[ROUNDS] = status[JUMPS] = status[SHORTEST] = 0
     for m in range(bank.shape[1]):
         bank[SCALE, m], bank[COST, m] = FIRST_STEP_RAD**2, 0
@@ -63,7 +66,7 @@ def _start(bank: Any, status: Any, period_s: float) -> None:
         seen_var = spring_var * (1 - bank[INTEGRATED, m])
         bank[STATE, m], bank[COVARIANCE, m] = status[PHASE], seen_var + status[MEASURED_VAR]
         bank[COVARIANCE + 2, m], bank[COVARIANCE + 7, m], bank[COVARIANCE + 9, m] = -seen_var, spring_var, spring_var
-        bank[COVARIANCE + 4, m] = (_FIRST_RATE * np.pi / period_s) ** 2
+        bank[COVARIANCE + 4, m] = (_FIRST_RATE * np.pi / interval_s) ** 2
     status[KNOWS_RATE] = 0
 
 
@@ -162,7 +165,7 @@ def follow(
                 # The nearest alias of the rate would miss by twice this. If it cannot be ruled out, start again.
                 between_rad = np.pi * elapsed_s / status[SHORTEST]
                 if max(abs(innovation), 4 * deviation) > between_rad:
-                    _start(bank, status, period_s)
+                    _start(bank, status, elapsed_s)
                     _predict(bank, springs[radio], elapsed_s)
                     expected_rad, innovation, deviation = _innovation(bank, status, step_rad[radio])
                     status[SINCE] = time_s - elapsed_s
@@ -174,6 +177,8 @@ def follow(
             most_rad = _AMBIGUOUS_JUMP_RAD if jumped else _MISSED_RAD
             if status[KNOWS_RATE] and (deviation > _UNSURE_RAD or abs(innovation) > most_rad):
                 status[SINCE] = time_s
+                # The jump may be the start of a frequency offset that rounds a period apart cannot see.
+                status[SHORTEST] = period_s if jumped else status[SHORTEST]
             if jumped:
                 status[SUDDEN] = innovation
                 for other in range(bank.shape[1]):

@@ -85,6 +85,11 @@ class PhaseFilters:
         """[radio], how far the newest phase was from its prediction."""
         return self._statuses[:, kalman.INNOVATION]
 
+    def note_lost_cycle(self) -> None:
+        """Some radio's phase lost a cycle in the last interval, perhaps because its model has an alias of its rate."""
+        self._statuses[:, kalman.SINCE] = self._time_s
+        self._statuses[:, kalman.SHORTEST] = self._period_s
+
     def _explore(self, radio: int) -> None:
         """Restart the explorers from the best filter's state and cost. All but the first get perturbed parameters."""
         bank, status = self._banks[radio], self._statuses[radio]

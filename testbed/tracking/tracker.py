@@ -9,9 +9,10 @@ from testbed.core.finding import Finding
 from testbed.core.finding_kinds import PHASE_JUMP, TIMING, category_of
 from testbed.core.links import LinkHealth
 from testbed.core.phase_history import PhaseHistory
-from testbed.core.phase_model import Tracking
+from testbed.core.phase_model import PhaseModel, Tracking
 from testbed.core.run_config import RunConfig
 from testbed.kernels.kalman import UNMEASURED_VAR, radio_steps
+from testbed.tracking.continuity import LinkSample, LinkSigns, Shapes
 from testbed.tracking.phase_filter import PhaseFilters
 
 _SAMPLED_SUBCARRIERS = 48
@@ -31,6 +32,7 @@ class Estimate(Struct, frozen=True):
     calibration: Calibration
     phase_var: Real
     links: LinkHealth | None = None
+    link_sample: LinkSample | None = None
 
 
 class Tracker:
@@ -44,16 +46,19 @@ class Tracker:
         self._last: tuple[Calibration, Complex, PhaseFilters] | None = None
         self._history = PhaseHistory()
         self._since_s: float | None = None
+        self._shapes = Shapes(self._radio)
+        # By the number of links, which tells full rounds from tracking rounds.
+        self._link_signs: dict[int, LinkSigns] = {}
 
     def add(self, estimate: Estimate) -> Calibration:
         """The calibration with its tracking, and a finding for any jump. A failed one does not update the models."""
         run_config, calibration, last = self._run_config, estimate.calibration, self._last
         if run_config.schedule.cycle_rounds > 1 or calibration.status == "fail" or calibration.time_s is None:
             return calibration
-        sample = calibration.coefficient[:, :: max(len(calibration.frequency_hz) // _SAMPLED_SUBCARRIERS, 1)]
-        sample = sample.astype(np.complex64, order="C")
+        sampled = np.s_[:, :: max(len(calibration.frequency_hz) // _SAMPLED_SUBCARRIERS, 1)]
+        sample = calibration.coefficient[sampled].astype(np.complex64, order="C")
         if last is None or (last[0].reference, last[0].settings) != (calibration.reference, calibration.settings):
-            self._since_s = None if last is None else calibration.time_s
+            self._since_s, self._shapes, self._link_signs = calibration.time_s, Shapes(self._radio), {}
             last = calibration, sample, PhaseFilters(len(self._first_antennas), self._period_s)
         _, before, phase_models = last
         # A jump during a round can leave its radio without coefficients. Its previous ones are kept for one round,
@@ -78,7 +83,12 @@ class Tracker:
             sudden_rad = np.where(fast, step_rad, sudden_rad)
         if some(sudden_rad):
             findings += (self._jump(sudden_rad, np.isfinite(step_rad).sum(), anchor),)
+        if self._shapes.changed(sample, calibration.std[sampled]):
+            self._since_s = calibration.time_s
         each, rounds = phase_models.phase_models()
+        if self._has_flipped(calibration.time_s, estimate.link_sample, each, anchor):
+            phase_models.note_lost_cycle()
+            each, rounds = phase_models.phase_models()
         if some(bridged):
             each = tuple(None if radio in self._radio[bridged] else one for radio, one in enumerate(each))
         limit_deg = run_config.method.limits.phase_error_deg
@@ -90,6 +100,20 @@ class Tracker:
             since_s=self._since_s,
         )
         return added_to(self._history, with_tracking(calibration, findings, tracking))
+
+    def _has_flipped(
+        self, time_s: float, links: LinkSample | None, models: tuple[PhaseModel | None, ...], anchor: int
+    ) -> bool:
+        # The users' phases are not tracked, so links to them cannot be compared.
+        if links is None or len(models) == 1 or self._run_config.schedule.users:
+            return False
+        if (signs := self._link_signs.get(len(links.h))) is None:
+            signs = self._link_signs[len(links.h)] = LinkSigns(self._radio, links.graph)
+        phase_rad, since_s = np.array(
+            [(0, np.inf) if one is None else (one.phase_rad, one.since_s) for one in models]
+        ).T
+        since_s[anchor] = -np.inf
+        return signs.flipped(time_s, links.h, phase_rad, since_s)
 
     def _jump(self, sudden_rad: Real, followed: int, anchor: int) -> Finding:
         radios = np.flatnonzero(sudden_rad)

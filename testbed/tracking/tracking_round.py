@@ -14,6 +14,7 @@ from testbed.core.links import Links
 from testbed.core.radio_graph import RadioGraph
 from testbed.core.run_config import Round, RunConfig
 from testbed.phy.receiver import Receiver
+from testbed.tracking.continuity import sample_links
 from testbed.tracking.tracker import Estimate
 
 TRACKING_LOST = FindingKind(
@@ -86,6 +87,5 @@ class TrackingRounds:
             self._receiver.forget_timing()
         coefficient = full.coefficient * phasor[:, None].astype(np.complex64)
         std = np.sqrt(full.std**2 + np.abs(coefficient) ** 2 * (2 * variance[radio, None]).astype(np.float32))
-        return Estimate(
-            replace(full, coefficient=coefficient, std=std, findings=findings, time_s=received.time_s), variance
-        )
+        rotated = replace(full, coefficient=coefficient, std=std, findings=findings, time_s=received.time_s)
+        return Estimate(rotated, variance, link_sample=sample_links(received))
