@@ -22,7 +22,7 @@ from testbed.simulation.truth import world_of
 from testbed_drivers.sim.air import Air
 
 RATE_HZ, FFT_SIZE = 7.68e6, 256
-# The RMS amplitude of each stream. At the template's SNR, ideal ZF from 16 antennas then gives about 38 bit/s/Hz.
+# The RMS amplitude of each stream. At the template's SNR, ideal ZF from 16 antennas then gives about 37 bit/s/Hz.
 LEVEL = 0.08
 
 
@@ -67,7 +67,7 @@ class Truth:
 
 def zero_forcing(h: Complex) -> Complex:
     """[antenna, stream, subcarrier], with a power of 1 for each stream on each subcarrier."""
-    weights = np.linalg.pinv(h.transpose(2, 1, 0)).transpose(1, 2, 0) * h.any(axis=(1, 2))[:, None, None]
+    weights = np.linalg.pinv(h.transpose(2, 1, 0)).transpose(1, 2, 0) * (np.abs(h).sum(axis=(1, 2), keepdims=True) > 0)
     return weights / np.linalg.norm(weights, axis=0)
 
 
@@ -123,21 +123,24 @@ def sleep_until(array: testbed.Array, time_s: float) -> None:
     array.sleep(max(time_s - array.time_s, 0))
 
 
-def efficiencies(seed: int, trials: int, **changes: Any) -> dict[str, float]:
+def efficiencies(seed: int, trials: int, learn_s: float = 0.0, **changes: Any) -> dict[str, float]:
     """The mean spectral efficiency of ZF in bit/s/Hz, for each way to use an uplink that is 100 ms old.
 
-    The array's own burst goes first. The others are corrected here, and follow it in consecutive periods.
+    The array's own bursts go first. The others are corrected here, and follow it in consecutive periods.
     """
     keys, ofdm, found = lab_keys(**changes), Ofdm(), defaultdict(list)
     truth = Truth(seed, keys)
     with testbed.Array(seed=seed, **keys) as array:
         iq = ofdm.samples(len(array.user))
+        array.sleep(learn_s)
         for _ in range(trials):
             uplink = array.sound_users()
             sleep_until(array, uplink.time_s + 2.5e-3)
             early = array.calibration
             sleep_until(array, uplink.time_s + 0.1 - keys["lead_s"])
             bursts = {"Array.transmit": array.transmit(iq, zero_forcing(uplink.h))}
+            exact = zero_forcing(truth.uplink(array.frequency_hz, uplink.time_s))
+            bursts["Array.transmit, noiseless uplink"] = array.transmit(iq, exact)
             for name in ("true downlink", "at(now)", "calibration held", "phase fixed 100 ms ahead"):
                 at_s = max(one.time_s for one in bursts.values()) + 3 * keys["period_s"]
                 middle_s = at_s + iq.shape[1] / RATE_HZ / 2
@@ -158,7 +161,8 @@ def efficiencies(seed: int, trials: int, **changes: Any) -> dict[str, float]:
 def with_offsets(seed: int, age_s: float = 1.0, **changes: Any) -> dict[str, float]:
     """Radios up to 20 Hz apart with no other drift: nulls from a fresh and an old uplink, and a tone's power.
 
-    The ideal power is that of conjugate weights from the true downlink, for the same power sent.
+    The tone's power is a share of that with all antennas in phase (`coherent`), and of the most that any weights give
+    for the same power sent (`of_best`). The array divides by f = t / r, so the best weights are conj(uplink) |f|^2.
     """
     keys = lab_keys(**{"simulation": {"drift_deg": 0, "frequency_offset_hz": 10, "snr_db": 35}} | changes)
     truth, iq, subcarrier = Truth(seed, keys), 2 * Ofdm().samples(1), 120
@@ -169,15 +173,17 @@ def with_offsets(seed: int, age_s: float = 1.0, **changes: Any) -> dict[str, flo
         fresh = array.transmit(iq, weights)
         sleep_until(array, uplink.time_s + age_s)
         old = array.transmit(iq, weights)
-        with on_air() as sent:
-            focused = array.transmit(carrier, uplink.h[:, :1, subcarrier].conj() / np.abs(uplink.h).max())
-        downlink = truth.downlink(array.frequency_hz[[subcarrier]], focused.time_s + focused.duration_s / 2)[:, 0, 0]
-    x = sent.during(focused, len(downlink))[:, carrier.shape[1] // 2]
-    return {
-        "fresh_db": null_db(fresh.heard, iq.shape[1]),
-        "old_db": null_db(old.heard, iq.shape[1]),
-        "tone_share": float(abs(downlink @ x) ** 2 / np.vdot(x, x).real / np.vdot(downlink, downlink).real),
-    }
+        found = {"fresh_db": null_db(fresh.heard, iq.shape[1]), "old_db": null_db(old.heard, iq.shape[1])}
+        conjugate = uplink.h[:, :1, subcarrier].conj() / np.abs(uplink.h).max()
+        gain = np.abs(array.calibration.coefficient[:, [subcarrier]]) ** 2
+        for name, weights in (("conjugate", conjugate), ("matched", conjugate * gain)):
+            with on_air() as sent:
+                burst = array.transmit(carrier, weights)
+            h = truth.downlink(array.frequency_hz[[subcarrier]], burst.time_s + burst.duration_s / 2)[:, 0, 0]
+            x = sent.during(burst, len(h))[:, carrier.shape[1] // 2]
+            found[f"{name}_coherent"] = float((abs(h @ x) / (abs(h) @ abs(x))) ** 2)
+            found[f"{name}_of_best"] = float((abs(h @ x) / np.linalg.norm(h) / np.linalg.norm(x)) ** 2)
+    return found
 
 
 class Sent(list[tuple[int, int, Complex]]):
@@ -245,7 +251,7 @@ def phase_errors(
     return errors
 
 
-SMALL = {"radios": radios(4, 2), "users": radios(2, 1, "ue")}
+SMALL: dict[str, Any] = {"radios": radios(4, 2), "users": radios(2, 1, "ue")}
 ERROR_CASES: dict[str, dict[str, Any]] = {
     "2.5 ms period, fresh uplink": {},
     "2.5 ms period, uplink 100 ms old": {"age_s": 0.1},
@@ -254,7 +260,7 @@ ERROR_CASES: dict[str, dict[str, Any]] = {
     "50 ms period, fresh uplink": {"period_s": 0.05, "lead_s": 0.05},
     "50 ms period, uplink 1 s old": {"period_s": 0.05, "lead_s": 0.05, "age_s": 1.0},
     "burst of 10 ms": {"duration_s": 0.01},
-    "one radio": {"radios": radios(1, 8)},
+    "one radio": {"radios": radios(1, 8), "groups": 2},
     "SNR of 10 dB": {"simulation": {"snr_db": 10}},
     "no drift": {"simulation": {"drift_deg": 0}},
 }
@@ -267,12 +273,15 @@ def main() -> None:
     arguments = parser.parse_args()
     parts, seeds = arguments.parts or ("efficiency", "offsets", "errors"), range(arguments.seed, arguments.seed + 3)
     if "efficiency" in parts:
-        runs = [efficiencies(seed, 8) for seed in seeds]
+        runs = [efficiencies(seed, 8, learn_s=0.25) for seed in seeds]
         for name in runs[0]:
             shares = ", ".join(f"{run[name] / run['true downlink']:.1%}" for run in runs)
             print(f"{name:34} {np.mean([run[name] for run in runs]):5.1f} bit/s/Hz; by seed {shares}", flush=True)
     for seed in seeds if "offsets" in parts else ():
-        line = "nulls of {fresh_db:.1f} dB fresh and {old_db:.1f} dB after 1 s; the tone has {tone_share:.2%}"
+        line = (
+            "nulls of {fresh_db:.1f} dB fresh and {old_db:.1f} dB after 1 s; a tone is {conjugate_coherent:.2%} "
+            "coherent, and has {conjugate_of_best:.1%} of the best power, or {matched_of_best:.2%} with |f|^2"
+        )
         print(f"seed {seed}:", line.format(**with_offsets(seed)), flush=True)
     for name, case in ERROR_CASES.items() if "errors" in parts else ():
         errors = [one for seed in seeds for one in phase_errors(seed, 16, **SMALL | case)]

@@ -24,9 +24,11 @@ FIRST_STEP_RAD, _FIRST_RATE = 0.1, 0.5
 # The best of many models overfits a few rounds, so its variances are multiplied by 1 + this / (rounds + 1).
 _OVERFIT_ROUNDS = 12.0
 _JUMP_DEVIATIONS, _LEAST_JUMP_RAD, _ROUNDS_TO_JUDGE = 6.0, np.radians(5), 6
-# A cycle may be lost if the prediction's standard deviation is over a quarter of pi, or it misses by over two thirds of
-# pi. A jump may lie in the transmitter or the receiver alone, and halving one of 10 degrees is then wrong by 5.
-_UNSURE_RAD, _MISSED_RAD, _AMBIGUOUS_JUMP_RAD = np.pi / 4, 2 * np.pi / 3, np.radians(10)
+# A cycle may be lost if the log-likelihood ratio against the next nearest cycle is under this, or the prediction misses
+# by over two thirds of pi. For an innovation e of variance v, that ratio is 2 pi (pi - |e|) / v.
+_LEAST_LOG_ODDS, _MISSED_RAD = 11.0, 2 * np.pi / 3
+# A jump may lie in the transmitter or the receiver alone, and halving one of 10 degrees is then wrong by 5.
+_AMBIGUOUS_JUMP_RAD = np.radians(10)
 # An interval under this share of the shortest so far can tell the rate from its aliases.
 _SHORTER = 0.6
 
@@ -175,7 +177,8 @@ def follow(
             )
             status[PHASE], status[JUMPS] = expected_rad + innovation, status[JUMPS] + 1 if jumped else 0
             most_rad = _AMBIGUOUS_JUMP_RAD if jumped else _MISSED_RAD
-            if status[KNOWS_RATE] and (deviation > _UNSURE_RAD or abs(innovation) > most_rad):
+            is_unsure = 2 * np.pi * (np.pi - abs(innovation)) < _LEAST_LOG_ODDS * deviation**2
+            if status[KNOWS_RATE] and (is_unsure or abs(innovation) > most_rad):
                 status[SINCE] = time_s
                 # The jump may be the start of a frequency offset that rounds a period apart cannot see.
                 status[SHORTEST] = period_s if jumped else status[SHORTEST]

@@ -98,7 +98,7 @@ def test_a_run_and_its_replay_keep_the_history_and_one_round_s_result_states_its
 def test_a_kept_recording_is_corrected_for_its_own_moment_or_says_that_it_cannot_be(name):
     calibration = testbed.load_calibration(ROOT / "calib_sessions" / name / "calibration.npz")
     uplink, time_s = np.ones_like(calibration.coefficient), calibration.time_s
-    if name == "format-1" and calibration._tracking is None:
+    if calibration._tracking is None:
         with pytest.raises(testbed.InputError, match="does not know how its radios drift"):
             calibration.apply(uplink, uplink_time_s=time_s - 1e-4)
     else:

@@ -53,7 +53,8 @@ def outcome(array, truth, uplink_s):
     try:
         burst, real_deg = probe(array, truth, uplink_s)
     except testbed.TestbedError as error:
-        assert "Nothing was sent" in str(error)
+        if "Nothing was sent" not in str(error):
+            raise
         return "refused", 0.0
     return (burst.status, real_deg) if burst.sent else ("refused", 0.0)
 
@@ -64,11 +65,11 @@ def test_an_old_uplink_gives_nearly_the_spectral_efficiency_of_the_true_downlink
     assert max(found["at(now)"], found["calibration held"]) < 0.95 * found["true downlink"]
 
 
-@pytest.mark.parametrize("changes", [TEN_MS | {"period_s": 0.05}, thorough({})])
+@pytest.mark.parametrize("changes", [{"period_s": 0.05, "lead_s": 0.05}, thorough({})], ids=str)
 def test_radios_20_hz_apart_keep_their_nulls_and_their_focus_for_a_second(changes):
     found = with_offsets(2, **changes)
     assert found["old_db"] > found["fresh_db"] - 3 > 27
-    assert found["tone_share"] > 0.99
+    assert min(found["conjugate_coherent"], found["matched_of_best"]) > 0.99
 
 
 @pytest.mark.parametrize(
@@ -79,7 +80,7 @@ def test_radios_20_hz_apart_keep_their_nulls_and_their_focus_for_a_second(change
         thorough(TEN_MS),
         thorough({"period_s": 0.05, "lead_s": 0.05}),
         thorough({"duration_s": 0.01}),
-        thorough({"radios": radios(1, 8)}),
+        thorough({"radios": radios(1, 8), "groups": 2}),
         thorough({"simulation": {"snr_db": 10}}),
     ],
     ids=str,
@@ -131,10 +132,10 @@ def test_a_sounding_and_a_capture_give_the_true_uplink():
         assert null_of(array, h, uplink_time_s=array.time_s)[1] < 15
 
 
-@pytest.mark.parametrize("scheme", ["user-assisted", thorough("round-trip")])
-def test_a_coupled_array_undoes_the_whole_matrix(scheme):
+@pytest.mark.parametrize(("scheme", "users"), [("user-assisted", 4), thorough("round-trip", 2)])
+def test_a_coupled_array_undoes_the_whole_matrix(scheme, users):
     coupled = {"s_parameters": "dipoles", "reflection_spread_db": -10, "doppler_hz": 10, "frequency_offset_hz": 2}
-    keys = {"scheme": scheme, "coupling": "full", "radios": radios(2, 2), "users": radios(4, 1, "ue")}
+    keys = {"scheme": scheme, "coupling": "full", "radios": radios(2, 2), "users": radios(users, 1, "ue")}
     with opened(simulation=coupled, period_s=0.02, lead_s=0.02, **keys) as (array, truth):
         array.sleep(0.3)
         uplink_s, frequency_hz = array.sound_users().time_s, array.frequency_hz
@@ -206,7 +207,7 @@ CHANGES = [
 @pytest.mark.parametrize("fault", CHANGES, ids=str)
 def test_a_change_between_uplink_and_burst_never_gives_a_wrong_burst_that_passes(fault):
     faults = [{"at": "ru2", "from_s": FAULT_S + 3e-3} | fault]
-    with opened(simulation={"faults": faults}, **TEN_MS) as (array, truth):
+    with opened(simulation={"faults": faults}, **TEN_MS) as (array, _):
         uplink = array.sound_users()
         assert uplink.time_s < FAULT_S
         sleep_until(array, FAULT_S + 0.03)
@@ -215,10 +216,11 @@ def test_a_change_between_uplink_and_burst_never_gives_a_wrong_burst_that_passes
             try:
                 burst, depth_db = null_of(array, uplink.h)
             except testbed.TestbedError as error:
-                assert "Nothing was sent" in str(error)
-                assert not (is_fresh and fault["kind"] == "phase-jump")
+                if "Nothing was sent" not in str(error) or (is_fresh and fault["kind"] == "phase-jump"):
+                    raise
             else:
                 assert burst.status != "pass" or depth_db > 25
+                assert burst.status == "pass" or not (is_fresh and fault["kind"] == "phase-jump")
 
 
 def test_a_dead_antenna_stays_silent_and_the_nulls_hold():
