@@ -269,7 +269,7 @@ ERROR_CASES: dict[str, dict[str, Any]] = {
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help="efficiency, offsets or errors; all unless given")
-    parser.add_argument("--seed", type=int, default=101, help="the first of three seeds")
+    parser.add_argument("--seed", type=int, default=201, help="the first of three seeds")
     arguments = parser.parse_args()
     parts, seeds = arguments.parts or ("efficiency", "offsets", "errors"), range(arguments.seed, arguments.seed + 3)
     if "efficiency" in parts:

@@ -22,7 +22,7 @@ UNMEASURED_VAR = 100.0
 # The priors: the RMS phase step in one period, and the RMS rate in units of pi radians per period.
 FIRST_STEP_RAD, _FIRST_RATE = 0.1, 0.5
 # The best of many models overfits a few rounds, so its variances are multiplied by 1 + this / (rounds + 1).
-_OVERFIT_ROUNDS = 12.0
+OVERFIT_ROUNDS = 12.0
 _JUMP_DEVIATIONS, _LEAST_JUMP_RAD, _ROUNDS_TO_JUDGE = 6.0, np.radians(5), 6
 # A cycle may be lost if the log-likelihood ratio against the next nearest cycle is under this, or the prediction misses
 # by over two thirds of pi. For an innovation e of variance v, that ratio is 2 pi (pi - |e|) / v.
@@ -134,7 +134,7 @@ def _innovation(bank: Any, status: Any, step_rad: float) -> tuple[float, float, 
     expected_rad = bank[STATE, m] + direct * bank[STATE + 2, m]
     variance = max(bank[COVARIANCE, m] + direct * (2 * bank[COVARIANCE + 2, m] + bank[COVARIANCE + 7, m]), 0.0)
     innovation = (status[PHASE] + step_rad - expected_rad + np.pi) % (2 * np.pi) - np.pi
-    deviation = np.sqrt(variance * (1 + _OVERFIT_ROUNDS / (status[ROUNDS] + 1)) + status[MEASURED_VAR])
+    deviation = np.sqrt(variance * (1 + OVERFIT_ROUNDS / (status[ROUNDS] + 1)) + status[MEASURED_VAR])
     return expected_rad, innovation, deviation
 
 
@@ -198,7 +198,7 @@ def follow(
         m = 0
         for other in range(bank.shape[1]):
             m = other if bank[COST, other] < bank[COST, m] else m
-        status[BEST], inflation = m, 1 + _OVERFIT_ROUNDS / (status[ROUNDS] + 1)
+        status[BEST], inflation = m, 1 + OVERFIT_ROUNDS / (status[ROUNDS] + 1)
         for row in range(ROWS):
             best[radio, row] = bank[row, m] * (inflation if row >= COVARIANCE else 1)
         best[radio, STATE] -= status[PHASE]

@@ -19,6 +19,7 @@ from testbed.core.finding import FAILING_TIMES_LIMIT, Finding, FindingKind
 from testbed.core.finding_kinds import INACCURATE, STALE
 from testbed.core.phase_history import PhaseHistory, uplink_phase
 from testbed.core.validity import thermal_variance
+from testbed.kernels.kalman import OVERFIT_ROUNDS
 
 WITHHELD = FindingKind("withheld", ("fail",), "See array.calibration.findings.")
 SILENT = FindingKind("silent-antenna", ("warn",), "Make the weights from a new sounding, which leaves them out.")
@@ -38,6 +39,8 @@ _REASONS: dict[Withheld, tuple[FindingKind, str, str | None]] = {
     ),
 }
 _KNOTS = 5
+# A drift model with fewer rounds than this needs its margin even on average.
+_YOUNG_ROUNDS = 8
 
 
 def finding_for(reason: Withheld) -> Finding:
@@ -102,7 +105,8 @@ class Precorrection:
         """The mean phase error in degrees over a burst that was sent with these phases and at its end, and findings.
 
         An antenna's variance at time t1 is that of its shape, plus that of (a(t0) + a(t1)) / 2, plus the chains'
-        assumed thermal drift.
+        assumed thermal drift. A drift model that has seen few rounds has a margin on its variances. The findings keep
+        that margin, and the two figures leave it out, since they are to be right on average.
         """
         names, reference = self._calibration.antenna, self._calibration.reference
         # Each knot but the last stands for an equal part of the burst.
@@ -114,10 +118,12 @@ class Precorrection:
         )
         variance = self._shape_rad**2 + np.array(drift)
         counted = senders & ~np.isin(np.arange(len(names)), [reference, *phases.silent])
-        measured_deg, error_deg = (
-            np.minimum(mean_error_deg(one), 90) * counted for one in (variance, variance + thermal / 2)
+        margin = 1 + OVERFIT_ROUNDS / (max(tracking.rounds, _YOUNG_ROUNDS) + 1)
+        likely = self._shape_rad**2 + np.array(drift) / margin + thermal / 2
+        measured_deg, error_deg, likely_deg = (
+            np.minimum(mean_error_deg(one), 90) * counted for one in (variance, variance + thermal / 2, likely)
         )
-        mean_deg: Real = error_deg.sum(axis=1) / max(int(counted.sum()), 1)
+        mean_deg: Real = likely_deg.sum(axis=1) / max(int(counted.sum()), 1)
         findings, limit_deg = [], tracking.limit_deg
         if (bad := error_deg[-1] > limit_deg).any():
             evidence = (

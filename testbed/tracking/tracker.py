@@ -10,9 +10,10 @@ from testbed.core.finding_kinds import PHASE_JUMP, TIMING, category_of
 from testbed.core.links import LinkHealth
 from testbed.core.phase_history import PhaseHistory
 from testbed.core.phase_model import PhaseModel, Tracking
+from testbed.core.received import Received
 from testbed.core.run_config import RunConfig
 from testbed.kernels.kalman import UNMEASURED_VAR, radio_steps
-from testbed.tracking.continuity import LinkSample, LinkSigns, Shapes
+from testbed.tracking.continuity import LinkSigns, Shapes, sample_links
 from testbed.tracking.phase_filter import PhaseFilters
 
 _SAMPLED_SUBCARRIERS = 48
@@ -26,13 +27,13 @@ class Estimate(Struct, frozen=True):
     """A calibration before tracking.
 
     `phase_var` [radio] is the variance of each radio's phase across the band, relative to the reference antenna's
-    radio.
+    radio. `received` is the round's channel estimates, unless another host solved it.
     """
 
     calibration: Calibration
     phase_var: Real
     links: LinkHealth | None = None
-    link_sample: LinkSample | None = None
+    received: Received | None = None
 
 
 class Tracker:
@@ -86,7 +87,7 @@ class Tracker:
         if self._shapes.changed(sample, calibration.std[sampled]):
             self._since_s = calibration.time_s
         each, rounds = phase_models.phase_models()
-        if self._has_flipped(calibration.time_s, estimate.link_sample, each, anchor):
+        if self._has_flipped(calibration.time_s, estimate.received, each, anchor):
             phase_models.note_lost_cycle()
             each, rounds = phase_models.phase_models()
         if some(bridged):
@@ -102,10 +103,12 @@ class Tracker:
         return added_to(self._history, with_tracking(calibration, findings, tracking))
 
     def _has_flipped(
-        self, time_s: float, links: LinkSample | None, models: tuple[PhaseModel | None, ...], anchor: int
+        self, time_s: float, received: Received | None, models: tuple[PhaseModel | None, ...], anchor: int
     ) -> bool:
         # The users' phases are not tracked, so links to them cannot be compared.
-        if links is None or len(models) == 1 or self._run_config.schedule.users:
+        if received is None or len(models) == 1 or self._run_config.schedule.users:
+            return False
+        if (links := sample_links(received)) is None:
             return False
         if (signs := self._link_signs.get(len(links.h))) is None:
             signs = self._link_signs[len(links.h)] = LinkSigns(self._radio, links.graph)

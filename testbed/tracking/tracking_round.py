@@ -14,7 +14,6 @@ from testbed.core.links import Links
 from testbed.core.radio_graph import RadioGraph
 from testbed.core.run_config import Round, RunConfig
 from testbed.phy.receiver import Receiver
-from testbed.tracking.continuity import sample_links
 from testbed.tracking.tracker import Estimate
 
 TRACKING_LOST = FindingKind(
@@ -88,4 +87,4 @@ class TrackingRounds:
         coefficient = full.coefficient * phasor[:, None].astype(np.complex64)
         std = np.sqrt(full.std**2 + np.abs(coefficient) ** 2 * (2 * variance[radio, None]).astype(np.float32))
         rotated = replace(full, coefficient=coefficient, std=std, findings=findings, time_s=received.time_s)
-        return Estimate(rotated, variance, link_sample=sample_links(received))
+        return Estimate(rotated, variance, received=received)
