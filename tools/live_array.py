@@ -138,9 +138,12 @@ def efficiencies(seed: int, trials: int, learn_s: float = 0.0, **changes: Any) -
             sleep_until(array, uplink.time_s + 2.5e-3)
             early = array.calibration
             sleep_until(array, uplink.time_s + 0.1 - keys["lead_s"])
-            bursts = {"Array.transmit": array.transmit(iq, zero_forcing(uplink.h))}
-            exact = zero_forcing(truth.uplink(array.frequency_hz, uplink.time_s))
-            bursts["Array.transmit, noiseless uplink"] = array.transmit(iq, exact)
+            # The array divides by f, so the weights are scaled for every way to send the same power.
+            weights, size = zero_forcing(uplink.h), np.abs(early.coefficient)[:, None]
+            bursts = {
+                "Array.transmit": array.transmit(iq, weights / np.linalg.norm(weights / size, axis=0)),
+                "Array.transmit, ZF with |f|": array.transmit(iq, size * zero_forcing(size * uplink.h)),
+            }
             for name in ("true downlink", "at(now)", "calibration held", "phase fixed 100 ms ahead"):
                 at_s = max(one.time_s for one in bursts.values()) + 3 * keys["period_s"]
                 middle_s = at_s + iq.shape[1] / RATE_HZ / 2
