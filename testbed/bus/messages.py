@@ -146,7 +146,7 @@ class Work(Body, frozen=True):
     telemetry: str | None = msgspec.field(default=None, name="glimpses")
     folder: str = ""
     first_round: int = 0
-    reports: Literal["nothing", "rounds", "calibrations"] = "nothing"
+    reports: Literal["nothing", "rounds", "calibrations"] = "rounds"
 
 
 class WorkerRestarted(Body, frozen=True):

@@ -66,7 +66,7 @@ class RoundSolver:
             self._receiver.request_cfo_update()
         if step.needs_timing:
             self._receiver.forget_timing()
-        return Estimate(build_calibration(self._provenance, step.result), step.phase_var, step.links)
+        return Estimate(build_calibration(self._provenance, step.result), step.phase_var, step.links, received)
 
 
 class Pipeline:

@@ -30,7 +30,7 @@ _REASONS: dict[Withheld, tuple[FindingKind, str, str | None]] = {
     "lost": (
         STALE,
         "Since the uplink was measured, a radio's phase has jumped or could not be followed, or it was reopened.",
-        "Sound the users again.",
+        "Sound the users again. If it recurs, shorten period_s.",
     ),
     "uncertain": (
         STALE,

@@ -116,7 +116,13 @@ def _over_the_bus(run_config: RunConfig, rendered: list[Round], period_s: float,
         supervisor.expect("worker", Hello)
         supervisor.send(
             "worker",
-            Work(run_config, None, supervisor.address("calibrations"), telemetry=supervisor.address("unwatched")),
+            Work(
+                run_config,
+                None,
+                supervisor.address("calibrations"),
+                telemetry=supervisor.address("unwatched"),
+                reports="nothing",
+            ),
         )
         listener = _Listener(supervisor.expect("worker", Ready).publish or "", _SETTLING_ROUNDS + count)
         with low_latency_threads():  # As a `Subscriber` starts its own.
