@@ -54,7 +54,11 @@ class Captures:
     """
 
     def __init__(self, device: Device, clock: Clock, channels: int, grid: int, depth: int) -> None:
-        self._device, self._clock, self._channels, self._grid, self._depth = device, clock, channels, grid, depth
+        self._device, self._clock, self._channels, self._grid = device, clock, channels, grid
+        # Half of the device's queue is kept free for repeating the commands after an overflow.
+        self._can_repeat = device.traits.overflow_clears_queue and depth > 1
+        self._depth = depth // 2 if self._can_repeat else depth
+        self._has_overflowed = False
         self.rounds: deque[QueuedRound] = deque()
         self.stamp_offset_samples = 0.0
         self._most_late = self._most_early = _UNMEASURED_SPARE_SAMPLES
@@ -96,8 +100,10 @@ class Captures:
         samples = np.zeros((self._channels, len(round_.commanded or round_.wanted)), dtype=np.complex64)
         if round_.commanded is not None and (fault := self._read_into(samples, round_, round_.commanded)):
             round_.spoil(fault)
-            if fault == "overflow" and self._device.traits.overflow_clears_queue:
+            # Not for a round that only an earlier overflow has cost, since that would queue each command twice.
+            if self._has_overflowed and self._can_repeat:
                 self._command_again()
+        self._has_overflowed = False
         self.rounds.popleft()
         self._command_captures()
         if round_.commanded is None or round_.fault is not None:
@@ -117,7 +123,7 @@ class Captures:
         for round_ in list(self.rounds)[1:]:
             if (commanded := round_.commanded) is not None:
                 round_.error = "overflow"
-                if 2 * len(self.rounds) <= self._depth and self._clock.seconds_until(commanded.start) > 0:
+                if self._clock.seconds_until(commanded.start) > 0:
                     self._device.request(self._clock.to_ns(commanded.start), len(commanded))
 
     def _read_into(self, samples: Samples, round_: QueuedRound, commanded: range) -> str | None:
@@ -131,6 +137,7 @@ class Captures:
         while filled < len(commanded):
             chunk, self._read_ahead = self._read_ahead, None
             chunk = chunk or self._device.read(len(commanded) - filled, max(due_s - time.monotonic(), 0) + _READ_S)
+            self._has_overflowed |= chunk.fault == "overflow"
             if chunk.fault not in (None, "timeout"):
                 if filled and chunk.fault != "late":
                     return chunk.fault
