@@ -7,6 +7,7 @@ The first agent to start sets the array's time. The others are given it, and are
 
 import time
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 import msgspec
@@ -43,6 +44,7 @@ from testbed.runtime.cautions import carrier_caution, port_caution
 from testbed.runtime.orders import open_order, part_of, program_of, queued_captures, run_config_of
 from testbed.runtime.slots import AGENT_AWAY, AGENT_LOST, QueuedSlot
 from testbed.runtime.supervisor import LOCAL_AGENT, ProcessSupervisor, remote_agent
+from testbed.runtime.switch_interval import short_switch_interval
 from testbed_drivers.radio import RadioError, RadioFacts, RadioSettings
 
 _PING_S = 0.25
@@ -96,7 +98,7 @@ class AgentManager:
         self.paced, self._epoch_unix_s = paced, 0.0
         self._refused: RadioError | None = None
         self.unanswered: dict[int, QueuedSlot] = {}
-        self._pinged_s = 0.0
+        self._pinged_s, self._while_open = 0.0, ExitStack()
         self.settings: dict[int, RadioSettings] = {}
         self.facts: dict[int, RadioFacts] = {}
         self.clock: ClockReading | None = None
@@ -106,9 +108,12 @@ class AgentManager:
         supervisor.on_agent, supervisor.on_tick = self._hear, self._tick
 
     def __enter__(self) -> "AgentManager":
+        if not self.lab.is_simulated:
+            self._while_open.enter_context(short_switch_interval())
         return self
 
     def __exit__(self, *_: object) -> None:
+        self._while_open.close()
         for agent in self._agents.values():
             if agent.state != "away":
                 self._supervisor.send(agent.name, Close())

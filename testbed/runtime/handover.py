@@ -17,6 +17,8 @@ _SHORTEST_TRIED_S, _TRIALS, _PAUSE_S = 5e-4, 4, 5e-3
 _MARGIN = 2.0
 # After each burst that is on time, a raised handover falls back by this factor.
 _RECOVERY = 0.98
+# The time to rotate and copy one antenna's sample. Writing it is left out, since that runs on into the burst.
+_SAMPLE_S = 2e-7
 
 
 def trial_samples(controller: Controller, builder: SlotBuilder) -> int:
@@ -28,7 +30,8 @@ def trial_samples(controller: Controller, builder: SlotBuilder) -> int:
 def measure_handover(controller: Controller, builder: SlotBuilder) -> list[float | None]:
     """[array radio], the handover that it needs; None if it was late even at half of `lead_s`.
 
-    All antennas send bursts of zeros, handed over ever later, until every radio has missed one.
+    All antennas send bursts of zeros, handed over ever later, until every radio has missed one in two sets of trials.
+    One set would not do, since a single stall of the host would then cost accuracy for as long as an array is open.
     """
     lab, scheduler, count = controller.job.lab, controller.scheduler, trial_samples(controller, builder)
     request = builder.burst([np.zeros(count, np.complex64)] * lab.array_antennas, count)
@@ -44,9 +47,12 @@ def measure_handover(controller: Controller, builder: SlotBuilder) -> list[float
             earliest = slots[-1].busy.stop + round((tried_s + _PAUSE_S) * lab.sample_rate_hz)
         return slots
 
+    def missing() -> set[int]:
+        return {radio for slot in controller.ask(queued) for radio in controller.outcome_of(slot).faults}
+
     while on_time and tried_s >= _SHORTEST_TRIED_S:
-        for result in map(controller.outcome_of, controller.ask(queued)):
-            on_time -= set(result.faults)
+        if missed := on_time & missing():
+            on_time -= missed & missing()
         for radio in on_time:
             needed_s[radio] = _MARGIN * tried_s
         tried_s /= 2
@@ -59,7 +65,7 @@ class Handover:
     def __init__(self, controller: Controller, builder: SlotBuilder) -> None:
         lab = controller.job.lab
         self._lead_s, self._users = lab.lead_s, len(builder.user_radios)
-        self._trial_samples = trial_samples(controller, builder)
+        self._antennas, self._trial_samples = lab.array_antennas, trial_samples(controller, builder)
         # A single radio has no phase to apply, and so gains nothing from a late handover.
         self._is_measured = lab.handover_s is None and not lab.is_simulated and len(builder.array_radios) > 1
         given_s = lab.handover_s or (SIMULATED_HANDOVER_S if lab.is_simulated else lab.lead_s)
@@ -72,7 +78,8 @@ class Handover:
     def of_burst(self, count: int) -> tuple[float, ...]:
         """[radio], users included. A burst longer than the measured ones takes longer to hand over."""
         longer = max(count / self._trial_samples, 1) if self._is_measured else 1
-        own_s = [min(one * longer, self._lead_s) for one in self.now_s]
+        further_s = (longer - 1) * self._trial_samples * self._antennas * _SAMPLE_S
+        own_s = [min(one * longer, one + further_s, self._lead_s) for one in self.now_s]
         return (*own_s, *[max(own_s)] * self._users)
 
     def note(self, result: SlotResult) -> None:
