@@ -13,6 +13,8 @@ from virtual_soapy.families import VirtualFamily
 from virtual_soapy.room import CHANNELS, VirtualRoom
 
 _SECOND_NS = 10**9
+# A burst begins before its signal, by its lead-in and the spread of any filter.
+_MOST_EARLY_SAMPLES = 400
 _UBX_FASTEST_CLOCK_HZ = 50e6
 _CARRIERS_HZ = (70e6, 6e9, 0.0)
 
@@ -26,6 +28,7 @@ class VirtualDevice:
 
     Attributes:
         faults: How many more times each one-off fault, such as "overflow", is to occur.
+        faults_at_ns: If set, a transmit fault waits for the burst whose signal begins at this true time.
         conditions: The lasting states that a test has set, such as "no-pps" or "unplugged".
     """
 
@@ -33,6 +36,7 @@ class VirtualDevice:
         self.room, self.index, self.family = room, index, family
         self.rng = room.world.rng("virtual", index)
         self.faults: Counter[str] = Counter()
+        self.faults_at_ns: int | None = None
         self.conditions: set[str] = set()
         self.is_open = self.has_streamed = False
         self.bursts_sent = self.last_burst_ns = self.timed_tunes = 0
@@ -77,6 +81,11 @@ class VirtualDevice:
                 self.faults[name] -= 1
                 return True
         return False
+
+    def strikes_burst(self, fault: str, channel: int, start: int) -> bool:
+        """As `strikes`, for the burst that begins at this sample of true time."""
+        is_due = self.faults_at_ns is None or 0 <= self.room.to_sample(self.faults_at_ns) - start < _MOST_EARLY_SAMPLES
+        return is_due and self.strikes(fault, channel)
 
     def stamp_late_samples(self) -> float:
         """Return the delay in samples from a receive command's time to the first sample and its time stamp."""
@@ -250,8 +259,11 @@ class VirtualDevice:
             self._stale_dc.add(channel)
 
     def _retune(self, way: str) -> None:
-        if self.has_streamed:
-            self.violate("retuned after streaming began")
+        is_muted = all(self.chains["tx", n]["gain"] == self.family.tx_gain_db[0] for n in range(CHANNELS))
+        if self.has_streamed and not is_muted:
+            self.violate("retuned after streaming began, with its transmitter not muted")
+        if self.room.now_ns() < self.last_burst_ns and self.has_streamed:
+            self.violate("retuned with a burst queued")
         at_ns = self._command_ns - self.ahead_ns
         timed = "CMD" in self.family.clocks and at_ns > self.room.now_ns()
         self.timed_tunes += timed

@@ -98,7 +98,9 @@ class VirtualTransmitter:
         if free_ns > room.now_ns():
             room.sleep_until(free_ns)
         if burst is None:
-            lost, late, stalled = (device.strikes(fault, channel) for fault in ("lost-burst", "late-burst", "stall"))
+            lost, late, stalled = (
+                device.strikes_burst(fault, channel, start or 0) for fault in ("lost-burst", "late-burst", "stall")
+            )
             burst = self.open_bursts[channel] = _OpenBurst(start or 0, lost, late, stalled)
             taken = taken // 2 if burst.stalled else taken
         self._pass_on(channel, burst, samples[:taken], is_timed=start is not None)
@@ -150,7 +152,7 @@ class VirtualTransmitter:
             return
         start = self._packet_time(channel, burst.start)
         start_ns, stop_ns = room.to_ns(start), room.to_ns(start + len(samples))
-        if device.strikes("underflow", channel):
+        if device.strikes_burst("underflow", channel, start):
             samples[len(samples) // 2 :] = 0
             self._report(channel, UNDERFLOW, (start_ns + stop_ns) // 2)
         room.transmit(CHANNELS * device.index + channel, start, self._amplified(channel, samples))

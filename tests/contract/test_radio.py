@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 
+import msgspec
 import numpy as np
 import pytest
 
@@ -13,7 +14,7 @@ from testbed.plan.planner import plan
 from testbed.runtime.orders import open_order
 from testbed.runtime.radio_group import RadioGroup
 from testbed.simulation.labs import simulated_lab
-from testbed_drivers.radio import PILOT_RMS, RadioError, StreamError
+from testbed_drivers.radio import PILOT_RMS, RadioError, Retunes, StreamError
 from tests.support import NARROW, ROOT
 from tests.virtual import COMMON_CARRIER_HZ, RATE_HZ, virtual_radio, write_lab
 
@@ -157,6 +158,21 @@ def test_less_gain_gives_less_signal(radios):
         )
     finally:
         listener.set_gains(*gains_db)
+
+
+def test_a_driver_that_can_tune_keeps_its_gains_and_its_clock(lab, radios):
+    if not all(isinstance(radio, Retunes) for radio in radios):
+        pytest.skip("tune is optional")
+    before, delay = [radio.settings for radio in radios], match(sounded(radios)[-1][-1])[0]
+    # Far more than any synthesiser's step, and little enough to stay in the band that the lab may use.
+    for carrier_hz in (lab.carrier_hz + 1e5, lab.carrier_hz):
+        for radio, old in zip(radios, before, strict=True):
+            radio.tune(carrier_hz)
+            assert radio.settings.carrier_hz == pytest.approx(carrier_hz, abs=6.2e3)
+            assert msgspec.structs.replace(radio.settings, carrier_hz=old.carrier_hz) == old
+    assert [radio.settings for radio in radios] == before
+    found, _, prominence = match(sounded(radios)[-1][-1])
+    assert (prominence > 10, abs(found - delay) <= 1) == (True, True)
 
 
 def test_the_wait_for_a_sample_runs_down_with_the_wall_clock(radios):
