@@ -14,7 +14,7 @@ from testbed_drivers.radio import Samples
 
 _BLOCK_FFT_SIZES = 8
 # The most latency that weights can undo, as a share of `fft_size`. With more, a burst leaves `fft_size` samples late.
-_MOST_ADVANCE = 0.625
+MOST_ADVANCE = 0.625
 # A signal counts as inside the band up to this many subcarriers beyond the outermost ones.
 _EDGE_SUBCARRIERS = 2
 
@@ -58,7 +58,7 @@ def _centres(response: Complex, size: int) -> Index:
     `size` samples apart, and nulls would hold only on the subcarriers themselves.
     """
     step_rad = np.angle(np.einsum("ask,ask->s", response[..., 1:], response[..., :-1].conj()))
-    cycles = (_MOST_ADVANCE - np.nan_to_num(step_rad) / (2 * np.pi)) % 1 - _MOST_ADVANCE
+    cycles = (MOST_ADVANCE - np.nan_to_num(step_rad) / (2 * np.pi)) % 1 - MOST_ADVANCE
     return np.clip(np.round(cycles * size), -(size // 4), size // 4).astype(np.intp)
 
 

@@ -75,7 +75,7 @@ SCHEME_KEYS: dict[str, tuple[str, ...]] = {
 SCHEMES_WITH_USERS = ("user-assisted", "round-trip")
 _USUAL_ROUNDS_AHEAD, _MOST_ROUNDS_AHEAD = 4, 512
 # Besides `lead_s`, a round is on order for up to this long, while it is captured and solved.
-_ROUND_IN_HAND_S = 0.05
+_ROUND_IN_HAND_S = 0.15
 _OPTIONS = tuple(dict.fromkeys(key for keys in SCHEME_KEYS.values() for key in keys))
 
 

@@ -107,14 +107,14 @@ def uplink_lost(lost: Mask, names: Sequence[str]) -> Iterator[Finding]:
         yield STALE(evidence, names_where(names, lost), "fail", "Measure the uplink again.")
 
 
-def offset_unresolved(doubtful: Mask, names: Sequence[str]) -> Iterator[Finding]:
+def offset_unresolved(doubtful: Mask, names: Sequence[str], remedy: str | None = None) -> Iterator[Finding]:
     """The finding `drift-unknown`, if the frequency offset of the antennas in `doubtful` [antenna] may be an alias."""
     if doubtful.any():
         evidence = (
             "These antennas' radios have a frequency offset, and the rounds are too far apart to tell it from a larger "
             "one, so their phase between rounds may be wrong."
         )
-        remedy = "Lock the radios to one reference, set period_s to 5 ms or less, or use testbed.Array."
+        remedy = remedy or "Lock the radios to one reference, set period_s to 5 ms or less, or use testbed.Array."
         yield DRIFT_UNKNOWN(evidence, names_where(names, doubtful), remedy=remedy)
 
 

@@ -21,6 +21,7 @@ class UplinkEstimate(NamedTuple):
         noise_var: [antenna, user], the variance of the error of `h`, as a mean over the band.
         detected, mistimed: [antenna, user]: whether the pilot was found, and whether it missed the FFT window.
         middle_sample: The mean middle of the FFT windows, from the start of the frame.
+        latency_samples: The delay from the users to the array.
     """
 
     h: Complex
@@ -28,6 +29,7 @@ class UplinkEstimate(NamedTuple):
     detected: Mask
     mistimed: Mask
     middle_sample: float
+    latency_samples: int
 
 
 def estimate_uplink(run_config: RunConfig, captures: Sequence[Capture], radios: Sequence[int]) -> UplinkEstimate:
@@ -50,6 +52,5 @@ def estimate_uplink(run_config: RunConfig, captures: Sequence[Capture], radios: 
             detected[links] = [window.detected for window in windows]
             mistimed[links] = [rx_window.is_outside(window) for window in windows]
             middles.append(rx_window.middle_sample)
-    return UplinkEstimate(
-        h / PILOT_RMS, noise_var / PILOT_RMS**2, detected, mistimed, float(np.mean(middles or schedule.on_air.start))
-    )
+    middle_sample = float(np.mean(middles or schedule.on_air.start))
+    return UplinkEstimate(h / PILOT_RMS, noise_var / PILOT_RMS**2, detected, mistimed, middle_sample, latency)

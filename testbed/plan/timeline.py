@@ -13,6 +13,7 @@ Direction = Literal["D", "U"]
 
 # The frame repeats, so a signal that fits none of the first few runs of slots after a round fits none at all.
 _RUNS_TRIED = 4
+_LONGEST_FRAME_S = 10e-3
 
 
 class Extent(Struct, frozen=True):
@@ -33,6 +34,9 @@ class Timeline:
         used = Span.around([*schedule.captures, schedule.on_air])
         self.round_span = Span(used.start, used.count + turnaround_samples)
         frame = schedule.numerology.frame_samples(schedule.frame)
+        # Rounds that kept to a free numerology's long frame would miss a frequency offset of a few hertz.
+        if frame > _LONGEST_FRAME_S * schedule.numerology.sample_rate_hz:
+            frame = 1
         self.shortest_interval = min(-(-self.round_span.count // frame) * frame, self._period)
         self._reserved: list[Span] = []
         self._extra_rounds: list[int] = []

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from testbed.config.lab_file import LabFile
 from testbed.config.links_file import measured_links
 from testbed.core.arrays import Complex
-from testbed.core.calibration import Calibration
+from testbed.core.calibration import Calibration, tracking_of
 from testbed.core.errors import InputError, LabError, TestbedError
 from testbed.core.files import PathLike
 from testbed.core.finding import Finding
@@ -22,6 +22,7 @@ from testbed.core.finding_kinds import DRIFT_UNKNOWN
 from testbed.core.schedule import Schedule
 from testbed.core.soundings import one_number
 from testbed.core.user_results import Burst, RawCapture, UplinkSounding
+from testbed.core.validity import offset_unresolved
 from testbed.io import output
 from testbed.io.recording.user_iq import UserIqWriter
 from testbed.plan.planner import plan, plan_uplink
@@ -193,6 +194,9 @@ class ArraySession:
         if not self._settling.is_resolved(calibration):
             evidence = "No rounds close enough together were whole, so a frequency offset between radios may be missed."
             findings.append(DRIFT_UNKNOWN(evidence, remedy="Lighten the host's load, or raise lead_s."))
+        elif (tracking := tracking_of(calibration)) is not None:
+            remedy = "Lock the radios to one reference, or shorten the frame or the rounds."
+            findings += offset_unresolved(tracking.may_be_aliased(), self.antenna, remedy)
         prepared = self.transceiver.prepare(iq, weights, precorrection.live, precorrection, findings)
         if (correction := prepared.request.correction) is not None:
             # Whether the phase can be predicted well enough depends on the round that the burst will really use.

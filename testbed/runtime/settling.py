@@ -57,6 +57,8 @@ class Settling:
         """Whether every radio's frequency offset has been measured with rounds as close together as they can be."""
         tracking = tracking_of(calibration)
         closest_s = self._scheduler.timeline.shortest_interval / self._schedule.numerology.sample_rate_hz
+        if 2 * self._scheduler.timeline.shortest_interval > self._schedule.period_samples:
+            closest_s = self._schedule.period_s  # No further round fits between two on the grid.
         enough_s = min(_RESOLVING_INTERVALS * closest_s, max(1.1 * closest_s, 0.9 * self._schedule.period_s))
         models = [one for one in (tracking.phase_models if tracking else ()) if one is not None]
         return all(one.shortest_interval_s is not None and one.shortest_interval_s < enough_s for one in models)

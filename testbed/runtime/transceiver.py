@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from testbed.beams.burst_filter import filtered, spread_samples
+from testbed.beams.burst_filter import MOST_ADVANCE, filtered, spread_samples
 from testbed.core.arrays import Complex, Mask, names_where, power
 from testbed.core.calibration import Calibration, has_coefficient
 from testbed.core.capture import FULL_SCALE, peaks_of
@@ -59,6 +59,7 @@ class Transceiver:
         self._rate_hz = self._numerology.sample_rate_hz
         self.builder = SlotBuilder(lab, self._numerology)
         self.handover = Handover(controller, self.builder)
+        self._of_latency: list[Finding] = []
 
     def prepare(
         self,
@@ -83,6 +84,8 @@ class Transceiver:
                 waveforms = filtered(iq, weights, self._numerology)
             else:
                 waveforms, early = iq if weights is None else (weights @ iq).astype(np.complex64), 0
+        if weights is not None and weights.ndim == 3:
+            findings = [*findings, *self._of_latency]
         senders = live & waveforms.any(axis=1)
         waveforms[~senders] = 0
         refuse_clipping("iq", waveforms, self._names, will_rotate=precorrection is not None)
@@ -178,6 +181,13 @@ class Transceiver:
             *self._faults(result),
             *self._clipping(np.concatenate(list(map(peaks_of, captures)))[:, None] + 0j, 0),
         ]
+        if found.latency_samples > MOST_ADVANCE * (size := self._numerology.fft_size):
+            evidence = (
+                f"The radios' latency of {found.latency_samples} samples is more than weights on the subcarriers can "
+                f"undo, so a burst with such weights arrives {size} samples late."
+            )
+            self._of_latency = [TIMING(evidence, severity="warn", remedy="Use a larger FFT, with closer subcarriers.")]
+            findings += self._of_latency
         if live.any():
             snr = power(found.h[live]).mean(axis=(0, 2)) / found.noise_var[live].mean(axis=0)
             unheard = ~found.detected[live].any(axis=0) | ~(snr > 1)

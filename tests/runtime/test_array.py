@@ -105,6 +105,21 @@ def test_with_a_long_period_a_burst_waits_for_the_next_round():
     assert (burst.status, burst.age_s < 0.01) == ("pass", True)
 
 
+@pytest.mark.parametrize(("frame", "status"), [("D" * 30 + "SU", "pass"), ("DDDDDDDDDDDDDDSU", "warn")])
+def test_a_long_frame_hides_no_frequency_offset(frame, status):
+    """Rounds that kept to these frames of 16 and 8 ms could tell only 16 and 31 Hz."""
+    simulation = {"drift_deg": 0, "faults": [{"kind": "unlocked-reference", "at": "b", "offset_hz": 35}]}
+    with small_array(frame=frame, period_s=0.016, lead_s=0.02, simulation=simulation) as array:
+        burst = array.transmit(tones(), zero_forcing(array))
+    assert (burst.status, "drift-unknown" in codes(burst.findings)) == (status, status == "warn")
+    assert status == "warn" or null_db(burst) > 20
+
+
+def test_a_latency_that_weights_cannot_undo_is_named():
+    with small_array(simulation={"latency_s": 24e-6}) as array:
+        assert list(codes(array.transmit(tones(), zero_forcing(array)).findings)) == ["timing"]
+
+
 def test_repeat_fills_every_run_of_downlink_slots_and_stops_with_its_loop(array):
     weights = zero_forcing(array)
     bursts = list(array.repeat(tones(256), weights, duration_s=0.02))
