@@ -225,6 +225,8 @@ class TimedRadio:
         offsets_samples: list[float] = []
         spoiled = 0
         while len(offsets_samples) < _WHOLE_TRIALS:
+            # Taken before the reading, so that a host that stalls during it cannot make the samples seem early.
+            began_s = time.monotonic()
             start = self._clock.read() + round(_TRIAL_AHEAD_S * self.settings.sample_rate_hz) + 2 * _TRIAL_SAMPLES
             self._captures.listen(start, _TRIAL_SAMPLES)
             round_, samples = self._captures.rounds[0], self._captures.collect()
@@ -233,7 +235,7 @@ class TimedRadio:
                 if (spoiled := spoiled + 1) == _MOST_SPOILED_TRIALS:
                     raise self._keeps_no_time(round_.fault)
                 continue
-            if self._clock.seconds_until(start) > _TRIAL_AHEAD_S / 2 or self._clock.read() < start:
+            if time.monotonic() < began_s + _TRIAL_AHEAD_S / 2 or self._clock.read() < start:
                 raise self._keeps_no_time("the samples came before their time")
             offsets_samples.append(self._captures.stamp_offset_samples)
             if len(offsets_samples) > 1:
