@@ -55,8 +55,8 @@ def lab_with_keys(path: PathLike | None, seed: int | None, keys: dict[str, Any])
     if not isinstance(path, str | os.PathLike | None):
         raise InputError(f"lab is {path!r}. Give a lab file's path, and keys by name, like seed=2 or scheme='star'.")
     base = parse_lab(template("sim"), Path("lab.yaml")) if path is None else read_lab(Path(path))
-    changes = _merged(_plain(keys), {} if seed is None else {"simulation": {"seed": _plain(seed)}})
-    return parse_contents(_merged(base.document.value, changes), base.document.path) if changes else base
+    edited = parse_contents(_merged(base.document.value, _plain(keys)), base.document.path) if keys else base
+    return edited if seed is None else seeded(edited.text, base.document.path, _plain(seed))
 
 
 def _merged(block: Any, changes: Any) -> Any:

@@ -11,7 +11,6 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 import msgspec
-import numpy as np
 
 from testbed.bus.messages import (
     Arrays,
@@ -248,23 +247,8 @@ class AgentManager:
         if slot is None or agent.name not in slot.awaited_agents or len(played.faults) != len(agent.radios):
             self._supervisor.strays += 1
             return
-        program, result, captures = slot.request.program, slot.result, iter(arrays)
-        faults = {radio: fault for radio, fault in zip(agent.radios, played.faults, strict=True) if fault}
-        for radio in (one for one in agent.radios if one not in program.idle and one not in faults):
-            shape, capture = (len(self.settings[radio].channels), program.captures[radio].count), next(captures, None)
-            if (
-                capture is None
-                or (capture.shape, capture.dtype.str) != (shape, "<c8")
-                or not np.isfinite(capture).all()
-            ):
-                faults[radio] = "malformed"
-            else:
-                result.captures[radio] = capture
-        sends = any(burst.radio in agent.radios for burst in program.bursts)
-        if sends and played.phases and (result.phases is None or played.phases.time_s < result.phases.time_s):
-            result.phases = played.phases
-        result.withheld = result.withheld or (played.withheld if sends else None)
-        self._note_answer(agent, slot, faults)
+        channels = {radio: len(self.settings[radio].channels) for radio in agent.radios}
+        self._note_answer(agent, slot, slot.take(played, arrays, channels))
 
     def _note_answer(self, agent: _Agent, slot: QueuedSlot, faults: dict[int, str]) -> None:
         slot.result.faults |= faults

@@ -3,7 +3,9 @@
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
 
-from testbed.bus.messages import Arrays, Correction, Phases, Program, Withheld
+import numpy as np
+
+from testbed.bus.messages import Arrays, Correction, Phases, Played, Program, Withheld
 from testbed.core.schedule import Span
 from testbed_drivers.radio import Samples
 
@@ -55,6 +57,22 @@ class QueuedSlot:
         self.result = SlotResult(start_sample)
         self.awaited_agents: set[str] = set()
         self.outcome: Future[SlotResult] = Future()
+
+    def take(self, played: Played, arrays: Arrays, channels: dict[int, int]) -> dict[int, str]:
+        """Take in one agent's answer, and return its faults by radio. `channels` counts those of each of its radios."""
+        program, result, captures = self.request.program, self.result, iter(arrays)
+        faults = {radio: fault for radio, fault in zip(channels, played.faults, strict=True) if fault}
+        for radio in [one for one in channels if one not in program.idle and one not in faults]:
+            capture, wanted = next(captures, None), ((channels[radio], program.captures[radio].count), "<c8")
+            if capture is None or (capture.shape, capture.dtype.str) != wanted or not np.isfinite(capture).all():
+                faults[radio] = "malformed"
+            else:
+                result.captures[radio] = capture
+        if any(burst.radio in channels for burst in program.bursts):
+            result.withheld = result.withheld or played.withheld
+            if played.phases and (result.phases is None or played.phases.time_s < result.phases.time_s):
+                result.phases = played.phases
+        return faults
 
     def release(self) -> None:
         """Let go of the samples, once the result has been passed on."""

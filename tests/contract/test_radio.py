@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 import time
+from types import SimpleNamespace
 
 import msgspec
 import numpy as np
@@ -160,9 +161,11 @@ def test_less_gain_gives_less_signal(radios):
         listener.set_gains(*gains_db)
 
 
-def test_a_driver_that_can_tune_keeps_its_gains_and_its_clock(lab, radios):
+def test_tuning_is_refused_or_keeps_the_gains_and_the_clock(lab, radios):
     if not all(isinstance(radio, Retunes) for radio in radios):
-        pytest.skip("tune is optional")
+        with pytest.raises(RadioError, match="cannot change its carrier"):
+            RadioGroup.tune(SimpleNamespace(radios=radios), lab.carrier_hz)
+        return
     before, delay = [radio.settings for radio in radios], match(sounded(radios)[-1][-1])[0]
     # Far more than any synthesiser's step, and little enough to stay in the band that the lab may use.
     for carrier_hz in (lab.carrier_hz + 1e5, lab.carrier_hz):

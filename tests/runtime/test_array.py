@@ -223,7 +223,7 @@ def test_bursts_and_captures_are_recorded_as_sigmf_that_is_whole_at_every_moment
     segments = json.loads((tmp_path / "iq/bursts.sigmf-meta").read_text())["captures"]
     assert [
         one["core:global_index"] - round(burst.time_s * RATE_HZ) for one, burst in zip(segments, bursts, strict=True)
-    ] == [-128, 0]
+    ] == [-192, 0]
     assert [one["testbed:phase_error_deg"] for one in segments] == [bursts[0].phase_error_deg, None]
     with pytest.raises(testbed.InputError, match="not an empty folder"):
         small_array(out=tmp_path)
@@ -270,18 +270,19 @@ def test_a_simulated_agent_on_another_process_gives_the_same_numbers(tmp_path):
         assert script(network={"listen": address}, **remote) == script()
 
 
-@pytest.mark.parametrize("count", [400, thorough(10_000)])
-def test_memory_is_flat_over_many_bursts(count):
-    """In a process of its own. One burst's samples and what the users hear are 0.7 MB."""
+@pytest.mark.parametrize(("count", "samples"), [(160, 11000), thorough(10_000, 256)])
+def test_memory_is_flat_over_many_bursts(count, samples):
+    """In a process of its own. Keeping the bursts' samples would add over 50 MB."""
     program = f"""
-import itertools, psutil
+import psutil
 from tests.runtime.arrays import *
 with small_array(lead_s=5e-3) as array:
-    sizes, bursts = [], array.repeat(tones(256), zero_forcing(array))
-    for _ in range(4):
-        assert all(one.status != "fail" for one in itertools.islice(bursts, {count // 4}))
+    sizes, weights = [], zero_forcing(array)
+    for _ in range({count // 40}):
+        futures = [array.transmit(tones({samples}), weights, wait=False) for _ in range(40)]
+        assert all(future.result().status != "fail" for future in futures)
         sizes.append(psutil.Process().memory_info().rss / 2**20)
-print(sizes[0], sizes[-1])
+print(sizes[len(sizes) // 4], sizes[-1])
 """
     first_mb, last_mb = map(float, python(program).split())
     print(f"{first_mb:.1f} MB after a quarter, and {last_mb:.1f} MB at the end")
