@@ -74,6 +74,12 @@ def check_faults(lab: "Lab") -> None:
     if lab.simulation.faults and lab.is_simulated and not lab.uses_built_in_simulator:
         raise LabError(("simulation", "faults"), "Only the sim driver injects these faults. Remove them.")
     known = dict.fromkeys(whole.antenna_names, 1) | {radio.name: len(radio.antennas) for radio in whole.radios}
+    alone = {radio.name for radio in whole.radios if len(radio.antennas) == 1}
+    alone |= {
+        name
+        for name, radio in zip(whole.antenna_names, whole.antenna_radio, strict=True)
+        if whole.radios[radio].name in alone
+    }
     for index, fault in enumerate(lab.simulation.faults):
         where = ("simulation", "faults", index)
         if fault.kind not in FAULT_SIZES:
@@ -87,6 +93,16 @@ def check_faults(lab: "Lab") -> None:
             raise LabError((*where, "at"), "Two cables are swapped. Name two antennas, like [ru1.0, ru1.1].")
         if fault.kind == "phase-jump" and not fault.from_s:
             raise LabError(where, "A jump needs a moment. Add from_s, such as 100 ms.")
+        if fault.kind in ("phase-flip", "sample-slip") and not fault.from_s and fault.size("probability") == 1:
+            raise LabError(
+                where, "A step needs a moment. Add from_s, such as 100 ms, or a probability under 1, such as 0.3."
+            )
+        if fault.kind in ("late-transmitter", "late-multipath") and fault.size("late_s") <= 0:
+            raise LabError((*where, "late_s"), f"A {fault.kind} fault cannot be early. Give a time over 0, like 20 us.")
+        if fault.kind == "board-leakage" and (lone := sorted(alone.intersection(fault.at))):
+            raise LabError(
+                (*where, "at"), f"{lone[0]!r} has no second channel to leak into. Name a radio of several antennas."
+            )
 
 
 def _check_radio(lab: "Lab", index: int, radio: Radio) -> None:

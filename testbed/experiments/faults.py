@@ -12,9 +12,22 @@ from testbed.core.run_stats import RunStats
 from testbed.simulation.labs import simulated_lab
 from testbed.simulation.simulate import calibrations
 from testbed.simulation.truth import phase_errors_deg, true_coefficient
-from testbed_drivers.sim.config import FAULT_SIZES
 
 _ROUNDS, _PERIOD_S = 14, 2.5e-3
+# In the order in which they are drawn, which the seeds of the tests depend on.
+BASIC_KINDS = (
+    "dead-transmitter",
+    "dead-receiver",
+    "swapped-cables",
+    "clipping",
+    "low-snr",
+    "interference",
+    "timing",
+    "unlocked-reference",
+    "phase-jump",
+    "disconnected",
+    "not-reciprocal",
+)
 _OF_A_RADIO = ("timing", "unlocked-reference", "phase-jump")
 
 
@@ -61,7 +74,7 @@ def random_lab(seed: int, faults: int) -> Lab:
     radios, each = [(4, 2), (4, 4), (6, 2), (6, 4), (8, 2)][rng.integers(5)]
     scheme, snr_db = rng.choice(["grouped", "grouped", "round-robin"]), rng.uniform(20, 40)
     free, spare, caused = list(rng.permutation(radios) + 1), (radios * each - 1) // 2, list[dict[str, Any]]()
-    for kind in rng.permutation(list(FAULT_SIZES)).tolist():
+    for kind in rng.permutation(BASIC_KINDS).tolist():
         if len(caused) == faults or not free:
             break
         own = [f"ru{free[0]}.{channel}" for channel in rng.permutation(each)]

@@ -2,7 +2,7 @@
 
     response(f) = gain * exp(-j 2 pi f delay) * (1 + sum_e echo_e * exp(-j 2 pi f echo_delay_e))
 
-The echoes stand for mismatch inside filters and cables, and give ripple. Amplifiers are linear.
+The echoes stand for mismatch inside filters and cables, and give ripple. `front_end` has what is not linear.
 """
 
 import numpy as np

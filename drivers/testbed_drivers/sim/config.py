@@ -1,8 +1,8 @@
 """The `simulation` section of a lab file."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, ModelWrapValidatorHandler, model_validator
 
 from testbed_drivers.fields import (
     ONE_OR_MANY,
@@ -13,6 +13,7 @@ from testbed_drivers.fields import (
     Name,
     Number,
     PathText,
+    Percent,
     Seconds,
     Section,
     Whole,
@@ -32,7 +33,28 @@ FAULT_SIZES: dict[str, dict[str, float]] = {
     "phase-jump": {"phase_deg": 120},
     "disconnected": {},
     "not-reciprocal": {"level_db": 0},
+    "tx-clipping": {"level_db": -6},
+    "late-transmitter": {"late_s": 50e-6},
+    "swapped-iq": {},
+    "frozen-capture": {},
+    "board-leakage": {"level_db": -10},
+    "late-multipath": {"level_db": -10, "late_s": 10e-6},
+    "phase-flip": {"phase_deg": 180, "probability": 1, "every_s": 10e-3},
+    "sample-slip": {"samples": 1, "probability": 1, "every_s": 10e-3},
 }
+# The keys that `hardware` sets. The sizes are assumed from data sheets; none was measured.
+_B210: dict[str, float] = {
+    "settling_s": 3.5e-6,
+    "recovery_s": 3.5e-6,
+    "phase_noise_deg": 0.7,
+    "saturation_db": 14,
+    "board_leakage_db": -30,
+    "transmit_delay_samples": 24,
+    "chain_drift_deg_per_s": 0.05,
+    "spur_dbfs": -70,
+}
+# An X310 has a daughterboard for each channel, and a UBX's amplifier is slower.
+PRESETS = {"b210": _B210, "x310": _B210 | {"settling_s": 5e-6, "board_leakage_db": -40}}
 # Far above any passive array, and far below what overflows.
 _Part = Annotated[Number, Field(ge=-1e3, le=1e3)]
 
@@ -47,15 +69,21 @@ class Fault(Section):
     from_s: Seconds = Field(0.0, ge=0, le=1e6)
     """When it begins."""
     level_db: Decibels | None = Field(None, ge=-100, le=100)
-    """The size of clipping, low-snr, interference or not-reciprocal."""
+    """The size of clipping, low-snr, interference, not-reciprocal, tx-clipping, board-leakage or late-multipath."""
     offset_hz: Hertz | None = Field(None, ge=-1e9, le=1e9)
     """The offset from the carrier of the interference, or of the radio with the unlocked reference."""
     bandwidth_hz: Hertz | None = Field(None, ge=0, le=1e10)
     """The bandwidth of the interference."""
     late_s: Seconds | None = Field(None, ge=-1e-3, le=1e-3)
-    """How late a radio with a timing fault is."""
+    """How late a radio with a timing fault is, or a late-transmitter, or the echo of late-multipath."""
     phase_deg: Degrees | None = Field(None, ge=-360, le=360)
-    """The size of a phase-jump."""
+    """The size of a phase-jump or a phase-flip."""
+    samples: Whole | None = Field(None, ge=-1000, le=1000)
+    """How many samples late a sample-slip makes the receiver."""
+    probability: Number | None = Field(None, ge=0, le=1)
+    """The probability that a phase-flip or a sample-slip holds in each interval of every_s. At 1 it happens once."""
+    every_s: Seconds | None = Field(None, ge=1e-6, le=1e6)
+    """How often a phase-flip or a sample-slip is drawn anew, counted from from_s."""
 
     def size(self, key: str) -> float:
         return FAULT_SIZES[self.kind][key] if getattr(self, key) is None else getattr(self, key)
@@ -115,12 +143,56 @@ class Simulation(Section):
     """The mixers' DC offset; null for none."""
     image_rejection_db: Decibels | None = Field(45.0, ge=6)
     """The mixers' image rejection, which sets their IQ imbalance; null for none."""
+
+    hardware: Annotated[Literal["b210", "x310"], any_case()] | None = None
+    """Sets a transceiver's effects to sizes that are assumed, not measured. Keys given beside it win."""
+    settling_s: Seconds = Field(0.0, ge=0, le=1e-3)
+    """The time constant of a transmitter's transient at the start of a burst; 0 for none."""
+    recovery_s: Seconds = Field(0.0, ge=0, le=1e-3)
+    """The time constant of a receiver's transient after its own burst; 0 for none."""
+    transient_percent: Percent = Field(40.0, ge=0, le=100)
+    """How much of the amplitude is missing when either transient begins."""
+    transient_deg: Degrees = Field(15.0, ge=-180, le=180)
+    """How far the phase is off when either transient begins."""
+    phase_noise_deg: Degrees = Field(0.0, ge=0, le=90)
+    """The RMS phase noise of each radio's transmit synthesiser, and of its receive synthesiser."""
+    loop_bandwidth_hz: Hertz = Field(100e3, ge=10, le=1e8)
+    """The synthesisers' loop bandwidth, inside which the phase noise is flat."""
+    saturation_db: Decibels | None = Field(None, ge=-40, le=200)
+    """The amplifiers' saturation power over the pilots' power at 0 dB transmit gain; null for linear amplifiers."""
+    am_pm_deg: Degrees = Field(10.0, ge=-90, le=90)
+    """An amplifier's phase shift when its input reaches saturation."""
+    board_leakage_db: Decibels | None = Field(None, ge=-200, le=40)
+    """The leakage between a radio's channels that passes no antenna, against their link; null for none."""
+    transmit_delay_samples: Whole = Field(0, ge=0, le=10_000)
+    """How late a burst reaches the switch, which cuts off what the radio's burst_padding_samples do not cover."""
+    chain_drift_deg_per_s: Number = Field(0.0, ge=0, le=1e3)
+    """The RMS rate of each chain's own thermal phase drift."""
+    spur_dbfs: Decibels | None = Field(None, ge=-200, le=0)
+    """The level of a tone in every receiver; null for none."""
+    spur_offset_hz: Hertz | None = Field(None, ge=-1e9, le=1e9)
+    """The spur's offset from the carrier; null to draw one in the occupied band for each radio."""
+    wifi_probability: Number = Field(0.0, ge=0, le=1)
+    """The probability that a Wi-Fi packet falls in a round."""
+    wifi_level_db: Decibels = Field(10.0, ge=-100, le=100)
+    """A packet's mean power in the occupied band, against the strongest link."""
+    wifi_duration_s: Seconds = Field(300e-6, gt=0, le=10e-3)
+    """The length of a packet."""
+
     late_probability: Number = Field(0.0, ge=0, le=1)
     """The probability that a radio is late for a round."""
     host_latency_s: Seconds = Field(2e-3, ge=0, le=1)
     """The time from the end of a round until the bursts of a `testbed.Array` can use its calibration."""
     faults: Annotated[tuple[Fault, ...], Field(max_length=4096)] = ()
     """Faults to inject, to see what the findings say."""
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _with_preset(cls, written: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        section = validate(written)
+        return (
+            validate(PRESETS[section.hardware] | written) if section.hardware and isinstance(written, dict) else section
+        )
 
     @property
     def has_dipoles(self) -> bool:

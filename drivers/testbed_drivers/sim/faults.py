@@ -44,6 +44,39 @@ class Faults:
     def __init__(self, faults: Sequence[Fault], requests: Sequence[RadioRequest], radio: NDArray[np.intp]) -> None:
         self._radio, self._rate_hz = radio, requests[0].sample_rate_hz
         self._placed = [(fault, antennas_named(fault.at, requests)) for fault in faults]
+        self.kinds = {fault.kind for fault in faults}
+
+    def acting(self, kind: str, time_s: float) -> list[tuple[Fault, NDArray[np.intp]]]:
+        """The faults of one kind that have begun, each with its antennas."""
+        return [(fault, at) for fault, at in self._placed if fault.kind == kind and time_s >= fault.from_s]
+
+    def has(self, kind: str, time_s: float) -> NDArray[np.bool_]:
+        """[antenna], whether a fault of this kind has begun there."""
+        found = np.zeros(len(self._radio), dtype=bool)
+        for _, at in self.acting(kind, time_s):
+            found[at] = True
+        return found
+
+    def reach_s(self) -> float:
+        """The most that the faults can add to a link's delay."""
+        echo_s = max((fault.size("late_s") for fault, _ in self.acting("late-multipath", np.inf)), default=0)
+        return (
+            echo_s + sum(abs(fault.size("samples")) for fault, _ in self.acting("sample-slip", np.inf)) / self._rate_hz
+        )
+
+    def receiver_steps(self, time_s: float, rng: Callable[..., np.random.Generator]) -> tuple[Real, Real]:
+        """The phase and the delay [antenna] that flips and slips add to each receive chain."""
+        phase_rad, delay_s = np.zeros((2, len(self._radio)))
+        for number, (fault, at) in enumerate(self._placed):
+            if fault.kind in ("phase-flip", "sample-slip") and time_s >= fault.from_s:
+                interval = int((time_s - fault.from_s) / fault.size("every_s"))
+                if rng("step", number, interval).random() >= fault.size("probability"):
+                    continue
+                if fault.kind == "phase-flip":
+                    phase_rad[at] += np.radians(fault.size("phase_deg"))
+                else:
+                    delay_s[at] += fault.size("samples") / self._rate_hz
+        return phase_rad, delay_s
 
     def damage(self, time_s: float) -> Damage:
         count = len(self._radio)

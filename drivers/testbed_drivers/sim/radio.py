@@ -107,6 +107,7 @@ class SimulatedRadio:
     def listen(self, start_sample: int, count: int) -> None:
         world = self._bench.world
         unlucky = world.rng("late", self._index, start_sample).random() < world.config.late_probability
+        self._bench.air.expect(start_sample, count)
         self._captures.append((start_sample, count, unlucky or start_sample < self.now()))
 
     def send(self, channel: int, start_sample: int, samples: Samples) -> None:

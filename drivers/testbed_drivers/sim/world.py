@@ -8,6 +8,7 @@ two radios, at 0 dB transmit gain. It does not depend on how many antennas send,
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -49,12 +50,45 @@ class World:
         self.propagation = Propagation(*site, self.rng("propagation"))
         self.reach_s = config.latency_s + 2 * (config.skew_s + self._transmit[0].reach_s) + self.propagation.reach_s
         self.faults = Faults(config.faults, requests, self.radio)
+        self.reach_s += self.faults.reach_s()
         self._coupling = self._other_paths = None
         if config.has_dipoles or config.s_matrix is not None:
             wavelengths = position_m[~is_user] * requests[0].carrier_hz / SPEED_OF_LIGHT_M_S
             self._coupling = Coupling(config, wavelengths, len(self.radio), self.rng("reflections"))
-        if any(fault.kind == "not-reciprocal" for fault in config.faults):
-            self._other_paths = Propagation(*site, self.rng("astray"))
+        if "not-reciprocal" in self.faults.kinds:
+            self._other_paths = [Propagation(*site, self.rng(purpose)) for purpose in ("astray", "astray back")]
+        # The zeros that a real radio would send before and after each burst, as [antenna].
+        self.lead_in_samples, self.padding_samples = (
+            np.array([request.hardware.get(key, 0) for request in requests])[self.radio]
+            for key in ("burst_lead_in_samples", "burst_padding_samples")
+        )
+        self.chains_change = bool(config.chain_drift_deg_per_s or self.faults.kinds & {"phase-flip", "sample-slip"})
+
+    @cached_property
+    def _chain_drift_rad_s(self) -> NDArray[np.float64]:
+        """[antenna, 2], of the transmit and the receive chain."""
+        return self.rng("thermal").normal(0, np.radians(self.config.chain_drift_deg_per_s), (len(self.radio), 2))
+
+    @cached_property
+    def _leaks(self) -> NDArray[np.complex128]:
+        """[receiver, sender] at 0 dB: as strong as the link, on one board only, with its own phase each way."""
+        size = np.sqrt(self.propagation.power_gain) * (self.radio[:, None] == self.radio)
+        return size * np.exp(2j * np.pi * self.rng("leakage").random(size.shape))
+
+    @cached_property
+    def _echoes(self) -> NDArray[np.complex128]:
+        """[receiver, sender] at 0 dB: as strong as the link, and the same both ways."""
+        cycles = self.rng("echo").random(self.propagation.power_gain.shape)
+        return np.sqrt(self.propagation.power_gain) * np.exp(2j * np.pi * (cycles + cycles.T))
+
+    def chain_changes(
+        self, frequency_hz: NDArray[np.float64], time_s: float
+    ) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
+        """What thermal drift, flips and slips multiply t and r by, as [antenna, frequency or 1]."""
+        transmit_rad, receive_rad = self._chain_drift_rad_s.T * time_s
+        step_rad, delay_s = self.faults.receiver_steps(time_s, self.rng)
+        slope_rad = 2 * np.pi * np.outer(delay_s, frequency_hz) if delay_s.any() else 0
+        return np.exp(1j * transmit_rad[:, None]), np.exp(1j * ((receive_rad + step_rad)[:, None] - slope_rad))
 
     def phase_rad(self, radio: int, time_s: NDArray[np.float64]) -> NDArray[np.float64]:
         """The phase of a radio's oscillator at each of the times [time]."""
@@ -69,6 +103,23 @@ class World:
         time_s: float,
     ) -> NDArray[np.complex128]:
         """`Propagation.response` between the chains, while all the `senders` send together."""
+        response = self._through_antennas(receivers, senders, frequency_hz, paths, time_s)
+        if self.config.board_leakage_db is None and "board-leakage" not in self.faults.kinds:
+            return response
+        level_db = self.config.board_leakage_db
+        size = np.full(len(self.radio), 0 if level_db is None else 10 ** (level_db / 20), dtype=np.float64)
+        for fault, at in self.faults.acting("board-leakage", time_s):
+            size[np.isin(self.radio, self.radio[at])] = 10 ** (fault.size("level_db") / 20)
+        return response + (size[receivers, None] * self._leaks[np.ix_(receivers, senders)])[:, :, None]
+
+    def _through_antennas(
+        self,
+        receivers: NDArray[np.intp],
+        senders: NDArray[np.intp],
+        frequency_hz: NDArray[np.float64],
+        paths: NDArray[np.complex128],
+        time_s: float,
+    ) -> NDArray[np.complex128]:
         if not self.config.faults:
             return self._between_ports(receivers, senders, frequency_hz, paths, time_s)
         damage = self.faults.damage(time_s)
@@ -76,8 +127,16 @@ class World:
         response = self._between_ports(ends, senders, frequency_hz, paths, time_s)
         if self._other_paths is not None:
             share = damage.astray[receivers, None, None]
-            other = self._other_paths.response(ends, senders, frequency_hz, paths, time_s)
+            other = self._other_paths[0].response(ends, senders, frequency_hz, paths, time_s)
+            # Those paths are reciprocal too, so a link with the fault at both ends needs others for its way back.
+            back = np.outer(damage.astray[receivers], damage.astray[senders]) * (receivers[:, None] > senders) > 0
+            if back.any():
+                other[back] = self._other_paths[1].response(ends, senders, frequency_hz, paths, time_s)[back]
             response = np.sqrt(1 - share) * response + np.sqrt(share) * other
+        for fault, at in self.faults.acting("late-multipath", time_s):
+            echo = self._echoes[np.ix_(ends, senders)] * (np.isin(ends, at)[:, None] | np.isin(senders, at))
+            late = 10 ** (fault.size("level_db") / 20) * np.exp(-2j * np.pi * fault.size("late_s") * frequency_hz)
+            response = response + echo[:, :, None] * late
         gain = np.outer(damage.heard[receivers], damage.sent[senders]) * (
             damage.part[ends, None] == damage.part[senders]
         )
@@ -126,13 +185,19 @@ class World:
         self, frequency_hz: NDArray[np.float64], time_s: float
     ) -> tuple[NDArray[np.complex128], NDArray[np.complex128]]:
         transmit, receive = self.chain_responses(frequency_hz)
+        if self.chains_change:
+            changes = self.chain_changes(frequency_hz, time_s)
+            transmit, receive = transmit * changes[0], receive * changes[1]
         phase_rad = np.array([self.phase_rad(radio, np.array([time_s])) for radio in range(len(self.oscillators))])
         damage = self.faults.damage(time_s)
         phasor = np.exp(1j * phase_rad[self.radio] - 2j * np.pi * np.outer(damage.late_s, frequency_hz))
         return transmit * phasor, receive * damage.amplified[:, None] / phasor
 
     def coefficient(self, frequency_hz: NDArray[np.float64], time_s: float) -> NDArray[np.complex128]:
-        """The true t / r as [antenna, frequency]; with coupling, the diagonal of `matrix`."""
+        """The true t / r as [antenna, frequency]; with coupling, the diagonal of `matrix`.
+
+        It is that of small signals in settled chains, without the synthesisers' phase noise.
+        """
         transmit, receive = self._chains_at(frequency_hz, time_s)
         return transmit / receive * (1 if self._coupling is None else self._coupling.mismatch().diagonal()[:, None])
 
