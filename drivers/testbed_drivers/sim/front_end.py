@@ -48,7 +48,8 @@ class Amplifiers:
     """Every antenna's transmit amplifier."""
 
     def __init__(self, saturation_db: float, am_pm_deg: float, antennas: int, rng: np.random.Generator) -> None:
-        self._sizes = [PILOT_RMS**2 * 10 ** (saturation_db / 10), np.radians(am_pm_deg)] * _about_one(rng, antennas, 2)
+        sizes = np.array([PILOT_RMS**2 * 10 ** (saturation_db / 10), np.radians(am_pm_deg)])
+        self._sizes = sizes * _about_one(rng, antennas, 2)
 
     def gain(self, antenna: int, drive: Signal) -> Signal:
         """The complex gain [sample] over the small-signal gain. `drive` is the samples times the transmit gain."""
