@@ -2,26 +2,31 @@
 
 A run counts as correct only if its findings name exactly the faulty antennas, each with the right fault.
 
-Usage: python tools/fault_campaign.py [FAULTY_RUNS [HEALTHY_RUNS [FIRST_SEED]]]
+Usage: python tools/fault_campaign.py [all | basic | transceiver] [FAULTY_RUNS [HEALTHY_RUNS [FIRST_SEED]]]
+
+The first word chooses the kinds of fault, and is `basic` if it is left out.
 """
 
 import sys
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from testbed.experiments.faults import FaultOutcome, outcome, random_lab
+from testbed.experiments.faults import BASIC_KINDS, TRANSCEIVER_KINDS, FaultOutcome, outcome, random_lab
+
+_KINDS = {"basic": BASIC_KINDS, "transceiver": TRANSCEIVER_KINDS, "all": BASIC_KINDS + TRANSCEIVER_KINDS}
 
 
-def _run(seed: int, faults: int) -> FaultOutcome:
-    return outcome(random_lab(seed, faults))
+def _run(kinds: str, seed: int, faults: int) -> FaultOutcome:
+    return outcome(random_lab(seed, faults, _KINDS[kinds]))
 
 
-def main(faulty: int = 500, healthy: int = 300, first: int = 0) -> None:
+def main(drawn_from: str, faulty: int = 500, healthy: int = 300, first: int = 0) -> None:
     counts = [(1, 1, 2, 3)[n % 4] for n in range(faulty)] + [0] * healthy
     with ProcessPoolExecutor(initializer=threadpool_limits, initargs=(1,)) as pool:
-        outcomes = list(pool.map(_run, range(first, first + len(counts)), counts))
+        outcomes = list(pool.map(partial(_run, drawn_from), range(first, first + len(counts)), counts))
     for one in outcomes:
         if one.named != one.caused:
             print(
@@ -47,4 +52,5 @@ def main(faulty: int = 500, healthy: int = 300, first: int = 0) -> None:
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:4]))
+    has_word = len(sys.argv) > 1 and sys.argv[1] in _KINDS
+    main(sys.argv[1] if has_word else "basic", *map(int, sys.argv[1 + has_word :]))

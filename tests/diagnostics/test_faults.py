@@ -10,10 +10,11 @@ from testbed.config.lab_file import parse_lab
 from testbed.core.finding import Finding
 from testbed.core.finding_kinds import category_of
 from testbed.core.run_stats import RunStats
-from testbed.experiments.faults import outcome, random_lab
+from testbed.experiments.faults import BASIC_KINDS, TRANSCEIVER_KINDS, outcome, random_lab
 from testbed.simulation.labs import simulated_lab
 from testbed.simulation.simulate import calibrations
 from testbed.simulation.truth import phase_errors_deg, true_coefficient
+from testbed_drivers.sim.config import FAULT_SIZES
 from tests.support import NARROW, SMALL_LAB, codes
 
 FIRST_RADIO = ("ru1.0", "ru1.1")
@@ -117,3 +118,14 @@ def test_a_fault_that_passed_is_told_although_it_lasts_on_another_antenna():
     for index, names in enumerate([("a", "b"), ("a", "b"), ("a",)]):
         run_stats.add(index, (), "warn", -30.0, (Finding("clipping", "warn", names, ""),))
     assert codes(run_stats.findings()) == {"clipping": ("b",)}
+
+
+def test_the_campaign_draws_a_transceivers_faults_only_when_asked():
+    def drawn(*kinds):
+        labs = [random_lab(seed, 3, *kinds) for seed in range(40)]
+        for lab in labs:
+            lab.check()
+        return {fault.kind for lab in labs for fault in lab.simulation.faults}
+
+    assert (drawn(), drawn(TRANSCEIVER_KINDS)) == (set(BASIC_KINDS), set(TRANSCEIVER_KINDS))
+    assert {*BASIC_KINDS, *TRANSCEIVER_KINDS} == set(FAULT_SIZES)
