@@ -54,6 +54,14 @@ class Calibrator(Protocol):
         """None if it needs more rounds first. With `at_once` it must answer, even if only with a failure."""
 
 
+def _floor_rad(floor_deg: tuple[float, ...], measured_against: int, reference: int) -> Real:
+    """[antenna], the standard deviation of a Gaussian phase error whose mean absolute value is the floor."""
+    own_deg = np.array(floor_deg)
+    own_deg = own_deg if reference == measured_against else np.hypot(own_deg, own_deg[reference])
+    own_deg[reference] = 0
+    return np.radians(own_deg) * np.sqrt(np.pi / 2)
+
+
 class SelfCalibrator:
     """For schemes in which the array's antennas sound each other."""
 
@@ -73,6 +81,9 @@ class SelfCalibrator:
             against_reference = np.hypot(offset_rad, offset_rad[solution.reference])
             against_reference[solution.reference] = 0
             solution = solution.less_certain(against_reference)
+
+        if floor_deg := run_config.method.error_floor_deg:
+            solution = solution.less_certain(_floor_rad(floor_deg, run_config.method.reference, solution.reference))
 
         links, of_estimator = solved.links, list[Finding]()
         if self._own is not None and links is not None:

@@ -10,6 +10,7 @@ import msgspec
 import numpy as np
 
 from testbed.commands.files import check_output
+from testbed.commands.floor_search import DRIVE, GUARD, measure_floor
 from testbed.commands.gain_search import Gains, find_gains
 from testbed.commands.timing_search import measure_padding
 from testbed.config.lab import Lab
@@ -48,6 +49,7 @@ class CheckReport:
     stamp_offsets_samples: dict[int, float] = field(default_factory=dict)
     padding: dict[int, Padding] = field(default_factory=dict)
     handover_s: dict[int, float | None] = field(default_factory=dict)
+    error_floor_deg: list[float] = field(default_factory=list)
     output: Path | None = None
     bundle: Path | None = None
 
@@ -93,7 +95,11 @@ class CheckReport:
             delays_ns = {"tx_delay_ns": sending_s * 1e9, "rx_delay_ns": receiving_s * 1e9}
             document |= msgspec.to_builtins(survey.measured())
             document |= {key: np.ma.masked_invalid(a.round(2)).tolist() for key, a in delays_ns.items()}
-        extras = {"gains": self._gains_by_radio(), "timing": self._timing_by_radio()}
+        extras = {
+            "gains": self._gains_by_radio(),
+            "timing": self._timing_by_radio(),
+            "error_floor_deg": self.error_floor_deg,
+        }
         extras_found = {key: value for key, value in extras.items() if value}
         return document | extras_found | ({"bundle": str(self.bundle)} if self.bundle else {})
 
@@ -103,6 +109,8 @@ class CheckReport:
         check_tables.show_timing(self._timing_by_radio())
         check_tables.show_checks(self.checks, self.status)
         check_tables.show_gains(self._gains_by_radio())
+        if self.error_floor_deg:
+            terminal.say(f"For the lab file, at these gains: error_floor_deg: {self.error_floor_deg}")
         terminal.show_files({"Links, for measured_links": self.output, "Bundle": self.bundle})
 
 
@@ -165,6 +173,10 @@ def _checked(lab_file: LabFile, search: bool, bundle: Bundle | None) -> CheckRep
             if not search or _set_best_gains(report, probe, schedule):
                 sized, schedule = _padded(report, probe, lab_file, schedule)
                 _on_air(report, probe, sized, schedule)
+                if not schedule.users and report.status != "fail":
+                    checks, floor_deg = measure_floor(probe, sized, schedule)
+                    report.checks += checks
+                    report.error_floor_deg = floor_deg.round(2).tolist() if floor_deg.any() else []
                 if not lab.is_simulated:
                     report.checks.append(_handover(report, probe, sized))
     except radio.RadioError as error:
@@ -177,7 +189,13 @@ def _checked(lab_file: LabFile, search: bool, bundle: Bundle | None) -> CheckRep
             ]
         report.checks = [earlier for earlier in report.checks if earlier.name != error.check] + [failed]
     made = {made.name for made in report.checks}
-    names = (*_BRING_UP, *(() if lab.is_simulated else _OF_HARDWARE), *_ON_AIR, *["handover"] * (not lab.is_simulated))
+    names = (
+        *_BRING_UP,
+        *(() if lab.is_simulated else _OF_HARDWARE),
+        *_ON_AIR,
+        *[DRIVE.name, GUARD] * (not schedule.users),
+        *["handover"] * (not lab.is_simulated),
+    )
     report.checks += [Check(name, "skip", "not reached") for name in names if name not in made]
     return report
 

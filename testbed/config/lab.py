@@ -27,6 +27,7 @@ from testbed.core.run_config import DEFAULT_ESTIMATOR, SMOOTHINGS, Limits, Metho
 from testbed_drivers.fields import (
     ONE_OR_MANY,
     Decibels,
+    Degrees,
     Hertz,
     Metres,
     Name,
@@ -179,6 +180,8 @@ class Lab(Section):
     """The antenna whose coefficient is 1; the first unless given."""
     average_rounds: Whole = Field(8, ge=1, le=10**9)
     """The length of the running average, in rounds; 1 disables it."""
+    error_floor_deg: Annotated[tuple[Annotated[Degrees, Field(ge=0, le=180)], ...], ONE_OR_MANY] | None = None
+    """An error that `testbed check` has measured, to add to the error bars: one number, or one for each antenna."""
     limits: LabLimits = LabLimits.model_validate({})
     """The limits that decide the verdict."""
     publish: PathText | None = None
@@ -269,6 +272,10 @@ class Lab(Section):
                 ("reference",),
                 f"No antenna is named {self.reference!r}. {choices_hint(self.reference, names)}",
             )
+        if self.error_floor_deg is not None and self.scheme in SCHEMES_WITH_USERS:
+            raise LabError(("error_floor_deg",), f"The {self.scheme} scheme takes no error floor. Remove this key.")
+        if self.error_floor_deg is not None and len(self.error_floor_deg) not in (1, len(names)):
+            raise LabError(("error_floor_deg",), f"Give one number, or one for each of the {len(names)} antennas.")
         for key in _OPTIONS:
             if getattr(self, key) is not None and key not in SCHEME_KEYS[self.scheme]:
                 takers = " or ".join(scheme for scheme, keys in SCHEME_KEYS.items() if key in keys)
@@ -277,6 +284,7 @@ class Lab(Section):
             raise LabError(("grouping",), "The groups are listed by name. Remove this key, or make groups a count.")
 
     def method(self) -> Method:
+        floor_deg = self.error_floor_deg or ()
         return Method(
             estimator=self.estimator,
             smooth=self.smooth,
@@ -286,6 +294,7 @@ class Lab(Section):
             coupling_m=self._coupling_m(),
             subbands=self.subbands or Method().subbands,
             feedback_bits=self.feedback_bits,
+            error_floor_deg=floor_deg * self.array_antennas if len(floor_deg) == 1 else floor_deg,
         )
 
     def _coupling_m(self) -> float | None:

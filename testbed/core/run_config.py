@@ -61,7 +61,11 @@ class Limits(msgspec.Struct, frozen=True):
 
 
 class Method(msgspec.Struct, frozen=True, kw_only=True):
-    """How soundings become a calibration. The last three are for users' links; `coupling_m` None is automatic."""
+    """How soundings become a calibration.
+
+    `coupling_m`, `subbands` and `feedback_bits` are for users' links; `coupling_m` None is automatic. `error_floor_deg`
+    [antenna] is a phase error that no residual shows, to be added to the error bars; it is empty if none is known.
+    """
 
     estimator: str = DEFAULT_ESTIMATOR
     smooth: str = "none"
@@ -71,6 +75,7 @@ class Method(msgspec.Struct, frozen=True, kw_only=True):
     coupling_m: float | None = None
     subbands: int = 4
     feedback_bits: int | None = None
+    error_floor_deg: tuple[float, ...] = ()
 
 
 class RunConfig(msgspec.Struct, frozen=True, kw_only=True):

@@ -8,8 +8,10 @@ import math
 from itertools import groupby
 
 import numpy as np
+from msgspec.structs import replace
 
 from testbed.config.lab import SCHEMES_WITH_USERS, Lab, Radio
+from testbed.core.arrays import Index
 from testbed.core.errors import LabError
 from testbed.core.schedule import SYMBOLS_PER_SLOT, Numerology, Schedule, Span, Turn
 from testbed.core.superposed_pilots import Pilots
@@ -67,7 +69,7 @@ def schedule_of(
     echo = None
     if lab.scheme == "round-trip":
         echo = _turn(lab, numerology, sounding_steps[-1], 0, turns[-1].symbol + _CARS_SYMBOLS + guard)
-    margin = min(max(guard, 1), _FIRST_SYMBOL_IN_SLOT) * (numerology.fft_size + numerology.prefix_samples)
+    margin = _margin_samples(numerology, guard)
     needed_samples = (echo or turns[-1]).burst.stop - turns[0].burst.start + 2 * margin
     needed_samples += turnaround_samples(lab)
     schedule = Schedule(
@@ -77,7 +79,7 @@ def schedule_of(
         period_samples=_period_samples(lab, numerology, needed_samples, stretch),
         antenna_radio=lab.antenna_radio,
         turns=turns,
-        captures=_captures(site, turns + tracking_turns + ((echo,) if echo else ()), margin),
+        captures=_captures(site.radio, turns + tracking_turns + ((echo,) if echo else ()), margin),
         simultaneous=is_superposed,
         tracking_turns=tracking_turns,
         full_every=lab.full_every,
@@ -89,6 +91,33 @@ def schedule_of(
     if is_superposed:
         _check_identifiable(Pilots.of(schedule))
     return schedule
+
+
+def guard_symbols_of(schedule: Schedule) -> int:
+    """Return the silent symbols between the turns of a round."""
+    first, second, *_ = sorted({turn.symbol for turn in schedule.turns})
+    return second - first - _CARS_SYMBOLS
+
+
+def with_guard_symbols(schedule: Schedule, guard: int) -> Schedule:
+    """Return the same turns this many symbols apart, for a trial round. Its period is not checked."""
+    numerology, first, step = schedule.numerology, schedule.turns[0].symbol, _CARS_SYMBOLS + guard_symbols_of(schedule)
+
+    def moved(turn: Turn) -> Turn:
+        symbol = first + (turn.symbol - first) // step * (_CARS_SYMBOLS + guard)
+        start = numerology.symbol_start(symbol)
+        burst = Span(start, numerology.symbol_start(symbol + _CARS_SYMBOLS) - start)
+        return replace(
+            turn, symbol=symbol, burst=burst, window_sample=turn.window_sample + burst.count - turn.burst.count
+        )
+
+    turns, radio = tuple(map(moved, schedule.turns)), np.array(schedule.antenna_radio)
+    return replace(schedule, turns=turns, captures=_captures(radio, turns, _margin_samples(numerology, guard)))
+
+
+def _margin_samples(numerology: Numerology, guard: int) -> int:
+    """Return how far a capture reaches beyond the turns that its radio listens to."""
+    return min(max(guard, 1), _FIRST_SYMBOL_IN_SLOT) * (numerology.fft_size + numerology.prefix_samples)
 
 
 def turnaround_samples(lab: Lab) -> int:
@@ -186,11 +215,11 @@ def _turn(lab: Lab, numerology: Numerology, sounding_step: SoundingStep, sequenc
     )
 
 
-def _captures(site: Site, turns: tuple[Turn, ...], margin: int) -> tuple[Span, ...]:
+def _captures(antenna_radio: Index, turns: tuple[Turn, ...], margin: int) -> tuple[Span, ...]:
     """Return each radio's capture: all the turns that it listens to, with a margin for finding the bursts' edges."""
-    first, last = np.full((2, site.radio.max() + 1), [[np.iinfo(int).max], [0]])
+    first, last = np.full((2, antenna_radio.max() + 1), [[np.iinfo(int).max], [0]])
     for turn in turns:
-        radios = site.radio[list(turn.listeners)]
+        radios = antenna_radio[list(turn.listeners)]
         first[radios], last[radios] = (
             np.minimum(first[radios], turn.burst.start),
             np.maximum(last[radios], turn.burst.stop),

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 import msgspec
+import numpy as np
 
 from testbed.config.lab import Lab
 from testbed.core.arrays import Real
@@ -12,6 +13,7 @@ from testbed.core.round_fault import RoundFault
 from testbed.core.run_config import Round, RunConfig
 from testbed.core.schedule import Payload, Schedule, Span
 from testbed.io.bundle import Bundle
+from testbed.plan.frame import turnaround_samples
 from testbed.runtime.agent_manager import Refusal
 from testbed.runtime.calibration_run import Job
 from testbed.runtime.controller import Controller
@@ -20,6 +22,9 @@ from testbed.runtime.signals import on_ending_signals
 from testbed.runtime.slots import QueuedSlot, SlotRequest, SlotResult
 from testbed.runtime.supervisor import Gateway, Interrupted
 from testbed_drivers.radio import RadioError
+
+# Between trial rounds, for the padding that `check` may have raised beyond the lab file's.
+_SPARE_SAMPLES = 512
 
 
 def as_round(index: int, result: SlotResult, run_config: RunConfig) -> Round:
@@ -66,6 +71,30 @@ class Probe:
                         fault=result.faults.get(radio),
                     )
         return run_config, [as_round(index, result, run_config) for index, result in enumerate(results)]
+
+    def play_in_sets(self, parts: Sequence[tuple[RunConfig, float]], sets: int) -> list[list[Round]]:
+        """Play a set of rounds back to back and evenly spaced, several times. Each part scales its pilots."""
+        controller, requests = self.controller, []
+        spans = [Span.around([*one.schedule.captures, one.schedule.on_air]) for one, _ in parts]
+        spacing = max(span.count for span in spans) + turnaround_samples(controller.job.lab) + _SPARE_SAMPLES
+        for (run_config, amplitude), span in zip(parts, spans, strict=True):
+            program, waveforms = program_of(run_config.schedule)
+            scaled = tuple(np.complex64(amplitude) * waveform for waveform in waveforms)
+            # The rounds' middles are evenly spaced, whatever their lengths.
+            requests.append(SlotRequest(program, scaled, Span(span.start - (spacing - span.count) // 2, spacing)))
+
+        def queued() -> list[QueuedSlot]:
+            first = controller.scheduler.next_frame(self._next_sample)
+            self._next_sample = first + len(requests) * spacing
+            return [
+                controller.scheduler.queue(one, first + n * spacing - one.busy.start) for n, one in enumerate(requests)
+            ]
+
+        results = [list(map(controller.outcome_of, controller.ask(queued))) for _ in range(sets)]
+        return [
+            [as_round(index, result, one) for result, (one, _) in zip(own, parts, strict=True)]
+            for index, own in enumerate(results)
+        ]
 
     def set_gains(self, tx_gain_db: Real, rx_gain_db: Real) -> None:
         """Both are [radio]. Raises RadioError if a radio refuses."""
