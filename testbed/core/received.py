@@ -17,7 +17,8 @@ class Received(Struct, frozen=True):
     Attributes:
         observed: The channel estimates on the nodes of `grid`. In a cycle of rounds, each link's newest.
         time_s: The mean time of the soundings. CFO correction refers every link to this time.
-        offset_std_rad: [antenna], the standard deviation of the phase error left by CFO or its correction, if any.
+        offset_std_rad: [antenna], the standard deviation of the phase error left by the correction of a CFO, or by
+            one that is not yet confirmed; None if there is neither.
         peak: [antenna], the largest I or Q, where full scale is 1.
         graph: The links that the scheme sounds.
         sounded: [link], those that have been sounded so far.
@@ -25,7 +26,7 @@ class Received(Struct, frozen=True):
         delay_s: [direction, link], the strongest path's delay; NaN if no pilot was detected.
         outside_window: [direction, link], true where the FFT window reaches outside the burst.
         powers: [3, antenna], as in `RxWindow`. It stays the same object until the next delay search.
-        offsets_hz: [2, radio], each radio's CFO and its standard deviation, 0 if unknown; None if not significant.
+        offsets_hz: [2, radio], each radio's CFO and its standard deviation, 0 if unknown; None unless confirmed.
     """
 
     observed: Links | SuperposedPilots

@@ -15,16 +15,21 @@ from testbed.core.links import Links
 from testbed.core.received import Received
 from testbed.core.schedule import Schedule, Turn
 from testbed.core.superposed_pilots import Pilots, SuperposedPilots, turns_by_group
-from testbed.phy.cfo import CfoMeasurement, fit_offsets, spread_hz
+from testbed.phy.cfo import CfoMeasurement, spread_hz
+from testbed.phy.cfo_confirmation import CfoConfirmation, PhaseMotion
 from testbed.phy.channel_estimator import ChannelEstimator, Channels
+from testbed.phy.delay_alias import choose_aliases
 from testbed.phy.delay_fit import filter_of
 from testbed.phy.rx_window import RxWindow
 from testbed.phy.timing import find_latency
+from testbed.phy.whole_subcarriers import Moved, offsets_of
 from testbed_drivers.radio import RadioSettings
 
 _CFO_EVERY_ROUNDS = 16
 # A full CFO measurement delays the round, so repeated requests back off from 16 rounds to this many.
 _MOST_CFO_BACKOFF_ROUNDS = 512
+# The standard deviation, in subcarriers, that is stated for an offset of whole subcarriers.
+_WHOLE_STD = 0.01
 
 
 class _Rows:
@@ -101,7 +106,12 @@ class Receiver:
         self._turns_heard = np.bincount(np.concatenate([turn.listeners for turn in schedule.turns]))
         # With only two turns the CFO cancels, so it is then measured only to be reported.
         self._needs_cfo, self._cfo_share = len(schedule.turns_of(0)) > 2, 0
-        self._offsets_hz: Real | None = None
+        self._cfo = CfoConfirmation(len(settings), schedule.numerology.fft_s)
+        self._motion = PhaseMotion(self._graph, self._radio)
+        self._spread_hz, self._cfo_in_doubt = 0.0, False
+        # For each place in the cycle, the pilots that are off by whole subcarriers, and from them each radio's offset.
+        self._moved: dict[int, list[Moved]] = {}
+        self._whole: Real | None = None
         self._cfo_requested, self._rounds_since_cfo, self._cfo_backoff_rounds = False, 0, _CFO_EVERY_ROUNDS
 
     def forget_timing(self) -> None:
@@ -144,19 +154,18 @@ class Receiver:
         time_s = self._time_s[rows.of_direction].reshape(2, -1)
         sounded = np.isfinite(time_s[0])
         middle_s = float(np.add.reduce(time_s, None) / time_s.size if every(sounded) else time_s[:, sounded].mean())
-        cfo_measurements = self._measure_cfo(acquired, captures) if rows.pilots is None or self._needs_cfo else None
-        if cfo_measurements is not None and rows.pilots is None:
-            before, self._offsets_hz = (
-                self._offsets_hz,
-                fit_offsets(cfo_measurements, len(self._zeros_samples), grid.numerology.fft_s),
-            )
-            if (before is None) != (self._offsets_hz is None):
-                self._cfo_backoff_rounds = _CFO_EVERY_ROUNDS
+        if rows.pilots is None or self._needs_cfo:
+            self._follow_cfo(acquired, captures, channels)
         observed: Links | SuperposedPilots
         if rows.pilots is None:
             observed, offset_std_rad = self._links(channels, grid, np.where(sounded, time_s, middle_s))
         else:
-            observed, offset_std_rad = self._superposed(channels, grid, rows.pilots, cfo_measurements or [])
+            observed, offset_std_rad = self._superposed(channels, grid, rows.pilots)
+        offsets_hz = self._cfo.confirmed_hz
+        if (whole := self._whole) is not None:
+            offsets_hz = np.array([whole, np.full(len(whole), _WHOLE_STD)]) / grid.numerology.fft_s
+            # Such pilots land on other radios' combs and give the array a false latency, so no phase can be trusted.
+            offset_std_rad = np.full(len(self._radio), np.pi)
         snr, fit_gain = channels.quality.take(rows.of_direction, axis=1).reshape(2, 2, -1)
         return Received(
             observed,
@@ -171,29 +180,49 @@ class Receiver:
             self._link_delays.delay_s,
             self._link_delays.outside,
             self._powers,
-            self._offsets_hz,
+            offsets_hz,
         )
 
-    def _measure_cfo(self, acquired: _Acquired, captures: Sequence[Capture]) -> list[CfoMeasurement] | None:
-        """Update the CFO measurements that are due, and return all of them.
+    def _follow_cfo(self, acquired: _Acquired, captures: Sequence[Capture], channels: Channels) -> None:
+        """Take the CFO measurements that are due, and update what is known of the offsets."""
+        cfo_measurements, all_new = self._measure_cfo(acquired, captures)
+        if self._rows.pilots is not None:
+            before, self._spread_hz = self._spread_hz, spread_hz(cfo_measurements, self._schedule.numerology.fft_s)
+            # Otherwise a spread that showed by chance would stay until its measurements were replaced.
+            self._cfo_in_doubt = self._spread_hz > 0 and not before
+        elif self._needs_cfo or all_new:
+            # In a cycle, most links are not sounded again from one round to the next.
+            if self._schedule.cycle_rounds == 1:
+                self._motion.add(channels.h)
+            was_confirmed = self._cfo.confirmed_hz is not None
+            self._cfo.add(cfo_measurements, all_new, self._motion)
+            self._cfo_in_doubt = self._cfo.needs_all
+            if was_confirmed != (self._cfo.confirmed_hz is not None):
+                self._cfo_backoff_rounds = _CFO_EVERY_ROUNDS
+        else:
+            self._motion.skip(channels.h)
 
-        Each costs two more FFTs and the CFO seldom changes. So after the first round, only one receive window in 16 is
-        measured per round, unless an update was requested. Returns None if the schedule needs no CFO correction and no
-        measurement is due.
+    def _measure_cfo(self, acquired: _Acquired, captures: Sequence[Capture]) -> tuple[list[CfoMeasurement], bool]:
+        """Update the CFO measurements that are due, and return all of them, and whether all are of this round.
+
+        Each costs three more FFTs and the CFO seldom changes. So after the first round, only one receive window in 16
+        is measured per round, unless an update was requested or an offset awaits confirmation. Returns none if the
+        schedule needs no CFO correction and no measurement is due.
         """
         self._cfo_share, self._rounds_since_cfo = (self._cfo_share + 1) % _CFO_EVERY_ROUNDS, self._rounds_since_cfo + 1
         share = slice(None)
-        if acquired.cfo_measurements and self._cfo_requested and self._rounds_since_cfo >= 0:
+        in_part = bool(acquired.cfo_measurements) and not self._cfo_in_doubt
+        if in_part and self._cfo_requested and self._rounds_since_cfo >= 0:
             self._rounds_since_cfo, self._cfo_requested = -self._cfo_backoff_rounds, False
             self._cfo_backoff_rounds = min(2 * self._cfo_backoff_rounds, _MOST_CFO_BACKOFF_ROUNDS)
-        elif acquired.cfo_measurements and self._needs_cfo:
+        elif in_part and self._needs_cfo:
             share = slice(self._cfo_share, None, _CFO_EVERY_ROUNDS)
-        elif acquired.cfo_measurements:
-            return None
+        elif in_part:
+            return [], False
         acquired.cfo_measurements[share] = [
             rx_window.cfo_measurements(captures) for rx_window in acquired.rx_windows[share]
         ]
-        return [measurement for of_rx_window in acquired.cfo_measurements for measurement in of_rx_window]
+        return [one for of_rx_window in acquired.cfo_measurements for one in of_rx_window], share == slice(None)
 
     def _blank(self) -> tuple[Channels, Grid]:
         """Allocate a round's output, as the last one's is still in use. A cycle starts from a copy of its estimates."""
@@ -210,6 +239,10 @@ class Receiver:
         rows = [self._rows.of(rx_window.listeners, rx_window.turn) for rx_window in rx_windows]
         for rx_window in lost:
             rx_window.acquire(captures)
+        choose_aliases(rx_windows)
+        self._moved[rx_windows[0].turn.round_in_cycle] = [one for rx_window in rx_windows for one in rx_window.moved]
+        moved = [one for of_place in self._moved.values() for one in of_place]
+        self._whole = offsets_of(moved, len(self._zeros_samples)) if moved else None
         powers = self._powers_by_place[rx_windows[0].turn.round_in_cycle]
         powers[:] = 0
         for rx_window, to in zip(rx_windows, rows, strict=True):
@@ -218,7 +251,10 @@ class Receiver:
                 window = rx_window.windows[port.comb]
                 self._centre[row], self._width[row] = (window.centre, window.width) if window.detected else (np.nan, 0)
                 self._delay_s[row] = window.peak / numerology.sample_rate_hz if window.detected else np.nan
-                self._outside[row] = rx_window.is_outside(window)
+                # Pilots that are off by whole subcarriers have false delays.
+                ends = [rx_window.radio, self._radio[port.antenna]]
+                is_off = self._whole is not None and self._whole[ends].any()
+                self._outside[row] = rx_window.is_outside(window) and not is_off
                 self._noise_span[row] = filter_of(
                     rx_window.combs[port.comb], window.width, window.noise_ratio
                 ).noise_span
@@ -249,29 +285,45 @@ class Receiver:
         return Grid.for_delays(numerology, width, float(np.ptp(delay)) + 2 * width)
 
     def _links(self, channels: Channels, grid: Grid, time_s: Real) -> tuple[Links, Real | None]:
-        """Return the CFO-corrected links, and the phase error [antenna] that the correction may leave, if one is made:
+        """Return the CFO-corrected links, and the phase error [antenna] that a CFO may leave, if there may be one:
 
-        std = 2 pi (std of the radio's CFO) |antenna's mean sending time - mean time of all links|
+        std = 2 pi v |antenna's mean sending time - mean time of all links|
+
+        v is the standard deviation of a confirmed CFO, which is removed, or the size of one that is not confirmed.
         """
         graph, radio, rows = self._graph, self._radio, self._rows.of_direction.reshape(2, 1, -1)
         phase_shift_rad, std_rad = np.zeros(rows.shape), None
-        if self._needs_cfo and self._offsets_hz is not None:
-            offset_hz, offset_std_hz = self._offsets_hz
-            link_cfo_hz, since_s = (
-                offset_hz[radio[graph.second]] - offset_hz[radio[graph.first]],
-                time_s - time_s.mean(),
-            )
-            phase_shift_rad[:, 0] = -2 * np.pi * since_s * [link_cfo_hz, -link_cfo_hz]
+        # Between only two turns a CFO cancels, but just for the moment between them. Until an offset that the bursts
+        # show can be reported, the error bars hold what it does during the turns.
+        left_hz = self._cfo.possible_hz if self._needs_cfo or self._cfo.pending_hz is not None else None
+        if self._needs_cfo and self._cfo.confirmed_hz is not None:
+            offset_hz, left_hz = self._cfo.confirmed_hz
+            link_cfo_hz = offset_hz[radio[graph.second]] - offset_hz[radio[graph.first]]
+            phase_shift_rad[:, 0] = -2 * np.pi * (time_s - time_s.mean()) * [link_cfo_hz, -link_cfo_hz]
+        if left_hz is not None:
+            since_s = time_s - time_s.mean()
             sent_s = graph.total(since_s[1], since_s[0]) / np.maximum(graph.total(*np.ones(time_s.shape)), 1)
-            std_rad = 2 * np.pi * offset_std_hz[radio] * np.abs(sent_s)
+            std_rad = 2 * np.pi * left_hz[radio] * np.abs(sent_s)
+            if self._cfo.pending_hz is not None:
+                std_rad = np.maximum(std_rad, self._error_if_real(self._cfo.pending_hz, since_s, channels))
         noise_span = self._link_delays.noise_span
         return Links(
             graph, channels.h, 1.0, channels.noise_var, rows, rows, time_s[:, None], phase_shift_rad, noise_span
         ), std_rad
 
-    def _superposed(
-        self, channels: Channels, grid: Grid, pilots: Pilots, cfo_measurements: list[CfoMeasurement]
-    ) -> tuple[SuperposedPilots, Real]:
+    def _error_if_real(self, offset_hz: Real, since_s: Real, channels: Channels) -> Real:
+        """Return the phase error [antenna] that these offsets [radio] cause in a fit, as they are not removed.
+
+        Each link's two directions differ by 2 pi (v_j - v_i) (t_ij + t_ji), and that adds up along chains of links. The
+        factor of sqrt(2) makes the root sum square of two antennas' errors cover their difference.
+        """
+        graph, of_antenna_hz = self._graph, offset_hz[self._radio]
+        weight = np.clip(channels.quality[0].reshape(2, -1).min(axis=0), 1e-3, 1e6)
+        pull = weight * 2 * np.pi * (of_antenna_hz[graph.second] - of_antenna_hz[graph.first]) * since_s.sum(axis=0)
+        error_rad = graph.pattern.solve(weight, graph.total(pull, -pull)[:, None], 0).ravel()
+        return np.sqrt(2) * np.abs(error_rad - np.median(error_rad))
+
+    def _superposed(self, channels: Channels, grid: Grid, pilots: Pilots) -> tuple[SuperposedPilots, Real]:
         """Return the superposed pilots, and the phase error [antenna] from their CFO, which cannot be corrected:
 
         std = 2 pi (RMS CFO) max |group's sending time - mean time of all groups|
@@ -280,9 +332,7 @@ class Receiver:
         heard, noise_var = (part.T.reshape(len(grid.nodes), *shape) for part in (channels.h, channels.noise_var))
         time_s = np.nanmean(self._time_s.reshape(shape), axis=(0, 2))
         noise_span = max(float(np.median(self._noise_span[self._rows.of_direction])) / grid.step, 1)
-        offset_rad = (
-            2 * np.pi * spread_hz(cfo_measurements, grid.numerology.fft_s) * np.abs(time_s - time_s.mean()).max()
-        )
+        offset_rad = 2 * np.pi * self._spread_hz * np.abs(time_s - time_s.mean()).max()
         superposed = SuperposedPilots(
             pilots, heard.astype(np.complex128), noise_var.astype(np.float64), time_s, noise_span
         )

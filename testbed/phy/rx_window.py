@@ -8,12 +8,13 @@ from testbed.core.arrays import Complex, Index, Real, power
 from testbed.core.capture import Capture
 from testbed.core.schedule import Schedule, Turn
 from testbed.kernels.pilots import LEAST_RESIDUAL
-from testbed.phy.cfo import CfoMeasurement, measure_cfo
+from testbed.phy.cfo import CfoMeasurement, gain_step_var, measure_cfo
 from testbed.phy.delay_fit import Comb, DelayFit, DelayWindow, filter_of, find_window
 from testbed.phy.interference import noise_and_interference
 from testbed.phy.ofdm import demodulate
 from testbed.phy.pilots import pilot_grid
 from testbed.phy.timing import padded_slice, resolve_spans
+from testbed.phy.whole_subcarriers import Moved, moved_combs
 
 # CFO is not measured when interference is more than this fraction of the received power.
 _MOST_INTERFERENCE_FOR_CFO = 0.25
@@ -28,6 +29,8 @@ class RxWindow:
 
     Attributes:
         windows: The delay window of each comb.
+        rivals: For each comb whose burst lacks an edge, the moves of its delay window that fit as well, in samples.
+        moved: The radios whose pilots arrive off by whole subcarriers.
         usual_residual: [comb], the residual energy of the fit at acquisition.
         powers: [3, listener], the noise, the interference and the total received power.
     """
@@ -46,7 +49,7 @@ class RxWindow:
         self.channels = np.array(schedule.listening_channels(turn)[radio], dtype=np.int32)
         self.listeners: Index = self.channels.astype(int) + schedule.antennas_of(radio).start
         radios = [(port.comb, schedule.antenna_radio[port.antenna]) for port in turn.ports]
-        self._senders = {comb: sender for comb, sender in radios if sender != radio}
+        self.senders = {comb: sender for comb, sender in radios if sender != radio}
         self._latency = latency_samples
         self.combs = {port.comb: Comb(numerology, turn.combs, turn.shifts, port.comb) for port in turn.ports}
         self._pilots = {comb: pilot_grid(numerology, turn, comb) for comb in self.combs}
@@ -71,6 +74,8 @@ class RxWindow:
         self.window_sample = self._place_fft()
         self.middle_sample = capture.start + self.window_sample + numerology.fft_size / 2
         self.windows: dict[int, DelayWindow] = {}
+        self.rivals: dict[int, list[float]] = {}
+        self.moved: list[Moved] = []
         self.usual_residual, self.powers = np.zeros(0), np.zeros((3, len(self.channels)))
 
     def _place_fft(self) -> int:
@@ -121,7 +126,9 @@ class RxWindow:
 
     def acquire(self, captures: Sequence[Capture]) -> None:
         """Search for each comb's delay window, and measure the residual, noise and interference that its fit leaves."""
-        self._find_windows(captures[self.radio][self.channels], subcombs := self._subcombs(captures))
+        samples, self.rivals = captures[self.radio][self.channels], {}
+        self.moved = self._find_moved(samples) if self.senders else []
+        self._find_windows(samples, subcombs := self._subcombs(captures))
         fits = {c: DelayFit(self.combs[c], subcombs[c], window) for c, window in self.windows.items()}
         self.usual_residual = np.array(
             [fits[c].residual.sum() + LEAST_RESIDUAL * power(subcombs[c]).sum() for c in fits]
@@ -159,8 +166,10 @@ class RxWindow:
         heard, is_open = padded_slice(samples, first, count), padded_slice(self._open, first, count)
         heard = heard - heard[:, is_open].mean(axis=1, keepdims=True)
         moves = resolve_spans(heard, is_open, periodic, starts, span, self.turn.burst.count)
-        for (c, window), move in zip(detected.items(), moves, strict=True):
+        for (c, window), (move, *others) in zip(detected.items(), moves, strict=True):
             self.windows[c] = window.moved(move)
+            if others:
+                self.rivals[c] = [other - move for other in others]
 
     def is_outside(self, window: DelayWindow) -> bool:
         """Return whether the FFT window reaches past either end of the burst, as it arrives on the strongest path."""
@@ -168,21 +177,35 @@ class RxWindow:
         return not 0 <= into_burst <= self.turn.burst.count - self._numerology.fft_size
 
     def cfo_measurements(self, captures: Sequence[Capture]) -> list[CfoMeasurement]:
-        """Measure the CFO to each other radio on its comb, from one FFT near each end of the burst."""
+        """Measure the CFO to each other radio on its comb, from FFTs that leave out the burst's unsettled start."""
         cfo_measurements, size = list[CfoMeasurement](), self._numerology.fft_size
         # An interfering tone would give as clean a measurement as a pilot, but of its own frequency.
         if self.powers[1].sum() > _MOST_INTERFERENCE_FOR_CFO * self.powers[2].sum():
             return cfo_measurements
         for c, window in self.windows.items():
-            arrival, settling = self._start + window.centre, self._numerology.prefix_samples + window.width / 2
-            early = max(round(arrival + settling), self._usable.start)
-            late = min(round(arrival - settling) + self.turn.burst.count, self._usable.stop) - size
-            if window.detected and c in self._senders and late - early >= size // 8:
-                rows = self.combs[c].rows[self.combs[c].valid]
-                angle_rad, precision = measure_cfo(*(self._spectrum(captures, at)[:, rows] for at in (early, late)))
-                share = (late - early) / size
-                if precision > _LEAST_CFO_PRECISION:
-                    cfo_measurements.append(
-                        CfoMeasurement(self._senders[c], self.radio, angle_rad / share, precision * share**2)
-                    )
+            arrival, margin = self._start + window.centre, self._numerology.prefix_samples + window.width / 2
+            late = min(round(arrival - margin) + self.turn.burst.count, self._usable.stop) - size
+            half = (late - max(round(arrival + margin), self._usable.start)) // 2
+            # Up to half of the samples are given up to settling, as long as enough remain to measure with.
+            half = min(half, max(half // 2, size // 8))
+            if not (window.detected and c in self.senders and half >= size // 16):
+                continue
+            rows = self.combs[c].rows[self.combs[c].valid]
+            first, middle, last = (self._spectrum(captures, late - n * half)[:, rows] for n in (2, 1, 0))
+            angle_rad, precision = measure_cfo(first, last)
+            if precision > _LEAST_CFO_PRECISION:
+                share, variance = 2 * half / size, 1 / precision + gain_step_var(first, last, precision)
+                unsteady_rad = float(np.angle(np.vdot(first, middle) * np.vdot(last, middle)))
+                measured = angle_rad / share, share**2 / variance, unsteady_rad / share
+                cfo_measurements.append(CfoMeasurement(self.senders[c], self.radio, *measured, self.turn.symbol))
         return cfo_measurements
+
+    def _find_moved(self, samples: Complex) -> list[Moved]:
+        """Return the other radios whose pilots are off by whole subcarriers."""
+        size = self._numerology.fft_size
+        # A moved pilot gives a false latency too, so the scheduled window is tried as well.
+        for at in dict.fromkeys((self.window_sample, self._start + self.turn.window_sample)):
+            first, stop = max(at - size // 8, self._usable.start), min(at + size + size // 8, self._usable.stop)
+            if stop - first > size and (found := moved_combs(samples[:, first:stop], self.combs, self._pilots)):
+                return [Moved(self.senders[c], self.radio, found[c]) for c in found if c in self.senders]
+        return []

@@ -2,7 +2,7 @@
 
 A pilot on combs and cyclic shifts repeats within a symbol, so an FFT gives its delay only modulo a span
 (`Comb.span_samples`). An error of one span gives each antenna the channel of the next cyclic shift. The edges of the
-burst resolve this ambiguity.
+burst resolve this ambiguity. If one of them is missing, `delay_alias` may have to.
 """
 
 from collections.abc import Sequence
@@ -19,6 +19,10 @@ from testbed.phy.pilots import cars_burst
 
 # The log-likelihood ratio needed to place one radio's pilots a span away from the others'.
 _STRAY_NATS = 12.0
+# A switch or an amplifier may cut up to this fraction from one end of a burst.
+_MOST_CUT = 0.25
+# The log-likelihood ratio needed to take a burst as cut, and how far an edge may be misplaced by filters and echoes.
+_CUT_NATS, _EDGE_SAMPLES = 20.0, 8
 
 
 def padded_slice(samples: NDArray[Any], first: int, count: int) -> NDArray[Any]:
@@ -64,8 +68,11 @@ def resolve_spans(
     starts: Sequence[float],
     span_samples: float,
     burst_samples: int,
-) -> list[float]:
+) -> list[list[float]]:
     """Resolve the delay ambiguity: return the multiple of the span to add to each comb's start to fit the edges.
+
+    Each comb gets a list. It has several multiples if the burst lacks an edge and they fit about as well. The latest is
+    then first, as bursts lose their end more often than their start.
 
     Args:
         heard: [antenna, sample], the capture around the burst.
@@ -75,14 +82,18 @@ def resolve_spans(
     """
     last_start = heard.shape[1] - burst_samples
 
-    def evidence(rest: Complex, signal: Complex) -> Real:
-        """Return the log-likelihood ratio [start] that `signal` is on for one burst's length from each start.
+    def running(rest: Complex, signal: Complex) -> Real:
+        """Return the running sum [sample + 1] of the log-likelihood ratio that `signal` is on.
 
         The noise level is estimated sample by sample, so that a strong neighbour's edge counts for little.
         """
         floor = 1e-9 * np.mean(power(signal)) + np.finfo(float).tiny
         off, on = (np.convolve(power(part).sum(axis=0), np.ones(4), "same") + floor for part in (rest, rest - signal))
-        total = np.append(0, np.cumsum(len(heard) * np.log(off / on) * open_samples))
+        return np.append(0, np.cumsum(len(heard) * np.log(off / on) * open_samples))
+
+    def evidence(rest: Complex, signal: Complex) -> Real:
+        """Return the log-likelihood ratio [start] that `signal` is on for one burst's length from each start."""
+        total = running(rest, signal)
         return total[burst_samples:] - total[: last_start + 1]
 
     def switched(signal: Complex, start: float) -> Complex:
@@ -101,4 +112,39 @@ def resolve_spans(
             nats -= _STRAY_NATS * (np.abs(options - nearest[comb]) > span_samples / 2)
             placed[comb] = float(options[nats.argmax()])
             rest -= switched(signal, placed[comb])
-    return [place - start for place, start in zip(placed, starts, strict=True)]
+    # A comb that is taken to be on for too long hides the edges of the others. So each is trimmed to where it is heard.
+    parts, totals = [switched(*pair) for pair in zip(periodic, placed, strict=True)], {}
+    for comb in 2 * list(range(len(periodic))):
+        rest += parts[comb]
+        totals[comb] = total = running(rest, periodic[comb])
+        stop = int((total - np.minimum.accumulate(total)).argmax())
+        first = int(total[: stop + 1].argmin())
+        parts[comb] = np.zeros_like(rest)
+        parts[comb][:, first:stop] = periodic[comb][:, first:stop]
+        rest -= parts[comb]
+    return [
+        [one - start for one in _starts_if_cut(totals[comb], placed[comb], span_samples, burst_samples)]
+        for comb, start in enumerate(starts)
+    ]
+
+
+def _starts_if_cut(total: Real, start: float, span_samples: float, burst_samples: int) -> list[float]:
+    """Return the starts that fit a burst with one end cut off, latest first; only `start` if the burst is whole.
+
+    `total` is the running sum of the log-likelihood ratio that the burst is on.
+    """
+    most = int(_MOST_CUT * burst_samples)
+    reach = int(most // span_samples) + 1
+    nats = {}
+    for option in start + span_samples * np.arange(-reach, reach + 1):
+        if 0 <= (first := round(option)) < len(total) - burst_samples:
+            on = total[first : first + burst_samples + 1]
+            nats[float(option)] = max(on[-most - 1 :].max() - on[0], on[-1] - on[: most + 1].min())
+    if start not in nats:
+        return [start]
+    whole, best = total[round(start) + burst_samples] - total[round(start)], max(nats.values())
+    # Noise moves an edge by some nats, and filters by some samples.
+    tolerance = _CUT_NATS + _EDGE_SAMPLES * max(best, 0) / burst_samples
+    if best - whole < tolerance:
+        return [start]
+    return sorted((option for option in nats if nats[option] > best - tolerance), reverse=True)
