@@ -71,9 +71,8 @@ def test_rounds_accumulate_under_drift_while_the_channel_moves():
 
 @both_schemes
 def test_frequency_offsets_do_not_pass_for_coefficients(scheme):
-    calibration, error_deg = last(
-        simulated_lab(scheme=scheme, simulation={"frequency_offset_hz": 200}, limits={"frequency_offset_hz": 500})
-    )
+    lab = simulated_lab(scheme=scheme, simulation={"frequency_offset_hz": 200}, limits={"frequency_offset_hz": 500})
+    calibration, error_deg = last(lab, 1 + (scheme == "round-robin"))  # It removes them once they are confirmed.
     assert calibration.status == "pass"
     assert error_deg < 0.5
 

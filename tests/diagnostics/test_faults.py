@@ -57,7 +57,7 @@ def test_a_phase_jump_that_is_long_past_is_still_told_at_the_end_of_the_run():
 
 def test_with_two_radios_either_may_be_the_unlocked_one():
     lab = simulated_lab(2, 2, simulation={"faults": [{"kind": "unlocked-reference", "at": "ru2"}]}, **NARROW)
-    (calibration,) = calibrations(lab, 1)
+    *_, calibration = calibrations(lab, 3)
     assert codes(calibration.findings)["unlocked-reference"] == lab.antenna_names
 
 
