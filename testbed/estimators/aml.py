@@ -6,6 +6,10 @@ With y_ij = psi f_j + noise and y_ji = psi f_i + noise, and p and q one over the
     f_j = sum p conj(psi) y_ij / (sum p |psi|^2 + b)                             over all that j sends
 
 psi is linear in y, so both sums follow from `LinkSums` and the rounds are never visited. AML has a = b = 0.
+
+A plain step moves each antenna against fixed neighbours, so an error that varies slowly across a large array takes
+thousands of steps to decay. Each step is therefore preconditioned with the graph Laplacian of the links' precisions,
+which moves all the antennas together. That changes the path, and not the fixed points.
 """
 
 import numpy as np
@@ -21,15 +25,19 @@ from testbed.kernels.sums import ENERGY
 BUILT_IN = {"links": ["aml", "em"]}
 
 
-def _alternate(sums: LinkSums, start: Complex, reference: int, a: float, b: float) -> Complex:
+def _alternate(
+    sums: LinkSums, start: Complex, reference: int, a: float, b: float, accelerated: bool = False
+) -> Complex:
+    """Unless `accelerated`, the steps are the papers' own."""
     f = start / np.sqrt(power(start).mean(axis=0))
-    inputs = (sums.packed, sums.graph.pattern, sums.scale, (a, b), f)
-    alternate(*inputs, scratch(3, len(f), 2), count=sums.tiles, work=sums.work)
+    pattern = sums.graph.pattern
+    inputs = (sums.packed, pattern, sums.scale, (a, b), accelerated, reference, f, pattern.workspaces())
+    alternate(*inputs, scratch(5, len(f), 2), count=sums.tiles, work=sums.work)
     return f / f[reference]
 
 
 def aml(sums: LinkSums, reference: int) -> Complex:
-    return _alternate(sums, averaged_argos(sums, reference), reference, 0.0, 0.0)
+    return _alternate(sums, averaged_argos(sums, reference), reference, 0.0, 0.0, accelerated=True)
 
 
 def em(sums: LinkSums, reference: int) -> Complex:
@@ -40,4 +48,5 @@ def em(sums: LinkSums, reference: int) -> Complex:
     """
     start, rounds = averaged_argos(sums, reference), sums.rounds.sum()
     b = min(1.0, float(divide(Weighted(sums).misfit(start).difference.sum(), rounds)))
-    return _alternate(sums, start, reference, b * float(divide(2 * rounds, sums.totals[ENERGY : ENERGY + 2].sum())), b)
+    a = b * float(divide(2 * rounds, sums.totals[ENERGY : ENERGY + 2].sum()))
+    return _alternate(sums, start, reference, a, b, accelerated=True)

@@ -141,7 +141,7 @@ def test_alternating(ridges, rounds):
     assert_allclose(
         _alternate(sums, averaged_argos(sums, 0), 0, *ridges), expected / expected[0], rtol=0.01
     )  # It stops at a tenth of the noise.
-    assert np.array_equal(aml(sums, 0), _alternate(sums, averaged_argos(sums, 0), 0, 0.0, 0.0))
+    assert np.array_equal(aml(sums, 0), _alternate(sums, averaged_argos(sums, 0), 0, 0.0, 0.0, accelerated=True))
 
 
 @given(seeds, st.sampled_from([10, 30]))
