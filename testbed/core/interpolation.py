@@ -8,6 +8,25 @@ from testbed.core.errors import InputError
 
 # Frequencies that were rounded, as to single precision, still count as the same.
 _ROUNDING = 2e-7
+# No OFDM system spaces its subcarriers this closely. The finest in LTE and NR, for random access, is 1250 Hz.
+_FINEST_SPACING_HZ = 100.0
+
+
+def _check_unit(known_hz: Real, wanted_hz: Real) -> None:
+    """Refuse frequencies in MHz or subcarrier numbers. Read as Hz they lie inside the band, all next to the carrier.
+
+    A narrow uplink differs in its spacing. A single frequency is judged by its distance from the carrier.
+    """
+    wanted, known = np.unique(wanted_hz), np.unique(known_hz)
+    if len(known) < 2 or (reach_hz := np.abs(wanted).max()) < 1e-3:
+        return
+    spacing_hz = np.median(np.diff(wanted)) if len(wanted) > 1 else reach_hz
+    if spacing_hz < min(_FINEST_SPACING_HZ, np.median(np.diff(known)) / 100) and 20 * reach_hz < np.abs(known).max():
+        raise InputError(
+            f"The uplink's frequency_hz reaches only from {wanted[0]:.6g} to {wanted[-1]:.6g}, and the calibration's "
+            f"from {known[0]:.9g} to {known[-1]:.9g} Hz, so it seems to be in MHz, kHz or subcarrier numbers. Give "
+            "offsets from the carrier in Hz. If the uplink really is this close to the carrier, give 0 for each."
+        )
 
 
 def _merged(frequency_hz: Real, values: Complex) -> tuple[Real, Complex]:
@@ -36,6 +55,7 @@ def on_frequencies(coefficient: Complex, known_hz: Real, wanted_hz: Real) -> Com
             f"{known_hz.min():.9g} to {known_hz.max():.9g}. It is not extrapolated: leave out the outer subcarriers, "
             "or calibrate a wider band. Give both as offsets from the carrier, or both as absolute frequencies."
         )
+    _check_unit(known_hz, wanted_hz)
     found = np.full((len(coefficient), len(wanted_hz)), np.nan, dtype=np.complex128)
     for own, result in zip(coefficient, found, strict=True):
         usable = np.isfinite(own) & (own != 0)
