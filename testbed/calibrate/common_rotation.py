@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from testbed.core.arrays import Complex, Real, divide, power
-from testbed.core.links import Links, Rotation
+from testbed.core.links import LONGEST_UNCHECKED_S, Links, Rotation
 
 _SEARCHED_CYCLES = 32  # each way, in a typical step between rounds
 _EVIDENCE_NATS = 5.0
@@ -106,7 +106,8 @@ class _Series:
                 break
             best_hz, phasors, step = sharper_hz, longer, 2 * step
         scatter_rad = np.sqrt(max(1 - phasors.coherence(best_hz)[0] ** 2, 0))
-        return Rotation(float(best_hz[0]), float(scatter_rad / (2 * np.pi * np.linalg.norm(phasors.lag_s))))
+        std_hz = scatter_rad / (2 * np.pi * np.linalg.norm(phasors.lag_s))
+        return Rotation(float(best_hz[0]), float(std_hz), measured=True)
 
 
 def _fit(apart_s: Real, *candidates: _Series) -> Rotation:
@@ -127,10 +128,14 @@ def _fit(apart_s: Real, *candidates: _Series) -> Rotation:
     evidence = nats.sum(axis=0) - 2 * np.log1p(np.abs(tried_hz) * typical_s)
     evidence[0] += _EVIDENCE_NATS
     best = evidence.argmax()
-    rotation = Rotation()
+    rotation = Rotation(measured=bool(nats[:, best].sum() >= _EVIDENCE_NATS))
+    clearest = series[np.argmax(nats[:, best] >= min(_EVIDENCE_NATS, nats[:, best].max()))]
     if best:
-        clear = nats[:, best] >= min(_EVIDENCE_NATS, nats[:, best].max())
-        rotation = series[clear.argmax()].sharpened(tried_hz[[best]])
+        rotation = clearest.sharpened(tried_hz[[best]])
+    elif rotation.measured and np.nanmax(np.abs(apart_s)) > LONGEST_UNCHECKED_S:
+        # Over so long a time, a rotation that is too slight to be removed still counts as an error.
+        slight = clearest.sharpened(tried_hz[:1])
+        rotation = replace(rotation, std_hz=float(np.hypot(slight.frequency_hz, slight.std_hz)))
     for other in np.argsort(-evidence)[: np.sum(evidence > evidence[best] - _RIVAL_NATS)]:
         apart_hz = tried_hz[other] - tried_hz[best]
         if abs(apart_hz) * typical_s > 0.05 and np.nanmin(np.cos(2 * np.pi * apart_hz * apart_s)) < 0.99:
@@ -174,15 +179,3 @@ def rotation_between_hz(earlier: Links, later: Links) -> float:
     )
     cycles = float(np.angle(rotated)) / (2 * np.pi)
     return cycles / lag_s if at_best - 2 * np.log1p(abs(cycles)) > at_rest + _EVIDENCE_NATS else 0.0
-
-
-def phase_sensitivity_s(links: Links, reference: int) -> Real:
-    """[antenna]: an error of e Hz in the rotation shifts a coefficient's phase by 2 pi e times this."""
-    graph = links.graph
-    if links.time_s is None:
-        return np.zeros(graph.antennas)
-    apart_s = np.nanmean(links.time_s[1] - links.time_s[0], axis=0)
-    ones = np.ones((len(apart_s), 1))
-    laplacian = graph.matrices(graph.total(ones, ones), -ones)[0]
-    sent_s = np.linalg.lstsq(laplacian, graph.total(apart_s, -apart_s), rcond=None)[0]
-    return sent_s - sent_s[reference]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from testbed.calibrate.common_rotation import fit_rotation, phase_sensitivity_s
+from testbed.calibrate.common_rotation import fit_rotation
 from testbed.calibrate.outliers import OutlierRejector
 from testbed.calibrate.own_estimator import OwnEstimator, derotated_copy
 from testbed.calibrate.result import Provenance, Result, build_calibration
@@ -36,8 +36,8 @@ def estimate(
             `vieira` pools them into a gain, a phase, a gain slope and a delay.
         reference: The index or name of the antenna whose coefficient is to be 1.
 
-    Data that cannot be calibrated give a calibration whose `status` is `fail`, not an exception. If your own
-    function raises an exception or returns the wrong shape, this raises `InputError`.
+    Data that cannot be calibrated give a calibration whose `status` is `fail`, not an exception. If `h` has no
+    phase, or your own function raises an exception or returns the wrong shape, this raises `InputError`.
     """
     estimator, function = _name_and_function(estimator)
     if reason := why_unfit(estimator, None):
@@ -52,20 +52,24 @@ def estimate(
         raise InputError(f"There is no antenna {reference!r}. {choices_hint(str(reference), names)}")
 
     links = Links.from_soundings(soundings)
+    if not links.has_phase:
+        raise InputError(
+            "h has no phase, as if it held only magnitudes, decibels or real parts. Calibration needs the complex "
+            "channel. If the phase is stored separately, give magnitude * exp(1j * phase), with the phase in radians."
+        )
     rotation = fit_rotation(links)
     sums = LinkSums.from_links(links.derotated(rotation.frequency_hz))
     method = Method(estimator=estimator, smooth=smooth, reference=reference)
-    solution = OutlierRejector(method, soundings.frequency_hz).solve(sums, links.noise_known)
+    radio = None if soundings.radio is None else np.unique(soundings.radio, return_inverse=True)[1]
+    solution = OutlierRejector(method, soundings.frequency_hz, radio).solve(sums, links.noise_known)
     findings: list[Finding] = []
     if function is not None:
         own = OwnEstimator(estimator, function, method.limits.phase_error_deg)
         solution, findings = own.solve(derotated_copy(soundings, rotation.frequency_hz), solution)
-    fit_checks = FitChecks(solution, links.graph, names, method.limits)
-    findings += [*fit_checks.of_soundings(links), *fit_checks.of_reference(reference)]
-    if rotation.std_hz or rotation.rival_hz is not None:
-        sensitivity_s = phase_sensitivity_s(links, solution.reference)
-        findings += fit_checks.of_rotation(rotation, sensitivity_s)
-        solution = solution.less_certain(2 * np.pi * rotation.std_hz * sensitivity_s)
+    if rotation.std_hz:
+        solution = solution.less_certain(2 * np.pi * rotation.std_hz * links.phase_sensitivity_s(solution.reference))
+    fit_checks = FitChecks(solution, links.graph, names, method.limits, radio)
+    findings += [*fit_checks.of_soundings(links, rotation), *fit_checks.of_reference(reference)]
     provenance = Provenance(
         frequency_hz=soundings.frequency_hz,
         antenna=names,

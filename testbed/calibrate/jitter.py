@@ -56,11 +56,11 @@ class BandJitter:
         `noise_span` [link] is how many subcarriers that fit took to share their noise.
         """
         sums, last, self._last = misfit.sums, self._last, None
-        squared = np.empty(np.count_nonzero(usable := sums.two_way_snr > 0))
+        squared = np.empty(np.count_nonzero(usable := misfit.precision > 0))
         unclosed, errors = judging.unclosed(misfit.pull, misfit.precision, sums.noise_span, usable, squared)
         loops = misfit.redundant_fraction(usable) * len(squared)
         # Noise alone gives a mean of `loops` and a standard deviation of its root. Within two of those, stop here.
-        if unclosed <= loops + 2 * math.sqrt(max(loops, 0)) + 1e-9:
+        if not len(squared) or unclosed <= loops + 2 * math.sqrt(max(loops, 0)) + 1e-9:
             return None
         level = unclosed, median(squared), errors
         if last is None or not same_links or any(abs(a - b) > _ALIKE * b for a, b in zip(level, last[0], strict=True)):
@@ -73,7 +73,7 @@ def _variance(misfit: Misfit, noise_span: Real, reference: int) -> Real:
     sums, graph = misfit.sums, misfit.sums.graph
     i, j = graph.first, graph.second
     error, noise = divide(misfit.pull, misfit.precision), divide(sums.noise_span, misfit.precision)
-    keep = usable = sums.two_way_snr > 0
+    keep = usable = misfit.precision > 0
     jitter = median(power(error[keep])) if keep.any() else 0.0
     for _ in range(_PASSES):
         # Refit with even weights. The robust fit down-weights links that disagree, and so understates the jitter.

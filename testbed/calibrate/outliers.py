@@ -1,10 +1,11 @@
-"""Leaves out the few antennas that would spoil a calibration, so that the rest still get one."""
+"""Leaves out the few antennas and leaking links that would spoil a calibration, so that the rest still get one."""
 
 import numpy as np
 from msgspec.structs import replace
 
+from testbed.calibrate.bad_links import board_leakage
 from testbed.calibrate.solver import Solver
-from testbed.core.arrays import Complex, Mask, Real, largest, median
+from testbed.core.arrays import Complex, Index, Mask, Real, largest, median, some
 from testbed.core.finding import severity_over
 from testbed.core.link_sums import LinkSums
 from testbed.core.run_config import Method
@@ -20,19 +21,59 @@ _HOPELESS = 10**-0.9
 _QUANTILE, _FEWEST_LINKS = 0.3, 3
 # In power: the margin by which an antenna is singled out, and by which leaving it out must help.
 _STANDS_OUT = 4.0
+# An excess under -40 dB moves no phase by half a degree, and starts no test for leakage.
+_HARMLESS = 1e-4
+# That test costs a fit, so it is repeated only after this many rounds, unless the links change.
+_LEAKAGE_EVERY = 16
 
 
 class OutlierRejector:
     """Solves, leaves out the worst antennas, and repeats. Each pass has its own `Solver`, which keeps its last fit."""
 
-    def __init__(self, method: Method, frequency_hz: Real) -> None:
-        self._method, self._frequency_hz = method, frequency_hz
+    def __init__(self, method: Method, frequency_hz: Real, radio: Index | None = None) -> None:
+        """With `radio` [antenna], each antenna's radio, links inside a radio are tested for leakage on the board."""
+        self._method, self._frequency_hz, self._radio = method, frequency_hz, radio
+        self._leakage: Real | None = None
+        self._tested_excess, self._rounds_to_test = 0.0, 0
         self._limit = 10 ** (method.limits.non_reciprocity_db / 10)
         self._solvers = [Solver(method, frequency_hz)]
 
     def solve(self, sums: LinkSums, noise_known: bool = True, phasor: Complex | None = None) -> Solution:
         """As `Solver.solve`. If leaving out fewer than half the antennas does not help, none is left out."""
-        whole = solution = self._solvers[0].solve(sums, noise_known, phasor)
+        solution = self._solvers[0].solve(self._without_leakage(sums), noise_known, phasor)
+        if self._leakage_changed(sums, solution, noise_known, restarted=phasor is None):
+            solution = self._solvers[0].solve(self._without_leakage(sums), noise_known)
+        solution = self._without_outliers(self._without_leakage(sums), solution, noise_known, phasor)
+        if self._leakage is None:
+            return solution
+        shed = self._leakage > 0 if solution.shed is None else solution.shed | (self._leakage > 0)
+        return replace(solution, shed=shed, excess=solution.excess + self._leakage)
+
+    def _without_leakage(self, sums: LinkSums) -> LinkSums:
+        return sums if self._leakage is None else sums.only(self._leakage == 0)
+
+    def _leakage_changed(self, sums: LinkSums, solution: Solution, noise_known: bool, restarted: bool) -> bool:
+        """Tests the links inside radios, if a test is due. True if other links leak than `solution` assumed."""
+        # A noise level that was estimated from the residual may hold the leakage, and then leaves no excess.
+        excess, before = largest(solution.excess if noise_known else solution.fit_residual), self._leakage
+        self._rounds_to_test -= 1
+        if self._radio is None or (before is None and excess <= _HARMLESS):
+            return False
+        changed = excess > max(_STANDS_OUT * self._tested_excess, _HARMLESS) or (restarted and before is not None)
+        if self._rounds_to_test > 0 and not changed:
+            return False
+        self._tested_excess, self._rounds_to_test, self._leakage = excess, _LEAKAGE_EVERY, None
+        inside = self._radio[sums.graph.first] == self._radio[sums.graph.second]
+        if some(inside & sums.present) and some(~inside & sums.present):
+            solver = Solver(replace(self._method, estimator="ml", smooth="none"), self._frequency_hz)
+            leakage = board_leakage(sums, inside, solver.solve(sums.only(~inside), noise_known))
+            self._leakage = leakage if some(leakage) else None
+        if before is None or self._leakage is None:
+            return before is not self._leakage
+        return not np.array_equal(before > 0, self._leakage > 0)
+
+    def _without_outliers(self, sums: LinkSums, whole: Solution, noise_known: bool, phasor: Complex | None) -> Solution:
+        solution = whole
         graph, reference, solved = sums.graph, self._method.reference, 1
         astray, faint = np.zeros(graph.antennas), np.zeros(graph.antennas, dtype=bool)
 

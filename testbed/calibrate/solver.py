@@ -12,9 +12,10 @@ v_fit is the Cramér-Rao bound with the fit's link weights (`estimators.bound`),
 
 import numpy as np
 
+from testbed.calibrate.bad_links import only_noise, shed_links
 from testbed.calibrate.jitter import BandJitter
 from testbed.calibrate.smoothing import Smoother, pooling_span
-from testbed.core.arrays import Complex, Mask, Real, every, power, smallest
+from testbed.core.arrays import Complex, Mask, Real, every, power, smallest, some
 from testbed.core.graph import alike_subcarriers
 from testbed.core.link_sums import LinkSums
 from testbed.core.misfit import Misfit
@@ -108,6 +109,10 @@ class Solver:
             last, phasor = self._last[0], (phasor / phasor[reference]).astype(np.complex64)
         fit = robust_fit(sums, reference, last, phasor)
         self._last = fit, links
+        if has_noise and (noise := only_noise(fit.misfit, reference)) is not None:
+            sums, heard, last = sums.only(~noise), heard & ~noise, None
+            fit = robust_fit(sums := _without_gaps(sums, reference), reference)
+        shed = shed_links(fit.misfit, reference) if some(np.asarray(fit.weighted.jitter)) else None
         best, variance, misfit, noise_span = fit.f, fit.variance.astype(np.float64), fit.misfit, sums.noise_span
         # An own estimator runs afterwards, and is measured against the `ml` fit.
         named, refit = BY_NAME.get(method.estimator, ml), None
@@ -127,7 +132,8 @@ class Solver:
                 misfit = fit.weighted.misfit(best)
         if (
             sums.subcarriers > 1
-            and (jitter := self._jitter.variance(misfit, noise_span, reference, last is not None)) is not None
+            and (jitter := self._jitter.variance(misfit.without(shed), noise_span, reference, last is not None))
+            is not None
         ):
             # Large jitter is already partly in the link weights, so adding the two variances would count it twice.
             variance = root_sum_square(variance, jitter)
@@ -157,7 +163,8 @@ class Solver:
             held_out=held_out,
             excess=excess,
             measurements=measurements,
-            misfit=fit.misfit,
+            misfit=fit.misfit.without(shed),
+            shed=shed,
             snr=snr,
             refit=refit,
         )

@@ -55,9 +55,9 @@ class SuperposedFit:
         channel = divide(f[self.anchor], f[ends]) * (f[others] != 0)
         time_s = self.superposed.time_s[self.superposed.pilots.group[ends[::-1]]]
         noise_span = np.full(len(others), self.superposed.noise_span)
-        return Links.of_round(
-            Graph(len(f), *ends), channel, power(channel) * self.variance[others] / 2, time_s, noise_span
-        )
+        # A coefficient that the pilots leave undetermined has a variance that would overflow single precision.
+        noise_var = np.minimum(power(channel) * self.variance[others] / 2, 1e20)
+        return Links.of_round(Graph(len(f), *ends), channel, noise_var, time_s, noise_span)
 
 
 def solve_superposed(superposed: SuperposedPilots, method: Method) -> SuperposedFit:

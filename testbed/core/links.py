@@ -12,7 +12,7 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from testbed.core.arrays import Complex, Index, Mask, Real
+from testbed.core.arrays import Complex, Index, Mask, Real, some
 from testbed.core.errors import InputError
 from testbed.core.graph import Graph
 from testbed.core.soundings import Soundings
@@ -20,6 +20,9 @@ from testbed.kernels.backend.compiler import Floats
 from testbed.kernels.sums import find_measured
 
 _FAINTEST_SNR = 0.01
+# The longest time between a link's two directions that needs no measurement of the common rotation. A rotation of
+# 0.5 Hz, five times that of the X310s in docs/figures.md, moves a phase by 5 degrees in this time.
+LONGEST_UNCHECKED_S = 0.028
 
 
 class Links(Struct, frozen=True, dict=True):
@@ -125,6 +128,28 @@ class Links(Struct, frozen=True, dict=True):
         # A single round has no gaps, and nanmean is ten times slower.
         return (self.time_s[0, 0] + self.time_s[1, 0]) / 2 if self.rounds == 1 else np.nanmean(self.time_s, axis=(0, 1))
 
+    @property
+    def has_phase(self) -> bool:
+        """False if all the measurements are real, apart from one common factor, as magnitudes and decibels are."""
+        # The first link nearly always settles it, which saves a pass over all of h.
+        for rows in (self.rows[:, :, 0], self.rows):
+            h = self.h[rows]
+            h = h[np.isfinite(h) & (h != 0)]
+            if some(np.abs(np.sin(np.angle(h) - np.angle(h[:1]))) > 1e-6):
+                return True
+        return False
+
+    def phase_sensitivity_s(self, reference: int) -> Real:
+        """[antenna]: an error of e Hz in the common rotation shifts a coefficient's phase by 2 pi e times this."""
+        graph = self.graph
+        if self.time_s is None:
+            return np.zeros(graph.antennas)
+        apart_s = np.nanmean(self.time_s[1] - self.time_s[0], axis=0)
+        ones = np.ones((len(apart_s), 1))
+        laplacian = graph.matrices(graph.total(ones, ones), -ones)[0]
+        sent_s = np.linalg.lstsq(laplacian, graph.total(apart_s, -apart_s), rcond=None)[0]
+        return sent_s - sent_s[reference]
+
     def without(self, antennas: Mask) -> Self:
         """A copy in which the links of `antennas` [antenna] count as not measured."""
         h = self.h.copy()
@@ -144,13 +169,14 @@ class Rotation:
     """An estimate of the rotation exp(j 2 pi f t) that is common to all links: f, and its standard deviation.
 
     `rival_hz` is an alias that fits about as well but gives other coefficients, and `step_s` is the time between
-    rounds.
+    rounds. Unless `measured`, the soundings could not show a rotation, and f is only assumed to be 0.
     """
 
     frequency_hz: float = 0.0
     std_hz: float = 0.0
     rival_hz: float | None = None
     step_s: float = np.inf
+    measured: bool = False
 
 
 class LinkHealth(Struct, frozen=True):

@@ -18,6 +18,7 @@ from functools import cached_property
 
 import numpy as np
 from msgspec import Struct
+from msgspec.structs import replace
 
 from testbed.core.arrays import Complex, Mask, Real, divide, median
 from testbed.core.link_sums import LinkSums
@@ -72,6 +73,10 @@ class Misfit(Struct, frozen=True):
         leverage, excess = self.sums.graph.pattern.leverage(self.weight, reference), self.excess()
         total, count = judging.hold_out(leverage, self.difference, self.sums.scatter, self.residual, heard, excess)
         return total / count if count else None, excess
+
+    def without(self, links: Mask | None) -> "Misfit":
+        """A copy in which `links` [link] are no evidence of jitter or drift."""
+        return self if links is None else replace(self, pull=self.pull * ~links, precision=self.precision * ~links)
 
     def variance_inflation(self) -> float | None:
         """The observed over the stated variance of the links' ratios, or None if noise cannot explain some link.

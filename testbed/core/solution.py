@@ -36,8 +36,9 @@ class Solution(Struct, frozen=True, dict=True):
         held_out: The mean of `fit_residual` with each link in turn held out of the fit; None if none can be.
         excess: [link], the part of its held-out residual that noise does not explain.
         measurements: [antenna], the most two-way measurements that it has on any subcarrier.
-        misfit: That of the `ml` fit.
+        misfit: That of the `ml` fit, with no pull or precision for the links in `shed`.
         snr: [direction, link], also of the links that were not used; 0 if the noise is unknown.
+        shed: [link], those that disagree with the rest, and count in neither the fit nor its error bars; None if none.
         astray: [antenna], the excess for which an antenna was left out as not reciprocal, or else 0.
         faint: [antenna], whether it was left out for its large error. Both are None if no antenna was left out.
         unchecked: [antenna], those that simultaneous pilots cannot check. None if links were measured.
@@ -55,6 +56,7 @@ class Solution(Struct, frozen=True, dict=True):
     measurements: Real
     misfit: Misfit
     snr: Real
+    shed: Mask | None = None
     astray: Real | None = None
     faint: Mask | None = None
     unchecked: Mask | None = None

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
-from testbed.core.arrays import Mask, Real, decibels, every, largest, mean_error_deg, names_where, smallest, some
+from testbed.core.arrays import Index, Mask, Real, decibels, every, largest, mean_error_deg, names_where, smallest, some
 from testbed.core.finding import Finding, FindingKind, Severity, severity_over
 from testbed.core.finding_kinds import DRIFT_UNKNOWN, INACCURATE, LOW_SNR, NOT_RECIPROCAL
 from testbed.core.graph import Graph
@@ -21,6 +21,12 @@ from testbed.diagnostics.link_checks import DISTURBED, GROSS, SPOILED_BY_ANOTHER
 
 REFERENCE_CHANGED = FindingKind("reference-changed", ("warn",), "Check that antenna, or choose another reference.")
 ROTATION = FindingKind("rotation", ("warn",), "Sound the two directions of each link closer together.")
+BOARD_LEAKAGE = FindingKind(
+    "board-leakage",
+    ("warn",),
+    "Use a scheme that sounds only links between radios, or leave it as it is.",
+    "fault",
+)
 
 # Under this SNR, a link cannot be distinguished from noise or from the leakage of other pilots.
 _LEAST_SNR = 0.3
@@ -47,16 +53,29 @@ def round_findings(
     run_config: RunConfig, solved: Solved, received: Received, capture_faults: CaptureFaults
 ) -> list[Finding]:
     """All the findings of one round of an array that sounds itself."""
-    checks = FitChecks(solved.solution, solved.graph, run_config.antenna, run_config.method.limits)
+    names, method = run_config.antenna, run_config.method
+    checks = FitChecks(solved.solution, solved.graph, names, method.limits, run_config.schedule.antenna_radio)
     findings = [
         *checks.of_round(received, solved.links, capture_faults),
-        *checks.of_reference(run_config.method.reference),
+        *checks.of_reference(method.reference),
     ]
+    # A run measures the common rotation from the second round of its average on.
+    if solved.links is not None and solved.rounds == 1 < method.average_rounds:
+        findings += unverified.of_times(solved.solution, solved.links, names)
     return findings if solved.drift_known else [*findings, *checks.of_unknown_drift()]
 
 
 class FitChecks:
-    def __init__(self, solution: Solution, graph: Graph, names: Sequence[str], limits: Limits) -> None:
+    def __init__(
+        self,
+        solution: Solution,
+        graph: Graph,
+        names: Sequence[str],
+        limits: Limits,
+        radio: Index | Sequence[int] | None = None,
+    ) -> None:
+        """`radio` [antenna] is the index of each antenna's radio, if known."""
+        self._radio = radio
         self._solution, self._graph, self._names, self._limits = solution, graph, names, limits
         self._calibrated = solution.measurements > 0
         self._too_few = bool(2 * np.count_nonzero(self._calibrated) <= len(names))
@@ -71,7 +90,7 @@ class FitChecks:
             fault.evidence + outcome, names_where(self._names, fault.antennas), "fail" if fails else "warn"
         )
 
-    def of_soundings(self, links: Links) -> Iterator[Finding]:
+    def of_soundings(self, links: Links, rotation: Rotation) -> Iterator[Finding]:
         """The findings of a fit to soundings, which have no IQ samples to examine."""
         solution, nobody = self._solution, np.zeros(len(self._names), dtype=bool)
 
@@ -83,7 +102,11 @@ class FitChecks:
             yield from self._unexplained_residual()
         if (links.noise_known or solution.heard.any()) and not every(self._calibrated):
             yield from map(self._of_fault, causes(solution, evidence(), ~self._calibrated, self._names))
-        yield from self._of_fit(evidence, nobody, links)
+        of_rotation = list(self._of_rotation(rotation, links))
+        yield from self._of_fit(evidence, nobody, links, ROTATION.remedy if of_rotation else None)
+        yield from of_rotation
+        if not rotation.measured:
+            yield from unverified.of_times(solution, links, self._names)
 
     def of_round(self, received: Received, links: Links | None, capture_faults: CaptureFaults) -> Iterator[Finding]:
         """The findings of a fit to one round. `links` are those that were solved, if the scheme measures links."""
@@ -112,14 +135,36 @@ class FitChecks:
         yield from self._of_fit(evidence, blamed | swamped)
 
     def _of_fit(
-        self, evidence: Callable[[], Evidence], explained: Mask, soundings: Links | None = None
+        self,
+        evidence: Callable[[], Evidence],
+        explained: Mask,
+        soundings: Links | None = None,
+        remedy: str | None = None,
     ) -> Iterator[Finding]:
+        """`remedy` replaces the usual one for a large error, if its cause is known."""
         solution = self._solution
         if not some(solution.heard):
             return
         yield from self._not_reciprocal(evidence, explained)
-        yield from inaccurate(solution.phase_error_deg, self._limits.phase_error_deg, self._names)
+        yield from self._board_leakage()
+        yield from inaccurate(solution.phase_error_deg, self._limits.phase_error_deg, self._names, remedy)
         yield from unverified.of_solution(solution, self._names, soundings)
+
+    def _board_leakage(self) -> Iterator[Finding]:
+        solution, graph = self._solution, self._graph
+        if solution.shed is None or self._radio is None:
+            return
+        radio, calibrated = np.asarray(self._radio), self._calibrated
+        leaking = solution.shed & (radio[graph.first] == radio[graph.second])
+        leaking &= calibrated[graph.first] & calibrated[graph.second]
+        if some(leaking := leaking & (solution.excess > 10 ** (self._limits.non_reciprocity_db / 10))):
+            listed = unverified.link_list(graph, leaking, self._names)
+            yield BOARD_LEAKAGE(
+                f"Between channels of one radio, the two directions of {listed} differ by up to "
+                f"{decibels(solution.excess[leaking].max()):.1f} dB, while the links to other radios agree. The likely "
+                "cause is leakage on the board, past the antennas. The fit and its error bars leave those links out.",
+                names_where(self._names, graph.degree(leaking) > 0),
+            )
 
     def _unexplained_residual(self) -> Iterator[Finding]:
         solution = self._solution
@@ -162,12 +207,14 @@ class FitChecks:
     def of_reference(self, wanted: int) -> Iterator[Finding]:
         return reference_changed(wanted, self._solution.reference, self._names)
 
-    def of_rotation(self, rotation: Rotation, sensitivity_s: Real) -> Iterator[Finding]:
+    def _of_rotation(self, rotation: Rotation, links: Links) -> Iterator[Finding]:
         """The finding `rotation`, if the common rotation is ambiguous or too uncertain.
 
-        Its error gives a coefficient's phase the standard deviation 2 pi std_hz `sensitivity_s` [antenna].
+        Its error gives a coefficient's phase the standard deviation 2 pi std_hz `phase_sensitivity_s`.
         """
-        sensitivity_s = np.abs(sensitivity_s) * self._calibrated
+        if not rotation.std_hz and rotation.rival_hz is None:
+            return
+        sensitivity_s = np.abs(links.phase_sensitivity_s(self._solution.reference)) * self._calibrated
         error_deg = mean_error_deg((2 * np.pi * rotation.std_hz * sensitivity_s) ** 2)
         # An alias matters only if sounding takes longer than the step between rounds. Otherwise the slowest is trusted.
         if rotation.rival_hz is not None and (bad := sensitivity_s > rotation.step_s).any():

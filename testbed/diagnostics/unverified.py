@@ -3,6 +3,9 @@
 The two directions of a link give one equation, f_i y_ij = f_j y_ji, which some ratio f_i / f_j always satisfies. Only
 a second path between the two antennas can contradict it. So a bridge, a link that lies on no loop, fits whatever is
 wrong with it, and more rounds do not help while its channel stays the same.
+
+Loops do not show a rotation that is common to all links either. It multiplies all that an antenna sends by one phasor,
+just as a coefficient does, and only a second round can tell the two apart.
 """
 
 from collections.abc import Iterator, Sequence
@@ -13,10 +16,11 @@ from testbed.core.arrays import Mask, Real, divide, every, names_where, some
 from testbed.core.finding import Finding
 from testbed.core.finding_kinds import UNVERIFIED
 from testbed.core.graph import Graph, alike_subcarriers
-from testbed.core.links import Links
+from testbed.core.links import LONGEST_UNCHECKED_S, Links
 from testbed.core.schedule import Schedule
 from testbed.core.solution import Solution
 from testbed.core.superposed_pilots import Pilots
+from testbed.core.words import duration
 
 # A link counts as changed if the relative variance of its magnitude is over _LEAST_CHANGE, and is _BEYOND_NOISE times
 # that of the difference between its directions.
@@ -37,8 +41,24 @@ def of_solution(solution: Solution, names: Sequence[str], soundings: Links | Non
         yield from _warning(calibrated, names, evidence, "Measure more links, or more rounds of a changing channel.")
     else:
         sums = solution.misfit.sums
-        heard = solution.heard[:, None] & (sums.count > 0) if sums.has_gaps else solution.heard[:, None]
+        # A link that the fit has shed closes no loop: it contradicts the others, and may be the one that is right.
+        heard = (solution.heard if solution.shed is None else solution.heard & ~solution.shed)[:, None]
+        heard = heard & (sums.count > 0) if sums.has_gaps else heard
         yield from _of_links(sums.graph, heard, solution.reference, names, soundings)
+
+
+def of_times(solution: Solution, links: Links, names: Sequence[str]) -> Iterator[Finding]:
+    """The finding for `links` whose common rotation has not been measured, if their directions are far apart."""
+    if links.time_s is None or not some(np.abs(links.time_s[1] - links.time_s[0]) > LONGEST_UNCHECKED_S):
+        return
+    apart_s = np.abs(links.phase_sensitivity_s(solution.reference)) * (solution.measurements > 0)
+    evidence = (
+        f"These antennas sent up to {duration(apart_s.max())} before or after the reference, and nothing shows "
+        "whether the links rotated in between, as one round cannot. Each 0.1 Hz between the transmit and receive "
+        f"frequencies would add up to {36 * apart_s.max():.0f} degrees, with no residual."
+    )
+    remedy = "Sound the two directions of each link closer together, or sound several rounds of a still channel."
+    yield from _warning(apart_s > LONGEST_UNCHECKED_S, names, evidence, remedy)
 
 
 def of_schedule(schedule: Schedule, usable: Mask, reference: int, names: Sequence[str]) -> Iterator[Finding]:
@@ -90,18 +110,22 @@ def _of_links(
         behind = _behind(graph, present, bridge & still, reference)
         majority += len(subcarriers) * np.where(behind, 1, -1) * (graph.degree(present) > 0)
     unchecked = majority > 0
-    links = np.flatnonzero(still & (unchecked[graph.first] | unchecked[graph.second]))
-    listed = ", ".join(
-        f"{names[graph.first[link]]} - {names[graph.second[link]]}" for link in links[:_MOST_LINKS_NAMED]
-    )
-    if len(links) > _MOST_LINKS_NAMED:
-        listed += f" and {len(links) - _MOST_LINKS_NAMED} more"
+    links = still & (unchecked[graph.first] | unchecked[graph.second])
     evidence = (
-        f"Nothing checks the link{'s' * (len(links) > 1)} {listed}. A link that is on no loop fits even if it is not "
+        f"Nothing checks {link_list(graph, links, names)}. A link that is on no loop fits even if it is not "
         "reciprocal, so these antennas may be wrong by far more than their error bars."
     )
     third = "Add a third antenna, and sound all three links, or test the beams with `testbed verify`."
     yield from _warning(unchecked, names, evidence, third if graph.antennas == 2 else None)
+
+
+def link_list(graph: Graph, links: Mask, names: Sequence[str]) -> str:
+    """`links` [link] in words, such as "the links a - b, a - c"."""
+    named = np.flatnonzero(links)
+    listed = ", ".join(f"{names[graph.first[n]]} - {names[graph.second[n]]}" for n in named[:_MOST_LINKS_NAMED])
+    if len(named) > _MOST_LINKS_NAMED:
+        listed += f" and {len(named) - _MOST_LINKS_NAMED} more"
+    return f"the link{'s' * (len(named) > 1)} {listed}"
 
 
 def _behind(graph: Graph, present: Mask, bridges: Mask, reference: int) -> Mask:
