@@ -47,7 +47,9 @@ class OutlierRejector:
         if self._leakage is None:
             return solution
         shed = self._leakage > 0 if solution.shed is None else solution.shed | (self._leakage > 0)
-        return replace(solution, shed=shed, excess=solution.excess + self._leakage)
+        scaled = sums if noise_known else sums.noisier(1 / (largest(solution.misfit.sums.scale) or 1))
+        snr = np.where(self._leakage > 0, scaled.snr, solution.snr)
+        return replace(solution, shed=shed, excess=solution.excess + self._leakage, snr=snr)
 
     def _without_leakage(self, sums: LinkSums) -> LinkSums:
         return sums if self._leakage is None else sums.only(self._leakage == 0)

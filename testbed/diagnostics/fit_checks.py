@@ -33,6 +33,8 @@ _LEAST_SNR = 0.3
 # Without a stated noise level, noise and non-reciprocity look alike, and only their sum can be judged.
 _DOUBTFUL_RESIDUAL_DB = -10.0
 _FAILING_RESIDUAL_DB = -3.0
+# The mean of a few fading links is uncertain, so leakage is named only 2 dB over the limit.
+_LEAKAGE_MARGIN = 1.6
 
 
 def inaccurate(error_deg: Real, limit_deg: float, names: Sequence[str], remedy: str | None = None) -> Iterator[Finding]:
@@ -146,18 +148,23 @@ class FitChecks:
         if not some(solution.heard):
             return
         yield from self._not_reciprocal(evidence, explained)
-        yield from self._board_leakage()
+        yield from self._board_leakage(evidence)
         yield from inaccurate(solution.phase_error_deg, self._limits.phase_error_deg, self._names, remedy)
         yield from unverified.of_solution(solution, self._names, soundings)
 
-    def _board_leakage(self) -> Iterator[Finding]:
+    def _board_leakage(self, evidence: Callable[[], Evidence]) -> Iterator[Finding]:
         solution, graph = self._solution, self._graph
         if solution.shed is None or self._radio is None:
             return
         radio, calibrated = np.asarray(self._radio), self._calibrated
-        leaking = solution.shed & (radio[graph.first] == radio[graph.second])
-        leaking &= calibrated[graph.first] & calibrated[graph.second]
-        if some(leaking := leaking & (solution.excess > 10 ** (self._limits.non_reciprocity_db / 10))):
+        inside, limit = radio[graph.first] == radio[graph.second], 10 ** (self._limits.non_reciprocity_db / 10)
+        leaking = solution.shed & inside & calibrated[graph.first] & calibrated[graph.second]
+        if not some(leaking := leaking & (solution.excess > limit)):
+            return
+        # Every board leaks a little, which shows on a link that is in a fade. So the mean link is the measure.
+        snr = evidence().snr.mean(axis=0)
+        usual = max(snr[inside].mean(), snr.mean())
+        if some(leaking := leaking & (solution.excess * snr > _LEAKAGE_MARGIN * limit * usual)):
             listed = unverified.link_list(graph, leaking, self._names)
             yield BOARD_LEAKAGE(
                 f"Between channels of one radio, the two directions of {listed} differ by up to "
