@@ -3,7 +3,8 @@
 import numpy as np
 from msgspec.structs import replace
 
-from testbed.core.arrays import Complex, Real
+from testbed.core.arrays import Complex, Real, largest
+from testbed.core.graph import Graph
 from testbed.core.link_sums import LinkSums
 from testbed.core.radio_graph import RadioGraph
 from testbed.kernels import averaging
@@ -12,6 +13,46 @@ from testbed.kernels import averaging
 _CHANGED = 4.0
 _LEVEL_CHANGED = 8.0
 _LEAST_FRESH = 0.85
+# The lag is a mean over about this many rounds, and counts only beyond this many of its own variances.
+_LAG_ROUNDS, _LAG_VARIANCES = 12, 3.0
+
+
+class Lag:
+    """How far each antenna's averaged phase trails its newest, when its chains drift apart from its radio's others.
+
+    Each round's links give d [antenna], the newest phase minus the average's, by weighted least squares. With m the
+    running mean of d, and its variance from the differences between consecutive rounds,
+
+        lag^2 = max(m^2 - 3 var(m), 0)
+    """
+
+    def __init__(self, graph: Graph) -> None:
+        self._graph, self._rounds, self._share = graph, 0, 0.0
+        self._mean, self._last, self._noise = np.zeros((3, graph.antennas))
+
+    def add(self, left: Complex, kept: float) -> None:
+        """`left` [link] is the change since the old average that the radios' phases do not explain.
+
+        Its magnitude grows as the SNR squared. `kept` is the old rounds' share of the new average.
+        """
+        graph, weight = self._graph, np.sqrt(np.abs(left))
+        # The floor keeps antennas with no links solvable.
+        weight = weight / (largest(weight) or 1) + 1e-6
+        pull = np.arctan2(left.imag, left.real) * (kept * (weight - 1e-6))
+        newest = graph.pattern.solve(weight, graph.total(pull, -pull)[:, None], 0)[:, 0]
+        if self._rounds:
+            self._noise += ((newest - self._last) ** 2 / 2 - self._noise) / min(self._rounds, 2 * _LAG_ROUNDS)
+        self._rounds, self._last = self._rounds + 1, newest
+        gain = 2 / (min(self._rounds, _LAG_ROUNDS) + 1)
+        self._mean += gain * (newest - self._mean)
+        self._share = (1 - gain) ** 2 * self._share + gain**2
+
+    def variance(self, reference: int) -> Real | float:
+        """[antenna], lag^2 against the reference antenna, in rad^2."""
+        if self._rounds < 3:
+            return 0.0
+        noise = self._noise + self._noise[reference]
+        return np.maximum((self._mean - self._mean[reference]) ** 2 - _LAG_VARIANCES * self._share * noise, 0)
 
 
 class RunningSums:
@@ -27,15 +68,18 @@ class RunningSums:
         self._weight = self._weight_squared = self._lasting = 0.0
         self.rounds = 0
         self.phasor: Complex | None = None
+        self.lag: Lag | None = None
 
     def add(self, new: LinkSums) -> LinkSums:
         """The average with `new` in it. `phasor` [antenna] is then its radio's rotation since the last round."""
         old, self._sums, self.phasor = self._sums, new, None
         fade, ends, space = 0.0, (new.graph.first, new.graph.second), np.empty((2, new.graph.antennas))
         if old and _continues(old, new, space):
-            self.phasor = phasor = self._radios.phasors(new.change_since(old))[self._radios.radio]
+            change = new.change_since(old)
+            self.phasor = phasor = self._radios.phasors(change)[self._radios.radio]
+            rotation = phasor[ends[0]] * phasor[ends[1]].conj()
             fade = min(1.0, (self._depth - 1) / self._weight)
-            merged = new.plus(old, fade, phasor[ends[0]] * phasor[ends[1]].conj())
+            merged = new.plus(old, fade, rotation)
             totals = (old.totals, new.totals, merged.totals)
             worst, *clear = averaging.added_misfit(*ends, totals, fade, new.subcarriers, new.noise_span, space)
             if worst > _CHANGED:
@@ -43,6 +87,10 @@ class RunningSums:
             elif fade:
                 self._sums = merged
                 self._lasting += (_lasting_share(*clear) - self._lasting) / min(self.rounds, self._depth)
+                if self._radios.graph.antennas < new.graph.antennas:
+                    self.lag = self.lag or Lag(new.graph)
+                    self.lag.add(change * rotation.conj(), 1 - 1 / (1 + fade * self._weight))
+        self.lag = self.lag if fade else None
         self._weight = 1 + fade * self._weight
         self._weight_squared = 1 + fade**2 * self._weight_squared
         self.rounds = self.rounds + 1 if fade else 1

@@ -37,10 +37,10 @@ def series_for(schedule: Schedule, method: Method, frequency_hz: Real) -> Series
 class _OfLinks:
     """For schemes that measure each of their links in every round.
 
-    The average does not reduce the error of a radio's newest phase, so that is added to the error bars, as is the drift
-    during the round:
+    The average does not reduce the error of a radio's newest phase, so that is added to the error bars, as are the
+    drift during the round and the average's lag behind a chain that drifts:
 
-        var(phase) += not_averaged phase_var + within_round_rad^2
+        var(phase) += not_averaged phase_var + within_round_rad^2 + lag^2
     """
 
     def __init__(self, method: Method, frequency_hz: Real, radio: Index, measured: bool = True) -> None:
@@ -70,6 +70,8 @@ class _OfLinks:
 
         phase_var = radios.phase_variance(newest, reference)
         variance = average.not_averaged * phase_var[radio]
+        if average.lag is not None:
+            variance += average.lag.variance(reference)
         if takes_time(links):
             rate_rad_s = np.zeros(graph.antennas)
             if previous and phasor is not None:

@@ -10,8 +10,8 @@ import numpy as np
 from testbed.core.arrays import Complex
 from testbed.core.calibration import Calibration, tracking_of
 from testbed.core.finding import Finding, Status, verdict
-from testbed.core.words import counted
 from testbed.simulation.truth import mean_phase_error_deg, phase_errors_deg
+from testbed.tracking.period import basis_of, period_findings
 from testbed.views import terminal
 
 
@@ -29,7 +29,11 @@ class Summary:
 
     @property
     def findings(self) -> list[Finding]:
-        return [*(self.calibration.findings if self.calibration else ()), *self.run_findings]
+        if (calibration := self.calibration) is None:
+            return list(self.run_findings)
+        tracking = tracking_of(calibration)
+        of_period = () if tracking is None else period_findings(tracking, calibration.antenna)
+        return [*calibration.findings, *self.run_findings, *of_period]
 
     @property
     def status(self) -> Status:
@@ -52,10 +56,11 @@ class Summary:
         if calibration is not None and calibration.user:
             document["coupling_m"] = calibration.coupling_m
         if calibration is not None and (tracking := tracking_of(calibration)) is not None and tracking.rounds:
+            period_s = tracking.period_s(tracking.limit_deg)
             document["needed"] = {
                 "phase_error_deg": tracking.limit_deg,
-                "period_s": tracking.period_s(tracking.limit_deg),
-                "from": f"the drift seen in {counted(tracking.rounds, 'round')}",
+                "period_s": period_s,
+                "from": basis_of(tracking, period_s),
             }
         if calibration is not None and self.truth is not None:
             document["truth"] = {"phase_error_deg": mean_phase_error_deg(calibration, self.truth)}

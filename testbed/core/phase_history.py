@@ -66,7 +66,7 @@ class UplinkPhase(NamedTuple):
 
     Attributes:
         shift_rad: a(t0) minus the phase of the calibration.
-        variance: That of `shift_rad`.
+        variance: That of `shift_rad`, and an allowance for chains that have stepped lately.
         lost: Where a cycle may have been lost between the uplink and the calibration.
         is_measured: Whether it is interpolated between two rounds, and not predicted.
     """
@@ -90,9 +90,12 @@ def uplink_phase(tracking: Tracking, time_s: float, history: PhaseHistory | None
     radio, lost = list(tracking.radio), tracking.lost_since(min(uplink_s, time_s))
     table = np.empty((0, 1)) if history is None else history.until(time_s)
     after = int(np.searchsorted(table[:, 0], uplink_s, side="right"))
+    # Only an oscillator's phase is halved, and a chain's step may be in the downlink in full. The burst's prediction has
+    # its variance once, so three more here leave it whole in `half_sum_variance`.
+    of_steps = 3 * np.array(tracking.step_var or 0.0)
     if not 0 < after < len(table):
         shift_rad, variance, _ = tracking.predicted(uplink_s - time_s)
-        return UplinkPhase(shift_rad, variance, lost, is_measured=False)
+        return UplinkPhase(shift_rad, np.maximum(variance, of_steps), lost, is_measured=False)
     (early_s, *early_rad), (late_s, *late_rad) = table[after - 1 : after + 1]
     share = (uplink_s - early_s) / (late_s - early_s)
     shift_rad, variance = np.zeros((2, len(early_rad)))
@@ -100,4 +103,5 @@ def uplink_phase(tracking: Tracking, time_s: float, history: PhaseHistory | None
         if model is not None:
             shift_rad[index] = (1 - share) * early_rad[index] + share * late_rad[index] - model.phase_rad
             variance[index] = model.interpolated_var(late_s - early_s, share)
-    return UplinkPhase(np.nan_to_num(shift_rad)[radio], variance[radio], lost | np.isnan(shift_rad)[radio], True)
+    lost = lost | np.isnan(shift_rad)[radio]
+    return UplinkPhase(np.nan_to_num(shift_rad)[radio], variance[radio] + of_steps, lost, is_measured=True)

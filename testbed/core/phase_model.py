@@ -16,7 +16,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from testbed.core.arrays import Mask, Real
+from testbed.core.arrays import Mask, Real, mean_error_deg
 from testbed.core.validity import thermal_period_s
 
 # At a damping of exactly 1 the two poles coincide, and `spring_step` would divide by their difference.
@@ -135,6 +135,10 @@ class PhaseModel(msgspec.Struct, frozen=True, kw_only=True):
             covariance = carry @ covariance @ carry.T + added
         return float(phase @ covariance @ phase)
 
+    def settled_error_deg(self, period_s: float) -> float:
+        """The mean error of a prediction one period ahead, in the steady state."""
+        return float(mean_error_deg(self._settled_var(period_s)))
+
     def period_s(self, phase_error_deg: float) -> float | None:
         """The longest period at which a prediction's mean error stays within the limit; None if none is that short.
 
@@ -162,6 +166,9 @@ class Tracking(msgspec.Struct, frozen=True, kw_only=True):
         limit_deg: The largest expected phase error that passes.
         since_s: When tracking began, or when last the radios were reopened, the reference antenna changed, or a
             coefficient changed in any way but by its radio's phase.
+        interval_s: The run's period, if known.
+        step_var: [antenna], the phase variance that steps in its chains have lately added from one full round to the
+            next. Empty if there were none.
     """
 
     radio: tuple[int, ...]
@@ -169,9 +176,13 @@ class Tracking(msgspec.Struct, frozen=True, kw_only=True):
     rounds: int
     limit_deg: float
     since_s: float | None = None
+    interval_s: float | None = None
+    step_var: tuple[float, ...] = ()
 
     def fits(self, antennas: int) -> bool:
         whole = all(len(one.state) == 4 and len(one.covariance) == 10 for one in self.phase_models if one is not None)
+        whole &= len(self.step_var) in (0, antennas) and all(0 <= one < np.inf for one in self.step_var)
+        whole &= self.interval_s is None or 0 < self.interval_s < np.inf
         return (
             whole and len(self.radio) == antennas and all(0 <= radio < len(self.phase_models) for radio in self.radio)
         )
@@ -181,7 +192,11 @@ class Tracking(msgspec.Struct, frozen=True, kw_only=True):
         of_radio = [
             (0, 0, 0) if one is None else (*one.predicted(age_s), one.measured_var) for one in self.phase_models
         ]
-        return np.array(of_radio, dtype=float)[list(self.radio)].T
+        found = np.array(of_radio, dtype=float)[list(self.radio)].T
+        if self.step_var and age_s:
+            # A chain may step whenever a burst or a capture begins, so a short age is no safer than a whole period.
+            found[1] += np.array(self.step_var) * max(abs(age_s) / (self.interval_s or np.inf), 1)
+        return found
 
     def lost_since(self, time_s: float) -> Mask:
         """[antenna], those whose radio's phase has not been followed without a break since that time."""
@@ -203,5 +218,7 @@ class Tracking(msgspec.Struct, frozen=True, kw_only=True):
         return np.array(doubtful)[list(self.radio)]
 
     def period_s(self, phase_error_deg: float) -> float | None:
+        if mean_error_deg(max(self.step_var, default=0.0)) > phase_error_deg:
+            return None
         periods_s = [one.period_s(phase_error_deg) or 0 for one in self.phase_models if one is not None]
         return min(*periods_s, _LONGEST_PERIOD_S, float(f"{thermal_period_s(phase_error_deg):.2g}")) or None

@@ -17,7 +17,7 @@ from testbed.core.words import counted, duration
 DEFAULT_MAX_AGE_S = 600.0
 # Each chain's phase is assumed to drift by 0.05 degrees a second, rms. A coefficient relative to the reference antenna
 # depends on four chains, which doubles that.
-_THERMAL_RAD_S = 2 * math.radians(0.05)
+THERMAL_RAD_S = 2 * math.radians(0.05)
 # A phase with this standard deviation is completely unknown.
 _UNKNOWN_RAD = 10.0
 # The settings that are compared, each with its tolerance. A synthesiser misses its carrier by some hertz.
@@ -89,12 +89,12 @@ def thermal_variance(age_s: float, antennas: int, reference: int) -> Real:
 
     It is (0.1 degrees/s * age)^2, and 0 for the reference antenna, whose coefficient is 1 by definition.
     """
-    return (np.arange(antennas) != reference) * min(abs(age_s) * _THERMAL_RAD_S, _UNKNOWN_RAD) ** 2
+    return (np.arange(antennas) != reference) * min(abs(age_s) * THERMAL_RAD_S, _UNKNOWN_RAD) ** 2
 
 
 def thermal_period_s(phase_error_deg: float) -> float:
     """The age at which thermal drift alone gives this mean phase error."""
-    return phase_error_deg / float(mean_error_deg(_THERMAL_RAD_S**2))
+    return phase_error_deg / float(mean_error_deg(THERMAL_RAD_S**2))
 
 
 def uplink_lost(lost: Mask, names: Sequence[str]) -> Iterator[Finding]:

@@ -24,6 +24,9 @@ FIRST_STEP_RAD, _FIRST_RATE = 0.1, 0.5
 # The best of many models overfits a few rounds, so its variances are multiplied by 1 + this / (rounds + 1).
 OVERFIT_ROUNDS = 12.0
 _JUMP_DEVIATIONS, _LEAST_JUMP_RAD, _ROUNDS_TO_JUDGE = 6.0, np.radians(5), 6
+# A variance that was learned from few rounds may be far too small, so the innovations have long tails, as Student's t
+# has. A jump therefore needs 1 + (this / rounds)^2 times as many deviations.
+_LONG_TAIL_ROUNDS = 10.0
 # A cycle may be lost if the log-likelihood ratio against the next nearest cycle is under this, or the prediction misses
 # by over two thirds of pi. For an innovation e of variance v, that ratio is 2 pi (pi - |e|) / v.
 _LEAST_LOG_ODDS, _MISSED_RAD = 11.0, 2 * np.pi / 3
@@ -172,16 +175,16 @@ def follow(
                     expected_rad, innovation, deviation = _innovation(bank, status, step_rad[radio])
                     status[SINCE] = time_s - elapsed_s
             status[SHORTEST], status[INNOVATION] = min(status[SHORTEST] or elapsed_s, elapsed_s), innovation
-            jumped = status[ROUNDS] >= _ROUNDS_TO_JUDGE and abs(innovation) > max(
-                _JUMP_DEVIATIONS * deviation, _LEAST_JUMP_RAD
-            )
+            least_rad = _JUMP_DEVIATIONS * deviation
+            may_have_jumped = status[ROUNDS] >= _ROUNDS_TO_JUDGE and abs(innovation) > max(least_rad, _LEAST_JUMP_RAD)
+            jumped = may_have_jumped and abs(innovation) > least_rad * (1 + (_LONG_TAIL_ROUNDS / status[ROUNDS]) ** 2)
             status[PHASE], status[JUMPS] = expected_rad + innovation, status[JUMPS] + 1 if jumped else 0
-            most_rad = _AMBIGUOUS_JUMP_RAD if jumped else _MISSED_RAD
+            most_rad = _AMBIGUOUS_JUMP_RAD if may_have_jumped else _MISSED_RAD
             is_unsure = 2 * np.pi * (np.pi - abs(innovation)) < _LEAST_LOG_ODDS * deviation**2
             if status[KNOWS_RATE] and (is_unsure or abs(innovation) > most_rad):
                 status[SINCE] = time_s
                 # The jump may be the start of a frequency offset that rounds a period apart cannot see.
-                status[SHORTEST] = period_s if jumped else status[SHORTEST]
+                status[SHORTEST] = period_s if may_have_jumped else status[SHORTEST]
             if jumped:
                 status[SUDDEN] = innovation
                 for other in range(bank.shape[1]):

@@ -10,7 +10,7 @@ import itertools
 
 import numpy as np
 
-from testbed.core.arrays import Real
+from testbed.core.arrays import Mask, Real
 from testbed.core.phase_model import CRITICAL_DAMPING, PhaseModel, spring_step
 from testbed.kernels import kalman
 from testbed.kernels.kalman import COVARIANCE, DAMPING, INTEGRATED, PACE, SPRING_VAR, STATE, WALK_SHARE, WALK_VAR
@@ -84,6 +84,20 @@ class PhaseFilters:
     def innovation_rad(self) -> Real:
         """[radio], how far the newest phase was from its prediction."""
         return self._statuses[:, kalman.INNOVATION]
+
+    @property
+    def has_only_one_step(self) -> Mask:
+        """[radio], those whose newest step was their first, which nothing predicted."""
+        return self._statuses[:, kalman.ROUNDS] == 1
+
+    def expected(self, time_s: float) -> Real:
+        """[2, radio], the predicted change of phase up to this time, and its variance, NaN if no step is known yet."""
+        return np.transpose(
+            [
+                one.predicted(time_s - self._time_s) if one is not None and knows_rate else (0, np.nan)
+                for one, knows_rate in zip(self.phase_models()[0], self._statuses[:, kalman.KNOWS_RATE], strict=True)
+            ]
+        )
 
     def note_lost_cycle(self) -> None:
         """Some radio's phase lost a cycle in the last interval, perhaps because its model has an alias of its rate."""

@@ -5,25 +5,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.core.arrays import Complex, Mask, Real, divide, mean_error_deg, names_where
+from testbed.core.arrays import Complex, Mask, Real, divide, mean_error_deg, names_where, some
 from testbed.core.calibration import Calibration
-from testbed.core.finding import FindingKind, severity_over
+from testbed.core.finding import severity_over
 from testbed.core.graph import Graph
 from testbed.core.link_sums import LinkSums
 from testbed.core.links import Links
 from testbed.core.radio_graph import RadioGraph
 from testbed.core.run_config import Round, RunConfig
 from testbed.phy.receiver import Receiver
-from testbed.tracking.tracker import Estimate
-
-TRACKING_LOST = FindingKind(
-    "tracking-lost", ("warn", "fail"), "Check the first antenna of each of these radios, or lower full_every."
-)
+from testbed.tracking.continuity import CHAIN_STEP, step_deg
+from testbed.tracking.receivers import Receivers
+from testbed.tracking.tracker import TRACKING_LOST, Estimate
 
 # A link still fits if this share of its signal adds coherently. That allows about 15 degrees, as an offset or as a
 # spread across the band.
 _LEAST_AGREEMENT = 0.965
 _CLEAR_SNR = 10.0
+# A full round has taken in a receiver's step if it moved that coefficient by this share, against the first antenna's.
+_TAKEN_IN = 0.15
 
 
 class RadioPhases(NamedTuple):
@@ -59,6 +59,12 @@ class TrackingRounds:
         self._run_config, schedule = run_config, run_config.schedule.tracking()
         self._receiver = Receiver(schedule, run_config.settings)
         self._radios = RadioGraph(Graph.joining(schedule.two_way()), np.array(schedule.antenna_radio))
+        self._receivers, radio = Receivers(schedule), self._radios.radio
+        self._first = np.unique(radio, return_index=True)[1][radio]
+        # The full calibration in use, each antenna's rotation from it, and the squares of the steps since.
+        self._full: Calibration | None = None
+        self._phasor: Complex = np.ones(len(radio), dtype=np.complex128)
+        self._steps = np.zeros(len(radio))
 
     def process(self, round_: Round, full: Calibration) -> Estimate:
         """Rotate the calibration `full` to the phases of this round.
@@ -84,7 +90,40 @@ class TrackingRounds:
             severity = severity_over(limit_deg, error_deg.max())
             findings += (TRACKING_LOST(evidence, names_where(full.antenna, bad), severity),)
             self._receiver.forget_timing()
+        steps = self._receiver_steps(round_, full, phasor, bad)
+        if some(steps):
+            evidence = (
+                f"These antennas' receivers stepped in phase or delay, by up to {step_deg(steps):.0f} degrees since "
+                "the last full round. Only the next full round can give their coefficients."
+            )
+            findings += (CHAIN_STEP(evidence, names_where(full.antenna, steps > 0), "fail"),)
         coefficient = full.coefficient * phasor[:, None].astype(np.complex64)
         std = np.sqrt(full.std**2 + np.abs(coefficient) ** 2 * (2 * variance[radio, None]).astype(np.float32))
         rotated = replace(full, coefficient=coefficient, std=std, findings=findings, time_s=received.time_s)
-        return Estimate(rotated, variance, received=received)
+        return Estimate(rotated, variance, received=received, receiver_steps=steps)
+
+    def _receiver_steps(self, round_: Round, full: Calibration, phasor: Complex, lost: Mask) -> Real:
+        """[antenna], the square of the largest step in its receiver since `full`. `lost` radios were not followed."""
+        radio, first = self._radios.radio, self._first
+        if full is not self._full:
+            before, self._full = self._full or full, full
+            self._phasor, self._steps = np.ones_like(phasor), np.zeros(len(radio))
+            some_subcarriers = np.s_[:, :: max(len(full.frequency_hz) // 16, 1)]
+            with np.errstate(all="ignore"):  # An antenna with no coefficient has NaN.
+                change = full.coefficient[some_subcarriers] / before.coefficient[some_subcarriers]
+                is_same = np.abs(change / change[first] - 1).mean(axis=1) < _TAKEN_IN
+            self._receivers.forget(~is_same | (before.settings != full.settings))
+        steps = self._receivers.steps(round_.captures) * ~np.isnan(full.coefficient[:, 0])
+        moved, self._phasor = phasor * self._phasor.conj(), phasor
+        for index in np.unique(radio[steps > 0]) if some(steps) else ():
+            members = np.flatnonzero(radio == index)
+            # If all the others stepped against the first antenna, it may be that one that did. Its radio's phase then
+            # moves against the other radios' too.
+            if steps[members[1:]].all():
+                moved_rad = np.median(np.abs(np.angle(moved[radio != index] * moved[members[0]].conj())))
+                if len(members) > 2:
+                    steps[members] = steps[members].max() * (members == members[0])
+                elif lost[members[0]] or (3 * moved_rad) ** 2 > steps[members[1]]:
+                    steps[members[0]] = steps[members[1]]
+        self._steps = np.maximum(self._steps, steps)
+        return self._steps
