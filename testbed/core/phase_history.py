@@ -90,8 +90,8 @@ def uplink_phase(tracking: Tracking, time_s: float, history: PhaseHistory | None
     radio, lost = list(tracking.radio), tracking.lost_since(min(uplink_s, time_s))
     table = np.empty((0, 1)) if history is None else history.until(time_s)
     after = int(np.searchsorted(table[:, 0], uplink_s, side="right"))
-    # Only an oscillator's phase is halved, and a chain's step may be in the downlink in full. The burst's prediction has
-    # its variance once, so three more here leave it whole in `half_sum_variance`.
+    # Only an oscillator's phase is halved, and a chain's step may be in the downlink in full. The burst's prediction
+    # has its variance once, so three more here leave it whole in `half_sum_variance`.
     of_steps = 3 * np.array(tracking.step_var or 0.0)
     if not 0 < after < len(table):
         shift_rad, variance, _ = tracking.predicted(uplink_s - time_s)

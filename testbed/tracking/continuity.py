@@ -7,7 +7,7 @@ changes between two rounds has stepped. It is named, kept out of its radio's pha
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -117,7 +117,7 @@ class ChainSteps(NamedTuple):
 
     Attributes:
         squared_rad: [antenna], the square of its step in phase plus its shape's relative error power; 0 if it had none.
-        radio_step_rad: [radio], the change of each radio's phase by its other antennas. NaN for the anchor, or if unknown.
+        radio_step_rad: [radio], each radio's change of phase, by its other antennas. NaN for the anchor or if unknown.
     """
 
     squared_rad: Real
@@ -170,7 +170,7 @@ class Shapes:
     def _against_a_sound_antenna(
         self, found: Comparison, before: Complex, after: Complex, std: Real, allowed: Real
     ) -> Comparison:
-        """A slip in the reference antenna's chain reshapes all the other coefficients. Against another, it shows alone."""
+        """A slip in the reference antenna reshapes all the other coefficients. Against another, it shows alone."""
         reshaped = found.shape_error > allowed
         if 2 * reshaped.sum() <= np.count_nonzero(found.change):
             return found
@@ -242,12 +242,12 @@ def step_deg(squared_rad: Real) -> float:
     return min(float(np.degrees(np.sqrt(squared_rad.max()))), 180.0)
 
 
-def _wrapped(angle_rad: Real) -> Real:
+def _wrapped(angle_rad: Any) -> Real:
     return (angle_rad + np.pi) % (2 * np.pi) - np.pi
 
 
 class StepRate:
-    """The phase variance [antenna] that steps add from one full round to the next: the running mean of their squares."""
+    """The phase variance [antenna] that steps add from one full round to the next: their mean square of late."""
 
     def __init__(self, antennas: int) -> None:
         self._total, self._newest = np.zeros((2, antennas))

@@ -2,8 +2,8 @@
 
 Its captures hold all of a radio's channels, and they hear the same pilots through one oscillator. So a channel's
 cross-spectrum with its radio's first channel stays the same from round to round, unless one of the two receivers steps
-or the air changes. A change in the air alters the magnitudes about as much as the phases, and a flip or a slipped sample
-leaves them alone. The magnitudes therefore give the level that a step must stand out from, noise included.
+or the air changes. A change in the air alters the magnitudes about as much as the phases, and a flip or a slipped
+sample leaves them alone. The magnitudes therefore give the level that a step must stand out from, noise included.
 """
 
 from collections.abc import Sequence

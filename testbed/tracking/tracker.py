@@ -77,7 +77,7 @@ class Tracker:
         time_s, reference = calibration.time_s, calibration.reference
         sampled = np.s_[:, :: max(len(calibration.frequency_hz) // _SAMPLED_SUBCARRIERS, 1)]
         sample = calibration.coefficient[sampled].astype(np.complex64, order="C")
-        std = calibration.std[sampled].astype(np.float32, order="C")
+        std = calibration.std[sampled].astype(np.float64, order="C")
         if last is None or (last[0].reference, last[0].settings) != (reference, calibration.settings):
             self._restart(time_s)
             last = calibration, sample, PhaseFilters(len(self._first_antennas), self._period_s)
