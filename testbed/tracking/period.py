@@ -11,7 +11,7 @@ from testbed.core.words import counted, duration
 from testbed.kernels.kalman import MEMORY_ROUNDS, OVERFIT_ROUNDS
 
 PERIOD_TOO_LONG = FindingKind(
-    "period-too-long", ("warn",), "Shorten period_s, or give the radios a steadier common reference.", "use"
+    "period-too-long", ("warn",), "Shorten period_s, or give the radios a steadier common reference."
 )
 
 _ROUNDS_TO_JUDGE, _ROUNDS_TO_TRUST = 30, 100
