@@ -46,7 +46,7 @@ class _OfLinks:
     def __init__(self, method: Method, frequency_hz: Real, radio: Index, measured: bool = True) -> None:
         """`measured` is False for links synthesised from coefficients, which have no rotation or outlier to find."""
         self._method, self._radio, self._rotates = method, radio, measured
-        self._solver = (OutlierRejector if measured else Solver)(method, frequency_hz)
+        self._solver = OutlierRejector(method, frequency_hz, radio) if measured else Solver(method, frequency_hz)
         self._rotation_hz = 0.0
         self._before: tuple[Links, RadioGraph, RunningSums] | None = None
 
@@ -95,7 +95,7 @@ class _OfCycle:
     """
 
     def __init__(self, method: Method, frequency_hz: Real, radio: Index) -> None:
-        self._solver, self._radio = OutlierRejector(method, frequency_hz), radio
+        self._solver, self._radio = OutlierRejector(method, frequency_hz, radio), radio
         self._wander: Wander | None = None
 
     def add(self, observed: Links, spoiled: Mask | None = None) -> Solved:
