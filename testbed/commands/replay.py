@@ -51,7 +51,7 @@ def replay_rounds(
     for round_ in rounds:
         estimate = None if round_.faults else pipeline.begin(round_)
         if round_.faults or (newest := pipeline.finish(round_, estimate)) is None:
-            replayed.run_stats.add(round_.index, round_.faults, None, None)
+            replayed.run_stats.add(round_.index, pipeline.faults_of(round_), None, None)
         else:
             for finding in newest.findings:
                 if finding.code == ESTIMATOR_FAILED.code and newest.estimator != recorded_estimator:

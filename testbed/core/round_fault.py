@@ -17,6 +17,8 @@ class RoundFault(NamedTuple):
 
 # A newer round overtook it at the worker.
 SKIPPED = RoundFault("skipped")
+# Another transmitter's packet spoiled it. The pipeline decides that from the IQ, so a recording does not store it.
+HELD_OUT = RoundFault("held out for passing interference")
 # The recorder had no room for it.
 NOT_RECORDED = RoundFault("not recorded in time")
 WORKER_RESTARTED, WORKER_LOST = RoundFault("restarted", "worker"), RoundFault("lost", "worker")

@@ -17,10 +17,16 @@ INTERFERENCE = FindingKind(
     "Look for another transmitter in the band, move the carrier, or raise tx_gain_db.",
     "fault",
 )
+FROZEN_CAPTURE = FindingKind(
+    "frozen-capture",
+    ("warn", "fail"),
+    "Restart these radios, and check their driver and their link to the host.",
+    "fault",
+)
 OFFLINE = FindingKind("offline", ("warn", "fail"), "Start the agent again.")
 
 # Mixer images look like interference, but stay under this share of the received power.
-_LEAST_SHARE = 10**-2.5
+LEAST_SHARE = 10**-2.5
 # Where distant antennas reuse the same symbols, their pilots stay under this share.
 _LEAST_SHARE_IN_REUSE = 0.1
 # A receiver stands out when its noise is this many times that of comparable receivers.
@@ -66,17 +72,17 @@ class CaptureChecks:
         kinds = [(one.driver, one.rx_gain_db) for one in run_config.settings]
         self._kinds = [np.array([kinds[radio] == kind for radio in self._radio]) for kind in set(kinds)]
         reuses = len({(turn.round_in_cycle, turn.symbol) for turn in schedule.turns}) < len(schedule.turns)
-        self._least_share = _LEAST_SHARE_IN_REUSE if reuses else _LEAST_SHARE
+        self._least_share = _LEAST_SHARE_IN_REUSE if reuses else LEAST_SHARE
         self._fft_s, self._nobody = schedule.numerology.fft_s, np.zeros(len(self._radio), dtype=bool)
         self._healthy: Real | None = None
 
-    def examine(self, received: Received, offline: Mask) -> CaptureFaults:
+    def examine(self, received: Received, offline: Mask, frozen: Mask) -> CaptureFaults:
         """Find the faults. Each antenna is blamed only for the first that applies, which also mimics the later ones.
 
-        `offline` [antenna] marks those whose agent is not connected.
+        `offline` [antenna] marks those whose agent is not connected, and `frozen` those that repeat a capture.
         """
         timing, unlocked = self._timing(received), self._unlocked(received)
-        found, swamped = [timing, unlocked, self._clipping(received)], self._nobody
+        found, swamped = [frozen_capture(frozen), timing, unlocked, self._clipping(received)], self._nobody
         if timing:
             # Mistimed pilots overlap those of all the other radios.
             swamped = ~swamped
@@ -172,6 +178,12 @@ class CaptureChecks:
         usual = self._quietest(np.where(among, unexplained, np.median(unexplained[among])), 0.7)
         hit = (unexplained > _NOISIER * usual) & (unexplained > _LEAST_SHARE_IN_REUSE * powers[2])
         return _interference(hit, divide(unexplained, usual)) if hit.any() else None
+
+
+def frozen_capture(frozen: Mask) -> Fault | None:
+    if not some(frozen):
+        return None
+    return Fault(FROZEN_CAPTURE, frozen, "These receivers returned an earlier round's samples again.", spoils=True)
 
 
 def _interference(hit: Mask, over_noise: Real) -> Fault:

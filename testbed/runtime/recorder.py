@@ -21,7 +21,7 @@ from testbed.bus.transport import Message
 from testbed.core.calibration import Calibration, added_to, with_run_end
 from testbed.core.errors import InputError, TestbedError
 from testbed.core.phase_history import PhaseHistory
-from testbed.core.round_fault import NOT_RECORDED, WORKER_RESTARTED, as_text, from_text
+from testbed.core.round_fault import HELD_OUT, NOT_RECORDED, WORKER_RESTARTED, as_text, from_text
 from testbed.core.run_config import Round
 from testbed.core.run_end import RunEnd
 from testbed.io.output import CALIBRATION
@@ -87,7 +87,8 @@ def _appended(writer: RecordingWriter, round_: Round, calibration: Calibration |
     try:
         if not writer.has_room:
             return "The disk is full"
-        writer.append(round_, calibration)
+        # A round that was held out is stored as a whole one, so that a replay reads its IQ and decides for itself.
+        writer.append(replace(round_, faults=()) if round_.faults == (HELD_OUT,) else round_, calibration)
     except (OSError, InputError) as error:
         return _reason(error)
     return None

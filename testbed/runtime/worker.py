@@ -134,9 +134,11 @@ class _Worker:
 
     def _finish(self, task: _Task) -> None:
         round_, worker = task.round, 0 if task.assignment is None else task.assignment.worker
-        if (calibration := None if round_.faults else self._pipeline.finish(round_, task.estimate)) is None:
+        calibration = None if round_.faults else self._pipeline.finish(round_, task.estimate)
+        faults = () if calibration is not None else self._pipeline.faults_of(round_)
+        if calibration is None:
             if self._recorder is not None:
-                self._recorder.send(Discarded(round_.index, as_text(round_.faults)))
+                self._recorder.send(Discarded(round_.index, as_text(faults)))
         else:
             body, arrays = pack_calibration(round_.index, calibration, worker)
             if self._work.reports == "calibrations":
@@ -148,10 +150,10 @@ class _Worker:
             if self._recorder is not None:
                 self._recorder.send(body, arrays)
         if self._work.reports != "nothing":
-            self._node.controller.send(Settled(round_.index, as_text(round_.faults)))
+            self._node.controller.send(Settled(round_.index, as_text(faults)))
         if self._telemetry:
             links = None if task.estimate is None else task.estimate.links
-            self._telemetry.note(round_.index - self._work.first_round, round_.faults, calibration, links, task.came_s)
+            self._telemetry.note(round_.index - self._work.first_round, faults, calibration, links, task.came_s)
 
 
 def serve(node: Node) -> None:

@@ -1,0 +1,120 @@
+"""Two checks that need earlier rounds' captures: for a frozen capture, and for a packet that spoils one round."""
+
+from collections.abc import Sequence
+from copy import copy
+
+import numpy as np
+
+from testbed.core.arrays import Mask, power, some
+from testbed.core.capture import Capture
+from testbed.core.schedule import Schedule
+from testbed.diagnostics.capture_checks import LEAST_SHARE
+from testbed.phy.rx_window import RxWindow
+
+# A capture is compared by this many samples, spread over it, with those of this many earlier rounds.
+_COMPARED_SAMPLES, _COMPARED_ROUNDS = 32, 4
+# Interference that spoils more consecutive rounds than this is lasting, and is let through to be reported.
+MOST_HELD_ROUNDS = 3
+# A disturbance is made of pilots if under this share of it changes from one period of the burst to the next.
+_LEAST_APERIODIC = 0.15
+
+
+class FrozenCaptures:
+    """Finds the channels that return an earlier round's samples. Receiver noise never repeats, so one match is proof."""
+
+    def __init__(self, schedule: Schedule) -> None:
+        self._compared = [
+            np.s_[:, : (step := span.count // _COMPARED_SAMPLES) * _COMPARED_SAMPLES : step]
+            for span in schedule.captures
+        ]
+        self._nobody = np.zeros(len(schedule.antenna_radio), dtype=bool)
+        self._earlier = np.zeros((_COMPARED_ROUNDS, len(self._nobody), _COMPARED_SAMPLES), np.complex64)
+        self._rounds, self._several_radios = 0, len(schedule.captures) > 1
+
+    def add(self, captures: Sequence[Capture]) -> Mask:
+        """[antenna], whether its capture is frozen."""
+        samples = np.concatenate([one[key] for one, key in zip(captures, self._compared, strict=True)])
+        same = np.logical_and.reduce(self._earlier == samples, axis=2)
+        self._earlier[self._rounds % _COMPARED_ROUNDS] = samples
+        self._rounds += 1
+        if not same.any():
+            return self._nobody
+        # Separate radios do not all fall back to the same older round. A benchmark that plays rounds in a loop does.
+        if self._several_radios and same.all(axis=1).any() and not same[(self._rounds - 2) % _COMPARED_ROUNDS].any():
+            return self._nobody
+        # A capture begins before the pilots. One with no noise there, as from a silent channel, may well repeat.
+        steps = np.abs(np.diff(np.concatenate([one[:, :_COMPARED_SAMPLES] for one in captures])))
+        return same.any(axis=0) & (np.median(steps, axis=1) > 1e-4 * np.abs(samples).max(axis=1)) & samples.any(axis=1)
+
+
+class HeldOut(Exception):  # noqa: N818  It is no error.
+    """Leaves the receiver before it has changed any state, in a round that a passing packet has spoiled."""
+
+
+class PacketGate:
+    """Decides whether a round that no longer fits the receiver's delay windows is held out.
+
+    It is, if the pilots are as they were and another transmitter's signal has been added. Any sign of a change in the
+    array itself lets the round through, because the last calibration may then be void.
+    """
+
+    def __init__(self, schedule: Schedule) -> None:
+        self._schedule, self._held, self._spoiled, self._open = schedule, 0, False, False
+        self._frozen = np.zeros(len(schedule.antenna_radio), dtype=bool)
+        # A fit's residual varies by chance, the more so in a narrow band.
+        self._least_rise = 2 + 30 / np.sqrt(schedule.numerology.subcarriers)
+
+    def begin_round(self, frozen: Mask) -> None:
+        """`frozen` [antenna] marks the frozen captures. A round in which one has just frozen is let through."""
+        self._held, self._spoiled = self._held * self._spoiled, False
+        self._open, self._frozen = some(frozen) and some(frozen & ~self._frozen), frozen
+
+    def check(self, lost: Sequence[RxWindow], captures: Sequence[Capture]) -> None:
+        """Raises HeldOut if a packet explains why the receive windows `lost` no longer fit."""
+        self._spoiled = not self._open and self._has_packet(lost, captures)
+        if self._spoiled and self._held < MOST_HELD_ROUNDS:
+            self._held += 1
+            raise HeldOut
+
+    def _has_packet(self, lost: Sequence[RxWindow], captures: Sequence[Capture]) -> bool:
+        hit, rise, power_before, power_now = False, 0.0, 0.0, 0.0
+        for before in lost:
+            now = copy(before)
+            now.windows = dict(before.windows)
+            now.acquire(captures)
+            if any(_has_left(before, now, comb) for comb in now.windows):
+                return False
+            usual = before.powers[:2].sum(axis=0)
+            extra = now.powers[:2].sum(axis=0) - usual
+            if not (at := (extra > self._least_rise * usual) & (extra > LEAST_SHARE * before.powers[2])).any():
+                continue
+            if self._aperiodic(before, at, captures) < _LEAST_APERIODIC * extra[at].sum() / now.powers[2, at].sum():
+                return False
+            hit, rise = True, rise + extra[at].sum()
+            power_before, power_now = power_before + before.powers[2, at].sum(), power_now + now.powers[2, at].sum()
+        # A packet adds its power to the pilots'. The margins allow for fading, and for the part that the fit absorbs.
+        return hit and 0.5 * rise - 0.25 * power_before < power_now - power_before < 4 * rise + power_before
+
+    def _aperiodic(self, rx_window: RxWindow, at: Mask, captures: Sequence[Capture]) -> float:
+        """The share of the power at the listeners `at` that differs between the two periods of the burst.
+
+        It is 1 - |x1' x2| / mean(|x1|^2, |x2|^2). Pilots give 0, even when clipped, mirrored or offset in frequency.
+        """
+        numerology, capture = self._schedule.numerology, self._schedule.captures[rx_window.radio]
+        size, delay = numerology.fft_size, round(np.median([one.peak for one in rx_window.windows.values()]))
+        start = rx_window.turn.burst.start - capture.start + delay
+        # The burst's ends are left out, since a real transmitter settles at one and may be cut at the other.
+        first = max(start + size // 4, 0)
+        samples = captures[rx_window.radio][rx_window.channels[at], first : max(start + 2 * size, 0)]
+        if samples.shape[1] <= size:
+            return 0.0
+        early, late = samples[:, :-size], samples[:, size:]
+        total = (power(early).sum() + power(late).sum()) / 2
+        return float(1 - np.abs((early.conj() * late).sum(axis=1)).sum() / total) if total else 0.0
+
+
+def _has_left(before: RxWindow, now: RxWindow, comb: int) -> bool:
+    """Whether a clear pilot has moved out of the FFT window. A packet can move it only by whole spans, as an alias."""
+    was, window, span = before.windows[comb], now.windows[comb], now.combs[comb].span_samples
+    moved = abs((window.peak - was.peak + span / 2) % span - span / 2) > max(was.width, 2)
+    return moved and window.detected and window.noise_ratio < 1 and now.is_outside(window)
