@@ -2,6 +2,7 @@
 
 from collections import Counter
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from msgspec.structs import replace
 
@@ -9,6 +10,7 @@ from testbed.core.finding import Finding, FindingKind, Status
 from testbed.core.finding_kinds import PHASE_JUMP, UNLOCKED_REFERENCE, category_of
 from testbed.core.round_fault import (
     DAMAGED,
+    HELD_OUT,
     NOT_RECORDED,
     REFERENCE_UNLOCKED,
     SKIPPED,
@@ -27,14 +29,12 @@ ROUNDS_FAILED = FindingKind("rounds-failed", ("warn",), "See the recording's res
 NO_ROUNDS = FindingKind("no-rounds", ("fail",), "Check the run's other findings for the cause.")
 
 
-@dataclass
-class _FaultHistory:
-    """The history of one kind of fault: its newest finding and round, its count of rounds, and all its antennas."""
+class _FaultHistory(NamedTuple):
+    """One kind of fault on one antenna: its newest finding and round, and its count of rounds."""
 
     finding: Finding
-    round: int = 0
-    rounds: int = 0
-    antennas: dict[str, None] = field(default_factory=dict)
+    round: int
+    rounds: int
 
 
 @dataclass
@@ -59,7 +59,8 @@ class RunStats:
     last_residual_db: float | None = None
     last_findings: tuple[Finding, ...] = ()
     _settled: bool = False
-    _history: dict[str, _FaultHistory] = field(default_factory=dict)
+    _ends_held_out: bool = False
+    _history: dict[tuple[str, str], _FaultHistory] = field(default_factory=dict)
     _new: set[tuple[str, str]] = field(default_factory=set)
 
     @property
@@ -80,6 +81,7 @@ class RunStats:
         self.skipped += SKIPPED in faults
         self.faults.update(fault for fault in faults if fault != SKIPPED)
         self.gathering += verdict is None and not faults
+        self._ends_held_out = verdict is None and (self._ends_held_out or HELD_OUT in faults)
         if verdict is not None:
             self.used += 1
             # A coupling matrix takes some rounds to determine. Those rounds do not count as failed.
@@ -92,34 +94,35 @@ class RunStats:
     def _note_faults(self, index: int, faults: list[Finding]) -> None:
         # A fault that begins during a round spoils only part of it, and may be misdiagnosed. So a diagnosis that
         # lasts one round and is then replaced by another is dropped.
-        now = {(finding.code, name) for finding in faults for name in finding.antennas}
-        new = {
-            (code, name) for code, name in now if code not in self._history or name not in self._history[code].antennas
-        }
-        before, self._new = self._new, new
-        if new or any(code == PHASE_JUMP.code for code, _ in before):
-            for code, name in before - now:
+        now = {(finding.code, name): finding for finding in faults for name in finding.antennas}
+        before, self._new = self._new, now.keys() - self._history.keys()
+        if self._new or any(code == PHASE_JUMP.code for code, _ in before):
+            for code, name in before - now.keys():
                 if code != PHASE_JUMP.code:
-                    del self._history[code].antennas[name]
-            self._history = {code: one for code, one in self._history.items() if one.antennas}
-        for finding in faults:
-            history = self._history.setdefault(finding.code, _FaultHistory(finding))
-            history.finding, history.round, history.rounds = finding, index, history.rounds + 1
-            history.antennas.update(dict.fromkeys(finding.antennas))
+                    del self._history[code, name]
+        for key, finding in now.items():
+            rounds = self._history[key].rounds if key in self._history else 0
+            self._history[key] = _FaultHistory(finding, index, rounds + 1)
 
     def findings(self) -> list[Finding]:
-        """The findings of the run. They include transient faults, which the last calibration no longer shows."""
+        """The findings of the run. They include transient faults, which the last calibration no longer shows.
+
+        Antennas share a finding only if they had its fault in as many rounds, and last in the same one.
+        """
         lasting = {(finding.code, name) for finding in self.last_findings for name in finding.antennas}
         rounds = counted(self.used, "round")
+        alike: dict[_FaultHistory, list[str]] = {}
+        for (code, name), history in self._history.items():
+            if (code, name) not in lasting:
+                alike.setdefault(history, []).append(name)
         found = [
             replace(
                 one.finding,
                 severity="warn",
-                antennas=gone,
+                antennas=tuple(names),
                 message=f"In {one.rounds} of {rounds}, last in round {one.round}: {one.finding.message}",
             )
-            for code, one in self._history.items()
-            if (gone := tuple(name for name in one.antennas if (code, name) not in lasting))
+            for one, names in alike.items()
         ]
         if radios := [str(fault.source) for fault in self.faults if fault.cause == REFERENCE_UNLOCKED]:
             found.append(UNLOCKED_REFERENCE(f"The sensor of {', '.join(radios)} lost the reference."))
@@ -138,8 +141,14 @@ class RunStats:
         advice = []
         if any(fault.cause == DAMAGED for fault in self.faults):
             advice.append("The other rounds are whole. Restore the damaged files from a copy.")
-        if any(fault.cause != DAMAGED and fault != WORKER_RESTARTED for fault in self.faults):
+        if any(fault.cause != DAMAGED and fault not in (WORKER_RESTARTED, HELD_OUT) for fault in self.faults):
             advice.append(ROUNDS_DISCARDED.remedy)
+        if self.faults[HELD_OUT]:
+            advice.append(
+                "Another transmitter's packets hit the rounds that were held out. Move the carrier to avoid them."
+            )
+        if self._ends_held_out:
+            advice.append("The run ended on such a round, so the interference may last, and the calibration is older.")
         if self.faults[NOT_RECORDED]:
             advice.append("Rounds that were not recorded were still published, so a replay differs after the first.")
         were = "was" if self.seen == 1 else "were"
