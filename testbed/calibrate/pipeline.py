@@ -29,11 +29,12 @@ from testbed.calibrate.assisted import AssistedCalibrator
 from testbed.calibrate.calibrator import Calibrator, SelfCalibrator
 from testbed.calibrate.result import Provenance, build_calibration
 from testbed.calibrate.screening import FrozenCaptures, HeldOut, PacketGate
-from testbed.core.arrays import Mask, names_where
+from testbed.core.arrays import Mask, names_where, some
 from testbed.core.calibration import Calibration
 from testbed.core.round_fault import HELD_OUT, RoundFault
 from testbed.core.run_config import Round, RunConfig
 from testbed.diagnostics.capture_checks import CaptureChecks, frozen_capture
+from testbed.diagnostics.pilot_checks import PilotChecks
 from testbed.tracking.tracker import Estimate, Tracker
 from testbed.tracking.tracking_round import TrackingRounds
 
@@ -56,7 +57,8 @@ class RoundSolver:
         """Forgets all earlier rounds, as a radio that has been reopened has new phases."""
         run_config, schedule, self._restarts = self._run_config, self._run_config.schedule, restarts
         self._calibrator: Calibrator = (AssistedCalibrator if schedule.users else SelfCalibrator)(run_config)
-        self._receiver, self._gate = self._calibrator.receiver, PacketGate(schedule)
+        self._receiver, self._gate = self._calibrator.receiver, PacketGate(run_config)
+        self._pilot_checks = PilotChecks(run_config)
         if self._holds_out:
             self._receiver.before_new_search = self._gate.check
         self._provenance = Provenance.of_run(run_config, restarts)
@@ -73,10 +75,12 @@ class RoundSolver:
             self._reset(round_.restarts)
         self._gate.begin_round(frozen := self._frozen.add(round_.captures))
         received = self._receiver.receive(round_.captures, round_.peaks, round_.start_sample, round_.index)
+        if received.powers is not self._pilot_checks.powers:
+            self._pilot_checks.examine(round_, received, self._receiver)
         # After a restart subscribers must hear at once that what they hold is void, however little is known.
         if not (restarted or received.reaches_all):
             return None
-        capture_faults = self._capture_checks.examine(received, self._offline, frozen)
+        capture_faults = self._capture_checks.examine(received, self._offline, frozen, self._pilot_checks.found)
         if (step := self._calibrator.step(round_, received, capture_faults, at_once=restarted)) is None:
             return None
         if step.needs_cfo:
@@ -101,7 +105,7 @@ class Pipeline:
         self._tracker = Tracker(run_config)
         self._tracking_rounds = TrackingRounds(run_config) if run_config.schedule.tracking_turns else None
         self._full: Calibration | None = None
-        self._frozen, self._tracking_gate = FrozenCaptures(run_config.schedule), PacketGate(run_config.schedule)
+        self._frozen, self._tracking_gate = FrozenCaptures(run_config.schedule), PacketGate(run_config)
         if self._tracking_rounds is not None:
             self._tracking_rounds._receiver.before_new_search = self._tracking_gate.check
 
@@ -152,7 +156,7 @@ def _failed_if_used(frozen: Mask, estimate: Estimate) -> Estimate:
 
     A worker sees only its own full rounds, so it misses a repeat of a tracking round or of another worker's round.
     """
-    if (fault := frozen_capture(frozen)) is None:
+    if not some(frozen) or (fault := frozen_capture(frozen)) is None:
         return estimate
     calibration = estimate.calibration
     named = [name for one in calibration.findings if one.code == fault.kind.code for name in one.antennas]

@@ -5,10 +5,12 @@ from copy import copy
 
 import numpy as np
 
-from testbed.core.arrays import Mask, power, some
+from testbed.core.arrays import Mask, some
 from testbed.core.capture import Capture
+from testbed.core.run_config import RunConfig
 from testbed.core.schedule import Schedule
 from testbed.diagnostics.capture_checks import LEAST_SHARE
+from testbed.diagnostics.pilot_shapes import JUDGES, Heard, late_starts
 from testbed.phy.rx_window import RxWindow
 
 # A capture is compared by this many samples, spread over it, with those of this many earlier rounds.
@@ -20,7 +22,7 @@ _LEAST_APERIODIC = 0.15
 
 
 class FrozenCaptures:
-    """Finds the channels that return an earlier round's samples. Receiver noise never repeats, so one match is proof."""
+    """Finds the channels that return an earlier round's samples. Noise never repeats, so one match is proof."""
 
     def __init__(self, schedule: Schedule) -> None:
         self._compared = [
@@ -47,7 +49,7 @@ class FrozenCaptures:
         return same.any(axis=0) & (np.median(steps, axis=1) > 1e-4 * np.abs(samples).max(axis=1)) & samples.any(axis=1)
 
 
-class HeldOut(Exception):  # noqa: N818  It is no error.
+class HeldOut(Exception):
     """Leaves the receiver before it has changed any state, in a round that a passing packet has spoiled."""
 
 
@@ -58,7 +60,8 @@ class PacketGate:
     array itself lets the round through, because the last calibration may then be void.
     """
 
-    def __init__(self, schedule: Schedule) -> None:
+    def __init__(self, run_config: RunConfig) -> None:
+        self._run_config, schedule = run_config, run_config.schedule
         self._schedule, self._held, self._spoiled, self._open = schedule, 0, False, False
         self._frozen = np.zeros(len(schedule.antenna_radio), dtype=bool)
         # A fit's residual varies by chance, the more so in a narrow band.
@@ -77,7 +80,9 @@ class PacketGate:
             raise HeldOut
 
     def _has_packet(self, lost: Sequence[RxWindow], captures: Sequence[Capture]) -> bool:
-        hit, rise, power_before, power_now = False, 0.0, 0.0, 0.0
+        rise, power_before, power_now = 0.0, 0.0, 0.0
+        hit: dict[int, list[RxWindow]] = {}
+        numerology = self._schedule.numerology
         for before in lost:
             now = copy(before)
             now.windows = dict(before.windows)
@@ -88,29 +93,25 @@ class PacketGate:
             extra = now.powers[:2].sum(axis=0) - usual
             if not (at := (extra > self._least_rise * usual) & (extra > LEAST_SHARE * before.powers[2])).any():
                 continue
-            if self._aperiodic(before, at, captures) < _LEAST_APERIODIC * extra[at].sum() / now.powers[2, at].sum():
+            # The samples also hold the noise outside the pilots' band.
+            noise = before.powers[0, at].sum() * numerology.fft_size / numerology.subcarriers
+            repeated = abs(Heard(self._run_config, before, captures).repetition(at))
+            aperiodic = (1 - repeated) * now.powers[2, at].sum() - noise
+            if aperiodic < _LEAST_APERIODIC * extra[at].sum():
                 return False
-            hit, rise = True, rise + extra[at].sum()
+            hit.setdefault(id(before.turn), []).append(before)
+            rise += extra[at].sum()
             power_before, power_now = power_before + before.powers[2, at].sum(), power_now + now.powers[2, at].sum()
         # A packet adds its power to the pilots'. The margins allow for fading, and for the part that the fit absorbs.
-        return hit and 0.5 * rise - 0.25 * power_before < power_now - power_before < 4 * rise + power_before
+        if not hit or not 0.5 * rise - 0.25 * power_before < power_now - power_before < 4 * rise + power_before:
+            return False
+        return self._schedule.simultaneous or not any(self._starts_late(one, captures) for one in hit.values())
 
-    def _aperiodic(self, rx_window: RxWindow, at: Mask, captures: Sequence[Capture]) -> float:
-        """The share of the power at the listeners `at` that differs between the two periods of the burst.
-
-        It is 1 - |x1' x2| / mean(|x1|^2, |x2|^2). Pilots give 0, even when clipped, mirrored or offset in frequency.
-        """
-        numerology, capture = self._schedule.numerology, self._schedule.captures[rx_window.radio]
-        size, delay = numerology.fft_size, round(np.median([one.peak for one in rx_window.windows.values()]))
-        start = rx_window.turn.burst.start - capture.start + delay
-        # The burst's ends are left out, since a real transmitter settles at one and may be cut at the other.
-        first = max(start + size // 4, 0)
-        samples = captures[rx_window.radio][rx_window.channels[at], first : max(start + 2 * size, 0)]
-        if samples.shape[1] <= size:
-            return 0.0
-        early, late = samples[:, :-size], samples[:, size:]
-        total = (power(early).sum() + power(late).sum()) / 2
-        return float(1 - np.abs((early.conj() * late).sum(axis=1)).sum() / total) if total else 0.0
+    def _starts_late(self, rx_windows: list[RxWindow], captures: Sequence[Capture]) -> bool:
+        """Whether a burst of the turn that `rx_windows` receive has lost so much of its start that its links suffer."""
+        judges = [Heard(self._run_config, one, captures) for one in rx_windows[:JUDGES]]
+        delay = round(np.median([window.peak for one in rx_windows for window in one.windows.values()]))
+        return bool(late_starts(judges, delay)[1].any())
 
 
 def _has_left(before: RxWindow, now: RxWindow, comb: int) -> bool:

@@ -44,12 +44,21 @@ class Fault:
     Attributes:
         antennas: [antenna], those at fault.
         spoils: Whether it makes their links unusable. If they are kept in the fit even so, the calibration fails.
+        disturbs: Whether every receiver that hears them may have an unexplained signal as a result.
     """
 
     kind: FindingKind
     antennas: Mask
     evidence: str
     spoils: bool = False
+    disturbs: bool = False
+
+
+class Deformed(Struct, frozen=True):
+    """The faults of `pilot_checks`. The `first` can mimic a timing error or a CFO, and those can mimic the `last`."""
+
+    first: list[Fault]
+    last: list[Fault]
 
 
 class CaptureFaults(Struct, frozen=True):
@@ -76,17 +85,18 @@ class CaptureChecks:
         self._fft_s, self._nobody = schedule.numerology.fft_s, np.zeros(len(self._radio), dtype=bool)
         self._healthy: Real | None = None
 
-    def examine(self, received: Received, offline: Mask, frozen: Mask) -> CaptureFaults:
+    def examine(self, received: Received, offline: Mask, frozen: Mask, deformed: Deformed) -> CaptureFaults:
         """Find the faults. Each antenna is blamed only for the first that applies, which also mimics the later ones.
 
         `offline` [antenna] marks those whose agent is not connected, and `frozen` those that repeat a capture.
         """
-        timing, unlocked = self._timing(received), self._unlocked(received)
-        found, swamped = [frozen_capture(frozen), timing, unlocked, self._clipping(received)], self._nobody
-        if timing:
-            # Mistimed pilots overlap those of all the other radios.
+        timing, unlocked = self._timing(received, deformed.first), self._unlocked(received)
+        found = [frozen_capture(frozen), *deformed.first, timing, unlocked, self._clipping(received), *deformed.last]
+        swamped = self._nobody
+        if sources := [one.antennas for one in (timing, *deformed.first, *deformed.last) if one and one.disturbs]:
+            # Mistimed or deformed pilots overlap those of all the other radios.
             swamped = ~swamped
-            found.append(self._louder_than_neighbours(received.powers, ~timing.antennas))
+            found.append(self._louder_than_neighbours(received.powers, ~np.any(sources, axis=0)))
         elif received.powers is not self._healthy or received.offsets_hz is not None:
             found.append(self._interfered(received.powers, received.offsets_hz))
             self._healthy = received.powers if found[-1] is None and received.offsets_hz is None else None
@@ -110,10 +120,15 @@ class CaptureChecks:
     def _radios(self, radios: Mask) -> str:
         return ", ".join(names_where(self._names, radios))
 
-    def _timing(self, received: Received) -> Fault | None:
+    def _timing(self, received: Received, explained: list[Fault]) -> Fault | None:
         if not some(received.outside_window):
             return None
         graph, cut = received.graph, np.logical_or(*received.outside_window)
+        for fault in explained:
+            # The delay of a mirrored or shortened pilot means nothing.
+            cut = cut & ~(fault.antennas[graph.first] | fault.antennas[graph.second])
+        if not cut.any():
+            return None
         between, clear = self._radio[graph.first] != self._radio[graph.second], received.snr.min(axis=0) > 1
         counted = between if (cut & between).any() else np.ones_like(between)
 
@@ -129,7 +144,7 @@ class CaptureChecks:
         delay_s = received.delay_s[received.outside_window & np.isfinite(received.delay_s)]
         when = f", up to {np.abs(delay_s).max() * 1e6:.0f} us from their time" if len(delay_s) else ""
         evidence = f"Pilots to or from {self._radios(radios)} arrive outside the receive window{when}."
-        return Fault(TIMING, radios[self._radio], evidence, spoils=True)
+        return Fault(TIMING, radios[self._radio], evidence, spoils=True, disturbs=True)
 
     def _unlocked(self, received: Received) -> Fault | None:
         if received.offsets_hz is None:
