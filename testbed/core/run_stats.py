@@ -98,7 +98,7 @@ class RunStats:
         before, self._new = self._new, now.keys() - self._history.keys()
         if self._new or any(code == PHASE_JUMP.code for code, _ in before):
             for code, name in before - now.keys():
-                if code != PHASE_JUMP.code:
+                if code not in (PHASE_JUMP.code, "chain-step"):  # These last one round by their nature.
                     del self._history[code, name]
         for key, finding in now.items():
             rounds = self._history[key].rounds if key in self._history else 0

@@ -1,6 +1,6 @@
 """The pilot receiver: converts a round's captures into per-link channel estimates, or into superposed pilots."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
 
@@ -95,6 +95,8 @@ class Receiver:
         self._radio = np.array(schedule.antenna_radio)
         self._grid = Grid(schedule.numerology) if every_subcarrier else None
         self._held: Channels | None = None
+        # Called with the receive windows that no longer fit, before any state changes. It may raise, to drop a round.
+        self.before_new_search: Callable[[Sequence[RxWindow], Sequence[Capture]], None] = lambda lost, captures: None
         # For each row of `Channels`, from its newest sounding.
         self._time_s, self._centre, self._width, self._delay_s = np.full((4, self._rows.count), np.nan)
         self._noise_span, self._outside = np.ones(self._rows.count), np.zeros(self._rows.count, dtype=bool)
@@ -145,6 +147,7 @@ class Receiver:
             acquired = self._acquire(rx_windows, rx_windows, captures)
         channels, grid = self._blank()
         if moved := acquired.channel_estimator.separate(captures, channels):
+            self.before_new_search(moved, captures)
             acquired = self._acquire(acquired.rx_windows, moved, captures)
             channels, grid = self._blank()
             acquired.channel_estimator.separate(captures, channels)

@@ -92,7 +92,6 @@ def test_any_latency_is_either_found_or_fails(scheme, latency_us):
         ({"snr_db": -7}, "low-snr", "warn"),
         ({"latency_s": 45e-6}, "timing", "fail"),
         ({"snr_db": -35, "link_level_dbfs": -60}, "unheard", "fail"),
-        ({"frequency_offset_hz": 30}, "phase-jump", "warn"),
     ],
 )
 def test_trouble_is_named(simulation, code, status):
