@@ -107,7 +107,7 @@ class Pipeline:
         self._full: Calibration | None = None
         self._frozen, self._tracking_gate = FrozenCaptures(run_config.schedule), PacketGate(run_config)
         if self._tracking_rounds is not None:
-            self._tracking_rounds._receiver.before_new_search = self._tracking_gate.check
+            self._tracking_rounds.receiver.before_new_search = self._tracking_gate.check
 
     def faults_of(self, round_: Round) -> tuple[RoundFault, ...]:
         """Why a finished round gave no calibration. Empty if it only came before a calibration can."""

@@ -33,7 +33,7 @@ class Summary:
             return list(self.run_findings)
         tracking = tracking_of(calibration)
         of_period = () if tracking is None else period_findings(tracking, calibration.antenna)
-        return [*calibration.findings, *self.run_findings, *of_period]
+        return [*calibration.findings, *of_period, *self.run_findings]
 
     @property
     def status(self) -> Status:

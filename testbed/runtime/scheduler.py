@@ -17,6 +17,8 @@ from testbed.runtime.slots import QueuedSlot, SlotRequest
 from testbed.runtime.time_base import TimeBase
 
 _RADIO_FRAME_S = 10e-3
+# The first round is slow, as it searches for the pilots. More rounds than this behind it would only be overtaken.
+_FIRST_ROUNDS = 4
 # The longest recent latency of a calibration fades by this factor with each further one.
 _FADE = 0.95
 
@@ -109,6 +111,7 @@ class Scheduler:
             start_sample = wanted if wanted >= earliest else self.timeline.next_round(earliest)
             # With every agent away, one empty round tells subscribers that no coefficient is valid. Then rounds wait.
             has_round = self.ordered < self._rounds and (agent_manager.anyone_playing or self._anyone_played)
+            is_starting = self._lab.rounds_ahead is None and self.ordered <= _FIRST_ROUNDS
             round_span = self.timeline.round_span.moved(start_sample)
             if self.waiting and not (has_round and round_span.start < self.waiting[0].busy.start):
                 if self.waiting[0].busy.start > latest:
@@ -117,10 +120,14 @@ class Scheduler:
                     return False
             elif not has_round or round_span.start > latest:
                 return True
-            elif len(agent_manager.unsettled) >= self._lab.most_rounds_ahead:
+            elif len(agent_manager.unsettled) >= (
+                _FIRST_ROUNDS if is_starting and 0 in agent_manager.unsettled else self._lab.most_rounds_ahead
+            ):
                 return False
             else:
-                self.frames_skipped += (start_sample - wanted) // self._period if self.ordered else 0
+                self.frames_skipped += (
+                    (start_sample - wanted) // self._period if self.ordered and not is_starting else 0
+                )
                 self._anyone_played = agent_manager.anyone_playing
                 agent_manager.play(Play(self.ordered, start_sample))
                 self.ordered, self._next_sample, self.busy_until = self.ordered + 1, start_sample + 1, round_span.stop

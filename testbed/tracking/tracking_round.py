@@ -57,7 +57,7 @@ def radio_phases(links: Links, f: Complex, radios: RadioGraph, reference: int) -
 class TrackingRounds:
     def __init__(self, run_config: RunConfig) -> None:
         self._run_config, schedule = run_config, run_config.schedule.tracking()
-        self._receiver = Receiver(schedule, run_config.settings)
+        self.receiver = Receiver(schedule, run_config.settings)
         self._radios = RadioGraph(Graph.joining(schedule.two_way()), np.array(schedule.antenna_radio))
         self._receivers, radio = Receivers(schedule), self._radios.radio
         self._first = np.unique(radio, return_index=True)[1][radio]
@@ -71,7 +71,7 @@ class TrackingRounds:
 
         A radio's phase variance v counts as a circular error with the same phase: std^2 = full.std^2 + 2 |f|^2 v.
         """
-        received = self._receiver.receive(round_.captures, round_.peaks, round_.start_sample)
+        received = self.receiver.receive(round_.captures, round_.peaks, round_.start_sample)
         links = received.links
         graph, radio = links.graph, self._radios.radio
         f = np.nan_to_num(full.coefficient[:, received.grid.nodes])
@@ -89,7 +89,7 @@ class TrackingRounds:
             )
             severity = severity_over(limit_deg, error_deg.max())
             findings += (TRACKING_LOST(evidence, names_where(full.antenna, bad), severity),)
-            self._receiver.forget_timing()
+            self.receiver.forget_timing()
         steps = self._receiver_steps(round_, full, phasor, bad)
         if some(steps):
             evidence = (
