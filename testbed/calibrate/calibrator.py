@@ -15,6 +15,7 @@ from testbed.calibrate.series import Series, series_for
 from testbed.core.arrays import Real
 from testbed.core.estimator_registry import own_function
 from testbed.core.finding import Finding
+from testbed.core.finding_kinds import NOT_RECIPROCAL
 from testbed.core.grid import Grid
 from testbed.core.links import LinkHealth
 from testbed.core.received import Received
@@ -68,6 +69,7 @@ class SelfCalibrator:
     def __init__(self, run_config: RunConfig) -> None:
         self.receiver, self._run_config = Receiver(run_config.schedule, run_config.settings), run_config
         self._series: tuple[Grid, Series] | None = None
+        self._is_reciprocal = False
         function = own_function(run_config.method.estimator)
         self._own = None if function is None else LiveOwnEstimator(run_config, function)
 
@@ -102,11 +104,16 @@ class SelfCalibrator:
             frequency_offset_hz=solved.rotation_hz,
             time_s=received.time_s,
         )
+        # An echo can begin inside the delay windows. Only a new search would then tell it from a fault of the chains.
+        was_reciprocal, self._is_reciprocal = (
+            self._is_reciprocal,
+            all(one.code != NOT_RECIPROCAL.code for one in findings),
+        )
         return Step(
             result,
             solved.phase_var,
             LinkHealth(received.graph, received.snr, solution.fit_residual * solution.heard if links else None),
-            needs_timing=any(finding.severity == "fail" for finding in findings),
+            needs_timing=was_reciprocal > self._is_reciprocal or any(one.severity == "fail" for one in findings),
             # A known offset is measured again too, since it may have gone.
             needs_cfo=solved.phase_step_rad > _FAST_RAD or received.offsets_hz is not None,
         )

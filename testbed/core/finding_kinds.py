@@ -42,6 +42,12 @@ UNHEARD = FindingKind(
     "unheard", ("warn", "fail"), "Check their cables and their radio's PPS, or raise the gains.", "fault"
 )
 PHASE_JUMP = FindingKind("phase-jump", ("warn",), "Check the frequency reference, or shorten period_s.", "fault")
+CHAIN_STEP = FindingKind(
+    "chain-step",
+    ("warn", "fail"),
+    "Check these channels' cables and connectors, and that no automatic gain or calibration runs in their radio.",
+    "fault",
+)
 RECORDING_STOPPED = FindingKind("recording-stopped", ("warn",), "Make room, or choose another folder.")
 
 STALE = FindingKind("stale", ("warn", "fail"), "Use a newer calibration.", "use")

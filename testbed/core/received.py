@@ -27,6 +27,7 @@ class Received(Struct, frozen=True):
         outside_window: [direction, link], true where the FFT window reaches outside the burst.
         powers: [3, antenna], as in `RxWindow`. It stays the same object until the next delay search.
         offsets_hz: [2, radio], each radio's CFO and its standard deviation, 0 if unknown; None unless confirmed.
+        pending_hz: [radio], a CFO that the bursts show and a later round has yet to confirm; None if there is none.
     """
 
     observed: Links | SuperposedPilots
@@ -42,6 +43,7 @@ class Received(Struct, frozen=True):
     outside_window: Mask
     powers: Real
     offsets_hz: Real | None
+    pending_hz: Real | None
 
     @property
     def links(self) -> Links:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from testbed.core.finding import Finding, FindingKind, Status
-from testbed.core.finding_kinds import PHASE_JUMP, UNLOCKED_REFERENCE, category_of
+from testbed.core.finding_kinds import CHAIN_STEP, PHASE_JUMP, UNLOCKED_REFERENCE, category_of
 from testbed.core.round_fault import (
     DAMAGED,
     HELD_OUT,
@@ -27,6 +27,7 @@ ROUNDS_DISCARDED = FindingKind(
 )
 ROUNDS_FAILED = FindingKind("rounds-failed", ("warn",), "See the recording's results.")
 NO_ROUNDS = FindingKind("no-rounds", ("fail",), "Check the run's other findings for the cause.")
+_STEPS = {PHASE_JUMP.code, CHAIN_STEP.code}
 
 
 class _FaultHistory(NamedTuple):
@@ -96,10 +97,12 @@ class RunStats:
         # lasts one round and is then replaced by another is dropped.
         now = {(finding.code, name): finding for finding in faults for name in finding.antennas}
         before, self._new = self._new, now.keys() - self._history.keys()
-        if self._new or any(code == PHASE_JUMP.code for code, _ in before):
-            for code, name in before - now.keys():
-                if code not in (PHASE_JUMP.code, "chain-step"):  # These last one round by their nature.
-                    del self._history[code, name]
+        any_change = bool(self._new) or any(code == PHASE_JUMP.code for code, _ in before)
+        for code, name in before - now.keys():
+            # A jump and a step last one round by their nature, so only a new fault of the same antenna replaces them.
+            others = {other for other, own in (self._new if code in _STEPS else now) if own == name} - _STEPS
+            if others or (any_change and code not in _STEPS):
+                del self._history[code, name]
         for key, finding in now.items():
             rounds = self._history[key].rounds if key in self._history else 0
             self._history[key] = _FaultHistory(finding, index, rounds + 1)

@@ -45,6 +45,7 @@ class Fault:
         antennas: [antenna], those at fault.
         spoils: Whether it makes their links unusable. If they are kept in the fit even so, the calibration fails.
         disturbs: Whether every receiver that hears them may have an unexplained signal as a result.
+        overlaps: [antenna], those whose own pilots it lands on, so that their links cannot be reciprocal.
     """
 
     kind: FindingKind
@@ -52,6 +53,7 @@ class Fault:
     evidence: str
     spoils: bool = False
     disturbs: bool = False
+    overlaps: Mask | None = None
 
 
 class Deformed(Struct, frozen=True):
@@ -96,10 +98,15 @@ class CaptureChecks:
         if sources := [one.antennas for one in (timing, *deformed.first, *deformed.last) if one and one.disturbs]:
             # Mistimed or deformed pilots overlap those of all the other radios.
             swamped = ~swamped
-            found.append(self._louder_than_neighbours(received.powers, ~np.any(sources, axis=0)))
+            of_any, graph = np.any(sources, axis=0), received.graph
+            hears = graph.total(of_any[graph.second], of_any[graph.first]) > 0
+            # Without a timing error, a receiver that does not listen to them is no measure for one that does.
+            for among in (~of_any,) if timing else (hears & ~of_any, ~hears & ~of_any):
+                found.append(self._louder_than_neighbours(received.powers, among, among | bool(timing)))
         elif received.powers is not self._healthy or received.offsets_hz is not None:
-            found.append(self._interfered(received.powers, received.offsets_hz))
-            self._healthy = received.powers if found[-1] is None and received.offsets_hz is None else None
+            offsets_hz = received.pending_hz if received.offsets_hz is None else received.offsets_hz[0]
+            found.append(self._interfered(received.powers, offsets_hz))
+            self._healthy = received.powers if found[-1] is None and offsets_hz is None else None
             if unlocked:
                 swamped = (unexplained := received.powers[:2].sum(axis=0)) > _NOISIER * self._quietest(unexplained, 0)
         faults: list[Fault] = []
@@ -176,7 +183,7 @@ class CaptureChecks:
         noise, interference, heard = powers
         # A CFO of x subcarriers causes inter-carrier interference of (pi x)^2 / 3 of a pilot's power. Dividing by 2
         # instead allows for fading.
-        spilled = 0 if offsets_hz is None else (np.pi * np.ptp(offsets_hz[0]) * self._fft_s) ** 2 / 2
+        spilled = 0 if offsets_hz is None else (np.pi * np.ptp(offsets_hz) * self._fft_s) ** 2 / 2
         # White interference at one antenna looks like noise, so it shows only in comparison with other receivers.
         usual = self._quietest(noise, 0.25)
         floor = np.where((noise > _NOISIER * usual) & (usual > 0), usual, noise)
@@ -185,13 +192,13 @@ class CaptureChecks:
             return None
         return _interference(hit, divide(extra, floor))
 
-    def _louder_than_neighbours(self, powers: Real, among: Mask) -> Fault | None:
+    def _louder_than_neighbours(self, powers: Real, among: Mask, judged: Mask) -> Fault | None:
         """Interference that is strong enough to detect even while another radio's mistimed pilots disturb everyone."""
         unexplained = powers[:2].sum(axis=0)
         if not among.any():
             return None
         usual = self._quietest(np.where(among, unexplained, np.median(unexplained[among])), 0.7)
-        hit = (unexplained > _NOISIER * usual) & (unexplained > _LEAST_SHARE_IN_REUSE * powers[2])
+        hit = judged & (unexplained > _NOISIER * usual) & (unexplained > _LEAST_SHARE_IN_REUSE * powers[2])
         return _interference(hit, divide(unexplained, usual)) if hit.any() else None
 
 

@@ -16,7 +16,7 @@ from testbed.core.received import Received
 from testbed.core.run_config import Limits, RunConfig
 from testbed.core.solution import Solution, Solved
 from testbed.diagnostics import unverified
-from testbed.diagnostics.capture_checks import CaptureFaults, Fault
+from testbed.diagnostics.capture_checks import FROZEN_CAPTURE, CaptureFaults, Fault
 from testbed.diagnostics.link_checks import DISTURBED, GROSS, SPOILED_BY_ANOTHER, Evidence, causes, swapped_cables
 
 REFERENCE_CHANGED = FindingKind("reference-changed", ("warn",), "Check that antenna, or choose another reference.")
@@ -98,7 +98,7 @@ class FitChecks:
 
         def evidence() -> Evidence:
             least_snr = _LEAST_SNR + 5 / np.sqrt(links.rounds * links.h.shape[1])
-            return Evidence(self._graph, solution.snr, least_snr, links, np.zeros_like(solution.heard), nobody)
+            return Evidence(self._graph, solution.snr, least_snr, links, np.zeros_like(solution.heard), nobody, nobody)
 
         if not links.noise_known:
             yield from self._unexplained_residual()
@@ -116,7 +116,14 @@ class FitChecks:
 
         def evidence() -> Evidence:
             found = np.logical_or(*(np.isfinite(received.delay_s) & (received.snr * received.fit_gain > 1)))
-            return Evidence(graph, received.snr, _LEAST_SNR, links, found & (links is not None), swamped)
+            snr, overlapped = received.snr, np.zeros_like(blamed)
+            for fault in capture_faults.faults:
+                if fault.overlaps is not None:
+                    overlapped |= fault.overlaps
+                if fault.kind is FROZEN_CAPTURE:
+                    # It still holds the pilots of an earlier round.
+                    snr = snr * ~(fault.antennas[graph.first] | fault.antennas[graph.second])
+            return Evidence(graph, snr, _LEAST_SNR, links, found & (links is not None), swamped, overlapped)
 
         for fault in capture_faults.faults:
             blamed |= fault.antennas

@@ -51,6 +51,7 @@ class Evidence:
         links: The links that were solved, if the scheme measures links.
         found: [link], whether a pilot was found in either direction, however faint.
         swamped: [antenna], whether another radio's fault disturbs its receiver.
+        overlapped: [antenna], whether another antenna's fault lands on its pilot.
     """
 
     graph: Graph
@@ -59,6 +60,7 @@ class Evidence:
     links: Links | None
     found: Mask
     swamped: Mask
+    overlapped: Mask
 
     def best(self) -> tuple[Real, Real]:
         """Each antenna's best SNR as a receiver, and its best as a transmitter. Both are [antenna]."""
@@ -106,8 +108,10 @@ def causes(solution: Solution, evidence: Evidence, lost: Mask, names: Sequence[s
             yield from blame(swapped.kind, swapped.antennas, swapped.evidence)
         level_db = decibels((solution.astray * lost).max())
         message = f"Held out of the fit, the two directions of these antennas' links differ by {level_db:.1f} dB."
-        certain = ~swamped | ((solution.astray > GROSS) & ~weak & (hears > _ONE_WAY))
-        yield from blame(NOT_RECIPROCAL, astray & certain, message)
+        # Another radio's fault seldom spoils just one antenna.
+        stands_out = (solution.astray > GROSS) | (np.count_nonzero(astray) == 1)
+        certain = ~swamped | (stands_out & ~weak & (hears > 3 * _CLEAR_SNR))
+        yield from blame(NOT_RECIPROCAL, astray & certain & ~evidence.overlapped, message)
     yield from blame(DISTURBED, swamped & ~weak, SPOILED_BY_ANOTHER)
     faint = (graph.total(evidence.found, evidence.found) > 0) | (solution.faint is not None and solution.faint)
     if (faint & lost).any():

@@ -44,6 +44,8 @@ _MIRRORED_SHARE = 0.02
 _CLIPS, _CLIPS_BADLY = 10**-3.0, 10**-2.0
 # Inter-carrier interference resembles both an echo and distortion, from a CFO of this many subcarriers on.
 _MOST_CFO = 0.015
+# Transmitters that settle in different times give up to a third of this share.
+_LEAST_HIDDEN_ECHO, _FEWEST_LISTENERS = 0.025, 3
 
 
 @dataclass
@@ -53,6 +55,7 @@ class _Measured:
     Attributes:
         matches: [end, 3, antenna], as receiver and as sender: the sums of `Heard.matches`, and their count of links.
         echoes: [4, antenna], the sums of `Heard.echoes`, the combs with an echo, and all the combs.
+        hidden_echo: [antenna], `Heard.arriving_late`, less twice its median over the listeners; NaN for the others.
         distortion: [antenna], the power of its clipping over that of its pilot.
         late_samples: [antenna], how much of its burst's start is missing.
         cut: [antenna], whether that spoils its channel estimates.
@@ -62,6 +65,7 @@ class _Measured:
     searches: list[Real]
     matches: Real
     echoes: Real
+    hidden_echo: Real
     distortion: Real
     late_samples: Real
     cut: Mask
@@ -98,6 +102,10 @@ class PilotChecks:
             searches = [one.powers for one in rx_windows]
             if n not in self._measured or list(map(id, searches)) != list(map(id, self._measured[n].searches)):
                 self._measured[n] = self._measure(rx_windows, round_.captures, delay, mistimed, received.clipped)
+        # One that is off by a symbol or more may hear no pilot at all.
+        deaf = np.isin(schedule.antenna_radio, [radio for radio, own in peaks.items() if not own])
+        for n in turns:
+            self._measured[n].late_samples[deaf] = 0
         offsets_hz = received.offsets_hz
         self.found = self._judge(
             offsets_hz is None or np.ptp(offsets_hz[0]) * schedule.numerology.fft_s < _MOST_CFO,
@@ -110,7 +118,8 @@ class PilotChecks:
         shapes = ((2, 3, count), (4, count), count, count)
         matches, echoes, distortion, late_samples = (np.zeros(shape) for shape in shapes)
         cut, senders = np.zeros(count, dtype=bool), np.array([port.antenna for port in turn.ports])
-        measured = _Measured([one.powers for one in rx_windows], matches, echoes, distortion, late_samples, cut)
+        arriving_late, searches = np.full(count, np.nan), [one.powers for one in rx_windows]
+        measured = _Measured(searches, matches, echoes, arriving_late.copy(), distortion, late_samples, cut)
         unexplained = [divide(one.powers[:2].sum(axis=0), one.powers[2]) for one in rx_windows]
         is_poor, judges = max(share.max() for share in unexplained) > _MIRRORED_SHARE, list[Heard]()
         for one, share in sorted(zip(rx_windows, unexplained, strict=True), key=lambda pair: pair[1].max()):
@@ -118,13 +127,15 @@ class PilotChecks:
             # A link that is plainly not mirrored counts as a full match.
             both = heard.matches(delay) if is_poor else np.ones((2, len(share), len(senders))) * [[[1]], [[0]]]
             both = np.concatenate([both / (1 if is_poor else len(senders)), np.ones_like(both[:1])])
-            matches[0][:, one.listeners] += both.sum(axis=2)
-            np.add.at(matches[1].T, senders, both.sum(axis=1).T)
+            # Mistimed pilots match nothing well, and what little they match may be a mirror image.
+            matches[0][:, one.listeners] += both.sum(axis=2) * (one.radio not in mistimed)
+            np.add.at(matches[1].T, senders, both.sum(axis=1).T * (not mistimed))
             repeated = heard.repetition(slice(None))
             measured.has_cfo |= bool(abs(repeated) > 0.8 and abs(np.angle(repeated)) > 2 * np.pi * _MOST_CFO)
             if one.radio in mistimed or clipped[one.listeners].any():
                 continue
-            if share.max() > LEAST_SHARE or heard.has_wide_window:
+            arriving_late[one.listeners] = heard.arriving_late(delay)
+            if share.max() > LEAST_SHARE:
                 echo, energy = heard.echoes()
                 sums = [echo, energy, echo > LEAST_SHARE * energy, energy > 0]
                 echoes[:, one.listeners] = np.sum(sums, axis=1)
@@ -136,11 +147,16 @@ class PilotChecks:
         if judges:
             self._measure_senders(judges, turn, delay, measured)
             late_samples[np.isin(schedule.antenna_radio, list(mistimed))] = 0
+        # A sender that starts late or settles is missing at every listener, and so is a radio whose clock is off.
+        starts_late = ((late_samples > 0) & (late_samples < schedule.numerology.fft_size)).any()
+        if np.isfinite(arriving_late).sum() >= _FEWEST_LISTENERS and not (mistimed or starts_late):
+            measured.hidden_echo = arriving_late - 2 * np.nanmedian(arriving_late)
         return measured
 
     def _measure_senders(self, judges: list[Heard], turn: Turn, delay: int, into: _Measured) -> None:
         numerology, senders = self._schedule.numerology, np.array([port.antenna for port in turn.ports])
-        spectrum, h = np.concatenate([one.spectrum for one in judges]), np.concatenate([one.h for one in judges])
+        spectrum = np.concatenate([one.spectrum * one.weight for one in judges])
+        h = np.concatenate([one.h * one.weight[..., None] for one in judges])
         share, level = clipping(numerology, turn, spectrum, h)
         # Any residual correlates a little with any template. Clipping explains much of it.
         clips = share > max(8 / numerology.subcarriers, 0.1 * share.max())
@@ -154,6 +170,8 @@ class PilotChecks:
         found = Deformed([], [])
         direct, mirrored, links = np.sum([one.matches for one in turns], axis=0).swapaxes(0, 1)
         swapped = (mirrored > 2 * direct) & (mirrored - direct > 12 * np.sqrt(links) / numerology.subcarriers)
+        # A pilot that is missing still matches the others' mirror images a little.
+        swapped &= divide(mirrored, links) > np.median(divide(np.maximum(direct, mirrored), links)) / 4
         if swapped.any():
             ends = " and ".join(end for end, at in zip(("receive", "send"), swapped, strict=True) if at.any())
             evidence = f"These antennas {ends} the pilots with a mirrored spectrum, as when I and Q are exchanged."
@@ -169,7 +187,8 @@ class PilotChecks:
                 evidence = f"These antennas' bursts lack their first {late_us:.0f} us, which {effect}."
                 found.first.append(Fault(LATE_TRANSMITTER, antennas, evidence, spoils, disturbs=spoils))
         if not small_cfo or any(one.has_cfo for one in turns):
-            return found
+            # What was found before the CFO began still holds, as far as anyone can tell.
+            return Deformed(found.first, self.found.last)
 
         distortion = np.max([one.distortion for one in turns], axis=0)
         for antennas, spoils in ((distortion > _CLIPS_BADLY, True), (distortion <= _CLIPS_BADLY, False)):
@@ -181,10 +200,17 @@ class PilotChecks:
         # An antenna's echo is on all of its links, and so on only a few of any other antenna's.
         echo, energy, with_echo, combs = np.sum([one.echoes for one in turns], axis=0)
         level = divide(echo, energy) * (with_echo > 0.6 * combs)
-        if level.max() > LEAST_SHARE and not any(fault.spoils for fault in found.first):
+        level *= not any(fault.spoils for fault in found.first)
+        hidden = np.array([one.hidden_echo for one in turns])
+        hidden = divide(np.nansum(hidden, axis=0), np.isfinite(hidden).sum(axis=0))
+        level = np.maximum(level, hidden * (hidden > max(_LEAST_HIDDEN_ECHO, hidden.max() / 2)))
+        if level.max() > LEAST_SHARE:
             evidence = (
                 f"These antennas hear an echo of the pilots at {decibels(level.max()):.0f} dB, too long after the "
                 "first path for the channel estimate to include it."
             )
-            found.last.append(Fault(LATE_MULTIPATH, level > max(level.max() / 4, LEAST_SHARE), evidence, disturbs=True))
+            antennas, radio = level > max(level.max() / 4, LEAST_SHARE), np.array(self._schedule.antenna_radio)
+            # The pilots of one radio share a comb, so an echo of one lands on the cyclic shift of another.
+            shares_comb = np.isin(radio, radio[antennas]) & any(turn.shifts > 1 for turn in self._schedule.turns)
+            found.last.append(Fault(LATE_MULTIPATH, antennas, evidence, disturbs=True, overlaps=shares_comb))
         return found

@@ -1,7 +1,6 @@
 """Measures how the pilots of one turn differ from those that were sent. `pilot_checks` judges the measurements."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -21,6 +20,7 @@ BLOCKS = 8
 JUDGES = 4
 # The levels, over the pilots' RMS, at which a transmitter is tried as clipping.
 _CLIP_LEVELS = (0.3, 0.7, 1.0)
+_FEWEST_SAMPLES, _LEAST_UNEXPLAINED = 12, 1e-3
 
 
 @lru_cache(maxsize=8)
@@ -56,15 +56,11 @@ class Heard:
         """[listener, port, subcarrier], the channel estimates."""
         return self.rx_window.channels_of(self.spectrum)[0]
 
-    @property
-    def has_wide_window(self) -> bool:
-        """Whether a delay window is wide enough to hold an echo of the neighbouring cyclic shift as well."""
-        return any(one.width > self._near_width for one in self.rx_window.windows.values() if one.detected)
-
-    @property
-    def _near_width(self) -> float:
-        numerology = self._numerology
-        return max(numerology.prefix_samples / 2, 6 * numerology.fft_size / numerology.subcarriers)
+    @cached_property
+    def weight(self) -> Real:
+        """[listener, 1], one over the RMS of what the fit leaves, so that a disturbed listener counts for little."""
+        unexplained = self.rx_window.powers[:2].sum(axis=0) + _LEAST_UNEXPLAINED * self.rx_window.powers[2]
+        return divide(np.ones(len(unexplained)), np.sqrt(unexplained))[:, None]
 
     def _open_from(self, delay: int) -> int:
         """The first sample of the capture after the zeros that follow the radio's own last burst before this turn."""
@@ -114,43 +110,44 @@ class Heard:
         """[2, comb, listener], the energy of a path outside each delay window, and all the energy on that comb.
 
         A path puts most of the residual's power delay profile in an eighth of the span. Noise and interference spread.
-        An echo that is aliased into the window counts too, if `_arrives_late`.
         """
         found = np.zeros((2, len(self.rx_window.combs), len(self.spectrum)))
-        first, rest, aliased = np.zeros_like(self.spectrum), np.zeros_like(self.spectrum), np.zeros(found.shape[1:])
         for place, (index, comb) in enumerate(self.rx_window.combs.items()):
-            subcombs = comb.subcombs(self.spectrum, pilot := pilot_grid(self._numerology, self.rx_window.turn, index))
+            subcombs = comb.subcombs(self.spectrum, pilot_grid(self._numerology, self.rx_window.turn, index))
             window, steps = self.rx_window.windows[index], subcombs.shape[2]
             if not window.detected or steps < 16:
                 continue
-            fit = early = DelayFit(comb, subcombs, window)
-            if window.width > self._near_width:
-                early = DelayFit(comb, subcombs, replace(window, centre=window.peak, width=self._near_width))
-            first += early.spectrum(pilot)
-            rest += fit.spectrum(pilot) - early.spectrum(pilot)
-            aliased[place] = np.maximum(early.residual - fit.residual, 0)
-            profile = power(fft.ifft(fit.unexplained, axis=1)).sum(axis=0) * steps
+            profile = power(fft.ifft(DelayFit(comb, subcombs, window).unexplained, axis=1)).sum(axis=0) * steps
             near = np.sum([np.roll(profile, n, axis=0) for n in range(max(steps // 8, 3))], axis=0).max(axis=0)
             found[:, place] = near * (near > 0.6 * profile.sum(axis=0)), power(subcombs).sum(axis=(1, 2))
-        if aliased.any():
-            found[0] += aliased * self._arrives_late(first, rest)
         return found
 
-    def _arrives_late(self, first: Complex, rest: Complex) -> Mask:
-        """[listener], whether `rest` is missing from the burst's start, once every path in the windows has arrived.
+    def arriving_late(self, delay: int) -> Real:
+        """[listener], the share of the power that is still missing once every path in the delay windows has arrived.
 
-        `first` and `rest` [listener, subcarrier] are the fit's strongest paths and its others. An FFT gives their delay
-        only modulo the span, so the others may really be a span later.
+        An FFT gives delay only modulo the span, so an echo can hide in a delay window. But until it arrives, the
+        burst's first period x lacks a part of its second period y. In a stretch of samples, that share is
+
+            1 - |x' y|^2 / (|x|^2 |y|^2)
+
+        Twice the share at the end of the first period is subtracted, as noise and a CFO give the same there.
         """
-        windows = [one for one in self.rx_window.windows.values() if one.detected]
-        span = next(iter(self.rx_window.combs.values())).span_samples
-        begin = max(self.start + round(max(one.centre + one.width / 2 for one in windows)), self._open_from(0))
-        at = np.arange(begin, self.start + round(min(one.centre - one.width / 2 for one in windows) + span))
-        if len(at) < 16:
-            return np.zeros(len(first), dtype=bool)
-        s = _waveform(self._numerology, np.stack([first, rest], axis=1))
-        gain, std = amplitudes(self._samples(at), s[..., (at - self._body) % self._numerology.fft_size])
-        return (gain[:, 1] + 2 * std[:, 1] < 0.6 * gain[:, 0]) & (gain[:, 0] > 0.5)
+        size, span = self._numerology.fft_size, next(iter(self.rx_window.combs.values())).span_samples
+        ends = [one.centre + one.width / 2 - delay for one in self.rx_window.windows.values() if one.detected]
+        early = self.start + delay + round(max((end for end in ends if end < span), default=0)) + np.arange(size // 10)
+        if not ends or len(early) < _FEWEST_SAMPLES or early[0] < self._open_from(delay):
+            return np.zeros(len(self.spectrum))
+
+        def share(at: Index) -> Real:
+            x, y = self._samples(at), self._samples(at + size)
+            return 1 - divide(
+                power((x.conj() * y).sum(axis=1)), (power(x).sum(axis=1) * power(y).sum(axis=1)).astype(float)
+            )
+
+        late = share(self.start + delay + np.arange(size // 2, 3 * size // 4))
+        # A narrowband interferer can be several times its mean power for a whole stretch.
+        interference = np.minimum(late, divide(*self.rx_window.powers[1:]))
+        return np.maximum(share(early) - 2 * late - 10 * interference, 0)
 
     def blocks(self, delay: int) -> tuple[Complex, Complex]:
         """The burst's samples x [block, sample], and each port's share of them s [block, port, sample].
@@ -161,8 +158,11 @@ class Heard:
         block, first = size // BLOCKS, self.start + delay
         at = first + np.arange(2 * BLOCKS * block)
         valid = (at >= self._open_from(delay)) & (at < self._schedule.captures[self.rx_window.radio].count)
-        x = self._samples(at) * valid
-        s = _waveform(self._numerology, self.h * self._pilots)[..., (at - self._body) % size] * valid
+        x = self._samples(at) * valid * self.weight
+        s = (
+            _waveform(self._numerology, self.h * self._pilots * self.weight[..., None])[..., (at - self._body) % size]
+            * valid
+        )
         return (
             x.reshape(len(x), -1, block).swapaxes(0, 1).reshape(2 * BLOCKS, -1),
             s.reshape(*s.shape[:2], -1, block).transpose(2, 1, 0, 3).reshape(2 * BLOCKS, s.shape[1], -1),

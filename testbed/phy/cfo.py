@@ -145,7 +145,8 @@ def fit_bursts(cfo_measurements: list[CfoMeasurement], radios: int, least_excess
         covariance = covariance + likely_var * covariance @ shared @ covariance
         normal = np.linalg.pinv(covariance, hermitian=True, rcond=1e-12).astype(np.float64)
     noise_std_rad = np.sqrt(np.abs(np.diag(covariance))) * known
-    std_rad = np.hypot(noise_std_rad, _IMAGE_BIAS * angle_rad) * known
+    from_most = angle_rad - np.median(angle_rad[known]) if known.any() else angle_rad
+    std_rad = np.hypot(noise_std_rad, _IMAGE_BIAS * from_most) * known
     return BurstFit(angle_rad * known, std_rad, noise_std_rad, float(angle_rad @ normal @ angle_rad), excess_var)
 
 

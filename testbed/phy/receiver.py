@@ -1,5 +1,6 @@
 """The pilot receiver: converts a round's captures into per-link channel estimates, or into superposed pilots."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field
@@ -70,6 +71,18 @@ class _Acquired:
     rows: Index
     after_start_s: Real
     cfo_measurements: list[list[CfoMeasurement]] = field(default_factory=list)
+
+
+def _corroborated(rx_windows: Sequence[RxWindow]) -> list[Moved]:
+    """Return the pilots that are off by whole subcarriers, unless both radios hear most of their turns in place.
+
+    A radio that is off hears every turn moved. A cut burst or an interferer can mimic a move in a few.
+    """
+    votes: Counter[int] = Counter()
+    for one in rx_windows:
+        votes[one.radio] += one.is_in_place - bool(one.moved)
+    moved = (one for rx_window in rx_windows for one in rx_window.moved)
+    return [one for one in moved if votes[one.listener] <= 0 or votes[one.sender] < 0]
 
 
 class _LinkDelays(Struct, frozen=True):
@@ -184,6 +197,7 @@ class Receiver:
             self._link_delays.outside,
             self._powers,
             offsets_hz,
+            self._cfo.pending_hz,
         )
 
     def _follow_cfo(self, acquired: _Acquired, captures: Sequence[Capture], channels: Channels) -> None:
@@ -243,7 +257,7 @@ class Receiver:
         for rx_window in lost:
             rx_window.acquire(captures)
         choose_aliases(rx_windows)
-        self._moved[rx_windows[0].turn.round_in_cycle] = [one for rx_window in rx_windows for one in rx_window.moved]
+        self._moved[rx_windows[0].turn.round_in_cycle] = _corroborated(rx_windows)
         moved = [one for of_place in self._moved.values() for one in of_place]
         self._whole = offsets_of(moved, len(self._zeros_samples)) if moved else None
         powers = self._powers_by_place[rx_windows[0].turn.round_in_cycle]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from testbed.core.arrays import Complex, Index, Real, power
-from testbed.core.capture import Capture
+from testbed.core.capture import FULL_SCALE, Capture, peaks_of
 from testbed.core.schedule import Schedule, Turn
 from testbed.kernels.pilots import LEAST_RESIDUAL
 from testbed.phy.cfo import CfoMeasurement, gain_step_var, measure_cfo
@@ -20,6 +20,7 @@ from testbed.phy.whole_subcarriers import Moved, moved_combs
 _MOST_INTERFERENCE_FOR_CFO = 0.25
 # Noise alone gives an angle too, with a precision of about 1.
 _LEAST_CFO_PRECISION = 16.0
+_CLEAR_SHARE = 0.05
 
 
 class RxWindow:
@@ -171,6 +172,12 @@ class RxWindow:
             if others:
                 self.rivals[c] = [other - move for other in others]
 
+    @property
+    def is_in_place(self) -> bool:
+        """Whether other radios' pilots are clear enough to show an offset of whole subcarriers, and show none."""
+        unexplained = self.powers[:2].sum(axis=0)
+        return bool(self.senders and not self.moved and (unexplained < _CLEAR_SHARE * self.powers[2]).any())
+
     def is_outside(self, window: DelayWindow) -> bool:
         """Return whether the FFT window reaches past either end of the burst, as it arrives on the strongest path."""
         into_burst = self.window_sample - self._start - (window.peak if window.detected else self._latency)
@@ -203,6 +210,9 @@ class RxWindow:
     def _find_moved(self, samples: Complex) -> list[Moved]:
         """Return the other radios whose pilots are off by whole subcarriers."""
         size = self._numerology.fft_size
+        # Clipping spreads a pilot onto the empty subcarriers too.
+        if not len(samples := samples[peaks_of(samples) < FULL_SCALE]):
+            return []
         # A moved pilot gives a false latency too, so the scheduled window is tried as well.
         for at in dict.fromkeys((self.window_sample, self._start + self.turn.window_sample)):
             first, stop = max(at - size // 8, self._usable.start), min(at + size + size // 8, self._usable.stop)

@@ -12,20 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from testbed.core.arrays import Complex, Index, Real, power, some
-from testbed.core.finding import FindingKind
 from testbed.core.graph import Graph
 from testbed.core.links import Links
 from testbed.core.received import Received
 from testbed.core.validity import THERMAL_RAD_S
 from testbed.kernels import chains
 from testbed.kernels.kalman import FIRST_STEP_RAD
-
-CHAIN_STEP = FindingKind(
-    "chain-step",
-    ("warn", "fail"),
-    "Check these channels' cables and connectors, and that no automatic gain or calibration runs in their radio.",
-    "fault",
-)
 
 _LINK_SUBCARRIERS, _CLEAR_SNR = 8, 4.0
 # Links count as steady if this share of their power repeats, to within a sign, from one round to the next.

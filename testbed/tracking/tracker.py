@@ -8,14 +8,14 @@ from msgspec import Struct
 from testbed.core.arrays import Complex, Mask, Real, mean_error_deg, names_where, power, some
 from testbed.core.calibration import Calibration, added_to, has_coefficient, with_tracking
 from testbed.core.finding import Finding, FindingKind, severity_over
-from testbed.core.finding_kinds import PHASE_JUMP, TIMING, category_of
+from testbed.core.finding_kinds import CHAIN_STEP, PHASE_JUMP, TIMING, category_of
 from testbed.core.links import LinkHealth
 from testbed.core.phase_history import PhaseHistory
 from testbed.core.phase_model import PhaseModel, Tracking
 from testbed.core.received import Received
 from testbed.core.run_config import RunConfig
 from testbed.kernels.kalman import UNMEASURED_VAR, radio_steps
-from testbed.tracking.continuity import CHAIN_STEP, LinkSigns, Shapes, StepRate, sample_links, step_deg
+from testbed.tracking.continuity import LinkSigns, Shapes, StepRate, sample_links, step_deg
 from testbed.tracking.phase_filter import PhaseFilters
 
 TRACKING_LOST = FindingKind(

@@ -8,13 +8,14 @@ import numpy as np
 from testbed.core.arrays import Complex, Mask, Real, divide, mean_error_deg, names_where, some
 from testbed.core.calibration import Calibration
 from testbed.core.finding import severity_over
+from testbed.core.finding_kinds import CHAIN_STEP
 from testbed.core.graph import Graph
 from testbed.core.link_sums import LinkSums
 from testbed.core.links import Links
 from testbed.core.radio_graph import RadioGraph
 from testbed.core.run_config import Round, RunConfig
 from testbed.phy.receiver import Receiver
-from testbed.tracking.continuity import CHAIN_STEP, step_deg
+from testbed.tracking.continuity import step_deg
 from testbed.tracking.receivers import Receivers
 from testbed.tracking.tracker import TRACKING_LOST, Estimate
 
