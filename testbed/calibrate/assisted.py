@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from testbed.calibrate.added_errors import AddedErrors, added_errors
 from testbed.calibrate.calibrator import Step
 from testbed.calibrate.feedback import Exchange, Feedback
 from testbed.calibrate.matrix_series import Fitted, Live, MatrixSeries
@@ -56,7 +57,7 @@ class AssistedCalibrator:
         if exchange is None and not at_once:
             return None
         live, findings = self._examined(received, faults.faults)
-        fitted = None
+        fitted, added = None, None
         if exchange is None or 2 * live.antennas.sum() <= antennas or live.users.sum() < 2:
             remedy = "The users' echoes are yet to come." if exchange is None else "Fix the other findings."
             evidence = "A calibration needs two users and over half the array, heard both ways."
@@ -68,14 +69,19 @@ class AssistedCalibrator:
             if not live.antennas[reference]:
                 wanted, reference = reference, int(np.where(live.antennas, fitted.variance, np.inf).argmin())
                 findings += reference_changed(wanted, reference, self._run_config.antenna)
-            findings += self._of_fit(fitted, live, reference)
+            added = added_errors(received, self._run_config.method, reference, 1)
+            findings += self._of_fit(fitted, live, reference, added)
         needs_timing = fitted is None or bool(fitted.residual[live.antennas].mean() > _HOPELESS)
         if needs_timing:
             self._series = None
         time_s = received.time_s if exchange is None else exchange.time_s
         anchor = self._run_config.schedule.antenna_radio[reference]
         phase_var = np.zeros(0) if fitted is None else fitted.phase_var + fitted.phase_var[anchor]
-        return Step(self._result(fitted, live, reference, findings, time_s), phase_var, needs_timing=needs_timing)
+        if added is not None:
+            phase_var = phase_var + added.of_radios[: len(phase_var)]
+        return Step(
+            self._result(fitted, live, reference, added, findings, time_s), phase_var, needs_timing=needs_timing
+        )
 
     def _examined(self, received: Received, faults: Sequence[Fault]) -> tuple[Live, list[Finding]]:
         """The working antennas and users, and findings for the rest. Masks cover the array, then the users."""
@@ -99,7 +105,7 @@ class AssistedCalibrator:
         both, count = hears & heard & ~spoiled, self._antennas
         return Live((hears & ~spoiled)[:count], both[:count], both[count:]), found
 
-    def _of_fit(self, fitted: Fitted, live: Live, reference: int) -> Iterator[Finding]:
+    def _of_fit(self, fitted: Fitted, live: Live, reference: int, added: AddedErrors | None) -> Iterator[Finding]:
         method, names = self._run_config.method, self._run_config.antenna
         limit_db, limit_deg = method.limits.non_reciprocity_db, method.limits.phase_error_deg
         if (bad := fitted.excess > (limit := 10 ** (limit_db / 10))).any():
@@ -118,9 +124,10 @@ class AssistedCalibrator:
                     f"{evidence} They may couple more widely.", names_where(names, bad), severity, remedy
                 )
         # Half of a circular error's variance is in its phase.
-        error_deg = np.minimum(mean_error_deg(_variance(fitted, reference) / 2), 90) * live.antennas
+        error_deg = np.minimum(mean_error_deg(_variance(fitted, reference, added) / 2), 90) * live.antennas
         remedy = f"Raise the gains, and use the ml estimator. {UNDERDETERMINED.remedy}"
-        yield from inaccurate(error_deg, limit_deg, names, remedy)
+        of_hardware = None if added is None or added.of_hardware is None else added.of_hardware[: self._antennas]
+        yield from inaccurate(error_deg, limit_deg, names, remedy, of_hardware)
         if fitted.crossed.any():
             yield SWAPPED_CABLES(
                 "The downlink of these antennas follows another's uplink more than their own. The matrix allows for "
@@ -131,7 +138,13 @@ class AssistedCalibrator:
         yield from unverified.of_users(fitted.likeness, live.antennas, names)
 
     def _result(
-        self, fitted: Fitted | None, live: Live, reference: int, findings: Sequence[Finding], time_s: float
+        self,
+        fitted: Fitted | None,
+        live: Live,
+        reference: int,
+        added: AddedErrors | None,
+        findings: Sequence[Finding],
+        time_s: float,
     ) -> Result:
         run_config, antennas = self._run_config, self._antennas
         schedule, own = run_config.schedule, np.arange(antennas)
@@ -144,7 +157,7 @@ class AssistedCalibrator:
             common = fitted.matrix[reference, reference]
             matrix = np.where(live.antennas[:, None, None], fitted.matrix / common, np.nan).astype(np.complex64)
             coefficient, of_users[live.users] = matrix[own, own], fitted.user_coefficient / common
-            std = np.sqrt(power(matrix).sum(axis=1) * _variance(fitted, reference)[:, None]).astype(np.float32)
+            std = np.sqrt(power(matrix).sum(axis=1) * _variance(fitted, reference, added)[:, None]).astype(np.float32)
         return Result(
             coefficient=coefficient,
             std=std,
@@ -160,12 +173,12 @@ class AssistedCalibrator:
         )
 
 
-def _variance(fitted: Fitted, reference: int) -> Real:
+def _variance(fitted: Fitted, reference: int, added: AddedErrors | None) -> Real:
     """[antenna], the relative error variance of each row of the matrix, once it is divided by the reference's entry.
 
     It is v_i + v_ref. The reference's own row has v_ref with coupling, and 0 without, where it is exactly 1. The error
-    bar is std_i^2 = variance_i * sum_j |matrix_ij|^2.
+    bar is std_i^2 = variance_i * sum_j |matrix_ij|^2. An `added` phase error counts twice, as a circular one.
     """
     variance = fitted.variance + fitted.variance[reference]
     variance[reference] = fitted.variance[reference] * bool(fitted.coupling_m)
-    return variance
+    return variance if added is None else variance + 2 * added.variance[: len(variance)]

@@ -9,6 +9,7 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
+from testbed.calibrate.added_errors import added_errors
 from testbed.calibrate.own_estimator import LiveOwnEstimator
 from testbed.calibrate.result import Result
 from testbed.calibrate.series import Series, series_for
@@ -55,14 +56,6 @@ class Calibrator(Protocol):
         """None if it needs more rounds first. With `at_once` it must answer, even if only with a failure."""
 
 
-def _floor_rad(floor_deg: tuple[float, ...], measured_against: int, reference: int) -> Real:
-    """[antenna], the standard deviation of a Gaussian phase error whose mean absolute value is the floor."""
-    own_deg = np.array(floor_deg)
-    own_deg = own_deg if reference == measured_against else np.hypot(own_deg, own_deg[reference])
-    own_deg[reference] = 0
-    return np.radians(own_deg) * np.sqrt(np.pi / 2)
-
-
 class SelfCalibrator:
     """For schemes in which the array's antennas sound each other."""
 
@@ -79,13 +72,10 @@ class SelfCalibrator:
             self._series = grid, series_for(run_config.schedule, run_config.method, grid.frequency_hz)
         solved = self._series[1].add(received.observed, faults.left_out)
         solution = solved.solution
-        if (offset_rad := received.offset_std_rad) is not None:
-            against_reference = np.hypot(offset_rad, offset_rad[solution.reference])
-            against_reference[solution.reference] = 0
-            solution = solution.less_certain(against_reference)
-
-        if floor_deg := run_config.method.error_floor_deg:
-            solution = solution.less_certain(_floor_rad(floor_deg, run_config.method.reference, solution.reference))
+        rounds, phase_var = solved.rounds if run_config.schedule.cycle_rounds == 1 else 1, solved.phase_var
+        if (added := added_errors(received, run_config.method, solution.reference, rounds)) is not None:
+            solution, phase_var = solution.less_certain(np.sqrt(added.variance)), phase_var + added.of_radios
+            solution = replace(solution, hardware_var=added.of_hardware)
 
         links, of_estimator = solved.links, list[Finding]()
         if self._own is not None and links is not None:
@@ -111,9 +101,11 @@ class SelfCalibrator:
         )
         return Step(
             result,
-            solved.phase_var,
+            phase_var,
             LinkHealth(received.graph, received.snr, solution.fit_residual * solution.heard if links else None),
             needs_timing=was_reciprocal > self._is_reciprocal or any(one.severity == "fail" for one in findings),
-            # A known offset is measured again too, since it may have gone.
-            needs_cfo=solved.phase_step_rad > _FAST_RAD or received.offsets_hz is not None,
+            # A known offset is measured again too, since it may have gone, and so is phase noise.
+            needs_cfo=solved.phase_step_rad > _FAST_RAD
+            or received.offsets_hz is not None
+            or received.hardware_errors is not None,
         )

@@ -75,6 +75,7 @@ class RoundSolver:
             self._reset(round_.restarts)
         self._gate.begin_round(frozen := self._frozen.add(round_.captures))
         received = self._receiver.receive(round_.captures, round_.peaks, round_.start_sample, round_.index)
+        self._gate.spilled = received.spilled
         if received.powers is not self._pilot_checks.powers:
             self._pilot_checks.examine(round_, received, self._receiver)
         # After a restart subscribers must hear at once that what they hold is void, however little is known.
@@ -146,6 +147,7 @@ class Pipeline:
             try:
                 with self._one_thread():
                     estimate = self._tracking_rounds.process(round_, self._full)
+                self._tracking_gate.spilled = 0.0 if estimate.received is None else estimate.received.spilled
             except HeldOut:
                 self._held_out.append(round_.index)
         return None if estimate is None else self._tracker.add(_failed_if_used(frozen, estimate))

@@ -58,12 +58,16 @@ class PacketGate:
 
     It is, if the pilots are as they were and another transmitter's signal has been added. Any sign of a change in the
     array itself lets the round through, because the last calibration may then be void.
+
+    Attributes:
+        spilled: `Received.spilled` of the last round. So much of the disturbance may be the radios' own phase noise.
     """
 
     def __init__(self, run_config: RunConfig) -> None:
         self._run_config, schedule = run_config, run_config.schedule
         self._schedule, self._held, self._spoiled, self._open = schedule, 0, False, False
         self._frozen = np.zeros(len(schedule.antenna_radio), dtype=bool)
+        self.spilled = 0.0
         # A fit's residual varies by chance, the more so in a narrow band.
         self._least_rise = 2 + 30 / np.sqrt(schedule.numerology.subcarriers)
 
@@ -91,7 +95,8 @@ class PacketGate:
                 return False
             usual = before.powers[:2].sum(axis=0)
             extra = now.powers[:2].sum(axis=0) - usual
-            if not (at := (extra > self._least_rise * usual) & (extra > LEAST_SHARE * before.powers[2])).any():
+            least = np.maximum(self._least_rise * usual, (LEAST_SHARE + self.spilled) * before.powers[2])
+            if not (at := extra > least).any():
                 continue
             # The samples also hold the noise outside the pilots' band.
             noise = before.powers[0, at].sum() * numerology.fft_size / numerology.subcarriers

@@ -7,6 +7,7 @@ from testbed.core.arrays import Mask, Real, every
 from testbed.core.capture import FULL_SCALE
 from testbed.core.graph import Graph
 from testbed.core.grid import Grid
+from testbed.core.hardware_errors import HardwareErrors
 from testbed.core.links import Links
 from testbed.core.superposed_pilots import SuperposedPilots
 
@@ -28,6 +29,7 @@ class Received(Struct, frozen=True):
         powers: [3, antenna], as in `RxWindow`. It stays the same object until the next delay search.
         offsets_hz: [2, radio], each radio's CFO and its standard deviation, 0 if unknown; None unless confirmed.
         pending_hz: [radio], a CFO that the bursts show and a later round has yet to confirm; None if there is none.
+        hardware_errors: None if the pilots show no phase noise, settling or compression.
     """
 
     observed: Links | SuperposedPilots
@@ -44,6 +46,7 @@ class Received(Struct, frozen=True):
     powers: Real
     offsets_hz: Real | None
     pending_hz: Real | None
+    hardware_errors: HardwareErrors | None
 
     @property
     def links(self) -> Links:
@@ -56,6 +59,11 @@ class Received(Struct, frozen=True):
     def reaches_all(self) -> bool:
         """Whether the links that have been sounded so far connect the array."""
         return every(self.sounded) or not self.graph.components(self.sounded).any()
+
+    @property
+    def spilled(self) -> float:
+        """The most of a pilot's power that phase noise spills onto other subcarriers."""
+        return 0.0 if self.hardware_errors is None else self.hardware_errors.spilled
 
     @property
     def clipped(self) -> Mask:

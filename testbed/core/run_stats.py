@@ -62,6 +62,7 @@ class RunStats:
     _settled: bool = False
     _ends_held_out: bool = False
     _history: dict[tuple[str, str], _FaultHistory] = field(default_factory=dict)
+    _last: set[tuple[str, str]] = field(default_factory=set)
     _new: set[tuple[str, str]] = field(default_factory=set)
 
     @property
@@ -100,9 +101,10 @@ class RunStats:
         any_change = bool(self._new) or any(code == PHASE_JUMP.code for code, _ in before)
         for code, name in before - now.keys():
             # A jump and a step last one round by their nature, so only a new fault of the same antenna replaces them.
-            others = {other for other, own in (self._new if code in _STEPS else now) if own == name} - _STEPS
+            others = {other for other, own in now.keys() - self._last if own == name} - _STEPS
             if others or (any_change and code not in _STEPS):
                 del self._history[code, name]
+        self._last = set(now)
         for key, finding in now.items():
             rounds = self._history[key].rounds if key in self._history else 0
             self._history[key] = _FaultHistory(finding, index, rounds + 1)

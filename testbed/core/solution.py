@@ -43,6 +43,7 @@ class Solution(Struct, frozen=True, dict=True):
         faint: [antenna], whether it was left out for its large error. Both are None if no antenna was left out.
         unchecked: [antenna], those that simultaneous pilots cannot check. None if links were measured.
         refit: Smooths an own estimator's coefficients across the band; None if they are not to be smoothed.
+        hardware_var: [antenna], the part of its phase's variance that phase noise, settling and compression add.
     """
 
     coefficient: Complex
@@ -61,6 +62,7 @@ class Solution(Struct, frozen=True, dict=True):
     faint: Mask | None = None
     unchecked: Mask | None = None
     refit: Callable[[Complex], Complex] | None = None
+    hardware_var: Real | None = None
 
     @cached_property
     def phase_error_deg(self) -> Real:

@@ -105,7 +105,7 @@ class CaptureChecks:
                 found.append(self._louder_than_neighbours(received.powers, among, among | bool(timing)))
         elif received.powers is not self._healthy or received.offsets_hz is not None:
             offsets_hz = received.pending_hz if received.offsets_hz is None else received.offsets_hz[0]
-            found.append(self._interfered(received.powers, offsets_hz))
+            found.append(self._interfered(received.powers, offsets_hz, received.spilled))
             self._healthy = received.powers if found[-1] is None and offsets_hz is None else None
             if unlocked:
                 swamped = (unexplained := received.powers[:2].sum(axis=0)) > _NOISIER * self._quietest(unexplained, 0)
@@ -179,11 +179,11 @@ class CaptureChecks:
             return None
         return Fault(CLIPPING, clipped, "These receivers reached full scale, which lowers their gain.")
 
-    def _interfered(self, powers: Real, offsets_hz: Real | None) -> Fault | None:
+    def _interfered(self, powers: Real, offsets_hz: Real | None, spilled: float) -> Fault | None:
         noise, interference, heard = powers
         # A CFO of x subcarriers causes inter-carrier interference of (pi x)^2 / 3 of a pilot's power. Dividing by 2
         # instead allows for fading.
-        spilled = 0 if offsets_hz is None else (np.pi * np.ptp(offsets_hz) * self._fft_s) ** 2 / 2
+        spilled += 0 if offsets_hz is None else (np.pi * np.ptp(offsets_hz) * self._fft_s) ** 2 / 2
         # White interference at one antenna looks like noise, so it shows only in comparison with other receivers.
         usual = self._quietest(noise, 0.25)
         floor = np.where((noise > _NOISIER * usual) & (usual > 0), usual, noise)

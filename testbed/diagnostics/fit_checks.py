@@ -37,11 +37,27 @@ _FAILING_RESIDUAL_DB = -3.0
 _LEAKAGE_MARGIN = 1.6
 
 
-def inaccurate(error_deg: Real, limit_deg: float, names: Sequence[str], remedy: str | None = None) -> Iterator[Finding]:
-    """The finding `inaccurate`, if any expected phase error in `error_deg` [antenna] is over the limit."""
+def inaccurate(
+    error_deg: Real, limit_deg: float, names: Sequence[str], remedy: str | None = None, hardware_var: Real | None = None
+) -> Iterator[Finding]:
+    """The finding `inaccurate`, if any expected phase error in `error_deg` [antenna] is over the limit.
+
+    Noise averages over the band to about its expected size. The part `hardware_var` [antenna] is the same on every
+    subcarrier and does not, so three of its standard deviations must fit under the limit too.
+    """
     if some(bad := error_deg > limit_deg):
         evidence = f"The expected phase error is up to {error_deg.max():.1f} degrees; the limit is {limit_deg:g}."
         yield INACCURATE(evidence, names_where(names, bad), severity_over(limit_deg, error_deg.max()), remedy)
+    elif hardware_var is not None:
+        likely_deg = (error_deg + 3 * np.degrees(np.sqrt(hardware_var))) * (error_deg > 0)
+        if some(bad := likely_deg > limit_deg):
+            yield INACCURATE(
+                f"The expected phase error is up to {error_deg.max():.1f} degrees. The radios' phase noise, settling "
+                f"and compression can make it {likely_deg.max():.1f} in one round; the limit is {limit_deg:g}.",
+                names_where(names, bad),
+                "warn",
+                "Check the frequency reference, lower tx_gain_db, or raise guard_symbols. `testbed check` shows which.",
+            )
 
 
 def reference_changed(wanted: int, used: int, names: Sequence[str]) -> Iterator[Finding]:
@@ -156,7 +172,8 @@ class FitChecks:
             return
         yield from self._not_reciprocal(evidence, explained)
         yield from self._board_leakage(evidence)
-        yield from inaccurate(solution.phase_error_deg, self._limits.phase_error_deg, self._names, remedy)
+        limit_deg = self._limits.phase_error_deg
+        yield from inaccurate(solution.phase_error_deg, limit_deg, self._names, remedy, solution.hardware_var)
         yield from unverified.of_solution(solution, self._names, soundings)
 
     def _board_leakage(self, evidence: Callable[[], Evidence]) -> Iterator[Finding]:

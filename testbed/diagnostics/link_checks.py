@@ -32,7 +32,7 @@ DISCONNECTED = FindingKind(
 _ONE_WAY, LEAKAGE = 10.0, 2000.0
 _CLEAR_SNR, _WEAK = 1.0, 8.0
 _MOST_SUSPECTS, _SAMPLED_SUBCARRIERS, _SAMPLED_ROUNDS = 16, 48, 8
-_AGREES = 0.8
+_AGREES, _SAME_LEVEL = 0.8, 1.3
 
 # An excess residual of -6 dB is too large to come from another antenna's noise or interference.
 GROSS = 10**-0.6
@@ -141,8 +141,15 @@ def swapped_cables(evidence: Evidence, suspects: Mask, names: Sequence[str]) -> 
     pairs = []
     for a, b in combinations(trips, 2):
         ratio = trips[a] * trips[b].conj()
-        if np.count_nonzero(ratio[~suspects].any(axis=(1, 2))) > 1:
-            ratio = ratio[~suspects]
+        third = ratio.any(axis=(1, 2))
+        if np.count_nonzero(third & ~suspects) > 1:
+            third &= ~suspects
+        elif third.any():
+            # Among suspects, phases agree by chance too often, so the levels must agree as well.
+            levels = power(trips[a][third]).sum(axis=(1, 2)) / power(trips[b][third]).sum(axis=(1, 2))
+            if levels.max() > _SAME_LEVEL * np.median(levels) or np.median(levels) > _SAME_LEVEL * levels.min():
+                continue
+        ratio = ratio[third]
         ratio = divide(ratio, np.abs(ratio) ** 0.75)
         # The mean cosine between the phases that two different third antennas give.
         alone = power(ratio).sum()

@@ -44,8 +44,8 @@ _MIRRORED_SHARE = 0.02
 _CLIPS, _CLIPS_BADLY = 10**-3.0, 10**-2.0
 # Inter-carrier interference resembles both an echo and distortion, from a CFO of this many subcarriers on.
 _MOST_CFO = 0.015
-# Transmitters that settle in different times give up to a third of this share.
-_LEAST_HIDDEN_ECHO, _FEWEST_LISTENERS = 0.025, 3
+# Transmitters that settle in different times gave up to 0.03 in the simulator.
+_LEAST_HIDDEN_ECHO, _FEWEST_LISTENERS = 0.04, 3
 
 
 @dataclass
@@ -85,8 +85,6 @@ class PilotChecks:
     def examine(self, round_: Round, received: Received, receiver: Receiver) -> None:
         schedule = self._schedule
         self.powers, place = received.powers, round_.index % schedule.cycle_rounds
-        if schedule.simultaneous:
-            return
         turns = {n: receiver.rx_windows_of(one) for n, one in enumerate(schedule.turns) if one.round_in_cycle == place}
         turns = {n: rx_windows for n, rx_windows in turns.items() if rx_windows}
         peaks: dict[int, list[float]] = {}
@@ -129,6 +127,9 @@ class PilotChecks:
             both = np.concatenate([both / (1 if is_poor else len(senders)), np.ones_like(both[:1])])
             # Mistimed pilots match nothing well, and what little they match may be a mirror image.
             matches[0][:, one.listeners] += both.sum(axis=2) * (one.radio not in mistimed)
+            # Superposed pilots say nothing of any one sender.
+            if schedule.simultaneous:
+                continue
             np.add.at(matches[1].T, senders, both.sum(axis=1).T * (not mistimed))
             repeated = heard.repetition(slice(None))
             measured.has_cfo |= bool(abs(repeated) > 0.8 and abs(np.angle(repeated)) > 2 * np.pi * _MOST_CFO)

@@ -130,7 +130,7 @@ class Heard:
 
             1 - |x' y|^2 / (|x|^2 |y|^2)
 
-        Twice the share at the end of the first period is subtracted, as noise and a CFO give the same there.
+        Four times the share at the end of the first period is subtracted, as noise and a CFO give the same there.
         """
         size, span = self._numerology.fft_size, next(iter(self.rx_window.combs.values())).span_samples
         ends = [one.centre + one.width / 2 - delay for one in self.rx_window.windows.values() if one.detected]
@@ -147,7 +147,7 @@ class Heard:
         late = share(self.start + delay + np.arange(size // 2, 3 * size // 4))
         # A narrowband interferer can be several times its mean power for a whole stretch.
         interference = np.minimum(late, divide(*self.rx_window.powers[1:]))
-        return np.maximum(share(early) - 2 * late - 10 * interference, 0)
+        return np.maximum(share(early) - 4 * late - 8 * interference, 0)
 
     def blocks(self, delay: int) -> tuple[Complex, Complex]:
         """The burst's samples x [block, sample], and each port's share of them s [block, port, sample].

@@ -19,7 +19,8 @@ class CfoMeasurement(NamedTuple):
     """The CFO between two radios, as the phase that the link gains in one FFT length. `precision` is 1 / variance.
 
     `unsteady_rad` is half the difference between the angles from the two halves of the samples. It has the same noise
-    as `angle_rad`, and no CFO. `burst` is the symbol at which the burst was sent.
+    as `angle_rad`, and no CFO. `burst` is the symbol at which the burst was sent. `settling_var` is the part of the
+    variance that comes from a gain that is still rising.
     """
 
     sender: int
@@ -28,6 +29,7 @@ class CfoMeasurement(NamedTuple):
     precision: float
     unsteady_rad: float = 0.0
     burst: int = 0
+    settling_var: float = 0.0
 
 
 class BurstFit(NamedTuple):
@@ -76,17 +78,23 @@ def spread_hz(cfo_measurements: list[CfoMeasurement], fft_s: float) -> float:
     From n measurements with precisions w, the mean square angle less its noise is (sum w angle^2 - noise) / sum w.
     The noise is n, or sum w unsteady^2 if phase noise makes that larger.
     """
-    if not (count := len(cfo_measurements)):
+    if not (count := len(between := [one for one in cfo_measurements if one.sender != one.listener])):
         return 0.0
-    _, _, angle_rad, precision, unsteady_rad, _ = np.array(cfo_measurements, dtype=float).T
+    angle_rad, precision = np.array(between, dtype=float).T[2:4]
     # Phase noise is the same on strong and weak links, so it evens out the weights.
-    weight = 1 / (1 / precision + (excess_var := _excess_var(unsteady_rad, precision, count)))
+    weight = 1 / (1 / precision + (excess_var := unsteady_var(between)))
     evidence = float(weight @ angle_rad**2)
     # All the listeners share a sender's phase noise, which leaves fewer independent measurements.
     independent = max(count // 3, 1) if excess_var else count
     if not beyond_chance(evidence * independent / count, independent):
         return 0.0
     return float(np.sqrt((evidence - count) / weight.sum()) / (2 * np.pi * fft_s))
+
+
+def unsteady_var(cfo_measurements: list[CfoMeasurement]) -> float:
+    """Return the variance, beyond the noise, by which the two halves of the bursts differ."""
+    precision, unsteady_rad = np.reshape([(one.precision, one.unsteady_rad) for one in cfo_measurements], (-1, 2)).T
+    return _excess_var(unsteady_rad, precision, len(precision))
 
 
 def _excess_var(error_rad: Real, precision: Real, freedoms: int) -> float:
@@ -123,13 +131,13 @@ def fit_bursts(cfo_measurements: list[CfoMeasurement], radios: int, least_excess
         covariance = C + e C (sum g g') C
     """
     table = np.array(cfo_measurements, dtype=float).reshape(-1, len(CfoMeasurement._fields)).T
-    (sender, listener, burst), (measured_rad, precision, unsteady_rad) = table[[0, 1, 5]].astype(int), table[2:5]
+    (sender, listener, burst), (measured_rad, precision) = table[[0, 1, 5]].astype(int), table[2:4]
     angle_rad, normal, covariance = _least_squares(sender, listener, measured_rad, precision, radios)
     known, count = np.diag(normal) > 0, len(precision)
     residual_rad = measured_rad - angle_rad[sender] + angle_rad[listener]
     excess_var = max(
         _excess_var(residual_rad, precision, count - max(int(known.sum()) - 1, 0)),
-        _excess_var(unsteady_rad, precision, count),
+        unsteady_var(cfo_measurements),
         least_excess_var,
     )
     if excess_var and count:

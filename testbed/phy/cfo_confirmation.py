@@ -86,6 +86,7 @@ class CfoConfirmation:
         confirmed_hz: [2, radio], each radio's CFO and its standard deviation; None if none is confirmed.
         possible_hz: [radio], the RMS size of a CFO that may be there but is not confirmed; None if none may.
         pending_hz: [radio], a CFO that shows in the bursts and awaits confirmation; None if there is none.
+        excess_var: That of `BurstFit`, in the last round that measured every burst.
         needs_all: Whether the next round should measure every burst, to confirm an offset or to average phase noise.
     """
 
@@ -97,14 +98,14 @@ class CfoConfirmation:
         self.needs_all = False
         self._tables: deque[Real] = deque(maxlen=_ROUNDS_AVERAGED)
         self._last: BurstFit | None = None
-        self._agreeing_rounds, self._hinted_rounds, self._excess_var = 0, 0, 0.0
+        self._agreeing_rounds, self._hinted_rounds, self.excess_var = 0, 0, 0.0
 
     def add(self, cfo_measurements: list[CfoMeasurement], all_new: bool, motion: PhaseMotion) -> None:
         """Take each burst's newest measurement. `all_new` says that none is left from an earlier round."""
         # One round of a small array can hide its phase noise by chance, so half of the last round's is assumed.
-        newest = fit_bursts(cfo_measurements, self._radios, self._excess_var / 2)
+        newest = fit_bursts(cfo_measurements, self._radios, self.excess_var / 2)
         if all_new:
-            self._excess_var = newest.excess_var
+            self.excess_var = newest.excess_var
         repeats = all_new and self._last is not None and _agree(newest, self._last)
         fit = self._averaged(cfo_measurements, newest, repeats)
         moving = motion.moving

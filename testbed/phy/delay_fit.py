@@ -252,6 +252,20 @@ class DelayFit:
         spectrum[:, comb.rows[comb.valid]] = fitted[:, comb.valid]
         return spectrum * pilot
 
+    def left_by(self, ratio: Complex) -> Complex:
+        """Return [sub-comb, step, antenna, shift], what `unexplained` gains if a port adds `ratio` times its pilot.
+
+        `ratio` is [sub-comb, step]. A part of that is absorbed by the fit.
+        """
+        comb, left = self._comb, self._model.left
+        # [shift, order, antenna], the channels in the model's basis.
+        weights = np.fft.fft(_project(self._model.right, self._captured * self._filter.inverse[..., None]), axis=0)
+        of_shift = np.exp(2j * np.pi * np.outer(*[np.arange(comb.shifts)] * 2) / comb.shifts) / comb.shifts
+        h = self._model.basis[comb.rows] @ weights.transpose(1, 2, 0).reshape(weights.shape[1], -1)
+        added = h.reshape(*ratio.shape, -1, comb.shifts) * (ratio[..., None] * of_shift[:, None])[:, :, None]
+        columns = added.reshape(h.shape)
+        return (columns - left @ (_project(left, columns) * self._filter.kept[..., None])).reshape(added.shape)
+
     def channels(self) -> Complex:
         """Return the channel estimates h [antenna, shift, subcarrier]."""
         numerology = self._comb.numerology

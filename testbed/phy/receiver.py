@@ -16,9 +16,11 @@ from testbed.core.links import Links
 from testbed.core.received import Received
 from testbed.core.schedule import Schedule, Turn
 from testbed.core.superposed_pilots import Pilots, SuperposedPilots, turns_by_group
-from testbed.phy.cfo import CfoMeasurement, spread_hz
+from testbed.phy.burst_errors import BurstErrors
+from testbed.phy.cfo import CfoMeasurement, spread_hz, unsteady_var
 from testbed.phy.cfo_confirmation import CfoConfirmation, PhaseMotion
 from testbed.phy.channel_estimator import ChannelEstimator, Channels
+from testbed.phy.compression import Distortion
 from testbed.phy.delay_alias import choose_aliases
 from testbed.phy.delay_fit import filter_of
 from testbed.phy.rx_window import RxWindow
@@ -122,11 +124,13 @@ class Receiver:
         # With only two turns the CFO cancels, so it is then measured only to be reported.
         self._needs_cfo, self._cfo_share = len(schedule.turns_of(0)) > 2, 0
         self._cfo = CfoConfirmation(len(settings), schedule.numerology.fft_s)
+        self._burst_errors = BurstErrors(schedule)
         self._motion = PhaseMotion(self._graph, self._radio)
         self._spread_hz, self._cfo_in_doubt = 0.0, False
         # For each place in the cycle, the pilots that are off by whole subcarriers, and from them each radio's offset.
         self._moved: dict[int, list[Moved]] = {}
         self._whole: Real | None = None
+        self._distortions: dict[int, list[Distortion]] = {}
         self._cfo_requested, self._rounds_since_cfo, self._cfo_backoff_rounds = False, 0, _CFO_EVERY_ROUNDS
 
     def forget_timing(self) -> None:
@@ -170,8 +174,7 @@ class Receiver:
         time_s = self._time_s[rows.of_direction].reshape(2, -1)
         sounded = np.isfinite(time_s[0])
         middle_s = float(np.add.reduce(time_s, None) / time_s.size if every(sounded) else time_s[:, sounded].mean())
-        if rows.pilots is None or self._needs_cfo:
-            self._follow_cfo(acquired, captures, channels)
+        self._follow_cfo(acquired, captures, channels)
         observed: Links | SuperposedPilots
         if rows.pilots is None:
             observed, offset_std_rad = self._links(channels, grid, np.where(sounded, time_s, middle_s))
@@ -198,13 +201,15 @@ class Receiver:
             self._powers,
             offsets_hz,
             self._cfo.pending_hz,
+            self._burst_errors.found,
         )
 
     def _follow_cfo(self, acquired: _Acquired, captures: Sequence[Capture], channels: Channels) -> None:
         """Take the CFO measurements that are due, and update what is known of the offsets."""
         cfo_measurements, all_new = self._measure_cfo(acquired, captures)
         if self._rows.pilots is not None:
-            before, self._spread_hz = self._spread_hz, spread_hz(cfo_measurements, self._schedule.numerology.fft_s)
+            before, fft_s = self._spread_hz, self._schedule.numerology.fft_s
+            self._spread_hz = spread_hz(cfo_measurements, fft_s) if self._needs_cfo else 0.0
             # Otherwise a spread that showed by chance would stay until its measurements were replaced.
             self._cfo_in_doubt = self._spread_hz > 0 and not before
         elif self._needs_cfo or all_new:
@@ -218,6 +223,9 @@ class Receiver:
                 self._cfo_backoff_rounds = _CFO_EVERY_ROUNDS
         else:
             self._motion.skip(channels.h)
+        if all_new:
+            excess_var = self._cfo.excess_var if self._rows.pilots is None else unsteady_var(cfo_measurements)
+            self._burst_errors.add_bursts(cfo_measurements, excess_var)
 
     def _measure_cfo(self, acquired: _Acquired, captures: Sequence[Capture]) -> tuple[list[CfoMeasurement], bool]:
         """Update the CFO measurements that are due, and return all of them, and whether all are of this round.
@@ -228,7 +236,7 @@ class Receiver:
         """
         self._cfo_share, self._rounds_since_cfo = (self._cfo_share + 1) % _CFO_EVERY_ROUNDS, self._rounds_since_cfo + 1
         share = slice(None)
-        in_part = bool(acquired.cfo_measurements) and not self._cfo_in_doubt
+        in_part = bool(acquired.cfo_measurements) and not (self._cfo_in_doubt or self._burst_errors.needs_more)
         if in_part and self._cfo_requested and self._rounds_since_cfo >= 0:
             self._rounds_since_cfo, self._cfo_requested = -self._cfo_backoff_rounds, False
             self._cfo_backoff_rounds = min(2 * self._cfo_backoff_rounds, _MOST_CFO_BACKOFF_ROUNDS)
@@ -260,6 +268,8 @@ class Receiver:
         self._moved[rx_windows[0].turn.round_in_cycle] = _corroborated(rx_windows)
         moved = [one for of_place in self._moved.values() for one in of_place]
         self._whole = offsets_of(moved, len(self._zeros_samples)) if moved else None
+        self._distortions[rx_windows[0].turn.round_in_cycle] = [one for own in rx_windows for one in own.distortions]
+        self._burst_errors.set_distortions([one for of_place in self._distortions.values() for one in of_place])
         powers = self._powers_by_place[rx_windows[0].turn.round_in_cycle]
         powers[:] = 0
         for rx_window, to in zip(rx_windows, rows, strict=True):

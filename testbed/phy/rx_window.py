@@ -9,6 +9,7 @@ from testbed.core.capture import FULL_SCALE, Capture, peaks_of
 from testbed.core.schedule import Schedule, Turn
 from testbed.kernels.pilots import LEAST_RESIDUAL
 from testbed.phy.cfo import CfoMeasurement, gain_step_var, measure_cfo
+from testbed.phy.compression import Distortion, distortions
 from testbed.phy.delay_fit import Comb, DelayFit, DelayWindow, filter_of, find_window
 from testbed.phy.interference import noise_and_interference
 from testbed.phy.ofdm import demodulate
@@ -32,6 +33,7 @@ class RxWindow:
         windows: The delay window of each comb.
         rivals: For each comb whose burst lacks an edge, the moves of its delay window that fit as well, in samples.
         moved: The radios whose pilots arrive off by whole subcarriers.
+        distortions: The third-order distortion of each port whose pilot was detected.
         usual_residual: [comb], the residual energy of the fit at acquisition.
         powers: [3, listener], the noise, the interference and the total received power.
     """
@@ -51,6 +53,8 @@ class RxWindow:
         self.listeners: Index = self.channels.astype(int) + schedule.antennas_of(radio).start
         radios = [(port.comb, schedule.antenna_radio[port.antenna]) for port in turn.ports]
         self.senders = {comb: sender for comb, sender in radios if sender != radio}
+        # A radio has no CFO against itself. If it is the only one, its own bursts must still show its phase noise.
+        self._measured_senders = self.senders if len(schedule.captures) > 1 else dict(radios)
         self._latency = latency_samples
         self.combs = {port.comb: Comb(numerology, turn.combs, turn.shifts, port.comb) for port in turn.ports}
         self._pilots = {comb: pilot_grid(numerology, turn, comb) for comb in self.combs}
@@ -77,6 +81,7 @@ class RxWindow:
         self.windows: dict[int, DelayWindow] = {}
         self.rivals: dict[int, list[float]] = {}
         self.moved: list[Moved] = []
+        self.distortions: list[Distortion] = []
         self.usual_residual, self.powers = np.zeros(0), np.zeros((3, len(self.channels)))
 
     def _place_fft(self) -> int:
@@ -134,6 +139,8 @@ class RxWindow:
         self.usual_residual = np.array(
             [fits[c].residual.sum() + LEAST_RESIDUAL * power(subcombs[c]).sum() for c in fits]
         )
+        detected = (c for c, window in self.windows.items() if window.detected)
+        self.distortions = [one for c in detected for one in distortions(self.turn, self.combs[c], fits[c])]
         residual = np.concatenate([fit.unexplained[self.combs[c].valid] for c, fit in fits.items()]).T
         spare = sum(fit.spare_samples for fit in fits.values()) / residual.shape[1]
         heard = sum(power(z).sum(axis=(1, 2)) for z in subcombs.values()) / residual.shape[1]
@@ -195,16 +202,19 @@ class RxWindow:
             half = (late - max(round(arrival + margin), self._usable.start)) // 2
             # Up to half of the samples are given up to settling, as long as enough remain to measure with.
             half = min(half, max(half // 2, size // 8))
-            if not (window.detected and c in self.senders and half >= size // 16):
+            if not (window.detected and c in self._measured_senders and half >= size // 16):
                 continue
             rows = self.combs[c].rows[self.combs[c].valid]
             first, middle, last = (self._spectrum(captures, late - n * half)[:, rows] for n in (2, 1, 0))
             angle_rad, precision = measure_cfo(first, last)
             if precision > _LEAST_CFO_PRECISION:
-                share, variance = 2 * half / size, 1 / precision + gain_step_var(first, last, precision)
+                share, step_var = 2 * half / size, gain_step_var(first, last, precision)
                 unsteady_rad = float(np.angle(np.vdot(first, middle) * np.vdot(last, middle)))
-                measured = angle_rad / share, share**2 / variance, unsteady_rad / share
-                cfo_measurements.append(CfoMeasurement(self.senders[c], self.radio, *measured, self.turn.symbol))
+                measured = angle_rad / share, share**2 / (1 / precision + step_var), unsteady_rad / share
+                ends = self._measured_senders[c], self.radio
+                # A gain that falls is a burst whose end was cut off, after the FFT window.
+                settling_var = step_var / share**2 * (power(last).sum() > power(first).sum())
+                cfo_measurements.append(CfoMeasurement(*ends, *measured, self.turn.symbol, settling_var))
         return cfo_measurements
 
     def _find_moved(self, samples: Complex) -> list[Moved]:

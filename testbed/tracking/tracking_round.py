@@ -77,6 +77,8 @@ class TrackingRounds:
         graph, radio = links.graph, self._radios.radio
         f = np.nan_to_num(full.coefficient[:, received.grid.nodes])
         phasor, variance, broken = radio_phases(links, f, self._radios, full.reference)
+        if received.hardware_errors is not None:
+            variance = variance + received.hardware_errors.of_radios(full.reference)
         broken = broken | received.outside_window.any(axis=0)
         restarted = [now != was["restarts"] for now, was in zip(round_.restarts, full.settings, strict=False)]
         error_deg = mean_error_deg(variance)
