@@ -296,10 +296,14 @@ class Telemetry(Body, frozen=True, tag="glimpse"):
 
 
 class Discarded(Body, frozen=True):
-    """From the worker to the recorder, for a round that gave no calibration. With no faults, it is kept."""
+    """For a round that gave no calibration: from a remote worker to the run's own, and from that to the recorder.
+
+    With no faults, the round is kept. `worker` is the number of the worker that had it.
+    """
 
     round: int
     faults: tuple[str, ...]
+    worker: int = 0
 
 
 class Recorded(Body, frozen=True):

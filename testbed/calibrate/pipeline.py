@@ -45,11 +45,11 @@ _REMEMBERED_ROUNDS = 1024
 class RoundSolver:
     """The part of the pipeline that each worker runs on its share of the full rounds: all but the phase tracking.
 
-    With `holds_out`, it raises HeldOut for a round that a passing packet has spoiled.
+    It raises HeldOut for a round that a passing packet has spoiled.
     """
 
-    def __init__(self, run_config: RunConfig, holds_out: bool = False) -> None:
-        self._run_config, self._one_thread, self._holds_out = run_config, _one_blas_thread(), holds_out
+    def __init__(self, run_config: RunConfig) -> None:
+        self._run_config, self._one_thread = run_config, _one_blas_thread()
         self._capture_checks, self._frozen = CaptureChecks(run_config), FrozenCaptures(run_config.schedule)
         self._reset((0,) * len(run_config.settings))
 
@@ -59,8 +59,7 @@ class RoundSolver:
         self._calibrator: Calibrator = (AssistedCalibrator if schedule.users else SelfCalibrator)(run_config)
         self._receiver, self._gate = self._calibrator.receiver, PacketGate(run_config)
         self._pilot_checks = PilotChecks(run_config)
-        if self._holds_out:
-            self._receiver.before_new_search = self._gate.check
+        self._receiver.before_new_search = self._gate.check
         self._provenance = Provenance.of_run(run_config, restarts)
         self._offline = np.array([restarts[radio] is None for radio in schedule.antenna_radio])
 
@@ -125,8 +124,7 @@ class Pipeline:
         if self._run_config.schedule.is_tracking(round_.index):
             return None
         if (worker := round_.worker) not in self._solvers:
-            # A remote worker has no message with which to hand a round back.
-            self._solvers[worker] = RoundSolver(self._run_config, holds_out=worker == 0)
+            self._solvers[worker] = RoundSolver(self._run_config)
         try:
             return self._solvers[worker].process(round_)
         except HeldOut:

@@ -21,6 +21,8 @@ JUDGES = 4
 # The levels, over the pilots' RMS, at which a transmitter is tried as clipping.
 _CLIP_LEVELS = (0.3, 0.7, 1.0)
 _FEWEST_SAMPLES, _LEAST_UNEXPLAINED = 12, 1e-3
+# The end of the burst before rings for this long, and is far stronger than the pilots if it was the radio's own.
+_RINGING_SAMPLES = 8
 
 
 @lru_cache(maxsize=8)
@@ -134,7 +136,8 @@ class Heard:
         """
         size, span = self._numerology.fft_size, next(iter(self.rx_window.combs.values())).span_samples
         ends = [one.centre + one.width / 2 - delay for one in self.rx_window.windows.values() if one.detected]
-        early = self.start + delay + round(max((end for end in ends if end < span), default=0)) + np.arange(size // 10)
+        arrived = round(max((end for end in ends if end < span), default=0)) + _RINGING_SAMPLES
+        early = self.start + delay + arrived + np.arange(size // 10)
         if not ends or len(early) < _FEWEST_SAMPLES or early[0] < self._open_from(delay):
             return np.zeros(len(self.spectrum))
 

@@ -125,7 +125,7 @@ def _paired(node: Node, assembler: Assembler, following: list[Record]) -> Iterat
                 elif isinstance(outcome, Published):
                     yield replace(round_, worker=outcome.worker), unpack_calibration(outcome, arrays)
                 else:
-                    yield replace(round_, faults=from_text(outcome.faults)), None
+                    yield replace(round_, faults=from_text(outcome.faults), worker=outcome.worker), None
 
 
 if __name__ == "__main__":

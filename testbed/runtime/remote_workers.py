@@ -11,6 +11,7 @@ import zmq
 
 from testbed.bus.keys import guarding
 from testbed.bus.messages import (
+    Discarded,
     Hello,
     Published,
     Ready,
@@ -22,8 +23,10 @@ from testbed.bus.messages import (
 )
 from testbed.bus.transport import Outbox, Reader, bind, new_context, receive
 from testbed.calibrate.pipeline import RoundSolver
+from testbed.calibrate.screening import HeldOut
 from testbed.core.capture import Packed
 from testbed.core.estimator_registry import EstimatorError, own_function
+from testbed.core.round_fault import HELD_OUT, as_text
 from testbed.core.run_config import Round
 from testbed.runtime.assembler import Assembler
 from testbed.runtime.node import Node
@@ -42,6 +45,7 @@ class Assignment:
     round: int
     deadline_s: float
     estimate: Estimate | None = None
+    held_out: bool = False
 
 
 @dataclass
@@ -122,6 +126,10 @@ class RemoteWorkerPool:
                 remote_worker.outbox.send(msgspec.structs.replace(self._work, keys=None))
             case Ready() if remote_worker is not None:
                 remote_worker.ready = True
+            case Discarded() as body if (
+                remote_worker is not None and remote_worker.assignment and remote_worker.assignment.round == body.round
+            ):
+                remote_worker.assignment.held_out, remote_worker.assignment = True, None
             case Published() as body if (
                 remote_worker is not None and remote_worker.assignment and remote_worker.assignment.round == body.round
             ):
@@ -155,9 +163,19 @@ def help_out(node: Node, say: Callable[[str], None]) -> None:
             node.controller.send(Ready())
             say(f"Joined a run of {len(work.run_config.antenna)} antennas.")
         elif isinstance(share := message.body, Share) and joined is not None:
-            assembler, calibrator = joined
+            assembler, solver = joined
             for capture, words in zip(share.captures, message.arrays, strict=False):
                 for round_ in assembler.add(capture, (words,)):
-                    if not round_.faults and (estimate := calibrator.process(round_)) is not None:
-                        body, arrays = pack_calibration(round_.index, estimate.calibration)
-                        node.controller.send(body, (*arrays, estimate.phase_var))
+                    if not round_.faults:
+                        _answer(node, solver, round_)
+
+
+def _answer(node: Node, solver: RoundSolver, round_: Round) -> None:
+    try:
+        estimate = solver.process(round_)
+    except HeldOut:
+        node.controller.send(Discarded(round_.index, as_text((HELD_OUT,))))
+        return
+    if estimate is not None:
+        body, arrays = pack_calibration(round_.index, estimate.calibration)
+        node.controller.send(body, (*arrays, estimate.phase_var))

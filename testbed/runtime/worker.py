@@ -16,7 +16,7 @@ from testbed.calibrate.pipeline import Pipeline
 from testbed.core.calibration import Calibration
 from testbed.core.estimator_registry import named_by_user, own_function
 from testbed.core.finding_kinds import SETTINGS_CHANGED
-from testbed.core.round_fault import SKIPPED, WORKER_LOST, as_text
+from testbed.core.round_fault import HELD_OUT, SKIPPED, WORKER_LOST, as_text
 from testbed.core.run_config import Round
 from testbed.runtime.assembler import Assembler
 from testbed.runtime.node import Node, main
@@ -127,7 +127,9 @@ class _Worker:
     def _is_ready(self, task: _Task) -> bool:
         if task.assignment is None or self._remote_workers is None:
             return not task.waiting
-        if task.assignment.estimate is None and self._remote_workers.gave_up_on(task.assignment):
+        if task.assignment.held_out:
+            task.round = task.round.spoiled(HELD_OUT)
+        elif task.assignment.estimate is None and self._remote_workers.gave_up_on(task.assignment):
             task.round = task.round.spoiled(WORKER_LOST)
         task.estimate = task.assignment.estimate
         return task.estimate is not None or bool(task.round.faults)
@@ -138,7 +140,7 @@ class _Worker:
         faults = () if calibration is not None else self._pipeline.faults_of(round_)
         if calibration is None:
             if self._recorder is not None:
-                self._recorder.send(Discarded(round_.index, as_text(faults)))
+                self._recorder.send(Discarded(round_.index, as_text(faults), worker))
         else:
             body, arrays = pack_calibration(round_.index, calibration, worker)
             if self._work.reports == "calibrations":

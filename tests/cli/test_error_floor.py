@@ -30,15 +30,17 @@ def real_over_std(lab):
 
 
 @pytest.mark.parametrize(
-    ("simulation", "name", "cure"),
+    ("simulation", "name", "cure", "without_floor"),
     [
-        ({"saturation_db": 3}, "drive level", {"tx_gain_db": -12, "rx_gain_db": 12}),
-        ({"recovery_s": 20e-6}, "guard time", {"guard_symbols": 2}),
+        ({"saturation_db": 3}, "drive level", {"tx_gain_db": -12, "rx_gain_db": 12}, (0.7, 1.5)),
+        ({"recovery_s": 20e-6}, "guard time", {"guard_symbols": 2}, (1.5, 3)),
     ],
 )
-def test_the_error_is_found_and_then_either_cured_or_carried(simulation, name, cure):
+def test_the_error_is_found_and_then_either_cured_or_carried(simulation, name, cure, without_floor):
     lab, warnings, floor_deg = checked(simulation)
-    assert (list(warnings), next(iter(cure)) in warnings[name], real_over_std(lab) > 2.5) == ([name], True, True)
+    assert (list(warnings), next(iter(cure)) in warnings[name]) == ([name], True)
+    # With no floor, a run sees compression in the pilots, but only a part of the receiver's recovery.
+    assert without_floor[0] < real_over_std(lab) < without_floor[1]
     carrying, warnings, _ = checked(simulation, error_floor_deg=floor_deg)
     assert (warnings, 0.5 < real_over_std(carrying) < 1.5) == ({}, True)
     assert checked(simulation, **cure)[1] == {}

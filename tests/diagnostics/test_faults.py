@@ -15,7 +15,7 @@ from testbed.simulation.labs import simulated_lab
 from testbed.simulation.simulate import calibrations
 from testbed.simulation.truth import phase_errors_deg, true_coefficient
 from testbed_drivers.sim.config import FAULT_SIZES
-from tests.support import NARROW, SMALL_LAB, codes
+from tests.support import NARROW, SMALL_LAB, codes, thorough
 
 FIRST_RADIO = ("ru1.0", "ru1.1")
 
@@ -61,7 +61,7 @@ def test_with_two_radios_either_may_be_the_unlocked_one():
     assert codes(calibration.findings)["unlocked-reference"] == lab.antenna_names
 
 
-@pytest.mark.parametrize(("seed", "faults"), [(0, 0), (1, 0), (2, 2), (3, 3), (11, 3)])
+@pytest.mark.parametrize(("seed", "faults"), [(0, 0), (1, 0), (2, 2), (3, 3), (11, 3), thorough(20064, 1)])
 def test_the_campaign(seed, faults):
     result = outcome(random_lab(seed, faults))
     assert (result.named, bool(result.findings), result.worst_pass < 1) == (result.caused, bool(faults), True)
@@ -77,6 +77,14 @@ def test_what_a_fault_looked_like_in_the_round_that_it_began_is_not_told():
     assert told(["interference"], ["timing"], []) == ["timing"]
     assert told(["interference"], [], ["timing"], []) == ["interference", "timing"]
     assert told(["clipping"], ["clipping", "interference"], ["clipping"]) == ["interference"]
+    assert told(["phase-jump"], ["unlocked-reference"], []) == ["unlocked-reference"]
+    assert told(["phase-jump"], [], ["unlocked-reference"], []) == ["phase-jump", "unlocked-reference"]
+
+
+def test_links_that_are_all_not_reciprocal_are_not_taken_for_swapped_cables():
+    simulation = {"seed": 2, "faults": [{"kind": "not-reciprocal", "at": ["ru1", "ru2"]}]}
+    *_, calibration = calibrations(simulated_lab(2, 2, scheme="round-robin", simulation=simulation, **NARROW), 2)
+    assert codes(calibration.findings).keys() & {"not-reciprocal", "swapped-cables"} == {"not-reciprocal"}
 
 
 @pytest.mark.parametrize(

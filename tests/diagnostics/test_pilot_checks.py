@@ -51,3 +51,28 @@ def test_interference_beside_swapped_i_and_q_is_still_named():
     faults = [{"kind": "swapped-iq", "at": "ru2.1"}, {"kind": "interference", "at": "ru3.0"}]
     (calibration,) = calibrations(simulated_lab(6, 2, simulation={"faults": faults}, **NARROW), 1)
     assert codes(calibration.findings) == {"swapped-iq": ("ru2.1",), "interference": ("ru3.0",)}
+
+
+@pytest.mark.parametrize(
+    ("fault", "keys"),
+    [
+        # It aliases into the delay window of another cyclic shift, and leaves no residual.
+        ({"kind": "late-multipath", "late_s": 1 / 30e3 / 4}, {}),
+        ({"kind": "swapped-iq"}, {"scheme": "simultaneous", "groups": 5}),
+        ({"kind": "dead-transmitter"}, {}),
+    ],
+)
+def test_a_fault_that_resembles_another_has_its_own_name(fault, keys):
+    *_, calibration = calibrations(
+        simulated_lab(4, 2, simulation={"faults": [fault | {"at": "ru2.1"}]}, **NARROW | keys), 2
+    )
+    found = codes(calibration.findings)
+    assert found[fault["kind"]] == ("ru2.1",)
+    assert not found.keys() & {"late-multipath", "swapped-iq", "interference"} - {fault["kind"]}
+
+
+def test_the_end_of_the_burst_before_is_no_echo():
+    simulation = {"snr_db": 40, "latency_s": 16e-6, "skew_s": 3e-7, "chain_delay_s": 5e-8}
+    for seed in range(6):
+        (calibration,) = calibrations(simulated_lab(3, 2, simulation=simulation | {"seed": seed}, **NARROW), 1)
+        assert calibration.findings == ()

@@ -24,9 +24,10 @@ from tests.support import NARROW, SMALL_LAB, command, entries, finish, sockets, 
 def assert_replays(folder):
     recording = Recording(folder)
     pipeline, whole = Pipeline(recording.run_config), [round_ for round_ in recording.rounds() if not round_.faults]
-    assert len(whole) == len(list(folder.glob("results/*.npz"))) > 0
-    for round_ in whole:
-        live, again = testbed.load_calibration(folder / "results" / f"{round_.index:09d}.npz"), pipeline.process(round_)
+    replayed = {round_.index: again for round_ in whole if (again := pipeline.process(round_)) is not None}
+    assert list(replayed) == sorted(int(path.stem) for path in folder.glob("results/*.npz")) != []
+    for index, again in replayed.items():
+        live = testbed.load_calibration(folder / "results" / f"{index:09d}.npz")
         assert (again.coefficient.tobytes(), again._tracking) == (live.coefficient.tobytes(), live._tracking)
 
 
@@ -103,13 +104,32 @@ def test_a_recorder_that_stalls_holds_up_nothing_and_its_loss_is_told(tmp_path):
     assert "a replay differs" in summary["findings"][-1]["message"]
 
 
-def test_workers_share_the_rounds_in_order_and_one_may_die(tmp_path):
+def with_helper(tmp_path, lab):
+    """Writes a lab that takes remote workers. Returns their address, and their keys as arguments."""
     for name in ("controller", "helper"):
         assert command("keys", tmp_path / name).returncode == 0
-    address, publish, out = f"ipc://{tmp_path}/workers", f"ipc://{tmp_path}/out", tmp_path / "run"
+    address = f"ipc://{tmp_path}/workers"
     network = f"network: {{workers: '{address}', key: controller.key_secret, allowed_keys: [helper.key]}}\n"
-    (tmp_path / "lab.yaml").write_text(SMALL_LAB + network)
-    keys = ("--key", tmp_path / "helper.key_secret", "--controller-key", tmp_path / "controller.key")
+    (tmp_path / "lab.yaml").write_text(lab + network)
+    return address, ("--key", tmp_path / "helper.key_secret", "--controller-key", tmp_path / "controller.key")
+
+
+@pytest.mark.thorough
+def test_a_remote_worker_holds_out_the_rounds_that_a_replay_does(tmp_path):
+    (address, keys), out = with_helper(tmp_path, f"{SMALL_LAB}  wifi_probability: 0.3\n"), tmp_path / "run"
+    with (
+        started("worker", "--controller", address, *keys),
+        started("run", tmp_path / "lab.yaml", "--rounds", 0, "--out", out, "--json") as run,
+    ):
+        wait_until(lambda: sum(entry["worker"] > 0 and entry["verdict"] is None for entry in entries(out)) > 3)
+        run.send_signal(signal.SIGINT)
+        finish(run)
+    assert {tuple(entry["faults"]) for entry in entries(out)} == {()}
+    assert_replays(out)
+
+
+def test_workers_share_the_rounds_in_order_and_one_may_die(tmp_path):
+    (address, keys), publish, out = with_helper(tmp_path, SMALL_LAB), f"ipc://{tmp_path}/out", tmp_path / "run"
     with (
         started("worker", "--controller", address, *keys) as first,
         started("run", tmp_path / "lab.yaml", "--rounds", 0, "--out", out, "--publish", publish, "--json") as run,

@@ -1,0 +1,45 @@
+"""The error bars hold phase noise, settling and compression, which leave no residual."""
+
+import numpy as np
+import pytest
+
+from testbed.simulation.labs import simulated_lab
+from testbed.simulation.simulate import calibrations
+from testbed.simulation.truth import true_coefficient
+from tests.support import NARROW, codes, thorough
+
+
+def real_and_stated(seeds, **simulation):
+    """The RMS of the real error and of `std`, over the last of four rounds at each seed."""
+    squares = []
+    for seed in seeds:
+        lab = simulated_lab(4, 2, simulation={"snr_db": 40, "seed": seed} | simulation, **NARROW)
+        *_, calibration = calibrations(lab, 4)
+        truth = true_coefficient(lab, calibration)
+        squares.append(
+            [np.mean(abs(one) ** 2) for one in (calibration.coefficient - truth / truth[0], calibration.std)]
+        )
+    return np.sqrt(np.mean(squares, axis=0))
+
+
+@pytest.mark.parametrize(
+    "simulation",
+    [
+        {"phase_noise_deg": 3},
+        {"saturation_db": 4},
+        thorough({"hardware": "b210"}),
+        thorough({"saturation_db": 14}),
+    ],
+    ids=str,
+)
+def test_the_stated_error_is_the_real_one(simulation):
+    real, stated = real_and_stated(range(6), **simulation)
+    _, of_noise = real_and_stated([0])
+    assert (0.5 < real / stated < 1.5, real > 2 * of_noise) == (True, True), (real, stated, of_noise)
+
+
+def test_an_error_that_the_band_shares_warns_before_its_mean_reaches_the_limit():
+    lab = simulated_lab(4, 2, simulation={"snr_db": 40, "phase_noise_deg": 4}, **NARROW)
+    *_, calibration = calibrations(lab, 3)
+    stated_deg = np.degrees(calibration.std / abs(calibration.coefficient)) / np.sqrt(2)
+    assert (list(codes(calibration.findings)), stated_deg.max() < lab.limits.phase_error_deg) == (["inaccurate"], True)
