@@ -43,8 +43,8 @@ def added_errors(received: Received, method: Method, reference: int, rounds: int
     of_hardware, of_radios = None, np.zeros(1)
     if hardware is not None:
         bursts = hardware.of_bursts(reference, min(rounds, method.average_rounds))
-        amplifiers = hardware.of_amplifiers(reference)
-        variance, lasting = variance + bursts, np.maximum(lasting, amplifiers / 2)
+        amplifiers = hardware.of_amplifiers(reference) / 2
+        variance, lasting = variance + bursts, np.maximum(lasting, amplifiers)
         of_hardware, of_radios = bursts + amplifiers, hardware.of_radios(reference)
     variance += lasting
     variance[reference] = 0
