@@ -1,4 +1,4 @@
-"""The radios of one host, each on a thread of its own, playing a program."""
+"""The radios of one host, playing a program. Each real radio has a thread of its own, as its calls block."""
 
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -9,7 +9,16 @@ from typing import Self, TypeVar, cast
 from testbed.bus.messages import Arrays, Open, Program
 from testbed.runtime.pps import set_clocks
 from testbed.runtime.radio_locks import claiming
-from testbed_drivers.radio import PadsBursts, Radio, RadioError, Retunes, Samples, StreamError, load_driver
+from testbed_drivers.radio import (
+    PadsBursts,
+    Radio,
+    RadioError,
+    Retunes,
+    Samples,
+    StreamError,
+    driver_traits,
+    load_driver,
+)
 
 T = TypeVar("T")
 
@@ -30,7 +39,8 @@ class RadioGroup:
                         "It must return a radio for each request, with the request's name in its settings."
                     )
             self.radios = [by_name[request.name] for request in order.requests]
-            self._threads = [opened.enter_context(ThreadPoolExecutor(1)) for _ in self.radios]
+            is_simulated = all(driver_traits(request.driver).simulated_clock for request in order.requests)
+            self._threads = [opened.enter_context(ThreadPoolExecutor(1)) for _ in self.radios if not is_simulated]
             self._opened = opened.pop_all()
         self._queued: deque[tuple[Program, int]] = deque()
         # The round-trip scheme's echoes, keyed by the round that will send them and then by radio.
@@ -46,6 +56,8 @@ class RadioGroup:
         self._opened.close()
 
     def _on_each(self, action: Callable[[int, Radio], T]) -> list[T]:
+        if not self._threads:
+            return [action(index, radio) for index, radio in enumerate(self.radios)]
         futures = [self._threads[index].submit(action, index, radio) for index, radio in enumerate(self.radios)]
         wait(futures)  # Even if one fails, so that no radio is in use by two threads.
         return [future.result() for future in futures]

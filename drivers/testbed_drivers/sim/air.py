@@ -1,44 +1,21 @@
-"""Carries every queued burst to every listening antenna.
-
-A burst is padded with silence and filtered through the world's responses in the frequency domain.
-That is a linear convolution with true fractional delays, and knows nothing of OFDM or pilots.
-"""
+"""Carries every queued burst to every listening antenna, through the transceivers' effects. `arrivals` filters them."""
 
 import threading
-from collections import defaultdict
-from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from testbed_drivers.radio import PILOT_RMS, Samples
+from testbed_drivers.sim.arrivals import Arrivals, Burst
 from testbed_drivers.sim.converter import Mixers, convert
 from testbed_drivers.sim.front_end import Amplifiers, Transients
 from testbed_drivers.sim.phase_noise import PhaseNoise
 from testbed_drivers.sim.wifi import WiFi
 from testbed_drivers.sim.world import World, complex_noise
 
-_FILTER_TAIL_SAMPLES = 128
 # A longer burst is carried in pieces, which bounds the memory and lets the channel change during it.
 _PIECE_SAMPLES = 2**15
-_PASSBAND = 0.45  # of the sample rate, each side of the carrier
-
-
-@dataclass(frozen=True)
-class _Burst:
-    antenna: int
-    start_sample: int
-    count: int
-    spectrum: NDArray[np.complex128]
-
-
-@dataclass(frozen=True)
-class _Responses:
-    frequency_hz: NDArray[np.float64]
-    transmit: NDArray[np.complex128]
-    receive: NDArray[np.complex128]
-    paths: NDArray[np.complex128]
 
 
 class Air:
@@ -47,9 +24,8 @@ class Air:
     def __init__(self, world: World, sample_rate_hz: float, occupied_fraction: float) -> None:
         self._world = world
         self._rate_hz = sample_rate_hz
-        self._pad = _FILTER_TAIL_SAMPLES + int(world.reach_s * sample_rate_hz)
         level = 10 ** (world.config.link_level_dbfs / 20)
-        self._level, self._link_gain = level, level / PILOT_RMS
+        self._level, self._arrivals = level, Arrivals(world, sample_rate_hz, level / PILOT_RMS)
         self._noise_power = level**2 * world.noise_to_signal / occupied_fraction
         self._up = Mixers(world.config, len(world.radio), world.rng("up"))
         self._down = Mixers(world.config, len(world.radio), world.rng("down"))
@@ -68,38 +44,34 @@ class Air:
         self._wifi = WiFi(world, sample_rate_hz, occupied_fraction) if config.wifi_probability else None
         # The last capture of each radio and length, for a frozen-capture fault to repeat.
         self._last_captures: dict[tuple[int, int], Samples] = {}
-        self._retuned_hz = 0.0
-        self._bursts: list[_Burst] = []
+        # Each radio's last transmit carrier, as its channels send together: its first sample, and its values.
+        self._up_carriers: dict[int, tuple[int, NDArray[np.complex128]]] = {}
+        self._bursts: list[Burst] = []
         self._lock = threading.Lock()
-        self._responses = lru_cache(maxsize=8)(self._compute_responses)
-
-    def _compute_responses(self, size: int) -> _Responses:
-        cycles = np.fft.fftfreq(size).astype(np.float64)
-        # The anti-alias filter also keeps a fractional delay's tails inside the padding.
-        edge = np.clip((np.abs(cycles) - _PASSBAND) / (0.5 - _PASSBAND), 0, 1)
-        frequency_hz = cycles * self._rate_hz
-        transmit, receive = self._world.chain_responses(frequency_hz)
-        receive = receive * self._link_gain * np.cos(np.pi / 2 * edge) ** 2
-        return _Responses(
-            frequency_hz, transmit, receive, self._world.propagation.path_responses(frequency_hz + self._retuned_hz)
-        )
 
     def set_gains(self, radio: int, transmit: ArrayLike, receive: ArrayLike) -> None:
         """As `World.set_gains`, for the bursts and captures that follow."""
         self._world.set_gains(radio, transmit, receive)
-        self._responses.cache_clear()
+        self._arrivals.refresh()
 
     def retune(self, by_hz: float) -> None:
         """Move the carrier this far from the one at opening. The paths keep their gains and delays."""
-        self._retuned_hz = by_hz
-        self._responses.cache_clear()
+        self._arrivals.refresh(by_hz)
 
     def _carrier(self, way: str, radio: int, start_sample: int, count: int) -> NDArray[np.complex128]:
         time_s = (start_sample + np.arange(count)) / self._rate_hz
         phase_rad = self._world.phase_rad(radio, time_s)
         if self._phase_noise:
             phase_rad += self._phase_noise[way, radio].phase_rad(start_sample, count)
-        return np.exp(1j * phase_rad)
+        carrier = np.empty(count, dtype=np.complex128)
+        carrier.real, carrier.imag = np.cos(phase_rad), np.sin(phase_rad)
+        return carrier
+
+    def _up_carrier(self, radio: int, start_sample: int, count: int) -> NDArray[np.complex128]:
+        last = self._up_carriers.get(radio)
+        if last is None or (last[0], len(last[1])) != (start_sample, count):
+            last = self._up_carriers[radio] = start_sample, self._carrier("up", radio, start_sample, count)
+        return last[1]
 
     def transmit(self, antenna: int, start_sample: int, samples: Samples) -> None:
         """Put a burst [sample] on the air."""
@@ -110,16 +82,13 @@ class Air:
             self._transmit_piece(antenna, start_sample + first, samples[first : first + _PIECE_SAMPLES], first)
 
     def _transmit_piece(self, antenna: int, start_sample: int, samples: Samples, samples_before: int) -> None:
-        count = len(samples)
         analogue = convert(samples.astype(np.complex128), self._world.config.converter_bits)
         mixed = self._up.apply(np.array([antenna]), analogue[None])[0]
         mixed = self._amplified(antenna, start_sample / self._rate_hz, mixed, samples_before)
-        padded = np.zeros(-(-(count + 2 * self._pad) // 512) * 512, dtype=np.complex128)
-        carrier = self._carrier("up", self._world.radio[antenna], start_sample, count)
-        padded[self._pad : self._pad + count] = mixed * carrier
-        spectrum = np.fft.fft(padded) * self._responses(len(padded)).transmit[antenna]
+        mixed *= self._up_carrier(self._world.radio.item(antenna), start_sample, len(samples))
+        burst = self._arrivals.burst(antenna, start_sample + self._late(antenna, start_sample), mixed)
         with self._lock:
-            self._bursts.append(_Burst(antenna, start_sample + self._late(antenna, start_sample), count, spectrum))
+            self._bursts.append(burst)
 
     def _amplified(
         self, antenna: int, time_s: float, signal: NDArray[np.complex128], samples_before: int
@@ -156,29 +125,32 @@ class Air:
         with self._lock:
             # Sorted, so that sums round the same way whichever thread queued first.
             bursts = sorted(self._bursts, key=lambda burst: (burst.start_sample, burst.antenna))
-        amplified = self._world.faults.damage(start_sample / self._rate_hz).amplified[antennas, None]
         true_sample = start_sample + self._late(antennas[0], start_sample)
-        heard = self._arrivals(antennas, bursts, true_sample, count)
+        heard = self._arrivals.heard(antennas, bursts, true_sample, count)
         # A clock that slips during a capture moves the rest of it.
         for sample in self._world.faults.slips(start_sample, count):
             rest, moved = heard[:, sample - start_sample :], sample + self._late(antennas[0], sample)
-            rest[:] = self._arrivals(antennas, bursts, moved, rest.shape[1])
+            rest[:] = self._arrivals.heard(antennas, bursts, moved, rest.shape[1])
         for gain, signal in self._world.faults.interference(start_sample, count, self._world.rng):
             heard += self._level * np.outer((gain * self._world.rx_gain)[antennas], signal)
         if self._wifi is not None:
             self._wifi.add(heard, antennas, start_sample, self._level)
         heard *= self._carrier("down", radio, start_sample, count).conj()
         for burst in bursts:
-            if burst.antenna in antennas:
+            if self._world.radio[burst.antenna] == radio:
                 self._switch_over(heard[burst.antenna - antennas[0]], burst, true_sample)
         noise = complex_noise(self._world.rng("noise", radio, start_sample), heard.shape, self._noise_power)
-        mixed = self._down.apply(antennas, amplified * (heard + self._world.rx_gain[antennas, None] * noise))
+        noise *= self._world.rx_gain[antennas, None]
+        heard += noise
+        if self._world.config.faults:
+            heard *= self._world.faults.damage(start_sample / self._rate_hz).amplified[antennas, None]
+        mixed = self._down.apply(antennas, heard)
         if (spur_dbfs := self._world.config.spur_dbfs) is not None:
             mixed += 10 ** (spur_dbfs / 20) * self._spur(radio, start_sample, mixed.shape)
         samples = convert(mixed, self._world.config.converter_bits).astype(np.complex64)
         return self._delivered(radio, antennas, start_sample / self._rate_hz, samples)
 
-    def _switch_over(self, heard: NDArray[np.complex128], burst: _Burst, start_sample: int) -> None:
+    def _switch_over(self, heard: NDArray[np.complex128], burst: Burst, start_sample: int) -> None:
         """Silence a channel's capture [sample] during its own burst, and let it recover afterwards."""
         first = burst.start_sample - start_sample
         stop = first + burst.count
@@ -205,31 +177,6 @@ class Air:
             samples[frozen] = self._last_captures.get(key, samples)[frozen]
             self._last_captures[key] = samples.copy()
         return samples
-
-    def _arrivals(
-        self, antennas: NDArray[np.intp], bursts: list[_Burst], start_sample: int, count: int
-    ) -> NDArray[np.complex128]:
-        together: dict[tuple[int, int], list[_Burst]] = defaultdict(list)
-        for burst in bursts:
-            together[burst.start_sample, len(burst.spectrum)].append(burst)
-        heard = np.zeros((len(antennas), count), dtype=np.complex128)
-        for (sent_sample, size), group in together.items():
-            offset = sent_sample - self._pad - start_sample
-            first, last = max(offset, 0), min(offset + size, count)
-            if first >= last:
-                continue
-            responses = self._responses(size)
-            senders = np.array([burst.antenna for burst in group])
-            air = self._world.links(
-                antennas, senders, responses.frequency_hz, responses.paths, sent_sample / self._rate_hz
-            )
-            if self._world.chains_change:
-                transmit, receive = self._world.chain_changes(responses.frequency_hz, sent_sample / self._rate_hz)
-                air = air * transmit[senders] * receive[antennas, None]
-            spectrum = np.einsum("rsf,sf->rf", air, np.array([burst.spectrum for burst in group]))
-            waveform = np.fft.ifft(spectrum * responses.receive[antennas])
-            heard[:, first:last] += waveform[:, first - offset : last - offset]
-        return heard
 
     def forget_before(self, sample: int) -> None:
         """Drop the bursts that no capture from `sample` on can hear, or be recovering from."""

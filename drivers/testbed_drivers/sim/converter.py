@@ -17,7 +17,11 @@ class Mixers:
 
     def apply(self, antennas: NDArray[np.intp], samples: NDArray[np.complex128]) -> NDArray[np.complex128]:
         """[antenna, sample] in and out."""
-        return samples + self._image[antennas] * samples.conj() + self._offset[antennas]
+        mixed = samples.conj()
+        mixed *= self._image[antennas]
+        mixed += samples
+        mixed += self._offset[antennas]
+        return mixed
 
 
 def convert(samples: NDArray[np.complex128], bits: int | None) -> NDArray[np.complex128]:
@@ -25,5 +29,7 @@ def convert(samples: NDArray[np.complex128], bits: int | None) -> NDArray[np.com
     if bits is None:
         return samples
     steps = 2 ** (bits - 1)
-    parts = np.ascontiguousarray(samples).view(np.float64)
-    return (np.clip(np.round(parts * steps), -steps, steps - 1) / steps).view(np.complex128)
+    parts = np.ascontiguousarray(samples).view(np.float64) * steps
+    np.rint(parts, out=parts).clip(-steps, steps - 1, out=parts)
+    parts *= 1 / steps
+    return parts.view(np.complex128)

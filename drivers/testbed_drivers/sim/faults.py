@@ -50,6 +50,10 @@ class Faults:
         """The faults of one kind that have begun, each with its antennas."""
         return [(fault, at) for fault, at in self._placed if fault.kind == kind and time_s >= fault.from_s]
 
+    def begun(self, time_s: float) -> int:
+        """How many faults have begun. While that number stays, so do their effects on the links."""
+        return sum(time_s >= fault.from_s for fault, _ in self._placed)
+
     def has(self, kind: str, time_s: float) -> NDArray[np.bool_]:
         """[antenna], whether a fault of this kind has begun there."""
         found = np.zeros(len(self._radio), dtype=bool)

@@ -108,8 +108,7 @@ class Propagation:
         """H as [receiver, sender, frequency], given `paths` for the same frequencies."""
         links = np.ix_(receivers, senders)
         gain = self._gain[links] * np.exp(2j * np.pi * self._doppler_hz[links] * time_s)
-        # Not a BLAS product: its thread pool crawls when every radio's thread calls it at once.
-        response = np.einsum("rsp,pf->rsf", gain, paths)
+        response = gain @ paths
         if self._flight_s is not None:
             response *= np.exp(-2j * np.pi * self._flight_s[links][:, :, None] * frequency_hz)
         return response

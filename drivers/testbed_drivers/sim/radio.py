@@ -106,7 +106,8 @@ class SimulatedRadio:
 
     def listen(self, start_sample: int, count: int) -> None:
         world = self._bench.world
-        unlucky = world.rng("late", self._index, start_sample).random() < world.config.late_probability
+        chance = world.config.late_probability
+        unlucky = chance > 0 and world.rng("late", self._index, start_sample).random() < chance
         self._bench.air.expect(start_sample, count)
         self._captures.append((start_sample, count, unlucky or start_sample < self.now()))
 

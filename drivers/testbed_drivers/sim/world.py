@@ -24,7 +24,9 @@ from testbed_drivers.sim.propagation import SPEED_OF_LIGHT_M_S, Propagation
 
 def complex_noise(rng: np.random.Generator, shape: tuple[int, ...], power: float) -> NDArray[np.complex128]:
     """Circular Gaussian noise with E|n|^2 = power."""
-    return rng.standard_normal((*shape, 2)).view(np.complex128)[..., 0] * np.sqrt(power / 2)
+    parts = rng.standard_normal((*shape, 2))
+    parts *= np.sqrt(power / 2)
+    return parts.view(np.complex128)[..., 0]
 
 
 class World:
