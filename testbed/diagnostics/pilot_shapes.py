@@ -161,11 +161,10 @@ class Heard:
         block, first = size // BLOCKS, self.start + delay
         at = first + np.arange(2 * BLOCKS * block)
         valid = (at >= self._open_from(delay)) & (at < self._schedule.captures[self.rx_window.radio].count)
-        x = self._samples(at) * valid * self.weight
-        s = (
-            _waveform(self._numerology, self.h * self._pilots * self.weight[..., None])[..., (at - self._body) % size]
-            * valid
-        )
+        x = (self._samples(at) * valid * self.weight).astype(np.complex64)
+        period = _waveform(self._numerology, self.h * (self._pilots * self.weight[..., None]))
+        s = period.take(at - self._body, axis=-1, mode="wrap")
+        s[..., ~valid] = 0
         return (
             x.reshape(len(x), -1, block).swapaxes(0, 1).reshape(2 * BLOCKS, -1),
             s.reshape(*s.shape[:2], -1, block).transpose(2, 1, 0, 3).reshape(2 * BLOCKS, s.shape[1], -1),
@@ -174,10 +173,10 @@ class Heard:
 
 def amplitudes(x: Complex, s: Complex) -> tuple[Real, Real]:
     """Each port's amplitude |g| [block, port] in the least-squares fit x = sum g s, and its standard deviation."""
-    gram = (s.conj() @ s.swapaxes(1, 2)).astype(np.complex128)
+    gram = ((conjugate := s.conj()) @ s.swapaxes(1, 2)).astype(np.complex128)
     ridge = 1e-7 * np.abs(gram).max() + 1e-30
     inverse = np.linalg.inv(gram + ridge * np.eye(s.shape[1]))
-    gain = (inverse @ (s.conj() @ x[..., None]))[..., 0]
+    gain = (inverse @ (conjugate @ x[..., None]))[..., 0]
     spare = np.count_nonzero(x, axis=1) - s.shape[1]
     noise = power(x - (gain[:, None].astype(s.dtype) @ s)[:, 0]).sum(axis=1) / np.maximum(spare, 1)
     std = np.sqrt(noise[:, None] * np.abs(np.diagonal(inverse, axis1=1, axis2=2)))

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from functools import cached_property, lru_cache
 
 import numpy as np
-from scipy import fft
+from scipy import fft, special
 
 from testbed.core.arrays import Complex, Index, Mask, Real, power
 from testbed.core.schedule import Numerology
@@ -27,6 +27,8 @@ _DETECTION_NATS = 20.0
 # The widest delay window, as a fraction of the span. A sub-comb needs more samples than unknowns, to tell noise from
 # signal and to extrapolate to the band's edges.
 _MOST_OF_SPAN = 0.8
+# The search goes on to this many times the width that would hold an echo, since its centre may lag behind.
+_SEARCH_MARGIN = 1.4
 
 
 @dataclass(frozen=True)
@@ -102,13 +104,23 @@ class _Model:
 
 @lru_cache(maxsize=64)
 def _basis(numerology: Numerology, width: float) -> Real:
-    """Return [subcarrier, order], a square root of sinc(width (k - l) / N): a flat delay profile's covariance."""
+    """Return [subcarrier, order], a square root of sinc(width (k - l) / N): a flat delay profile's covariance.
+
+    Gaussian quadrature over the delay gives such a root as sines and cosines. Their singular vectors then give the
+    fewest columns that have the same span. The functions are smooth, so a few subcarriers show that span.
+    """
     cycles = numerology.bins / numerology.fft_size
-    nodes, weights = np.polynomial.legendre.leggauss(2 * (int(0.5 * width * np.ptp(cycles)) + 12))
-    angle = np.pi * width * np.outer(cycles, nodes[nodes > 0])
-    features = np.hstack([np.cos(angle), np.sin(angle)]) * np.tile(np.sqrt(weights[nodes > 0]), 2)
-    left, gain, _ = np.linalg.svd(features, full_matrices=False)
-    return (left * gain)[:, gain > 1e-7 * gain[0]]
+    count = int(0.5 * width * np.ptp(cycles)) + 12
+    nodes, weights = (one[count:] for one in special.roots_legendre(2 * count))
+    # Along the band each phasor is a geometric series, which is several times cheaper than an exponential for each.
+    phasors = np.empty((len(cycles), count), dtype=np.complex128)
+    phasors[0] = np.sqrt(weights) * np.exp(1j * np.pi * width * cycles[0] * nodes)
+    phasors[1:] = np.exp(1j * np.pi * width * nodes / numerology.fft_size)
+    features = np.multiply.accumulate(phasors).view(np.float64)
+    # Chebyshev's points crowd towards the band's edges, where a smooth function is least bound by the others.
+    sampled = np.unique(np.round((len(cycles) - 1) * np.sin(np.linspace(0, np.pi / 2, 4 * count)) ** 2).astype(int))
+    _, gain, right = np.linalg.svd(features[sampled] * np.sqrt(np.gradient(sampled))[:, None], full_matrices=False)
+    return features @ right[gain > 1e-7 * gain[0]].T
 
 
 @lru_cache(maxsize=1024)
@@ -132,10 +144,12 @@ def _delay_profile(subcombs: Complex) -> Real:
     return power(fft.ifft(subcombs, fft.next_fast_len(4 * subcombs.shape[2]))).sum(axis=(0, 1))
 
 
-def _leaves_a_path(comb: Comb, subcombs: Complex, window: DelayWindow) -> bool:
-    """Return whether a path outside the delay window stands out of the noise."""
+def _width_to_reach(comb: Comb, subcombs: Complex, window: DelayWindow) -> float:
+    """Return the width that would also hold every path that stands out of the fit's residual; 0 if none does."""
     profile = _delay_profile(DelayFit(comb, subcombs, window).unexplained.transpose(2, 0, 1))
-    return bool(profile.max() > profile.mean() * noise_peak(len(subcombs) * comb.shifts))
+    from_centre = np.fft.fftfreq(len(profile)) * comb.span_samples
+    left = from_centre[profile > profile.mean() * noise_peak(len(subcombs) * comb.shifts)]
+    return float(np.ptp([-window.width / 2, window.width / 2, *left])) if len(left) else 0.0
 
 
 def _project(left: Real, subcombs: Complex) -> Complex:
@@ -157,12 +171,13 @@ def find_window(comb: Comb, subcombs: Complex) -> DelayWindow:
     peak = float(profile.argmax() * comb.span_samples / len(profile))
     widths = _widths(comb)
     best_nats, best = _DETECTION_NATS, DelayWindow(peak, widths[len(widths) // 2], peak, 100.0, detected=False)
-    centre, previous = peak, 0.0
+    centre, previous, needed = peak, 0.0, None
     for width in widths:
         # Widening has stopped raising the likelihood, and only a distant echo could change that.
-        stalled = best.detected and previous > best.width + 2.5 * widths[1]
-        if stalled and not _leaves_a_path(comb, subcombs, best):
-            break
+        if best.detected and previous > best.width + 2.5 * widths[1]:
+            needed = _width_to_reach(comb, subcombs, best) if needed is None else needed
+            if previous > _SEARCH_MARGIN * needed:
+                break
         model = model_of(comb, width)
         grown = (width - previous) / 2 * np.array([-1.0, 0.0, 1.0])
         centres = np.concatenate([centre + grown, peak + width * np.array([-0.4, -0.2, 0, 0.2, 0.4])])
@@ -177,6 +192,7 @@ def find_window(comb: Comb, subcombs: Complex) -> DelayWindow:
         centre, previous = float(centres[place]), width
         if nats.max() > best_nats:
             best_nats, best = nats.max(), DelayWindow(centre, width, peak, float(_NOISE_RATIOS[ratio]))
+            needed = None
     return best
 
 

@@ -1,5 +1,7 @@
 """Cyclic-prefix OFDM, scaled as a plain inverse FFT: x(n) = sum_k X_k exp(j 2 pi k n / N) / N."""
 
+from functools import lru_cache
+
 import numpy as np
 
 from testbed.core.arrays import Complex
@@ -31,4 +33,9 @@ def demodulate(samples: Complex, numerology: Numerology, window_sample: int, bod
     """
     size, bins = numerology.fft_size, numerology.bins
     spectrum = np.fft.fft(samples[..., window_sample : window_sample + size].astype(np.complex128))
-    return spectrum[..., bins] * np.exp(-2j * np.pi * bins * (window_sample - body_sample) / size)
+    return spectrum.take(bins, axis=-1) * _roots_of_unity(size)[bins * (window_sample - body_sample) % size]
+
+
+@lru_cache(maxsize=4)
+def _roots_of_unity(size: int) -> Complex:
+    return np.exp(-2j * np.pi * np.arange(size) / size)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import fft
 
 from testbed.core.arrays import Complex, Index, Real, power
 from testbed.core.capture import FULL_SCALE, Capture, peaks_of
@@ -167,9 +168,9 @@ class RxWindow:
         since_body = first + np.arange(count) - self._start - self._numerology.prefix(self.turn.symbol)
         periodic = []
         for c, window in detected.items():
-            spectrum = np.zeros((len(samples), self._numerology.fft_size), dtype=np.complex128)
+            spectrum = np.zeros((len(samples), self._numerology.fft_size), dtype=np.complex64)
             spectrum[:, self._numerology.bins] = DelayFit(self.combs[c], subcombs[c], window).spectrum(self._pilots[c])
-            periodic.append(np.fft.ifft(spectrum)[:, since_body % self._numerology.fft_size])
+            periodic.append(fft.ifft(spectrum).take(since_body, axis=1, mode="wrap"))
         starts = [self._start + window.peak - first for window in detected.values()]
         heard, is_open = padded_slice(samples, first, count), padded_slice(self._open, first, count)
         heard = heard - heard[:, is_open].mean(axis=1, keepdims=True)

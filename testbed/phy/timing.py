@@ -23,6 +23,8 @@ _STRAY_NATS = 12.0
 _MOST_CUT = 0.25
 # The log-likelihood ratio needed to take a burst as cut, and how far an edge may be misplaced by filters and echoes.
 _CUT_NATS, _EDGE_SAMPLES = 20.0, 8
+# Each listener's search for the latency costs an FFT for each pilot, and this many of one turn are plenty.
+_MOST_MATCHED_PILOTS = 8
 
 
 def padded_slice(samples: NDArray[Any], first: int, count: int) -> NDArray[Any]:
@@ -40,7 +42,7 @@ def noise_peak(looks: int) -> float:
 def find_latency(schedule: Schedule, turns: Sequence[Turn], captures: Sequence[Capture]) -> int:
     """Return the delay common to the whole array, in samples, to well within a symbol; 0 if no pilot is detected.
 
-    It is the peak of the pilots' matched filters, added in power over all pilots and listeners. The search covers every
+    It is the peak of the pilots' matched filters, added in power over the pilots and listeners. The search covers every
     delay at which part of a burst is captured, so that a latency too large to use can be reported.
     """
     reach = turns[0].burst.stop - min(capture.start for capture in schedule.captures)
@@ -48,7 +50,8 @@ def find_latency(schedule: Schedule, turns: Sequence[Turn], captures: Sequence[C
     profile, looks = np.zeros(len(lags)), 0
     for turn in turns:
         size = fft.next_fast_len(turn.burst.count + 2 * reach)
-        pilots = dict.fromkeys((port.comb, port.shift) for port in turn.ports)
+        pilots = list(dict.fromkeys((port.comb, port.shift) for port in turn.ports))
+        pilots = pilots[:: -(-len(pilots) // _MOST_MATCHED_PILOTS)]
         bursts = [cars_burst(schedule.numerology, turn, *pilot) for pilot in pilots]
         matched = fft.fft(np.array(bursts, dtype=np.complex64), size).conj()
         looks += len(pilots) * len(turn.listeners)
@@ -81,47 +84,60 @@ def resolve_spans(
         starts: For each comb, the index in `heard` at which it starts, modulo the span.
     """
     last_start = heard.shape[1] - burst_samples
+    heard, *periodic = (np.ascontiguousarray(one, np.complex64) for one in (heard, *periodic))
+
+    def level(samples: Complex) -> Real:
+        """Return [sample], the power summed over the antennas and over four samples."""
+        parts = samples.view(samples.real.dtype)
+        squares = np.einsum("as,as->s", parts, parts)
+        padded = np.zeros(len(squares) // 2 + 3)
+        padded[2:-1] = squares[::2] + squares[1::2]
+        pairs = padded[1:] + padded[:-1]
+        return pairs[2:] + pairs[:-2]
 
     def running(rest: Complex, signal: Complex) -> Real:
         """Return the running sum [sample + 1] of the log-likelihood ratio that `signal` is on.
 
         The noise level is estimated sample by sample, so that a strong neighbour's edge counts for little.
         """
-        floor = 1e-9 * np.mean(power(signal)) + np.finfo(float).tiny
-        off, on = (np.convolve(power(part).sum(axis=0), np.ones(4), "same") + floor for part in (rest, rest - signal))
-        return np.append(0, np.cumsum(len(heard) * np.log(off / on) * open_samples))
+        floor = 1e-9 * float(np.vdot(signal, signal).real) / signal.size + np.finfo(float).tiny
+        ratio = (level(rest) + floor) / (level(rest - signal) + floor)
+        return np.append(0, np.cumsum(len(heard) * np.log(ratio) * open_samples))
 
     def evidence(rest: Complex, signal: Complex) -> Real:
         """Return the log-likelihood ratio [start] that `signal` is on for one burst's length from each start."""
         total = running(rest, signal)
         return total[burst_samples:] - total[: last_start + 1]
 
-    def switched(signal: Complex, start: float) -> Complex:
-        elapsed = np.arange(heard.shape[1]) - round(start)
-        return signal * ((elapsed >= 0) & (elapsed < burst_samples))
+    def add(comb: int, sign: int) -> None:
+        """Add a comb's signal to `rest`, or subtract it, for as long as it is taken to be on."""
+        (np.add if sign > 0 else np.subtract)(rest[:, on[comb]], periodic[comb][:, on[comb]], out=rest[:, on[comb]])
 
-    common = int(evidence(heard, np.sum(periodic, axis=0)).argmax())
+    def burst_from(start: float) -> slice:
+        return slice(max(round(start), 0), max(round(start) + burst_samples, 0))
+
+    common = int(evidence(heard, sum(periodic[1:], periodic[0])).argmax())
     nearest = [start + round((common - start) / span_samples) * span_samples for start in starts]
-    placed = list(nearest)
-    rest = heard - np.sum([switched(*pair) for pair in zip(periodic, placed, strict=True)], axis=0)
+    placed, on, rest = list(nearest), list(map(burst_from, nearest)), heard.copy()
+    for comb in range(len(periodic)):
+        add(comb, -1)
     for _ in range(2):
         for comb, signal in enumerate(periodic):
-            rest += switched(signal, placed[comb])
+            add(comb, 1)
             options = np.arange(nearest[comb] % span_samples, last_start, span_samples)
             nats = evidence(rest, signal)[np.round(options).astype(int)]
             nats -= _STRAY_NATS * (np.abs(options - nearest[comb]) > span_samples / 2)
             placed[comb] = float(options[nats.argmax()])
-            rest -= switched(signal, placed[comb])
+            on[comb] = burst_from(placed[comb])
+            add(comb, -1)
     # A comb that is taken to be on for too long hides the edges of the others. So each is trimmed to where it is heard.
-    parts, totals = [switched(*pair) for pair in zip(periodic, placed, strict=True)], {}
+    totals = {}
     for comb in 2 * list(range(len(periodic))):
-        rest += parts[comb]
+        add(comb, 1)
         totals[comb] = total = running(rest, periodic[comb])
         stop = int((total - np.minimum.accumulate(total)).argmax())
-        first = int(total[: stop + 1].argmin())
-        parts[comb] = np.zeros_like(rest)
-        parts[comb][:, first:stop] = periodic[comb][:, first:stop]
-        rest -= parts[comb]
+        on[comb] = slice(int(total[: stop + 1].argmin()), stop)
+        add(comb, -1)
     return [
         [one - start for one in _starts_if_cut(totals[comb], placed[comb], span_samples, burst_samples)]
         for comb, start in enumerate(starts)
