@@ -7,6 +7,7 @@ from testbed.plan.planner import plan
 from testbed.runtime.orders import open_order, program_of
 from testbed.runtime.radio_group import RadioGroup
 from testbed.simulation.labs import simulated_lab
+from testbed.simulation.simulate import captured_rounds
 from testbed.simulation.truth import world_of
 from testbed_drivers.radio import PILOT_RMS, RadioError, StreamError, load_driver
 from testbed_drivers.sim.config import IMPAIRMENTS_OFF
@@ -181,3 +182,10 @@ def test_rates_are_coerced():
 def test_an_unknown_driver_is_named():
     with pytest.raises(RadioError, match=r"'nope'.*sim"):
         load_driver("nope")
+
+
+def test_a_round_too_large_for_memory_is_refused_before_it_is_simulated():
+    wide = {"sample_rate_hz": 122.88e6, "ofdm": {"subcarrier_spacing_hz": 30e3, "resource_blocks": 272}}
+    lab = simulated_lab(40, 4, scheme="round-robin", period_s=0.05, **wide)
+    with pytest.raises(RadioError, match="too large to simulate"):
+        next(captured_rounds(lab, 1))

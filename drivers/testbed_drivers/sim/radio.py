@@ -28,6 +28,8 @@ from testbed_drivers.sim.world import World
 # An X310's two master clocks, and the one that NR's widest channels need.
 _MASTER_CLOCKS_HZ = (245.76e6, 200e6, 184.32e6)
 _GAIN_RANGE_DB = (-100.0, 100.0)
+# All the captures of a round are in memory together, and this many samples take 2 GiB.
+_MOST_SAMPLES = 2**28
 
 
 def _coerce_rate(rate_hz: float) -> float:
@@ -106,6 +108,11 @@ class SimulatedRadio:
 
     def listen(self, start_sample: int, count: int) -> None:
         world = self._bench.world
+        if count * len(world.radio) > _MOST_SAMPLES:
+            raise RadioError(
+                f"A capture of {count:,} samples on each of {len(world.radio):,} antennas is too large to simulate; "
+                f"the limit is {_MOST_SAMPLES:,} in all. Use scheme: grouped, fewer antennas or a narrower band."
+            )
         chance = world.config.late_probability
         unlucky = chance > 0 and world.rng("late", self._index, start_sample).random() < chance
         self._bench.air.expect(start_sample, count)
