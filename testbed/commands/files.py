@@ -5,15 +5,19 @@ from pathlib import Path
 from typing import Any
 
 import msgspec
+import numpy as np
 
 from testbed.bus.keys import key_paths, write_keys
 from testbed.calibrate.estimate import estimate as estimate_from
 from testbed.commands.summary import Summary
 from testbed.config.lab_file import template
+from testbed.core.calibration import Calibration
 from testbed.core.errors import InputError, choose
 from testbed.core.files import replacing
 from testbed.core.finding import Finding, Status, verdict
 from testbed.core.run_config import DEFAULT_ESTIMATOR
+from testbed.core.solution import phase_error_deg
+from testbed.core.soundings import Soundings
 from testbed.core.words import counted
 from testbed.io.measurements.soundings_file import load_soundings
 from testbed.views import terminal
@@ -94,11 +98,19 @@ def import_recording(kind: str, path: Path, waveform: Path | None, out: Path, fo
 
 def estimate(path: Path, estimator: str | None, smooth: str, reference: str | None, out: Path, force: bool) -> Summary:
     check_output(out, force, path)
-    calibration = estimate_from(
-        load_soundings(path),
-        DEFAULT_ESTIMATOR if estimator is None else estimator,
-        smooth,
-        reference=0 if reference is None else reference,
-    )
+    soundings, estimator = load_soundings(path), DEFAULT_ESTIMATOR if estimator is None else estimator
+    calibration = estimate_from(soundings, estimator, smooth, reference=0 if reference is None else reference)
     calibration.save(out)
-    return Summary(calibration, calibration.rounds, output=out)
+    return Summary(calibration, calibration.rounds, output=out, smoothing=_gain_of_smoothing(soundings, calibration))
+
+
+def _gain_of_smoothing(soundings: Soundings, calibration: Calibration) -> dict[str, float] | None:
+    """The expected mean phase errors without and with `smooth: auto`, if that would at least halve the error."""
+    if calibration.smooth != "none" or calibration.estimator != DEFAULT_ESTIMATOR:
+        return None
+    smoothed = estimate_from(soundings, smooth="auto", reference=calibration.reference)
+    errors_deg = [phase_error_deg(one.std / np.abs(one.coefficient)) for one in (calibration, smoothed)]
+    if smoothed.status == "fail" or not (in_both := (errors_deg[0] > 0) & (errors_deg[1] > 0)).any():
+        return None
+    now_deg, smoothed_deg = (float(one[in_both].mean()) for one in errors_deg)
+    return {"phase_error_deg": now_deg, "with_auto_deg": smoothed_deg} if 2 * smoothed_deg <= now_deg else None

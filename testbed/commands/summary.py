@@ -26,6 +26,7 @@ class Summary:
     output: Path | None = None
     plot: Path | None = None
     counts: dict[str, int] = field(default_factory=dict)
+    smoothing: dict[str, float] | None = None
 
     @property
     def findings(self) -> list[Finding]:
@@ -62,6 +63,8 @@ class Summary:
                 "period_s": period_s,
                 "from": basis_of(tracking, period_s),
             }
+        if self.smoothing is not None:
+            document["smoothing"] = self.smoothing
         if calibration is not None and self.truth is not None:
             document["truth"] = {"phase_error_deg": mean_phase_error_deg(calibration, self.truth)}
         return document
@@ -74,4 +77,9 @@ class Summary:
         terminal.show_verdict(document := self.as_json())
         if "needed" in document:
             terminal.show_period(document["needed"])
+        if self.smoothing is not None:
+            terminal.say(
+                "With --smooth auto, the expected phase error would fall from {phase_error_deg:.2g} to "
+                "{with_auto_deg:.2g} degrees.".format(**self.smoothing)
+            )
         terminal.show_files({"Output": self.output, "Plot": self.plot})

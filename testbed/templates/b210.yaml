@@ -36,3 +36,4 @@ lead_s: 100 ms                    # how early each round is sent to the radios; 
 # handover_s: 10 ms               # how early a burst of testbed.Array goes to the radios; measured unless given
 rounds: 100                       # 0 runs until Ctrl-C
 estimator: ml                     # maximum likelihood; or aml, tls, averaged-argos, argos
+smooth: auto                      # smooths across the band; none solves each subcarrier separately

@@ -36,3 +36,4 @@ radios:                           # a radio with no agent is on the controller's
 period_s: 50 ms
 lead_s: 100 ms                    # how early each round is sent to the radios; must cover the network's delay
 rounds: 100                       # 0 runs until Ctrl-C
+smooth: auto                      # smooths across the band; none solves each subcarrier separately

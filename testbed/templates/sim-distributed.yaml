@@ -24,6 +24,7 @@ groups:                           # interleaved, so that every radio has close p
 period_s: 2.5 ms
 rounds: 20                        # 0 runs until Ctrl-C
 estimator: ml                     # maximum likelihood; or aml, tls, averaged-argos, argos
+smooth: auto                      # smooths across the band; none solves each subcarrier separately
 
 simulation:
   seed: 1

@@ -19,6 +19,7 @@ scheme: round-robin               # one antenna sends at a time, so neighbours o
 period_s: 10 ms
 rounds: 10                        # 0 runs until Ctrl-C
 estimator: ml                     # maximum likelihood; or aml, tls, averaged-argos, argos
+smooth: auto                      # smooths across the band; none solves each subcarrier separately
 reference: row2.3                 # its coefficient is 1; central, so that no antenna is many links from it
 
 simulation:

@@ -36,7 +36,7 @@ rounds: 20                        # 0 runs until Ctrl-C
 # frame: DDDSU                    # TDD slots: downlink, special, uplink; pilots begin in S
 
 estimator: ml                     # maximum likelihood; or aml, tls, averaged-argos, argos
-# smooth: auto                    # smooths across the band; none solves each subcarrier separately
+smooth: auto                      # smooths across the band; none solves each subcarrier separately
 # reference: ru1.0                # the antenna whose coefficient is 1
 # average_rounds: 8               # rounds over which the frequency response is averaged; the phase is the newest
 # publish: tcp://127.0.0.1:5570   # a fixed address for testbed.Subscriber

@@ -38,3 +38,4 @@ period_s: 50 ms                   # time between rounds of pilots; each round gi
 lead_s: 100 ms                    # how early each round is sent to the radios; raise it if rounds are late
 rounds: 100                       # 0 runs until Ctrl-C
 estimator: ml                     # maximum likelihood; or aml, tls, averaged-argos, argos
+smooth: auto                      # smooths across the band; none solves each subcarrier separately

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import testbed
-from tests.support import SMALL_LAB, command, gaussian, synthetic
+from tests.support import SMALL_LAB, command, gaussian, phase_error_deg, synthetic
 
 
 def test_demo(tmp_path):
@@ -83,6 +83,23 @@ def test_estimate(tmp_path):
     np.savez(source, h=gaussian(np.random.default_rng(0), 3, 4, 4, 8), frequency_hz=np.arange(8))
     failed = command("estimate", source, "--out", out, "--force", "--json")
     assert (failed.returncode, failed.json["findings"][0]["code"]) == (1, "not-reciprocal")
+
+
+def test_estimate_says_when_smoothing_would_halve_the_error(tmp_path):
+    def estimated(h, *options):
+        np.savez(tmp_path / "s.npz", h=h, frequency_hz=30e3 * np.arange(64))
+        return command("estimate", tmp_path / "s.npz", "--out", tmp_path / "c.npz", "--force", *options)
+
+    def error_deg():
+        return phase_error_deg(testbed.load_calibration(tmp_path / "c.npz").coefficient, truth)
+
+    h, truth = synthetic(8, 1)
+    flat = h + 0.03 * gaussian(np.random.default_rng(1), 1, 8, 8, 64)
+    stated, real_deg = estimated(flat, "--json").json["smoothing"], error_deg()
+    assert "With --smooth auto" in estimated(flat).stdout
+    assert "smoothing" not in estimated(flat, "--smooth", "auto", "--json").json
+    assert (real_deg, error_deg()) == pytest.approx((stated["phase_error_deg"], stated["with_auto_deg"]), rel=0.5)
+    assert "smoothing" not in estimated(synthetic(8, 64, snr_db=30)[0], "--json").json
 
 
 @pytest.mark.parametrize(
