@@ -3,7 +3,7 @@
 import numpy as np
 from msgspec.structs import replace
 
-from testbed.core.arrays import Complex, Real, largest
+from testbed.core.arrays import Complex, Real
 from testbed.core.graph import Graph
 from testbed.core.link_sums import LinkSums
 from testbed.core.radio_graph import RadioGraph
@@ -28,31 +28,29 @@ class Lag:
 
     def __init__(self, graph: Graph) -> None:
         self._graph, self._rounds, self._share = graph, 0, 0.0
-        self._mean, self._last, self._noise = np.zeros((3, graph.antennas))
+        self._state = np.zeros((averaging.LAG_ROWS, graph.antennas))
 
-    def add(self, left: Complex, kept: float) -> None:
-        """`left` [link] is the change since the old average that the radios' phases do not explain.
+    def add(self, change: Complex, rotation: Complex, kept: float) -> None:
+        """`change` [link] is that since the old average, and `rotation` [link] the part that radios' phases explain.
 
-        Its magnitude grows as the SNR squared. `kept` is the old rounds' share of the new average.
+        The magnitude of `change` grows as the SNR squared. `kept` is the old rounds' share of the new average.
         """
-        graph, weight = self._graph, np.sqrt(np.abs(left))
-        # The floor keeps antennas with no links solvable.
-        weight = weight / (largest(weight) or 1) + 1e-6
-        pull = np.arctan2(left.imag, left.real) * (kept * (weight - 1e-6))
-        newest = graph.pattern.solve(weight, graph.total(pull, -pull)[:, None], 0)[:, 0]
-        if self._rounds:
-            self._noise += ((newest - self._last) ** 2 / 2 - self._noise) / min(self._rounds, 2 * _LAG_ROUNDS)
-        self._rounds, self._last = self._rounds + 1, newest
+        graph, weight, pull = self._graph, np.empty(len(change)), np.zeros((self._graph.antennas, 1))
+        averaging.lag_equations(graph.first, graph.second, change, rotation, kept, weight, pull)
+        noise_gain = 1 / min(self._rounds, 2 * _LAG_ROUNDS) if self._rounds else 0.0
+        self._rounds += 1
         gain = 2 / (min(self._rounds, _LAG_ROUNDS) + 1)
-        self._mean += gain * (newest - self._mean)
+        averaging.follow_lag(graph.pattern.solve(weight, pull, 0), gain, noise_gain, self._state)
         self._share = (1 - gain) ** 2 * self._share + gain**2
 
     def variance(self, reference: int) -> Real | float:
         """[antenna], lag^2 against the reference antenna, in rad^2."""
         if self._rounds < 3:
             return 0.0
-        noise = self._noise + self._noise[reference]
-        return np.maximum((self._mean - self._mean[reference]) ** 2 - _LAG_VARIANCES * self._share * noise, 0)
+        averaging.lag_squared(
+            self._state, reference, _LAG_VARIANCES * self._share, found := np.empty(self._graph.antennas)
+        )
+        return found
 
 
 class RunningSums:
@@ -89,7 +87,7 @@ class RunningSums:
                 self._lasting += (_lasting_share(*clear) - self._lasting) / min(self.rounds, self._depth)
                 if self._radios.graph.antennas < new.graph.antennas:
                     self.lag = self.lag or Lag(new.graph)
-                    self.lag.add(change * rotation.conj(), 1 - 1 / (1 + fade * self._weight))
+                    self.lag.add(change, rotation, 1 - 1 / (1 + fade * self._weight))
         self.lag = self.lag if fade else None
         self._weight = 1 + fade * self._weight
         self._weight_squared = 1 + fade**2 * self._weight_squared

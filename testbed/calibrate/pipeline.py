@@ -72,7 +72,7 @@ class RoundSolver:
         restarted = bool(round_.restarts) and round_.restarts != self._restarts
         if restarted:
             self._reset(round_.restarts)
-        self._gate.begin_round(frozen := self._frozen.add(round_.captures))
+        self._gate.begin_round(frozen := self._frozen.add(round_))
         received = self._receiver.receive(round_.captures, round_.peaks, round_.start_sample, round_.index)
         self._gate.spilled = received.spilled
         if received.powers is not self._pilot_checks.powers:
@@ -133,7 +133,7 @@ class Pipeline:
 
     def finish(self, round_: Round, estimate: Estimate | None) -> Calibration | None:
         """Adds the phase tracking to the result of `begin`. Call it in the order of the rounds."""
-        frozen = self._frozen.add(round_.captures)
+        frozen = self._frozen.add(round_)
         if estimate is not None:
             self._full = estimate.calibration
         elif (

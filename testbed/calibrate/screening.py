@@ -7,14 +7,14 @@ import numpy as np
 
 from testbed.core.arrays import Mask, some
 from testbed.core.capture import Capture
-from testbed.core.run_config import RunConfig
+from testbed.core.run_config import FINGERPRINT_SAMPLES, Round, RunConfig
 from testbed.core.schedule import Schedule
 from testbed.diagnostics.capture_checks import LEAST_SHARE
 from testbed.diagnostics.pilot_shapes import JUDGES, Heard, late_starts
 from testbed.phy.rx_window import RxWindow
 
-# A capture is compared by this many samples, spread over it, with those of this many earlier rounds.
-_COMPARED_SAMPLES, _COMPARED_ROUNDS = 32, 4
+# A capture is compared with those of this many earlier rounds. This many samples at its start show its noise.
+_COMPARED_ROUNDS, _NOISE_SAMPLES = 4, 32
 # Interference that spoils more consecutive rounds than this is lasting, and is let through to be reported.
 MOST_HELD_ROUNDS = 3
 # A disturbance is made of pilots if under this share of it changes from one period of the burst to the next.
@@ -25,27 +25,23 @@ class FrozenCaptures:
     """Finds the channels that return an earlier round's samples. Noise never repeats, so one match is proof."""
 
     def __init__(self, schedule: Schedule) -> None:
-        self._compared = [
-            np.s_[:, : (step := span.count // _COMPARED_SAMPLES) * _COMPARED_SAMPLES : step]
-            for span in schedule.captures
-        ]
         self._nobody = np.zeros(len(schedule.antenna_radio), dtype=bool)
-        self._earlier = np.zeros((_COMPARED_ROUNDS, len(self._nobody), _COMPARED_SAMPLES), np.complex64)
+        self._earlier = np.zeros((_COMPARED_ROUNDS, len(self._nobody), FINGERPRINT_SAMPLES), np.complex64)
         self._rounds, self._several_radios = 0, len(schedule.captures) > 1
 
-    def add(self, captures: Sequence[Capture]) -> Mask:
+    def add(self, round_: Round) -> Mask:
         """[antenna], whether its capture is frozen."""
-        samples = np.concatenate([one[key] for one, key in zip(captures, self._compared, strict=True)])
+        samples = round_.fingerprint
         same = np.logical_and.reduce(self._earlier == samples, axis=2)
         self._earlier[self._rounds % _COMPARED_ROUNDS] = samples
         self._rounds += 1
-        if not same.any():
+        if not some(same):
             return self._nobody
         # Separate radios do not all fall back to the same older round. A benchmark that plays rounds in a loop does.
         if self._several_radios and same.all(axis=1).any() and not same[(self._rounds - 2) % _COMPARED_ROUNDS].any():
             return self._nobody
         # A capture begins before the pilots. One with no noise there, as from a silent channel, may well repeat.
-        steps = np.abs(np.diff(np.concatenate([one[:, :_COMPARED_SAMPLES] for one in captures])))
+        steps = np.abs(np.diff(np.concatenate([one[:, :_NOISE_SAMPLES] for one in round_.captures])))
         return same.any(axis=0) & (np.median(steps, axis=1) > 1e-4 * np.abs(samples).max(axis=1)) & samples.any(axis=1)
 
 

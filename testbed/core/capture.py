@@ -5,6 +5,7 @@ at least 92 dB under their peak.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -42,8 +43,9 @@ class Packed:
         if not math.isfinite(peak := (peaks := peaks_of(samples)).max()):
             return None
         scale = 2.0 ** math.ceil(math.log2(max(peak, 1e-25) / _LARGEST))
-        parts = np.rint(np.ascontiguousarray(samples, dtype=np.complex64).view(np.float32) * np.float32(1 / scale))
-        words = parts.astype(np.int16).view(np.int32)
+        # At this offset, single precision has steps of `scale`. So the low 16 bits of the sum are the rounded sample.
+        parts = np.ascontiguousarray(samples, dtype=np.complex64).view(np.float32) + np.float32(1.5 * 2**23 * scale)
+        words = parts.view(np.int32).astype(np.int16).view(np.int32)
         return cls(words, scale, tuple((np.rint(peaks / scale) * scale).tolist()))
 
     def __getitem__(self, key: Any) -> Samples:
@@ -53,3 +55,15 @@ class Packed:
 
 
 Capture = Samples | Packed
+
+
+def spread_samples_of(captures: Sequence[Capture], count: int) -> Samples:
+    """[antenna, count], samples at equal steps through each radio's capture."""
+    stored = [one.words if isinstance(one, Packed) else one for one in captures]
+    keys = [np.s_[:, : (step := one.shape[1] // count) * count : step] for one in stored]
+    if len(packed := [one for one in captures if isinstance(one, Packed)]) < len(captures):
+        return np.concatenate([one[key] for one, key in zip(captures, keys, strict=True)])
+    # One conversion for all, as this runs in every round.
+    words = np.concatenate([one[key] for one, key in zip(stored, keys, strict=True)])
+    scales = np.array([[one.scale] for one in packed for _ in one.peaks], np.float32)
+    return (words.view(np.int16) * scales).view(np.complex64)

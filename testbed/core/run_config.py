@@ -7,13 +7,14 @@ import msgspec
 import numpy as np
 
 from testbed.core.arrays import Real
-from testbed.core.capture import Capture, Packed, peaks_of
+from testbed.core.capture import Capture, Packed, peaks_of, spread_samples_of
 from testbed.core.estimator_registry import built_in, is_own
 from testbed.core.round_fault import RoundFault
 from testbed.core.schedule import Schedule
 from testbed.core.superposed_pilots import Pilots
-from testbed_drivers.radio import RadioSettings
+from testbed_drivers.radio import RadioSettings, Samples
 
+FINGERPRINT_SAMPLES = 32
 ESTIMATORS = built_in()
 LINK_ESTIMATORS, SUPERPOSED_ESTIMATORS = built_in("links"), built_in("superposed")
 _ASSISTED_ESTIMATORS = built_in("users")
@@ -111,6 +112,11 @@ class Round:
 
     def spoiled(self, *faults: RoundFault) -> "Round":
         return replace(self, captures=(), faults=faults)
+
+    @cached_property
+    def fingerprint(self) -> Samples:
+        """[antenna, FINGERPRINT_SAMPLES], enough of each capture to tell it from any other."""
+        return spread_samples_of(self.captures, FINGERPRINT_SAMPLES)
 
     @cached_property
     def peaks(self) -> Real:

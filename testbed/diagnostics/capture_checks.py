@@ -85,14 +85,19 @@ class CaptureChecks:
         reuses = len({(turn.round_in_cycle, turn.symbol) for turn in schedule.turns}) < len(schedule.turns)
         self._least_share = _LEAST_SHARE_IN_REUSE if reuses else LEAST_SHARE
         self._fft_s, self._nobody = schedule.numerology.fft_s, np.zeros(len(self._radio), dtype=bool)
-        self._healthy: Real | None = None
+        # The last faults of the carriers and of interference, with what they were judged by.
+        self._of_carriers: tuple[Real | None, Fault | None] = None, None
+        self._of_powers: tuple[Real | None, Real | None, float, Fault | None] = None, None, 0.0, None
 
     def examine(self, received: Received, offline: Mask, frozen: Mask, deformed: Deformed) -> CaptureFaults:
         """Find the faults. Each antenna is blamed only for the first that applies, which also mimics the later ones.
 
         `offline` [antenna] marks those whose agent is not connected, and `frozen` those that repeat a capture.
         """
-        timing, unlocked = self._timing(received, deformed.first), self._unlocked(received)
+        # The receiver keeps each of these arrays until it measures that again, which is seldom.
+        if received.offsets_hz is not self._of_carriers[0]:
+            self._of_carriers = received.offsets_hz, self._unlocked(received)
+        timing, unlocked = self._timing(received, deformed.first), self._of_carriers[1]
         found = [frozen_capture(frozen), *deformed.first, timing, unlocked, self._clipping(received), *deformed.last]
         swamped = self._nobody
         if sources := [one.antennas for one in (timing, *deformed.first, *deformed.last) if one and one.disturbs]:
@@ -103,10 +108,8 @@ class CaptureChecks:
             # Without a timing error, a receiver that does not listen to them is no measure for one that does.
             for among in (~of_any,) if timing else (hears & ~of_any, ~hears & ~of_any):
                 found.append(self._louder_than_neighbours(received.powers, among, among | bool(timing)))
-        elif received.powers is not self._healthy or received.offsets_hz is not None:
-            offsets_hz = received.pending_hz if received.offsets_hz is None else received.offsets_hz[0]
-            found.append(self._interfered(received.powers, offsets_hz, received.spilled))
-            self._healthy = received.powers if found[-1] is None and offsets_hz is None else None
+        else:
+            found.append(self._interference_in(received))
             if unlocked:
                 swamped = (unexplained := received.powers[:2].sum(axis=0)) > _NOISIER * self._quietest(unexplained, 0)
         faults: list[Fault] = []
@@ -178,6 +181,14 @@ class CaptureChecks:
         if not some(clipped := received.clipped):
             return None
         return Fault(CLIPPING, clipped, "These receivers reached full scale, which lowers their gain.")
+
+    def _interference_in(self, received: Received) -> Fault | None:
+        offsets, confirmed = received.pending_hz, received.offsets_hz
+        offsets, (powers, last_offsets, spilled, fault) = offsets if confirmed is None else confirmed, self._of_powers
+        if received.powers is not powers or offsets is not last_offsets or received.spilled != spilled:
+            fault = self._interfered(received.powers, offsets if confirmed is None else confirmed[0], received.spilled)
+            self._of_powers = received.powers, offsets, received.spilled, fault
+        return fault
 
     def _interfered(self, powers: Real, offsets_hz: Real | None, spilled: float) -> Fault | None:
         noise, interference, heard = powers

@@ -149,9 +149,9 @@ class FitChecks:
         if smallest(received.snr) < (least := 10 ** (self._limits.snr_db / 10)):
             strong = np.minimum(*received.snr) >= least
             faint = self._calibrated & ~blamed & (graph.degree(strong) == 0)
-            if (spilled := faint & swamped & ~evidence().weak()).any():
+            if some(spilled := faint & swamped) and some(spilled := spilled & ~evidence().weak()):
                 yield DISTURBED(SPOILED_BY_ANOTHER, names_where(self._names, spilled))
-            if (faint := faint & ~spilled).any():
+            if some(faint := faint & ~spilled):
                 yield LOW_SNR(
                     f"No link of these antennas reaches {self._limits.snr_db:g} dB both ways. Paths this faint can "
                     "be missed, and the error bars do not include that.",

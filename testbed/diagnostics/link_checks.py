@@ -6,7 +6,7 @@ from itertools import combinations
 
 import numpy as np
 
-from testbed.core.arrays import Mask, Real, decibels, divide, median, power
+from testbed.core.arrays import Mask, Real, decibels, divide, median, power, some
 from testbed.core.finding import FindingKind
 from testbed.core.finding_kinds import (
     DEAD_RECEIVER,
@@ -81,7 +81,7 @@ def causes(solution: Solution, evidence: Evidence, lost: Mask, names: Sequence[s
     lost, graph, snr = lost.copy(), evidence.graph, evidence.snr
 
     def blame(kind: FindingKind, antennas: Mask, message: str) -> Iterator[Fault]:
-        if (antennas := antennas & lost).any():
+        if some(antennas := antennas & lost):
             lost[antennas] = False
             yield Fault(kind, antennas, message)
 
@@ -90,11 +90,15 @@ def causes(solution: Solution, evidence: Evidence, lost: Mask, names: Sequence[s
         (DEAD_TRANSMITTER, hears, heard, "hear the others at {} but are not heard"),
         (DEAD_RECEIVER, heard, hears, "are heard at {} but hear nothing"),
     ):
+        if not some(lost):
+            return
         silent = (fails < np.minimum(least, works / _ONE_WAY)) | ((fails < works / LEAKAGE) & ~swamped.any())
         if (dead := lost & silent & (works > max(min(_ONE_WAY * least, median(works) / 3), least))).any():
             level = f"{decibels(works[dead].min()):.0f} dB"
             yield from blame(kind, dead, f"These antennas {sign.format(level)}.")
 
+    if not some(lost):
+        return
     part = graph.components(
         snr.min(axis=0) > np.maximum(_CLEAR_SNR + evidence.least_snr, snr.min(axis=0).max() / LEAKAGE)
     )

@@ -9,6 +9,8 @@ from testbed.kernels.sums import ROUNDS, SCATTER, TWO_WAY_SNR
 
 # The linear SNR above which a link counts as clear, and the drop in SNR at which it counts as lost.
 CLEAR_SNR, _GONE = 3.0, 30.0
+# The rows of the lag's `state` [row, antenna]: the running mean of d, its last value, and its variance in one round.
+_MEAN, _LAST, _NOISE, LAG_ROWS = range(4)
 
 
 def has_gone(snr_before: Any, snr: Any) -> Any:
@@ -115,3 +117,40 @@ def pool_precision(pair: Any, totals: Any, noise_span: Any, precision: Any) -> N
         if pair[link] >= 0:
             snr = totals[TWO_WAY_SNR, link]
             precision[pair[link], 0] += totals[ROUNDS, link] / noise_span[link] * snr**2 / (snr + 0.5)
+
+
+@kernel
+def lag_equations(first: Any, second: Any, change: Any, rotation: Any, kept: float, weight: Any, pull: Any) -> None:
+    """Fill the weighted least squares problem for d [antenna], with d_i - d_j = kept angle(change / rotation).
+
+    `weight` [link] is sqrt(|change|) over its largest, plus a floor that keeps antennas with no links solvable. `pull`
+    [antenna, 1] is the right-hand side, and must start as zeros.
+    """
+    largest = 0.0
+    for link in range(len(change)):
+        weight[link] = np.sqrt(np.sqrt(change[link].real ** 2 + change[link].imag ** 2))
+        largest = max(largest, weight[link])
+    for link in range(len(change)):
+        left, share = change[link] * rotation[link].conjugate(), weight[link] / largest if largest else 0.0
+        pulled = np.arctan2(left.imag, left.real) * kept * share
+        pull[first[link], 0] += pulled
+        pull[second[link], 0] -= pulled
+        weight[link] = share + 1e-6
+
+
+@kernel
+def follow_lag(newest: Any, gain: float, noise_gain: float, state: Any) -> None:
+    """Move the mean towards d = `newest` [antenna, 1], and the variance towards half the square of d's change."""
+    for antenna in range(len(newest)):
+        now = newest[antenna, 0]
+        state[_NOISE, antenna] += noise_gain * ((now - state[_LAST, antenna]) ** 2 / 2 - state[_NOISE, antenna])
+        state[_MEAN, antenna] += gain * (now - state[_MEAN, antenna])
+        state[_LAST, antenna] = now
+
+
+@kernel
+def lag_squared(state: Any, reference: int, variances: float, found: Any) -> None:
+    """Fill `found` [antenna] with the squared mean less `variances` of one round, both against the reference, or 0."""
+    for antenna in range(len(found)):
+        noise = state[_NOISE, antenna] + state[_NOISE, reference]
+        found[antenna] = max((state[_MEAN, antenna] - state[_MEAN, reference]) ** 2 - variances * noise, 0.0)

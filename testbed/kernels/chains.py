@@ -1,4 +1,4 @@
-"""The loop over subcarriers with which `tracking.continuity` compares two calibrations, in double precision."""
+"""The loops with which `tracking.continuity` compares two calibrations, or two rounds' links, in double precision."""
 
 from typing import Any
 
@@ -44,3 +44,52 @@ def chain_changes(before: Any, after: Any, std: Any, radio: Any, change: Any, fo
             for member in range(first, antenna + 1):
                 found[ERROR, member] -= 2 * (change[member] * back).real
             first, total = antenna + 1, 0j
+
+
+@kernel
+def link_changes(
+    h: Any, step: int, rows: Any, is_clear: Any, ends: Any, pair: Any, radios: Any, before: Any, change: Any, size: Any
+) -> None:
+    """Compare the links with those of the round before, once half of each radio's phase has been taken out.
+
+    Every `step`-th subcarrier of `h` [row, subcarrier] is used. `rows`, `is_clear`, the two radios `ends` and their
+    `pair` are [link]. A row of `radios` is a phase a, and 1 if that has been followed since the round before. A link
+    that is not clear counts as 0. With
+
+        now = h exp(j (a_first - a_second) / 2)
+
+    it adds sum(now conj(before)) to `change` [pair], and sqrt(sum |now|^2 sum |before|^2) to `size` [pair], for the
+    links between followed radios. `before` [link, subcarrier] then becomes `now`.
+    """
+    for link in range(len(rows)):
+        first, second = ends[0, link], ends[1, link]
+        half_rad = (radios[first, 0] - radios[second, 0]) / 2
+        factor = complex(np.cos(half_rad), np.sin(half_rad))
+        cross, old, new = 0j, 0.0, 0.0
+        for n in range(before.shape[1]):
+            was, now = before[link, n], h[rows[link], n * step] * factor if is_clear[link] else 0j
+            cross += now * was.conjugate()
+            old += was.real * was.real + was.imag * was.imag
+            new += now.real * now.real + now.imag * now.imag
+            before[link, n] = now
+        if radios[first, 1] and radios[second, 1] and old * new > 0:
+            change[pair[link]] += cross
+            size[pair[link]] += np.sqrt(old * new)
+
+
+@kernel
+def link_signs(change: Any, size: Any) -> Any:
+    """Return the unit phasor c of the pair with the largest `size`, and the mean magnitude and the least of the signs
+
+        real(change / (size c))
+
+    over the pairs whose `size` is not 0. There must be one.
+    """
+    strongest = size.argmax()
+    common_rad = np.arctan2(change[strongest].imag, change[strongest].real)
+    common, total, least, count = complex(np.cos(common_rad), np.sin(common_rad)), 0.0, 1.0, 0
+    for pair in range(len(size)):
+        if size[pair] > 0:
+            sign = (change[pair] * common.conjugate()).real / size[pair]
+            total, least, count = total + abs(sign), min(least, sign), count + 1
+    return common, total / count, least

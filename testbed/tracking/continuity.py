@@ -6,15 +6,14 @@ that changes, alters a coefficient's shape with no way to tell the receiver's sh
 changes between two rounds has stepped. It is named, kept out of its radio's phase, and expected to step again.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from testbed.core.arrays import Complex, Index, Real, power, some
+from testbed.core.arrays import Complex, Index, Real, some
 from testbed.core.graph import Graph
 from testbed.core.links import Links
-from testbed.core.received import Received
 from testbed.core.validity import THERMAL_RAD_S
 from testbed.kernels import chains
 from testbed.kernels.kalman import FIRST_STEP_RAD
@@ -33,21 +32,6 @@ _CLEARLY_WORSE = 9.0
 _STEP_FADE, _FORGOTTEN = 1 - 1 / 32, 1e-4
 
 
-class LinkSample(NamedTuple):
-    """`h` [link, subcarrier] is the forward direction of each link on a few subcarriers, or 0 if the link is faint."""
-
-    graph: Graph
-    h: Complex
-
-
-def sample_links(received: Received) -> LinkSample | None:
-    """None for superposed pilots, which do not give each link by itself."""
-    if not isinstance(links := received.observed, Links):
-        return None
-    h = links.h[links.rows[0, -1], :: max(links.h.shape[1] // _LINK_SUBCARRIERS, 1)]
-    return LinkSample(links.graph, np.where((received.snr[0] > _CLEAR_SNR)[:, None], h, 0))
-
-
 class LinkSigns:
     """Compares rounds of one kind, full or tracking. `radio` [antenna] is each antenna's radio.
 
@@ -59,34 +43,31 @@ class LinkSigns:
     """
 
     def __init__(self, radio: Index, graph: Graph) -> None:
-        self._first, self._second = radio[graph.first], radio[graph.second]
-        pairs = self._first * len(radio) + self._second
-        self._order = np.argsort(pairs, kind="stable")
-        self._starts = np.unique(pairs[self._order], return_index=True)[1]
-        self._last: tuple[float, Complex, Real] | None = None
+        self._ends = radio[np.array([graph.first, graph.second])]
+        pairs, self._pair = np.unique(self._ends[0] * len(radio) + self._ends[1], return_inverse=True)
+        self._pairs, self._before, self._before_s = len(pairs), np.zeros((0, 0), np.complex128), -np.inf
         self._steady, self._common = _STEADY_ROUNDS, 1 + 0j
 
-    def flipped(self, time_s: float, h: Complex, phase_rad: Real, since_s: Real) -> bool:
-        """Whether a sign has changed. `phase_rad` [radio] has been followed from `since_s` [radio] on."""
-        half = np.exp(0.5j * phase_rad)
-        h = h * (half[self._first] * half[self._second].conj())[:, None]
-        last, self._last = self._last, (time_s, h, energy := power(h).sum(axis=1))
-        if last is None or last[1].shape != h.shape:
+    def flipped(self, time_s: float, links: Links, snr: Real, phases: Sequence[tuple[float, float]]) -> bool:
+        """Whether a sign has changed in the forward direction of the links, whose SNR is `snr` [link].
+
+        `phases` has each radio's phase, and the time from which that has been followed.
+        """
+        step = max((subcarriers := links.h.shape[1]) // _LINK_SUBCARRIERS, 1)
+        if self._before.shape[1] != (count := -(-subcarriers // step)):
+            self._before = np.zeros((len(snr), count), np.complex128)
+        radios = np.array([(phase_rad, since_s <= self._before_s) for phase_rad, since_s in phases], dtype=float)
+        self._before_s, change, size = time_s, np.zeros(self._pairs, np.complex128), np.zeros(self._pairs)
+        which = (links.rows[0, -1], snr > _CLEAR_SNR, self._ends, self._pair)
+        chains.link_changes(links.h, step, *which, radios, self._before, change, size)
+        if not some(size):
             return False
-        followed = since_s <= last[0]
-        by_link = np.array([np.einsum("ls,ls->l", h, last[1].conj()), np.sqrt(energy * last[2])])
-        by_link = np.where(followed[self._first] & followed[self._second] & (by_link[1].real > 0), by_link, 0)
-        change, size = np.add.reduceat(by_link[:, self._order], self._starts, axis=1)
-        if not (heard := size.real > 0).any():
-            return False
-        change = change[heard] / size[heard]
-        common = np.exp(1j * np.angle(change[size.real[heard].argmax()]))
-        signs = (change / common).real
+        common, mean_sign, least_sign = chains.link_signs(change, size)
         # Links that fade between rounds take any phase, and say nothing about the radios.
-        self._steady = self._steady + 1 if np.abs(signs).mean() > _STEADY_SHARE else 0
+        self._steady = self._steady + 1 if mean_sign > _STEADY_SHARE else 0
         # If every link changes sign, it may be c that did. That is ruled out only if c was 1 until now.
         all_flipped, self._common = min(-common.real, self._common.real) > _STEADY_SHARE, common
-        return bool(self._steady > _STEADY_ROUNDS and (all_flipped or signs.min() < -_STEADY_SHARE))
+        return bool(self._steady > _STEADY_ROUNDS and (all_flipped or least_sign < -_STEADY_SHARE))
 
 
 class Comparison(NamedTuple):

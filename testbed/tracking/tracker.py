@@ -9,13 +9,13 @@ from testbed.core.arrays import Complex, Mask, Real, mean_error_deg, names_where
 from testbed.core.calibration import Calibration, added_to, has_coefficient, with_tracking
 from testbed.core.finding import Finding, FindingKind, severity_over
 from testbed.core.finding_kinds import CHAIN_STEP, PHASE_JUMP, TIMING, category_of
-from testbed.core.links import LinkHealth
+from testbed.core.links import LinkHealth, Links
 from testbed.core.phase_history import PhaseHistory
 from testbed.core.phase_model import PhaseModel, Tracking
 from testbed.core.received import Received
 from testbed.core.run_config import RunConfig
 from testbed.kernels.kalman import UNMEASURED_VAR, radio_steps
-from testbed.tracking.continuity import LinkSigns, Shapes, StepRate, sample_links, step_deg
+from testbed.tracking.continuity import LinkSigns, Shapes, StepRate, step_deg
 from testbed.tracking.phase_filter import PhaseFilters
 
 TRACKING_LOST = FindingKind(
@@ -208,15 +208,14 @@ class Tracker:
         # The users' phases are not tracked, so links to them cannot be compared.
         if received is None or len(models) == 1 or self._run_config.schedule.users:
             return False
-        if (links := sample_links(received)) is None:
+        # Superposed pilots do not give each link by itself.
+        if not isinstance(links := received.observed, Links):
             return False
-        if (signs := self._link_signs.get(len(links.h))) is None:
-            signs = self._link_signs[len(links.h)] = LinkSigns(self._radio, links.graph)
-        phase_rad, since_s = np.array(
-            [(0, np.inf) if one is None else (one.phase_rad, one.since_s) for one in models]
-        ).T
-        since_s[anchor] = -np.inf
-        return signs.flipped(time_s, links.h, phase_rad, since_s)
+        if (signs := self._link_signs.get(count := len(links.graph.first))) is None:
+            signs = self._link_signs[count] = LinkSigns(self._radio, links.graph)
+        phases = [(0.0, np.inf) if one is None else (one.phase_rad, one.since_s or 0.0) for one in models]
+        phases[anchor] = phases[anchor][0], -np.inf
+        return signs.flipped(time_s, links, received.snr[0], phases)
 
     def _jump(self, sudden_rad: Real, followed: int, estimate: Estimate) -> Finding:
         radios, reference = np.flatnonzero(sudden_rad), estimate.calibration.reference

@@ -13,11 +13,13 @@ import msgspec
 import numpy as np
 
 from testbed.core.calibration import Calibration
+from testbed.core.capture import Capture, Packed
 from testbed.core.files import replacing
 from testbed.core.round_fault import as_text
 from testbed.core.run_config import Round, RunConfig
 from testbed.io.output import clear_results
 from testbed.io.recording import layout
+from testbed_drivers.radio import Samples
 
 # Disk space kept free for the end of a run: its plot, and a SigMF segment for each radio and round.
 _CLOSING_BYTES, _SEGMENT_BYTES = 2**20, 160
@@ -29,6 +31,13 @@ def write_all(file: FileIO, data: bytes | memoryview) -> None:
     left = memoryview(data).cast("B")
     while left:
         left = left[file.write(left) :]
+
+
+def _transposed(capture: Capture) -> Samples:
+    """[sample, channel]. Packed samples are half the size, so they are reordered before they are converted."""
+    if isinstance(capture, Packed):
+        return Packed(np.stack(list(capture.words), axis=1), capture.scale, ())[:]
+    return capture.T
 
 
 def sigmf_global(run_config: RunConfig, channels: int, description: str) -> dict[str, Any]:
@@ -106,7 +115,7 @@ class RecordingWriter:
     def _append(self, round_: Round, calibration: Calibration | None) -> None:
         checksums = []
         for file, capture in zip(self._iq, round_.captures, strict=False):
-            interleaved = np.ascontiguousarray(capture[:].T, dtype=layout.SAMPLE).view(np.uint8).data
+            interleaved = np.ascontiguousarray(_transposed(capture), dtype=layout.SAMPLE).view(np.uint8).data
             write_all(file, interleaved)
             checksums.append(zlib.crc32(interleaved))
         if calibration is not None:
