@@ -6,11 +6,14 @@
 import msgspec
 import numpy as np
 
+from testbed.calibrate.averaging import Lag
 from testbed.calibrate.pipeline import Pipeline
 from testbed.core.capture import Packed
+from testbed.core.graph import Graph
 from testbed.core.run_config import DEFAULT_ESTIMATOR, LINK_ESTIMATORS, Method, Round, RunConfig
 from testbed.core.schedule import Numerology, Port, Schedule, Span, Turn
 from testbed.core.startup import collect_seldom
+from testbed.kernels import autoregression
 from testbed.phy.pilots import cars_burst
 from testbed_drivers.radio import RadioSettings
 
@@ -59,6 +62,12 @@ def warm_up(method: Method) -> None:
         # Packed integer samples and complex samples each have their own FFT kernel.
         packed = tuple((Packed.of(samples) or samples) if index else samples for samples in noisy)
         pipeline.process(Round(index, index * schedule.period_samples, packed))
+    # These are first needed in later rounds, or by radios with several antennas.
+    lag = Lag(Graph(2, np.array([0]), np.array([1])))
+    for _ in range(3):
+        lag.add(np.ones(1, np.complex128), np.ones(1, np.complex128), 0.5)
+    lag.variance(0)
+    autoregression.continue_steps(np.zeros(autoregression.TAPS + 1), np.zeros(autoregression.TAPS))
 
 
 if __name__ == "__main__":

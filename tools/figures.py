@@ -1,7 +1,7 @@
 """Measures the figures of `docs/figures.md`.
 
 Usage: python tools/figures.py NAME, where NAME is demo, estimators, bound, smoothing, waveform, schemes, planner,
-beams, coupling [TOUCHSTONE CARRIER], tenfold, or x310 FOLDER.
+beams, coupling [TOUCHSTONE CARRIER], tenfold, drift FILE, or x310 FOLDER.
 """
 
 import json
@@ -25,6 +25,7 @@ from testbed.core.soundings import Soundings
 from testbed.core.verification import CASES
 from testbed.experiments import efficiency, planning
 from testbed.experiments.accuracy import applied_sir_db, held_out_residual_db, two_group_errors_deg, waveform_error_deg
+from testbed.experiments.bench.tracking import beacon_phase_rad, trace_errors_deg
 from testbed.io.imports.shout import import_shout
 from testbed.simulation.simulate import direct_soundings
 
@@ -159,6 +160,13 @@ def tenfold() -> None:
             print(f"  {name}: {result['status']}, {seconds:.1f} s, {peak_mb:.0f} MB", flush=True)
 
 
+def drift(file: str) -> None:
+    periods_ahead = (1, 2, 5, 10)
+    errors_deg = trace_errors_deg(beacon_phase_rad(Path(file)), 0.01, periods_ahead)
+    for periods, (linear_deg, tracker_deg) in zip(periods_ahead, errors_deg.T, strict=True):
+        print(f"{10 * periods} ms ahead: linear predictor {linear_deg:.2f} degrees, tracker {tracker_deg:.2f}")
+
+
 def x310(folder: str) -> None:
     soundings, _ = import_shout(Path(folder), None)
     calibration = estimate(soundings)
@@ -180,6 +188,7 @@ if __name__ == "__main__":
         beams,
         coupling,
         tenfold,
+        drift,
         x310,
     ]
     chosen = [figure for figure in figures if [figure.__name__] == sys.argv[1:2]]

@@ -185,8 +185,8 @@ class DriverTraits:
 
 
 def driver_names() -> list[str]:
-    """The installed drivers: the entry points of the group `testbed.drivers`."""
-    return sorted(entry_points(group="testbed.drivers").names)
+    """The installed drivers: the entry points of the group `testbed.drivers`, but for the benchmark's own."""
+    return sorted(entry_points(group="testbed.drivers").names - {"_playback"})
 
 
 def load_driver(name: str) -> Driver:

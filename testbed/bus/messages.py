@@ -6,10 +6,20 @@ Only `calibration` is public (`docs/bus.md`); the rest pass between the processe
 from typing import Annotated, Any, Literal
 
 import msgspec
+import numpy as np
 from numpy.typing import NDArray
 
 from testbed.bus.keys import ServerKeys
-from testbed.core.calibration import Calibration, Meta, array_names, arrays_of, from_parts, meta_of
+from testbed.core.calibration import (
+    Calibration,
+    Meta,
+    array_names,
+    arrays_of,
+    from_parts,
+    has_coefficient,
+    meta_of,
+    tracking_of,
+)
 from testbed.core.capture import Packed
 from testbed.core.echo import Echo
 from testbed.core.finding import Finding, Status
@@ -19,6 +29,9 @@ from testbed.core.schedule import Span
 from testbed_drivers.radio import Check, RadioFacts, RadioRequest, RadioSettings
 
 VERSION = 1
+# The hops from a round's last sample to a burst's corrected samples. `hops_s` of a message has the time of that sample
+# and the end of each hop so far, on this host's monotonic clock. It is empty unless all of them ran on this host.
+HOPS = ("collect", "pack", "bus to worker", "solve", "track", "bus to agent", "wait", "correct and hand over")
 Count = Annotated[int, msgspec.Meta(ge=0, lt=2**62)]
 
 
@@ -133,8 +146,9 @@ class Work(Body, frozen=True):
 
     With `newest_only` a round that is overtaken while it waits is skipped. `telemetry` is the address at which
     it reports on the run that records to `folder`. A restarted worker begins at `first_round`. `reports` is what
-    it sends the controller: nothing, `settled` for each round, or each calibration too. A second `work` replaces the
-    first, after the radios' settings have changed.
+    it sends the controller: nothing, `settled` for each round, or each calibration too. Before any of that, it sends
+    each round's `phases` to the inbox `agent`, if there is one. A second `work` replaces the first, after the radios'
+    settings have changed.
     """
 
     run_config: RunConfig = msgspec.field(name="session")
@@ -147,6 +161,7 @@ class Work(Body, frozen=True):
     folder: str = ""
     first_round: int = 0
     reports: Literal["nothing", "rounds", "calibrations"] = "rounds"
+    agent: str | None = None
 
 
 class WorkerRestarted(Body, frozen=True):
@@ -200,6 +215,7 @@ class Phases(Body, frozen=True):
     time_s: float
     tracking: Tracking | None
     silent: tuple[int, ...]
+    hops_s: tuple[float, ...] = ()
 
 
 class Correction(msgspec.Struct, frozen=True):
@@ -226,7 +242,8 @@ class Slot(Body, frozen=True):
     """To an agent, ahead of time: play this program once. The arrays are its waveforms.
 
     The radios get it `handover_s` before its start, or with None at once. A `correction` comes with the `phases` that
-    were the newest when it was ordered.
+    were the newest when it was ordered. With `waveforms_of` it has no arrays, and sends the waveforms of that slot,
+    which was the last to bring any.
     """
 
     number: int
@@ -236,6 +253,7 @@ class Slot(Body, frozen=True):
     handover_s: float | None = None
     correction: Correction | None = None
     phases: Phases | None = None
+    waveforms_of: int | None = None
 
 
 class Played(Body, frozen=True):
@@ -263,6 +281,7 @@ class Capture(Body, frozen=True):
     restarts: int | None = 0
     scale: float = 1.0
     peaks: tuple[float, ...] = ()
+    hops_s: tuple[float, ...] = ()
 
 
 class Published(Body, frozen=True, tag="calibration"):
@@ -366,12 +385,23 @@ Arrays = tuple[NDArray[Any], ...]
 
 
 def pack_capture(
-    round_index: int, start_sample: int, radio: int, heard: Packed | str, restarts: int | None
+    round_index: int,
+    start_sample: int,
+    radio: int,
+    heard: Packed | str,
+    restarts: int | None,
+    hops_s: tuple[float, ...] = (),
 ) -> tuple[Capture, Arrays]:
     """`heard` may be the kind of fault that spoiled it."""
     if isinstance(heard, str):
         return Capture(round_index, start_sample, radio, heard, restarts), ()
-    return Capture(round_index, start_sample, radio, None, restarts, heard.scale, heard.peaks), (heard.words,)
+    return Capture(round_index, start_sample, radio, None, restarts, heard.scale, heard.peaks, hops_s), (heard.words,)
+
+
+def phases_of(calibration: Calibration, hops_s: tuple[float, ...] = ()) -> Phases:
+    tracking = None if calibration.status == "fail" else tracking_of(calibration)
+    silent = np.flatnonzero(~has_coefficient(calibration))
+    return Phases(calibration.time_s or 0.0, tracking, tuple(silent.tolist()), hops_s)
 
 
 def pack_calibration(round_index: int, calibration: Calibration, worker: int = 0) -> tuple[Published, Arrays]:

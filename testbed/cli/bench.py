@@ -34,6 +34,21 @@ def bench_pipeline(
     finish(workflow.pipeline(antennas, period_ms, rounds, smooth), as_json)
 
 
+@bench.command("loop")
+def bench_loop(
+    antennas: Annotated[int, typer.Option(min=2, max=64, help="In two groups, at 100 MHz.")] = 16,
+    period_ms: Annotated[float, typer.Option(min=2, max=50, help="A whole number of 0.5 ms slots.")] = 5,
+    rounds: Annotated[int, typer.Option(min=1, max=10**4, help="Each is recorded to a temporary folder.")] = 1000,
+    smooth: Annotated[str, typer.Option(help="none, auto or vieira.")] = "none",
+    dead_antenna: Annotated[bool, typer.Option("--dead-antenna", help="The last antenna sends nothing.")] = False,
+    as_json: Json = False,
+) -> None:
+    """From a round's last sample at the agent to a user's corrected samples at the driver, hop by hop."""
+    from testbed.commands import bench as workflow
+
+    finish(workflow.loop(antennas, period_ms, rounds, smooth, dead_antenna), as_json)
+
+
 @bench.command("scale")
 def bench_scale(
     most_antennas: Annotated[int, typer.Option(min=64, max=1024, help="It tries 64, 256 and 1,024 up to this.")] = 1024,

@@ -8,6 +8,7 @@ from typing import Any
 from testbed.core.errors import InputError, TestbedError, choose
 from testbed.core.run_config import SMOOTHINGS
 from testbed.experiments.bench import Row
+from testbed.experiments.bench.loop import SLOT_S, loop_row
 from testbed.experiments.bench.pipeline import pipeline_row
 from testbed.experiments.bench.scale import scale_rows
 from testbed.experiments.bench.solver import solver_rows
@@ -56,3 +57,14 @@ def pipeline(antennas: int, period_ms: float, rounds: int, smooth: str) -> Bench
     except Interrupted:
         raise TestbedError("Interrupted before the end.") from None
     return BenchReport(row, "fail" if row["rounds_failed"] else "pass")
+
+
+def loop(antennas: int, period_ms: float, rounds: int, smooth: str, dead_antenna: bool) -> BenchReport:
+    smooth = choose("smoothing", smooth, SMOOTHINGS)
+    if period_ms % (SLOT_S * 1e3) != 0:
+        raise InputError(f"--period-ms is {period_ms:g}, which is no whole number of slots. Give one such as 5.")
+    if dead_antenna and antennas < 4:
+        raise InputError("A dead antenna would leave too few to calibrate. Give --antennas 4 or more.")
+    tell(f"Rendering captures, and then playing them for {rounds * period_ms / 1e3:.3g} s.")
+    row = loop_row(antennas, period_ms / 1e3, rounds, smooth, dead_antenna)
+    return BenchReport(row, "fail" if row["calibration"] == "fail" else "pass")

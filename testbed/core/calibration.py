@@ -374,7 +374,9 @@ def _assembled(meta: Meta, antenna: tuple[str, ...], arrays: Mapping[str, Any]) 
 
 def has_coefficient(calibration: Calibration) -> Mask:
     """[antenna], those that have a coefficient on every subcarrier."""
-    return np.asarray(np.isfinite(calibration.coefficient).all(axis=1))
+    # numpy tests real numbers several times as fast as complex ones.
+    coefficient = np.ascontiguousarray(calibration.coefficient)
+    return np.asarray(np.isfinite(coefficient.view(coefficient.real.dtype)).all(axis=1))
 
 
 def tracking_of(calibration: Calibration) -> Tracking | None:

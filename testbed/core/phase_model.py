@@ -11,6 +11,7 @@ is instead a frequency error whose integral adds to `level`, which is smoother s
 w). Names in the code and in stored files call x the `spring`, after the damped oscillator of the same equation.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 import msgspec
@@ -28,6 +29,8 @@ _RESOLVING_S = 6e-3
 # A rate counts as a frequency offset if it is this clear, and far faster than any thermal drift.
 _OFFSET_DEVIATIONS, _LEAST_OFFSET_RAD_S = 5.0, 0.5
 _UNFOLDED = np.array([[0, 1, 2, 3], [1, 4, 5, 6], [2, 5, 7, 8], [3, 6, 8, 9]])
+# The `parameters` of a phase that never changes.
+_NO_DRIFT = (0.0,) * 19
 
 
 def spring_step(pace_rad_s: Any, damping: Any, integrated: Any, elapsed_s: Any) -> Real:
@@ -64,6 +67,8 @@ class PhaseModel(msgspec.Struct, frozen=True, kw_only=True):
         since_s: The time from which `phase_rad` has been followed with no lost cycle, if known.
         shortest_interval_s: The shortest time between two of the rounds that the model was learned from. The rate is
             known only modulo 2 pi over this.
+        correction_rad, correction_step_s: What a long linear predictor adds to the predicted phase, at ages of 1, 2,
+            ... of these steps. It is linear in between and constant beyond. Empty unless that predictor is in use.
     """
 
     pace_rad_s: float
@@ -77,6 +82,13 @@ class PhaseModel(msgspec.Struct, frozen=True, kw_only=True):
     phase_rad: float = 0.0
     since_s: float | None = None
     shortest_interval_s: float | None = None
+    correction_rad: tuple[float, ...] = ()
+    correction_step_s: float = 0.0
+
+    def parameters(self) -> tuple[float, ...]:
+        """The model, its state and the state's covariance, as one row of numbers."""
+        model = (self.pace_rad_s, self.damping, self.integrated, self.spring_var, self.walk_var_s)
+        return (*model, *self.state, *self.covariance)
 
     def _carried(self, elapsed_s: float) -> tuple[Real, Real]:
         """The transition matrix F and the process noise covariance Q. A negative time uses the time-reversed model."""
@@ -92,22 +104,6 @@ class PhaseModel(msgspec.Struct, frozen=True, kw_only=True):
     def _seen(self) -> Real:
         """The observation vector h, with phase = h . state."""
         return np.array([1.0, 0, not self.integrated, 0])
-
-    def predicted(self, age_s: float) -> tuple[float, float]:
-        """The predicted change of phase h F s, and its variance h (F P F^T + Q) h^T.
-
-        s is the state and P its covariance.
-        """
-        carry, added = self._carried(age_s)
-        phase = self._seen @ carry
-        variance = phase @ np.array(self.covariance)[_UNFOLDED] @ phase + self._seen @ added @ self._seen
-        return float(phase @ self.state), max(float(variance), 0)
-
-    def mean_change_rad(self, age_s: Real) -> Real:
-        """The predicted change of phase h F s alone, for many positive ages at once."""
-        a, b, _, of_x, of_v, *_ = spring_step(self.pace_rad_s, self.damping, self.integrated, age_s)
-        level, rate, x, v = self.state
-        return level + rate * age_s + (of_x * x + of_v * v if self.integrated else a * x + b * v)
 
     def interpolated_var(self, interval_s: float, share: float) -> float:
         """The variance of the phase as interpolated linearly, a `share` u of the way between rounds T apart.
@@ -156,6 +152,28 @@ class PhaseModel(msgspec.Struct, frozen=True, kw_only=True):
         return float(f"{short_s:.2g}")
 
 
+def predicted(models: Sequence[PhaseModel | None], age_s: Real) -> Real:
+    """[2, model, age]: the change of phase h F s + correction, and its variance h (F P F^T + Q) h^T; 0 for None.
+
+    s is a model's state and P its covariance. h, F and Q are those of `PhaseModel._seen` and `PhaseModel._carried`.
+    """
+    table = np.array([_NO_DRIFT if one is None else one.parameters() for one in models])[:, :, None]
+    pace_rad_s, damping, integrated, spring_var, walk_var_s = table[:, :5].swapaxes(0, 1)
+    a, b, _, of_x, of_v, own, _, _ = spring_step(pace_rad_s, damping, integrated, np.abs(age_s))
+    sign, direct = np.sign(age_s), 1 - integrated
+    # [model, state, age], the row vector h F.
+    seen = np.ones((len(table), 4, len(age_s)))
+    seen[:, 1], seen[:, 2], seen[:, 3] = age_s, sign * of_x + direct * a, of_v + direct * sign * b
+    variance = np.add.reduce(seen * (table[:, 9 + _UNFOLDED, 0] @ seen), axis=1)
+    variance += spring_var * (own + direct * (1 - a**2 - b**2)) + walk_var_s * np.abs(age_s)
+    change_rad = np.add.reduce(seen * table[:, 5:9], axis=1)
+    for own_rad, one in zip(change_rad, models, strict=True):
+        if one is not None and one.correction_rad:
+            knots_s = one.correction_step_s * np.arange(len(one.correction_rad) + 1)
+            own_rad += np.interp(age_s, knots_s, (0, *one.correction_rad))
+    return np.array([change_rad, np.maximum(variance, 0)])
+
+
 class Tracking(msgspec.Struct, frozen=True, kw_only=True):
     """The phase models of all radios.
 
@@ -187,16 +205,20 @@ class Tracking(msgspec.Struct, frozen=True, kw_only=True):
             whole and len(self.radio) == antennas and all(0 <= radio < len(self.phase_models) for radio in self.radio)
         )
 
-    def predicted(self, age_s: float) -> Real:
-        """[3, antenna]: the predicted change of phase, its variance, and the variance of the measured phase."""
-        of_radio = [
-            (0, 0, 0) if one is None else (*one.predicted(age_s), one.measured_var) for one in self.phase_models
-        ]
-        found = np.array(of_radio, dtype=float)[list(self.radio)].T
-        if self.step_var and age_s:
+    def predicted(self, age_s: float | Real) -> Real:
+        """[3, antenna]: the predicted change of phase, its variance, and the variance of the measured phase.
+
+        For several ages it is [3, age, antenna].
+        """
+        ages_s = np.atleast_1d(age_s)
+        found = np.empty((3, len(ages_s), len(self.phase_models)))
+        found[:2] = predicted(self.phase_models, ages_s).swapaxes(1, 2)
+        found[2] = [0 if one is None else one.measured_var for one in self.phase_models]
+        found = found.take(self.radio, axis=2)
+        if self.step_var:
             # A chain may step whenever a burst or a capture begins, so a short age is no safer than a whole period.
-            found[1] += np.array(self.step_var) * max(abs(age_s) / (self.interval_s or np.inf), 1)
-        return found
+            found[1] += np.outer(np.maximum(abs(ages_s) / (self.interval_s or np.inf), ages_s != 0), self.step_var)
+        return found if np.ndim(age_s) else found[:, 0]
 
     def lost_since(self, time_s: float) -> Mask:
         """[antenna], those whose radio's phase has not been followed without a break since that time."""

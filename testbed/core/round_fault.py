@@ -24,6 +24,7 @@ NOT_RECORDED = RoundFault("not recorded in time")
 WORKER_RESTARTED, WORKER_LOST = RoundFault("restarted", "worker"), RoundFault("lost", "worker")
 # Causes that any radio may be the source of.
 DAMAGED, REFERENCE_UNLOCKED = "damaged on disk", "reference unlocked"
+LOST_ON_THE_BUS = "lost on the bus"
 
 
 def as_text(faults: Iterable[RoundFault]) -> tuple[str, ...]:

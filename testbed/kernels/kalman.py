@@ -14,7 +14,8 @@ from testbed.kernels.backend.compiler import kernel, part
 # second) are still to be multiplied by SCALE. COST is minus twice the log-likelihood.
 PACE, DAMPING, WALK_SHARE, INTEGRATED, SPRING_VAR, WALK_VAR, SCALE, COST, STATE, COVARIANCE, ROWS = *range(9), 12, 22
 # The columns of a radio's `status`. SINCE and SHORTEST are `since_s` and `shortest_interval_s` of a `PhaseModel`.
-PHASE, MEASURED_VAR, ROUNDS, BEST, JUMPS, KNOWS_RATE, SUDDEN, INNOVATION, SINCE, SHORTEST, COLUMNS = range(11)
+# STEP is the newest change of PHASE, or NaN if that was a jump, may have lost a cycle, or was not measured.
+PHASE, MEASURED_VAR, ROUNDS, BEST, JUMPS, KNOWS_RATE, SUDDEN, INNOVATION, SINCE, SHORTEST, STEP, COLUMNS = range(12)
 
 MEMORY_ROUNDS = 1000
 # The variance given to a placeholder for a missing measurement. The models do not adapt to it.
@@ -34,6 +35,8 @@ _LEAST_LOG_ODDS, _MISSED_RAD = 11.0, 2 * np.pi / 3
 _AMBIGUOUS_JUMP_RAD = np.radians(10)
 # An interval under this share of the shortest so far can tell the rate from its aliases.
 _SHORTER = 0.6
+# An interval of over this many times the shortest is a pause in the rounds.
+_PAUSE = 8.0
 
 
 @kernel
@@ -159,7 +162,7 @@ def follow(
     period_s, elapsed_s, time_s = times_s
     for radio in range(len(banks)):
         bank, status, noise = banks[radio], statuses[radio], measured_var[radio] + 1e-14
-        status[SUDDEN], status[INNOVATION], status[MEASURED_VAR] = 0, 0, noise
+        status[SUDDEN], status[INNOVATION], status[MEASURED_VAR], status[STEP] = 0, 0, noise, np.nan
         if np.isnan(step_rad[radio]):
             status[ROUNDS] = -1
             continue
@@ -178,6 +181,7 @@ def follow(
             least_rad = _JUMP_DEVIATIONS * deviation
             may_have_jumped = status[ROUNDS] >= _ROUNDS_TO_JUDGE and abs(innovation) > max(least_rad, _LEAST_JUMP_RAD)
             jumped = may_have_jumped and abs(innovation) > least_rad * (1 + (_LONG_TAIL_ROUNDS / status[ROUNDS]) ** 2)
+            step = expected_rad + innovation - status[PHASE]
             status[PHASE], status[JUMPS] = expected_rad + innovation, status[JUMPS] + 1 if jumped else 0
             most_rad = _AMBIGUOUS_JUMP_RAD if may_have_jumped else _MISSED_RAD
             is_unsure = 2 * np.pi * (np.pi - abs(innovation)) < _LEAST_LOG_ODDS * deviation**2
@@ -185,11 +189,14 @@ def follow(
                 status[SINCE] = time_s
                 # The jump may be the start of a frequency offset that rounds a period apart cannot see.
                 status[SHORTEST] = period_s if may_have_jumped else status[SHORTEST]
-            if jumped:
-                status[SUDDEN] = innovation
+            # A phase that may have gone round any number of times in a pause says nothing of the rate, and is no jump.
+            paused = elapsed_s > _PAUSE * status[SHORTEST] and _LEAST_LOG_ODDS * deviation**2 > 2 * np.pi**2
+            if jumped or paused:
+                status[SUDDEN], status[INNOVATION] = innovation * jumped, innovation * jumped
                 for other in range(bank.shape[1]):
-                    bank[COVARIANCE, other] += 100
-            adapts = status[KNOWS_RATE] and not jumped and noise < UNMEASURED_VAR
+                    bank[COVARIANCE, other] += 100 * max(deviation**2, 1)
+            adapts = status[KNOWS_RATE] and not (jumped or paused) and noise < UNMEASURED_VAR
+            status[STEP] = step if adapts and status[SINCE] < time_s else np.nan
             learning = max(2 / (status[ROUNDS] + 5), 2 / MEMORY_ROUNDS) if adapts else 0.0
             _correct(bank, status[PHASE], noise, learning)
             status[ROUNDS], status[KNOWS_RATE] = status[ROUNDS] + 1, 1

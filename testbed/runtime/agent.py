@@ -4,6 +4,7 @@ It sends only finite bursts, each ordered by the controller a moment before. Whe
 silent it also mutes and releases the radios, and waits to be set up again.
 """
 
+import itertools
 import time
 from collections.abc import Callable, Sequence
 
@@ -33,6 +34,8 @@ from testbed.bus.messages import (
 )
 from testbed.bus.transport import Message, Outbox
 from testbed.core.capture import Packed
+from testbed.core.round_fault import LOST_ON_THE_BUS
+from testbed.runtime.heap import keep_freed_memory
 from testbed.runtime.node import Node, main
 from testbed.runtime.player import Order, Player
 from testbed.runtime.radio_group import RadioGroup
@@ -50,6 +53,7 @@ class Agent:
         self._started = False
         self._program: tuple[Program, Arrays] | None = None
         self._outboxes: dict[str, Outbox] = {}
+        self._kept: tuple[int, Arrays] | None = None
         self._heard_s = 0.0
         self._trace = TraceSender(node.controller)
 
@@ -113,9 +117,20 @@ class Agent:
             case Play(index, start_sample) if self._program is not None:
                 player.add(Order(*self._program, start_sample, index))
             case Slot() as slot if self._started:
-                player.add(Order(slot.program, message.arrays, slot.start_sample, slot.round, slot, slot.phases))
+                self._add_slot(player, slot, message.arrays)
             case Phases() as phases:
                 player.update(phases)
+
+    def _add_slot(self, player: Player, slot: Slot, waveforms: Arrays) -> None:
+        """A burst that is repeated crosses the bus only once."""
+        if slot.waveforms_of is None:
+            self._kept = (slot.number, waveforms) if waveforms else self._kept
+        elif self._kept is not None and self._kept[0] == slot.waveforms_of:
+            waveforms = self._kept[1]
+        else:
+            self._node.controller.send(Played(slot.number, (LOST_ON_THE_BUS,) * len(slot.program.radios)))
+            return
+        player.add(Order(slot.program, waveforms, slot.start_sample, slot.round, slot))
 
     def _adjust(self, radio_group: RadioGroup, order: SetGains | SetPadding | Tune) -> None:
         """If a radio refuses, it stays open, so that the controller can go back to the former setting."""
@@ -150,14 +165,20 @@ class Agent:
             captures = tuple(np.asarray(one, np.complex64) for _, one in wanted if not isinstance(one, str))
             self._node.controller.send(Played(order.slot.number, faults, order.phases, order.withheld), captures)
             return
-        outboxes = [self._outboxes[inbox] for inbox in program.inboxes] or [self._node.controller]
+        # The worker comes first, and gets all its captures before the recorder gets any.
+        first, *others = [self._outboxes[inbox] for inbox in program.inboxes] or [self._node.controller]
+        messages = []
         for radio, heard in wanted:
             packed = heard if isinstance(heard, str) else Packed.of(heard) or "malformed"
-            for outbox in outboxes:
-                outbox.send(*pack_capture(order.round, order.start_sample, radio, packed, program.restarts))
+            hops_s = (*order.hops_s, time.monotonic()) if program.inboxes else ()
+            messages.append(pack_capture(order.round, order.start_sample, radio, packed, program.restarts, hops_s))
+            first.send(*messages[-1])
+        for outbox, message in itertools.product(others, messages):
+            outbox.send(*message)
 
     def _close(self, reason: str) -> None:
         player, self._player, self._started, self._program = self._player, None, False, None
+        self._kept = None
         if player is not None:
             player.radio_group.close()
             self._say(f"{reason} Radios released.")
@@ -169,4 +190,5 @@ def serve(node: Node) -> None:
 
 
 if __name__ == "__main__":
+    keep_freed_memory()
     main("agent", serve)

@@ -36,6 +36,7 @@ from testbed.bus.messages import (
 from testbed.bus.transport import Message
 from testbed.config.lab import Lab
 from testbed.core.errors import InputError
+from testbed.core.round_fault import LOST_ON_THE_BUS
 from testbed.core.run_config import RunConfig
 from testbed.core.schedule import Schedule
 from testbed.runtime.array_clock import ClockReading
@@ -68,9 +69,11 @@ class _Agent:
     retry_s: float = 0.0
     restarts: int = 0
     readings: list[ClockReading] = field(default_factory=list)
+    # The number and all the waveforms of the last slot that brought it any, which it keeps.
+    kept: tuple[int, Arrays] | None = None
 
     def enter(self, state: str) -> None:
-        self.state, self.since_s = state, time.monotonic()
+        self.state, self.since_s, self.kept = state, time.monotonic(), None
 
 
 def local_roles(lab: Lab) -> list[str]:
@@ -234,11 +237,16 @@ class AgentManager:
             program, waveforms = part_of(request.program, request.waveforms, agent.radios)
             handover_s = max(request.handover_s[radio] for radio in agent.radios) if request.handover_s else None
             order = Slot(slot.number, slot.start_sample, request.round, program, handover_s, request.correction, phases)
+            if agent.kept is not None and agent.kept[1] is request.waveforms:
+                order, waveforms = msgspec.structs.replace(order, waveforms_of=agent.kept[0]), ()
+            elif waveforms:
+                agent.kept = slot.number, request.waveforms
             self._supervisor.send(agent.name, order, waveforms)
 
     def update(self, phases: Callable[[], Phases]) -> None:
-        """Send the newest phases to the agents that may still hold a calibrated burst."""
+        """Send the newest phases to remote agents that may hold a calibrated burst. The worker tells the local one."""
         names = {name for slot in self.unanswered.values() if slot.request.correction for name in slot.awaited_agents}
+        names.discard(LOCAL_AGENT)
         for name, newest in zip(names, [phases()] * len(names) if names else (), strict=True):
             self._supervisor.send(name, newest)
 
@@ -247,6 +255,8 @@ class AgentManager:
         if slot is None or agent.name not in slot.awaited_agents or len(played.faults) != len(agent.radios):
             self._supervisor.strays += 1
             return
+        if LOST_ON_THE_BUS in played.faults:
+            agent.kept = None
         channels = {radio: len(self.settings[radio].channels) for radio in agent.radios}
         self._note_answer(agent, slot, slot.take(played, arrays, channels))
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
+from testbed.bus.messages import phases_of
 from testbed.config.lab_file import LabFile
 from testbed.config.links_file import measured_links
 from testbed.core.arrays import Complex
@@ -32,7 +33,6 @@ from testbed.runtime.controller import Controller
 from testbed.runtime.late_phase import why_withheld
 from testbed.runtime.network import gateway_of, publish_address
 from testbed.runtime.precorrection import Precorrection, finding_for
-from testbed.runtime.scheduler import phases_of
 from testbed.runtime.settling import Settling
 from testbed.runtime.slot_queue import SlotFuture, SlotQueue
 from testbed.runtime.supervisor import Interrupted

@@ -6,7 +6,7 @@ import numpy as np
 
 from testbed.bus.messages import Arrays, Capture
 from testbed.core.capture import Packed
-from testbed.core.round_fault import RoundFault
+from testbed.core.round_fault import LOST_ON_THE_BUS, RoundFault
 from testbed.core.run_config import Round, RunConfig
 
 
@@ -47,7 +47,7 @@ class Assembler:
         start_sample, parts = self._parts.pop(index)
         captures, faults, restarts = [], [], []
         for radio, settings in enumerate(self._run_config.settings):
-            part, count = parts.get(radio, ("lost on the bus", None))
+            part, count = parts.get(radio, (LOST_ON_THE_BUS, None))
             restarts.append(count)
             if isinstance(part, str):
                 faults.append(RoundFault(part, settings.name))

@@ -39,10 +39,10 @@ from testbed.core.run_end import RunEnd
 from testbed.core.run_stats import RunStats
 from testbed.core.schedule import Schedule
 from testbed.io.output import CALIBRATION
-from testbed.runtime.agent_manager import AgentManager
+from testbed.runtime.agent_manager import AgentManager, local_roles
 from testbed.runtime.orders import queued_captures
 from testbed.runtime.scheduler import Scheduler
-from testbed.runtime.supervisor import Ended, Gateway, ProcessSupervisor
+from testbed.runtime.supervisor import LOCAL_AGENT, Ended, Gateway, ProcessSupervisor
 
 T = TypeVar("T")
 
@@ -97,6 +97,7 @@ class CalibrationRun:
 
     Attributes:
         settled: How many rounds the worker has finished with since `begin`.
+        calibrations: How many of all its rounds gave a calibration, if it sends those.
         faults: Why those that were discarded were.
     """
 
@@ -110,7 +111,7 @@ class CalibrationRun:
     ) -> None:
         self._job, self._supervisor, self.progress, self._report, self._say = job, supervisor, progress, report, say
         # How often the worker has died since it last gave a calibration.
-        self._deaths = self._recordings = self.settled = self._rounds_ordered = 0
+        self._deaths = self._recordings = self.settled = self.calibrations = self._rounds_ordered = 0
         self.faults = Counter[RoundFault]()
         self._estimator_failed, self._heard_s = False, time.monotonic()
         # Set once there can be calibrations.
@@ -126,6 +127,8 @@ class CalibrationRun:
         progress.folder = job.folder and (job.folder if before is None else job.folder / f"settings-{self._recordings}")
         progress.run_stats, progress.recording_stopped = RunStats(), None
         self.settled, self.faults, self.history = 0, Counter(), PhaseHistory()
+        # On a simulated clock, only the controller knows which round's phases a host could have had.
+        sends_phases = job.has_users_slots and not job.lab.is_simulated and bool(local_roles(job.lab))
         work = Work(
             run_config,
             supervisor.address("recorder") if job.folder else None,
@@ -137,6 +140,7 @@ class CalibrationRun:
             telemetry=supervisor.address(WATCH),
             folder=str(job.folder.resolve()) if job.folder else "",
             reports="calibrations" if job.has_users_slots else "rounds",
+            agent=supervisor.address(LOCAL_AGENT) if sends_phases else None,
         )
         # With any wildcard filled in, so that subscribers find a restarted worker in the same place.
         work = msgspec.structs.replace(work, publish=self._brief_worker(work, is_new=before is None))
@@ -183,6 +187,7 @@ class CalibrationRun:
             if isinstance(body := message.body, Published) and body.round in agent_manager.unsettled:
                 calibration = with_run_end(unpack_calibration(body, message.arrays), self._run_end)
                 self._newest, self._deaths = added_to(self.history, calibration), 0
+                self.calibrations += 1
                 scheduler.add(calibration, agent_manager.unsettled[body.round].start_sample)
             elif isinstance(body, Settled):
                 self.settled = max(self.settled, body.round + 1)

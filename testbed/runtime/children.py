@@ -71,8 +71,7 @@ class ChildThread:
         serve = import_module(f"testbed.runtime.{role}").serve
 
         def run() -> None:
-            inbox = addresses[1] if addresses[1:] else None
-            with Node(role, addresses[0], lifeline=self._lifeline, is_thread=True, inbox=inbox) as node:
+            with Node(role, addresses[0], lifeline=self._lifeline, is_thread=True, inbox=addresses[1]) as node:
                 try:
                     serve_and_report(node, serve)
                 except Exception as error:

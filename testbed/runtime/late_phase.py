@@ -11,10 +11,11 @@ import math
 import numpy as np
 
 from testbed.bus.messages import Arrays, Correction, Phases, Program, Withheld
-from testbed.core.arrays import Real
+from testbed.core.phase_model import Tracking, predicted
+from testbed_drivers.radio import Samples
 
-# The prediction is smooth, so it is computed at points this far apart and interpolated.
-_KNOT_S, _MOST_KNOTS = 5e-4, 256
+# The prediction is smooth, so it is computed at knots about this far apart and interpolated.
+_KNOT_S, _MOST_KNOTS, _BLOCK_SAMPLES = 5e-4, 256, 256
 
 
 def why_withheld(phases: Phases, correction: Correction, start_s: float) -> Withheld | None:
@@ -23,21 +24,28 @@ def why_withheld(phases: Phases, correction: Correction, start_s: float) -> With
         return "failed"
     if (age_s := start_s - phases.time_s) > correction.max_age_s:
         return "old"
-    sending = np.setdiff1d(correction.senders, phases.silent).astype(int)
+    sending = [antenna for antenna in correction.senders if antenna not in phases.silent]
     if tracking.lost_since(correction.since_s)[sending].any():
         return "lost"
     return "uncertain" if tracking.predicted(age_s)[1, sending].max(initial=0) > correction.most_var else None
 
 
-def rotation_rad(
-    phases: Phases, correction: Correction, radio: int, start_s: float, count: int, rate_hz: float
-) -> Real:
-    """[sample], the phase to add to a radio's burst of `count` samples."""
-    if phases.tracking is None or (model := phases.tracking.phase_models[radio]) is None:
-        return np.zeros(count)
-    knots = np.linspace(0, count, min(math.ceil(count / rate_hz / _KNOT_S), _MOST_KNOTS) + 1)
-    phase_rad = model.phase_rad + model.mean_change_rad(start_s + knots / rate_hz - phases.time_s)
-    return np.interp(np.arange(count), knots, (correction.phase_rad[radio] - phase_rad) / 2)
+def _factors(tracking: Tracking, correction: Correction, age_s: float, count: int, rate_hz: float) -> list[Samples]:
+    """Two factors whose product, flattened, is each radio's phasor for a burst that begins `age_s` after its round.
+
+    The phase is linear between knots. So the phasor of sample 256 b + k after a knot is a factor [radio, knot, b, 1]
+    times a factor [radio, knot, 1, k], which takes far fewer exponentials than there are samples.
+    """
+    blocks = -(-count // _BLOCK_SAMPLES)
+    between = -(-blocks // min(math.ceil(count / rate_hz / _KNOT_S), _MOST_KNOTS))
+    knots = np.arange(-(-blocks // between) + 1) * (between * _BLOCK_SAMPLES)
+    since_rad = np.subtract([one.phase_rad if one else 0 for one in tracking.phase_models], correction.phase_rad)
+    knot_rad = (
+        -(since_rad[:, None] + predicted(tracking.phase_models, age_s + knots / rate_hz)[0])[:, :, None, None] / 2
+    )
+    sample_rad = (knot_rad[:, 1:] - knot_rad[:, :-1]) / knots[1]
+    of_block = knot_rad[:, :-1] + sample_rad * np.arange(0, knots[1], _BLOCK_SAMPLES)[:, None]
+    return [np.exp(1j * angle).astype(np.complex64) for angle in (of_block, sample_rad * np.arange(_BLOCK_SAMPLES))]
 
 
 def corrected(
@@ -45,17 +53,18 @@ def corrected(
 ) -> Arrays:
     """The program's waveforms with their radios' phases applied, and zeros for antennas that must stay silent.
 
-    Each burst must have its own waveform, and a radio's bursts the same time and length.
+    Each burst must have its own waveform, and all the same time and length.
     """
-    result, phasors = list(waveforms), {}
-    for burst in program.bursts if phases.tracking is not None else ():
-        waveform = waveforms[burst.waveform]
-        if burst.radio not in phasors:
-            start_s = (start_sample + burst.start_sample) / rate_hz
-            angle = rotation_rad(phases, correction, burst.radio, start_s, len(waveform), rate_hz)
-            # Single precision is faster, and keeps enough digits once the whole cycles are taken off.
-            angle = (angle - 2 * np.pi * round(angle[0] / (2 * np.pi))).astype(np.float32)
-            phasors[burst.radio] = np.cos(angle) + 1j * np.sin(angle)
-        is_silent = phases.tracking and phases.tracking.radio.index(burst.radio) + burst.channel in phases.silent
-        result[burst.waveform] = np.zeros_like(waveform) if is_silent else waveform * phasors[burst.radio]
+    if (tracking := phases.tracking) is None or not program.bursts:
+        return waveforms
+    result, phasors, count = list(waveforms), {}, len(waveforms[0])
+    age_s = (start_sample + program.bursts[0].start_sample) / rate_hz - phases.time_s
+    of_block, of_place = _factors(tracking, correction, age_s, count, rate_hz)
+    for burst in program.bursts:
+        if tracking.radio.index(radio := burst.radio) + burst.channel in phases.silent:
+            result[burst.waveform] = np.zeros(count, np.complex64)
+        elif tracking.phase_models[radio] is not None:
+            if radio not in phasors:
+                phasors = {radio: (of_block[radio] * of_place[radio]).ravel()[:count]}
+            result[burst.waveform] = waveforms[burst.waveform] * phasors[radio]
     return tuple(result)

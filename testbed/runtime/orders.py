@@ -16,6 +16,9 @@ from testbed_drivers.radio import PILOT_RMS, RadioError, RadioSettings
 
 # A driver learns of a round, and reports on its bursts, through its capture. So even an idle radio captures.
 IDLE_SAMPLES = 32
+# The first round is slow, as it searches for the pilots. Only this many are ordered until it is solved, and none of
+# them is skipped, so that the radios' frequency offsets are known before the pause that follows.
+FIRST_ROUNDS = 4
 _QUEUED_BYTES, _MOST_QUEUED_ROUNDS = 2**26, 64
 
 

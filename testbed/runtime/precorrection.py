@@ -112,14 +112,15 @@ class Precorrection:
         # Each knot but the last stands for an equal part of the burst.
         times_s = start_s + duration_s * np.append((np.arange(_KNOTS - 1) + 0.5) / (_KNOTS - 1), 1)
         tracking = phases.tracking or self._tracking
-        drift = [self._uplink.half_sum_variance(tracking.predicted(at_s - phases.time_s)[1]) for at_s in times_s]
+        drift = self._uplink.half_sum_variance(tracking.predicted(times_s - phases.time_s)[1])
         thermal = sum(
             thermal_variance(at_s - self._time_s, len(names), reference) for at_s in (times_s[-1], self._uplink_s)
         )
-        variance = self._shape_rad**2 + np.array(drift)
-        counted = senders & ~np.isin(np.arange(len(names)), [reference, *phases.silent])
+        variance = self._shape_rad**2 + drift
+        counted = senders.copy()
+        counted[[reference, *phases.silent]] = False
         margin = 1 + OVERFIT_ROUNDS / (max(tracking.rounds, _YOUNG_ROUNDS) + 1)
-        likely = self._shape_rad**2 + np.array(drift) / margin + thermal / 2
+        likely = self._shape_rad**2 + drift / margin + thermal / 2
         measured_deg, error_deg, likely_deg = (
             np.minimum(mean_error_deg(one), 90) * counted for one in (variance, variance + thermal / 2, likely)
         )

@@ -27,6 +27,7 @@ from testbed.core.run_end import RunEnd
 from testbed.io.output import CALIBRATION
 from testbed.io.recording.writer import RecordingWriter
 from testbed.runtime.assembler import Assembler
+from testbed.runtime.heap import keep_freed_memory
 from testbed.runtime.node import Node, main
 
 _NICENESS, _QUEUED = 10, 16
@@ -131,4 +132,5 @@ def _paired(node: Node, assembler: Assembler, following: list[Record]) -> Iterat
 if __name__ == "__main__":
     # It takes the processor only when the worker and the agent do not want it.
     os.nice(_NICENESS)
+    keep_freed_memory()
     main("recorder", serve, _QUEUED)

@@ -4,29 +4,20 @@ import bisect
 import math
 from collections import deque
 
-import numpy as np
-
-from testbed.bus.messages import Phases, Play
+from testbed.bus.messages import Phases, Play, phases_of
 from testbed.config.lab import Lab
-from testbed.core.calibration import Calibration, has_coefficient, tracking_of
+from testbed.core.calibration import Calibration
 from testbed.core.schedule import Schedule
 from testbed.plan.frame import turnaround_samples
 from testbed.plan.timeline import Timeline
 from testbed.runtime.agent_manager import AgentManager
+from testbed.runtime.orders import FIRST_ROUNDS
 from testbed.runtime.slots import QueuedSlot, SlotRequest
 from testbed.runtime.time_base import TimeBase
 
 _RADIO_FRAME_S = 10e-3
-# The first round is slow, as it searches for the pilots. More rounds than this behind it would only be overtaken.
-_FIRST_ROUNDS = 4
 # The longest recent latency of a calibration fades by this factor with each further one.
 _FADE = 0.95
-
-
-def phases_of(calibration: Calibration) -> Phases:
-    tracking = None if calibration.status == "fail" else tracking_of(calibration)
-    silent = np.flatnonzero(~has_coefficient(calibration))
-    return Phases(calibration.time_s or 0.0, tracking, tuple(silent.tolist()))
 
 
 class Scheduler:
@@ -81,7 +72,7 @@ class Scheduler:
         return is_waiting
 
     def add(self, calibration: Calibration, round_start: int) -> None:
-        """Take a new calibration, and pass its phases to the bursts that the agents hold."""
+        """Take a new calibration, and pass its phases to the bursts that remote agents hold."""
         round_end = round_start + self.timeline.round_span.stop
         available = self.time_base.available_at(round_end)
         self.latency_samples = max(available - round_end, round(_FADE * self.latency_samples))
@@ -111,7 +102,7 @@ class Scheduler:
             start_sample = wanted if wanted >= earliest else self.timeline.next_round(earliest)
             # With every agent away, one empty round tells subscribers that no coefficient is valid. Then rounds wait.
             has_round = self.ordered < self._rounds and (agent_manager.anyone_playing or self._anyone_played)
-            is_starting = self._lab.rounds_ahead is None and self.ordered <= _FIRST_ROUNDS
+            is_starting = self._lab.rounds_ahead is None and self.ordered <= FIRST_ROUNDS
             round_span = self.timeline.round_span.moved(start_sample)
             if self.waiting and not (has_round and round_span.start < self.waiting[0].busy.start):
                 if self.waiting[0].busy.start > latest:
@@ -121,7 +112,7 @@ class Scheduler:
             elif not has_round or round_span.start > latest:
                 return True
             elif len(agent_manager.unsettled) >= (
-                _FIRST_ROUNDS if is_starting and 0 in agent_manager.unsettled else self._lab.most_rounds_ahead
+                FIRST_ROUNDS if is_starting and 0 in agent_manager.unsettled else self._lab.most_rounds_ahead
             ):
                 return False
             else:

@@ -107,8 +107,7 @@ class ProcessSupervisor:
         self._stack.close()
 
     def _start(self, role: str) -> None:
-        inbox = [] if role == LOCAL_AGENT else [self.address(role)]
-        self._children[role] = self._kind(role, [self.address("controller"), *inbox])
+        self._children[role] = self._kind(role, [self.address("controller"), self.address(role)])
 
     def restart(self, role: str) -> None:
         """Replaces a process that has ended."""

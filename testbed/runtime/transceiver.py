@@ -115,7 +115,8 @@ class Transceiver:
             self.handover.note(result)
             mean_deg, end_deg, of_error = prepared.precorrection.expected(phases, senders, start_s, duration_s)
             burst = replace(burst, phase_error_deg=mean_deg, end_phase_error_deg=end_deg, age_s=start_s - phases.time_s)
-            findings, senders = findings + of_error, senders & ~np.isin(np.arange(len(senders)), phases.silent)
+            findings, senders = findings + of_error, senders.copy()
+            senders[list(phases.silent)] = False
             if self.writer is not None:
                 waveforms = corrected(
                     request.program, waveforms, phases, request.correction, result.start_sample, self._rate_hz
@@ -211,7 +212,7 @@ class Transceiver:
     def _samples(self, request: SlotRequest, result: SlotResult, radios: Sequence[int]) -> Samples:
         """The captures of these radios as [channel, sample], with zeros for any that failed."""
         count = request.program.captures[radios[0] if radios else 0].count if radios else request.count
-        own = self._radio[np.isin(self._radio, radios)]
+        own = np.array([radio for radio in self._radio.tolist() if radio in radios])
         samples = np.zeros((len(own), count), dtype=np.complex64)
         for radio in set(radios) & set(result.captures):
             samples[own == radio] = result.captures[radio]

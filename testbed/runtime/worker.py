@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import zmq
 
-from testbed.bus.messages import Capture, ClosingAnnounced, Discarded, Ready, Settled, Work, pack_calibration
+from testbed.bus.messages import Capture, ClosingAnnounced, Discarded, Ready, Settled, Work, pack_calibration, phases_of
 from testbed.bus.publisher import announce_closing, publishing
 from testbed.bus.telemetry import TelemetryPublisher
 from testbed.bus.transport import Outbox
@@ -20,6 +20,7 @@ from testbed.core.round_fault import HELD_OUT, SKIPPED, WORKER_LOST, as_text
 from testbed.core.run_config import Round
 from testbed.runtime.assembler import Assembler
 from testbed.runtime.node import Node, main
+from testbed.runtime.orders import FIRST_ROUNDS
 from testbed.runtime.realtime import prepare
 from testbed.runtime.remote_workers import Assignment, RemoteWorkerPool
 from testbed.tracking.tracker import Estimate
@@ -38,6 +39,7 @@ class _Task:
     waiting: bool
     estimate: Estimate | None = None
     assignment: Assignment | None = None
+    hops_s: tuple[float, ...] = ()
     came_s: float = field(default_factory=time.monotonic)
 
 
@@ -50,9 +52,10 @@ class _Worker:
         remote_workers: RemoteWorkerPool | None,
         telemetry: TelemetryPublisher | None,
         recorder: Outbox | None,
+        agent: Outbox | None,
     ) -> None:
         self._node, self._work, self._subscribers, self._remote_workers = node, work, subscribers, remote_workers
-        self._recorder = recorder
+        self._recorder, self._agent = recorder, agent
         self._assembler, self._pipeline = Assembler(work.run_config, work.first_round), Pipeline(work.run_config)
         self._tasks: deque[_Task] = deque()
         self._slowest_s = 0.0
@@ -85,7 +88,7 @@ class _Worker:
             message = self._node.poll(0 if waiting else _LOOK_AGAIN_S if self._tasks else None)
             if message is not None and isinstance(message.body, Capture):
                 for round_ in self._assembler.add(message.body, message.arrays):
-                    self._take(round_)
+                    self._take(round_, message.body.hops_s)
             elif message is not None and isinstance(message.body, Work):
                 return message.body
             elif message is None and waiting is not None and not self._node.stopping:
@@ -96,7 +99,7 @@ class _Worker:
             self._telemetry.tell(ended=True)
         return None
 
-    def _take(self, round_: Round) -> None:
+    def _take(self, round_: Round, hops_s: tuple[float, ...]) -> None:
         """Queues a round, and skips those that it overtakes. A tracking round needs, and keeps, the full one before."""
         self._next_round = round_.index + 1
         if round_.captures:
@@ -107,9 +110,11 @@ class _Worker:
             is_overtaken = (
                 round_.start_sample - task.round.start_sample >= self._work.run_config.schedule.period_samples
             )
+            # So are the first rounds, which wait while the pilots are searched for.
+            is_overtaken &= task.round.index >= self._work.first_round + FIRST_ROUNDS
             if task.waiting and is_overtaken and (is_tracking(task.round.index) or not is_tracking(round_.index)):
                 task.round, task.waiting = task.round.spoiled(SKIPPED), False
-        self._tasks.append(_Task(round_, waiting=not round_.faults))
+        self._tasks.append(_Task(round_, waiting=not round_.faults, hops_s=hops_s))
 
     def _begin(self, task: _Task) -> None:
         schedule, started_s = self._work.run_config.schedule, time.monotonic()
@@ -136,12 +141,16 @@ class _Worker:
 
     def _finish(self, task: _Task) -> None:
         round_, worker = task.round, 0 if task.assignment is None else task.assignment.worker
+        solved_s = time.monotonic()
         calibration = None if round_.faults else self._pipeline.finish(round_, task.estimate)
         faults = () if calibration is not None else self._pipeline.faults_of(round_)
         if calibration is None:
             if self._recorder is not None:
                 self._recorder.send(Discarded(round_.index, as_text(faults), worker))
         else:
+            if self._agent is not None:
+                hops_s = task.hops_s and (*task.hops_s, task.came_s, solved_s, time.monotonic())
+                self._agent.send(phases_of(calibration, hops_s))
             body, arrays = pack_calibration(round_.index, calibration, worker)
             if self._work.reports == "calibrations":
                 self._node.controller.send(body, arrays)
@@ -168,6 +177,7 @@ def serve(node: Node) -> None:
     own_function(estimator)
     node.reader.late_joiner = work.first_round > 0
     recorder = None if work.recorder is None else node.push_to(work.recorder, _QUEUED_RESULTS)
+    agent = None if work.agent is None else node.push_to(work.agent, _QUEUED_RESULTS)
     period_s, telemetry = work.run_config.schedule.period_s, None
     if work.telemetry:
         telemetry = TelemetryPublisher(node.context.socket(zmq.PUB), work.telemetry, work.folder, period_s)
@@ -182,7 +192,9 @@ def serve(node: Node) -> None:
             prepare(work.run_config)
         while True:
             node.controller.send(Ready(address))
-            if (changed := _Worker(node, work, subscribers, remote_workers, telemetry, recorder).serve()) is None:
+            if (
+                changed := _Worker(node, work, subscribers, remote_workers, telemetry, recorder, agent).serve()
+            ) is None:
                 return
             work = changed
             if remote_workers is not None:

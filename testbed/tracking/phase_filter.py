@@ -11,9 +11,10 @@ import itertools
 import numpy as np
 
 from testbed.core.arrays import Mask, Real
-from testbed.core.phase_model import CRITICAL_DAMPING, PhaseModel, spring_step
+from testbed.core.phase_model import CRITICAL_DAMPING, PhaseModel, predicted, spring_step
 from testbed.kernels import kalman
 from testbed.kernels.kalman import COVARIANCE, DAMPING, INTEGRATED, PACE, SPRING_VAR, STATE, WALK_SHARE, WALK_VAR
+from testbed.tracking.linear_predictor import LinearPredictors
 
 _PACES_PER_PERIOD = 2.0 ** np.arange(-7.5, 1.1, 0.7)
 _DAMPINGS = (0.05, 0.3, CRITICAL_DAMPING, 3.0)
@@ -49,6 +50,7 @@ class PhaseFilters:
         self._statuses, self._best = np.zeros((radios, kalman.COLUMNS)), np.zeros((radios, kalman.ROWS))
         self._statuses[:, kalman.ROUNDS] = -1
         self._springs: dict[float, Real] = {}
+        self._linear = LinearPredictors(radios, period_s)
 
     def _normalise(self, models: Real) -> None:
         """Scale each model of [row, ...] so that its change of phase over one period has a variance of 1."""
@@ -78,6 +80,7 @@ class PhaseFilters:
         kalman.follow(
             self._banks, self._statuses, self._springs[elapsed_s], times_s, step_rad, measured_var, self._best
         )
+        self._linear.add(elapsed_s, self._statuses[:, kalman.STEP], self.innovation_rad)
         return self._statuses[:, kalman.SUDDEN]
 
     @property
@@ -92,17 +95,15 @@ class PhaseFilters:
 
     def expected(self, time_s: float) -> Real:
         """[2, radio], the predicted change of phase up to this time, and its variance, NaN if no step is known yet."""
-        return np.transpose(
-            [
-                one.predicted(time_s - self._time_s) if one is not None and knows_rate else (0, np.nan)
-                for one, knows_rate in zip(self.phase_models()[0], self._statuses[:, kalman.KNOWS_RATE], strict=True)
-            ]
-        )
+        models = self.phase_models()[0]
+        is_known = (self._statuses[:, kalman.KNOWS_RATE] != 0) & [one is not None for one in models]
+        return np.where(is_known, predicted(models, np.array([time_s - self._time_s]))[:, :, 0], [[0.0], [np.nan]])
 
     def note_lost_cycle(self) -> None:
         """Some radio's phase lost a cycle in the last interval, perhaps because its model has an alias of its rate."""
         self._statuses[:, kalman.SINCE] = self._time_s
         self._statuses[:, kalman.SHORTEST] = self._period_s
+        self._linear.break_sequence()
 
     def _explore(self, radio: int) -> None:
         """Restart the explorers from the best filter's state and cost. All but the first get perturbed parameters."""
@@ -150,6 +151,6 @@ class PhaseFilters:
             )
             for best, status in zip(self._best.tolist(), statuses, strict=True)
         )
-        return phase_models, int(
+        return self._linear.added_to(phase_models), int(
             min((status[kalman.ROUNDS] for status in statuses if status[kalman.ROUNDS] >= 0), default=0)
         )

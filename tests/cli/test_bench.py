@@ -16,6 +16,18 @@ def test_pipeline():
     assert figures["phase_error_deg"] < figures["plain_numpy"]["phase_error_deg"] < 1
 
 
+def test_loop():
+    options = ("--antennas", 4, "--period-ms", 50, "--rounds", 20, "--dead-antenna", "--json")
+    figures = command("bench", "loop", *options).json
+    assert (figures["calibration"], figures["findings"], figures["bursts_late"] < 20) == (
+        "warn",
+        ["dead-transmitter", "unverified"],
+        True,
+    )
+    assert (len(figures["hops_ms"]), min(figures["hops_ms"].values()) > 0) == (8, True)
+    assert max(figures["hops_ms"].values()) < figures["latency_ms"]["p50"] <= figures["latency_ms"]["p99"]
+
+
 def test_scale():
     (row,) = command("bench", "scale", "--most-antennas", 64, "--json").json["rows"]
     assert (row["links"], row["phase_error_deg"] < 1) == (210, True)
@@ -28,3 +40,5 @@ def test_tracking():
 def test_bad_options_are_refused():
     for options in (("--antennas", 1), ("--smooth", "much"), ("--period-ms", "nan")):
         assert command("bench", "pipeline", *options).returncode == 2
+    for options in (("--period-ms", 5.2), ("--period-ms", "nan"), ("--antennas", 2, "--dead-antenna")):
+        assert command("bench", "loop", *options).returncode == 2

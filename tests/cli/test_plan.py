@@ -35,6 +35,7 @@ def test_a_plan_over_the_limit_warns(lab_path):
     )
 
 
+@pytest.mark.thorough
 def test_links_that_check_measured_steer_the_plan_and_the_run(lab_path, tmp_path):
     lab_path.write_text(SMALL_LAB + "scheme: auto\nair_time_s: 150 us\nmeasured_links: links.json\n")
     links = tmp_path / "links.json"

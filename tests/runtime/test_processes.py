@@ -42,7 +42,7 @@ def assert_whole(folder):
     return replayed["rounds"]
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.parametrize("number", [signal.SIGINT, thorough(signal.SIGTERM)])
 def test_ctrl_c_leaves_a_whole_recording_and_no_process(lab_path, number):
     with endless_run(lab_path) as (run, children, out):
         assert set(children) == {"agent", "worker", "recorder"}

@@ -7,13 +7,14 @@ import numpy as np
 import pytest
 
 import testbed
+from testbed.bus.messages import phases_of
 from testbed.calibrate.pipeline import Pipeline
 from testbed.commands.summary import Summary
 from testbed.core.phase_history import PhaseHistory
+from testbed.core.phase_model import predicted
 from testbed.kernels import chains
 from testbed.runtime.late_phase import why_withheld
 from testbed.runtime.precorrection import Precorrection
-from testbed.runtime.scheduler import phases_of
 from testbed.simulation.labs import simulated_lab
 from testbed.simulation.simulate import calibrations, captured_rounds
 from testbed.simulation.truth import true_coefficient
@@ -81,7 +82,8 @@ def test_a_step_is_named_and_leaves_the_phase_models_alone(radio, channel, damag
     assert named(results) == {12: {"chain-step": (f"ru{radio + 1}.{channel}",)}}
     for model, unspoiled in zip(*(one[-1]._tracking.phase_models[1:] for one in (results, healthy())), strict=True):
         assert model.phase_rad == pytest.approx(unspoiled.phase_rad, abs=0.02)
-        assert model.predicted(PERIOD_S)[1] == pytest.approx(unspoiled.predicted(PERIOD_S)[1], rel=0.5)
+        variance, unspoiled_variance = predicted([model, unspoiled], np.array([PERIOD_S]))[1, :, 0]
+        assert variance == pytest.approx(unspoiled_variance, rel=0.5)
 
 
 def test_a_channel_that_keeps_flipping_fails_ahead_and_its_burst_is_withheld(tmp_path):

@@ -132,6 +132,7 @@ def test_the_report_of_256_antennas(browser, tmp_path, large):
         assert tab.evaluate("document.documentElement.scrollHeight") < 4000
 
 
+@pytest.mark.thorough
 def test_the_live_page_of_256_antennas_does_not_keep_an_old_verdict_up(browser, tmp_path, large):
     with (
         watching(tmp_path) as (_, url),

@@ -7,7 +7,7 @@ import time
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import zmq
@@ -185,18 +185,24 @@ def _peer(lab: Lab, run_config: RunConfig, round_: Round, like: Calibration) -> 
     }
 
 
-def pipeline_row(antennas: int, period_s: float, count: int, smooth: str) -> Row:
+def wideband_keys(antennas: int, smooth: str) -> dict[str, Any]:
+    """The keys of a simulated lab on a 100 MHz NR carrier, with four antennas on each radio and no drift."""
     each = 4 if antennas >= 8 else 1
     sizes = [min(each, antennas - first) for first in range(0, antennas, each)]
+    return {
+        "radios": [{"name": f"ru{n + 1}", "driver": "sim", "antennas": size} for n, size in enumerate(sizes)],
+        "carrier_hz": 3.5e9,
+        "sample_rate_hz": 122.88e6,
+        "ofdm": {"subcarrier_spacing_hz": 30e3, "resource_blocks": 272},
+        "period_s": 2.5e-3,
+        "smooth": smooth,
+        "simulation": {"drift_deg": 0},
+    }
+
+
+def pipeline_row(antennas: int, period_s: float, count: int, smooth: str) -> Row:
     # The rounds repeat, so nothing may drift. The worker does the same work whether or not it does.
-    lab = simulated_lab(
-        radios=[{"name": f"ru{n + 1}", "driver": "sim", "antennas": size} for n, size in enumerate(sizes)],
-        sample_rate_hz=122.88e6,
-        ofdm={"subcarrier_spacing_hz": 30e3, "resource_blocks": 272},
-        period_s=2.5e-3,
-        smooth=smooth,
-        simulation={"drift_deg": 0},
-    )
+    lab = simulated_lab(**wideband_keys(antennas, smooth))
     rendered: list[Round] = []
     for run_config, round_ in captured_rounds(lab, _SETTLING_ROUNDS):  # noqa: B007
         rendered.append(as_sent(round_))

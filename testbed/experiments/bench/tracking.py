@@ -5,17 +5,20 @@ model. That filter shares no code with the tracker. The tracker is given calibra
 drift plus measurement noise.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, signal
 
 from testbed.calibrate.pipeline import Pipeline
 from testbed.core.arrays import Complex, Real
+from testbed.core.phase_model import predicted
 from testbed.experiments.bench import Row
 from testbed.simulation.labs import simulated_lab
 from testbed.simulation.simulate import captured_rounds
+from testbed.tracking.phase_filter import PhaseFilters
 from testbed.tracking.tracker import Estimate, Tracker
 
 _PERIOD_S, _AHEAD = 2.5e-3, 2
@@ -79,14 +82,14 @@ def _best_deg(drift: Drift, measured_deg: Real) -> Real:
     """
     (step, added), seen = _discretised(drift), np.array(drift.seen, dtype=float)
     state, covariance, ahead = np.zeros(len(seen)), np.zeros_like(added), seen @ np.linalg.matrix_power(step, _AHEAD)
-    predicted = np.empty(len(measured_deg))
+    best_deg = np.empty(len(measured_deg))
     for index, value in enumerate(measured_deg):
         state, covariance = step @ state, step @ covariance @ step.T + added
         if not np.isnan(value):
             gain = covariance @ seen / (seen @ covariance @ seen + drift.noise_deg**2)
             state, covariance = state + gain * (value - seen @ state), covariance - np.outer(gain, seen @ covariance)
-        predicted[index] = ahead @ state
-    return predicted
+        best_deg[index] = ahead @ state
+    return best_deg
 
 
 def tracking_row(name: str, rounds: int, seed: int = 0) -> Row:
@@ -133,3 +136,28 @@ def tracking_row(name: str, rounds: int, seed: int = 0) -> Row:
 
 def tracking_rows(rounds: int) -> Iterator[Row]:
     return (tracking_row(name, rounds) for name in DRIFTS)
+
+
+def beacon_phase_rad(path: Path) -> Real:
+    """The drift in Daniel Estévez's QO-100 recording: the difference of two beacons' phases, at 100 values a second."""
+    first, second = np.unwrap(np.fromfile(path, "<f4").reshape(-1, 2).astype(float), axis=0).T
+    return signal.detrend((first - second)[10_000:])
+
+
+def trace_errors_deg(phase_rad: Real, period_s: float, periods_ahead: Sequence[int], taps: int = 64) -> Real:
+    """[2, periods ahead], the RMS errors of a linear predictor and of the tracker, on the second half of a trace.
+
+    The linear predictor is fitted to the first half by least squares, for each distance ahead by itself.
+    """
+    ahead, half = np.array(periods_ahead), len(phase_rad) // 2
+    now = np.arange(taps, len(phase_rad) - ahead.max())
+    steps_rad = np.lib.stride_tricks.sliding_window_view(np.diff(phase_rad), taps)[: len(now)]
+    changes_rad = phase_rad[now[:, None] + ahead] - phase_rad[now, None]
+    fitted, scored = now + ahead.max() < half, now >= half
+    linear_rad = steps_rad[scored] @ np.linalg.lstsq(steps_rad[fitted], changes_rad[fitted], rcond=None)[0]
+    filters, tracked_rad = PhaseFilters(1, period_s), []
+    for index in range(1, now[-1] + 1):
+        filters.add(index * period_s, np.diff(phase_rad[index - 1 : index + 1]), np.zeros(1))
+        if index >= half:
+            tracked_rad.append(predicted(filters.phase_models()[0], ahead * period_s)[0, 0])
+    return np.degrees(np.sqrt(np.mean((np.array([linear_rad, tracked_rad]) - changes_rad[scored]) ** 2, axis=1)))
