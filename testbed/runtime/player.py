@@ -87,13 +87,12 @@ class Player:
     def step(self) -> tuple[Order, Sequence[Samples | str]] | None:
         """Hand over or collect whatever is due. Returns an order that has been collected, with each radio's capture."""
         is_capture_due = self._until_capture_s() <= 0
-        # A radio takes one call at a time, so whatever falls due before it has been read must go first. A host that has
-        # fallen behind thus works in order of time, and catches up by dropping the bursts that are late.
-        left_s = self._until_s(self._handed[0].busy.stop) if is_capture_due else 0.0
+        # A radio takes one call at a time, so whatever falls due while it is being read must go first.
+        left_s = max(self._until_s(self._handed[0].busy.stop), 0) if is_capture_due else 0.0
         if self._until_handover_s() <= left_s + self._arrival_s * is_capture_due:
             self._hand_over(self._held.popleft())
         elif is_capture_due:
-            return self._collect(max(left_s, 0))
+            return self._collect(left_s)
         return None
 
     def _collect(self, left_s: float) -> tuple[Order, Sequence[Samples | str]]:
