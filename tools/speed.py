@@ -1,7 +1,7 @@
 """Measures this checkout's speed as ratios to an earlier commit's, in interleaved runs, for `docs/figures.md`.
 
 Usage: python tools/speed.py COMMIT [NAME ...], where NAME is pipeline, loop, first or simulator; by default all.
-Each line gives every run of each case, and the median of its five ratios to the line's first case.
+Each line gives every run of one case, and the median of its five ratios to the first case, and to the second.
 """
 
 import json
@@ -65,7 +65,8 @@ def _compare(title: str, cases: dict[str, tuple[Path, str]]) -> None:
     print(title)
     for column, name in enumerate(cases):
         times = " ".join(f"{run[column]:7.2f}" for run in runs)
-        print(f"  {name:24} {times} ms, ratio {median(run[column] / run[0] for run in runs):.2f}", flush=True)
+        ratios = (f"{median(run[column] / run[base] for run in runs):.2f}" for base in range(min(column, 2)))
+        print(f"  {name:24} {times} ms ", *ratios, flush=True)
 
 
 def main(commit: str, *names: str) -> None:
@@ -73,8 +74,8 @@ def main(commit: str, *names: str) -> None:
         old = Path(folder)
         archive = subprocess.run(["git", "archive", commit], cwd=_HERE, capture_output=True, check=True).stdout
         subprocess.run(["tar", "x"], cwd=old, input=archive, check=True)
-        small, large = "pipeline --rounds 1000", "pipeline --antennas 64 --period-ms 10 --rounds 300"
-        loop = "loop --period-ms 20 --rounds 200"
+        small, large = "pipeline --rounds 1000", "pipeline --antennas 64 --period-ms 10 --rounds 200"
+        loop = "loop --period-ms 20 --rounds 150"
         both = {
             "pipeline": {"Pipeline, 16 antennas": small, "Pipeline, 64 antennas": large},
             "first": {"First round": _SEARCH.format(seeds=1), "Pilots again": _SEARCH.format(seeds=2)},
@@ -84,10 +85,9 @@ def main(commit: str, *names: str) -> None:
             for title, work in both.get(name, {}).items():
                 _compare(title, {commit: (old, work), "now": (_HERE, work)})
             if name == "loop":
-                periods = {"every 5 ms": (_HERE, "loop --rounds 400"), "every 20 ms": (_HERE, loop)}
-                _compare("Loop, 16 antennas", {f"{commit}'s pipeline": (old, small), **periods})
-                options = ("", "--dead-antenna", "--smooth auto")
-                _compare("Loop, every 20 ms", {one or "plain": (_HERE, f"{loop} {one}") for one in options})
+                options = ("", "--dead-antenna", "--smooth auto", "--period-ms 5")
+                cases = {one or "every 20 ms": (_HERE, f"{loop} {one}") for one in options}
+                _compare("Loop, 16 antennas", {f"{commit}'s pipeline": (old, small), **cases})
 
 
 if __name__ == "__main__":

@@ -42,6 +42,8 @@ LATE_MULTIPATH = FindingKind(
 _MIRRORED_SHARE = 0.02
 # Distortion is reported over the first share of the pilot's power, and spoils the antenna's links over the second.
 _CLIPS, _CLIPS_BADLY = 10**-3.0, 10**-2.0
+# An amplifier also counts as clipping if compression has changed its coefficient by this share more than the others'.
+_COMPRESSED = 0.15
 # Inter-carrier interference resembles both an echo and distortion, from a CFO of this many subcarriers on.
 _MOST_CFO = 0.015
 # Transmitters that settle in different times gave up to 0.03 in the simulator.
@@ -72,6 +74,14 @@ class _Measured:
     has_cfo: bool = False
 
 
+def _compressed(received: Received) -> list[Fault]:
+    """Clipping that noise or another fault hides in the residual still shows in the receiver's third-order fit."""
+    if received.hardware_errors is None or (size := np.abs(received.hardware_errors.compression)).max() <= _COMPRESSED:
+        return []
+    evidence = f"These antennas' amplifiers compress the pilots, which moves their coefficients by {size.max():.0%}."
+    return [Fault(TX_CLIPPING, size > max(_COMPRESSED, size.max() / 2), evidence)]
+
+
 class PilotChecks:
     """`found` holds for as long as `Received.powers` is the object `powers`. Call `examine` when it is not."""
 
@@ -80,7 +90,7 @@ class PilotChecks:
         self._antennas = len(run_config.schedule.antenna_radio)
         self._measured: dict[int, _Measured] = {}
         self.powers: Real | None = None
-        self.found = Deformed([], [])
+        self.found = self._judged = Deformed([], [])
 
     def examine(self, round_: Round, received: Received, receiver: Receiver) -> None:
         schedule = self._schedule
@@ -91,7 +101,8 @@ class PilotChecks:
         for one in (one for rx_windows in turns.values() for one in rx_windows):
             peaks.setdefault(one.radio, []).extend(window.peak for window in one.windows.values() if window.detected)
         if not (delays := {radio: np.median(own) for radio, own in peaks.items() if own}):
-            self._measured, self.found = {}, Deformed([], [])
+            self._measured = {}
+            self.found = self._judged = Deformed([], [])
             return
         delay = round(np.median(list(delays.values())))
         # A radio whose clock is off hears every pilot at the wrong time. Its own look late, and it is no judge.
@@ -105,9 +116,8 @@ class PilotChecks:
         for n in turns:
             self._measured[n].late_samples[deaf] = 0
         offsets_hz = received.offsets_hz
-        self.found = self._judge(
-            offsets_hz is None or np.ptp(offsets_hz[0]) * schedule.numerology.fft_s < _MOST_CFO,
-        )
+        self._judged = self._judge(offsets_hz is None or np.ptp(offsets_hz[0]) * schedule.numerology.fft_s < _MOST_CFO)
+        self.found = Deformed(self._judged.first, [*self._judged.last, *_compressed(received)])
 
     def _measure(
         self, rx_windows: list[RxWindow], captures: Sequence[Capture], delay: int, mistimed: set[int], clipped: Mask
@@ -189,7 +199,7 @@ class PilotChecks:
                 found.first.append(Fault(LATE_TRANSMITTER, antennas, evidence, spoils, disturbs=spoils))
         if not small_cfo or any(one.has_cfo for one in turns):
             # What was found before the CFO began still holds, as far as anyone can tell.
-            return Deformed(found.first, self.found.last)
+            return Deformed(found.first, self._judged.last)
 
         distortion = np.max([one.distortion for one in turns], axis=0)
         for antennas, spoils in ((distortion > _CLIPS_BADLY, True), (distortion <= _CLIPS_BADLY, False)):

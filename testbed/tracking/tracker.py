@@ -219,8 +219,9 @@ class Tracker:
 
     def _jump(self, sudden_rad: Real, followed: int, estimate: Estimate) -> Finding:
         radios, reference = np.flatnonzero(sudden_rad), estimate.calibration.reference
-        # If all the other radios jump by the same angle, it was the reference antenna's radio that jumped.
-        if len(radios) == followed > 1 and abs(np.exp(1j * sudden_rad[radios]).mean()) > 0.95:
+        # If most of the radios jump by the same angle, it was the reference antenna's radio that jumped. A faint one
+        # may be too uncertain to show it.
+        if 2 * len(radios) > followed + 1 and abs(np.exp(1j * sudden_rad[radios]).mean()) > 0.95:
             radios = self._radio[[reference]]
         named, jumped = np.isin(self._radio, radios), sudden_rad[self._radio] != 0
         # A radio that jumps again is expected to go on, as when the chain of its only antenna keeps flipping. Jumps in
