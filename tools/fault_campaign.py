@@ -40,6 +40,12 @@ def main(drawn_from: str, faulty: int = 500, healthy: int = 300, first: int = 0)
     ):
         right = [one.named == one.caused for one, is_one in zip(outcomes, chosen, strict=True) if is_one]
         print(f"{label}: {sum(right)} of {len(right)} runs named correctly")
+    found = [
+        all(pair in one.named for pair in one.caused if pair[0] == code)
+        for one, own in zip(outcomes, kinds, strict=True)
+        for code in own
+    ]
+    print(f"single faults, in any company: {sum(found)} of {len(found)} named on all their antennas")
     alarms = [bool(one.findings) for one in outcomes if not one.caused]
     print(f"healthy: {sum(alarms)} of {len(alarms)} runs had any finding")
     errors_deg = [one.healthy_deg for one in outcomes if one.caused and one.healthy_deg is not None]

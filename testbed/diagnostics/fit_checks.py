@@ -171,16 +171,16 @@ class FitChecks:
         if not some(solution.heard):
             return
         yield from self._not_reciprocal(evidence, explained)
-        yield from self._board_leakage(evidence)
+        yield from self._board_leakage(evidence, explained)
         limit_deg = self._limits.phase_error_deg
         yield from inaccurate(solution.phase_error_deg, limit_deg, self._names, remedy, solution.hardware_var)
         yield from unverified.of_solution(solution, self._names, soundings)
 
-    def _board_leakage(self, evidence: Callable[[], Evidence]) -> Iterator[Finding]:
+    def _board_leakage(self, evidence: Callable[[], Evidence], explained: Mask) -> Iterator[Finding]:
         solution, graph = self._solution, self._graph
         if solution.shed is None or self._radio is None:
             return
-        radio, calibrated = np.asarray(self._radio), self._calibrated
+        radio, calibrated = np.asarray(self._radio), self._calibrated & ~explained
         inside, limit = radio[graph.first] == radio[graph.second], 10 ** (self._limits.non_reciprocity_db / 10)
         leaking = solution.shed & inside & calibrated[graph.first] & calibrated[graph.second]
         if not some(leaking := leaking & (solution.excess > limit)):

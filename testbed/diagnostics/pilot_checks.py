@@ -46,6 +46,8 @@ _CLIPS, _CLIPS_BADLY = 10**-3.0, 10**-2.0
 _COMPRESSED = 0.15
 # Inter-carrier interference resembles both an echo and distortion, from a CFO of this many subcarriers on.
 _MOST_CFO = 0.015
+# A listener shows no CFO if over this share of its power is interference.
+_MOST_INTERFERENCE = 0.25
 # Transmitters that settle in different times gave up to 0.03 in the simulator.
 _LEAST_HIDDEN_ECHO, _FEWEST_LISTENERS = 0.04, 3
 
@@ -141,7 +143,9 @@ class PilotChecks:
             if schedule.simultaneous:
                 continue
             np.add.at(matches[1].T, senders, both.sum(axis=1).T * (not mistimed))
-            repeated = heard.repetition(slice(None))
+            # An interfering tone repeats too, at its own frequency, and a CFO shows at the other listeners as well.
+            is_clear = one.powers[1] <= _MOST_INTERFERENCE * one.powers[2]
+            repeated = heard.repetition(is_clear) if is_clear.any() else 1
             measured.has_cfo |= bool(abs(repeated) > 0.8 and abs(np.angle(repeated)) > 2 * np.pi * _MOST_CFO)
             if one.radio in mistimed or clipped[one.listeners].any():
                 continue

@@ -67,6 +67,20 @@ def test_the_campaign(seed, faults):
     assert (result.named, bool(result.findings), result.worst_pass < 1) == (result.caused, bool(faults), True)
 
 
+@pytest.mark.parametrize(
+    ("seed", "faults"),
+    [
+        pytest.param(230031, 3, id="the reference jumps beside a faint radio"),
+        pytest.param(230296, 1, id="an amplifier clips in noise"),
+        pytest.param(230082, 2, id="an amplifier clips beside an interfering tone"),
+        pytest.param(240396, 1, id="a clipping receiver is no leakage"),
+    ],
+)
+def test_faults_that_mimic_or_hide_others(seed, faults):
+    result = outcome(random_lab(seed, faults, BASIC_KINDS + TRANSCEIVER_KINDS))
+    assert result.named == result.caused
+
+
 def test_what_a_fault_looked_like_in_the_round_that_it_began_is_not_told():
     def told(*rounds):
         run_stats = RunStats()
