@@ -27,6 +27,7 @@ ROUNDS_DISCARDED = FindingKind(
 )
 ROUNDS_FAILED = FindingKind("rounds-failed", ("warn",), "See the recording's results.")
 NO_ROUNDS = FindingKind("no-rounds", ("fail",), "Check the run's other findings for the cause.")
+_MOST_DOUBTFUL_ROUNDS = 3
 _STEPS = {PHASE_JUMP.code, CHAIN_STEP.code}
 
 
@@ -103,6 +104,12 @@ class RunStats:
             # A jump and a step last one round by their nature, so only a new fault of the same antenna replaces them.
             others = {other for other, own in now.keys() - self._last if own == name} - _STEPS
             if others or (any_change and code not in _STEPS):
+                del self._history[code, name]
+        # A frequency offset takes some rounds to confirm or to rule out, and until then it and its mimics are confused.
+        replaced = {name for code, name in now.keys() - self._last if code not in _STEPS}
+        for code, name in self._last - now.keys():
+            history = self._history.get((code, name))
+            if name in replaced and code not in _STEPS and history and history.rounds <= _MOST_DOUBTFUL_ROUNDS:
                 del self._history[code, name]
         self._last = set(now)
         for key, finding in now.items():

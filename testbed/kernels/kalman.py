@@ -28,6 +28,9 @@ _JUMP_DEVIATIONS, _LEAST_JUMP_RAD, _ROUNDS_TO_JUDGE = 6.0, np.radians(5), 6
 # A variance that was learned from few rounds may be far too small, so the innovations have long tails, as Student's t
 # has. A jump therefore needs 1 + (this / rounds)^2 times as many deviations.
 _LONG_TAIL_ROUNDS = 10.0
+# In the first rounds, half as many deviations are enough for a jump of this size, if it is six times the RMS
+# innovation of at least this many other radios.
+_LEAST_LONE_JUMP_RAD, _FEWEST_OTHERS = np.radians(30), 4
 # A cycle may be lost if the log-likelihood ratio against the next nearest cycle is under this, or the prediction misses
 # by over two thirds of pi. For an innovation e of variance v, that ratio is 2 pi (pi - |e|) / v.
 _LEAST_LOG_ODDS, _MISSED_RAD = 11.0, 2 * np.pi / 3
@@ -160,6 +163,12 @@ def follow(
             are scaled and inflated for overfitting.
     """
     period_s, elapsed_s, time_s = times_s
+    # The summed squares of all the radios' innovations, and their number.
+    squares, count = 0.0, 0
+    for radio in range(len(banks)):
+        if statuses[radio, ROUNDS] >= 0 and not np.isnan(step_rad[radio]):
+            _predict(banks[radio], springs[radio], elapsed_s)
+            squares, count = squares + _innovation(banks[radio], statuses[radio], step_rad[radio])[1] ** 2, count + 1
     for radio in range(len(banks)):
         bank, status, noise = banks[radio], statuses[radio], measured_var[radio] + 1e-14
         status[SUDDEN], status[INNOVATION], status[MEASURED_VAR], status[STEP] = 0, 0, noise, np.nan
@@ -167,8 +176,8 @@ def follow(
             status[ROUNDS] = -1
             continue
         if status[ROUNDS] >= 0:
-            _predict(bank, springs[radio], elapsed_s)
             expected_rad, innovation, deviation = _innovation(bank, status, step_rad[radio])
+            others_var = (squares - innovation**2) / (count - 1) if count > _FEWEST_OTHERS else np.inf
             if elapsed_s < _SHORTER * status[SHORTEST]:
                 # The nearest alias of the rate would miss by twice this. If it cannot be ruled out, start again.
                 between_rad = np.pi * elapsed_s / status[SHORTEST]
@@ -181,6 +190,10 @@ def follow(
             least_rad = _JUMP_DEVIATIONS * deviation
             may_have_jumped = status[ROUNDS] >= _ROUNDS_TO_JUDGE and abs(innovation) > max(least_rad, _LEAST_JUMP_RAD)
             jumped = may_have_jumped and abs(innovation) > least_rad * (1 + (_LONG_TAIL_ROUNDS / status[ROUNDS]) ** 2)
+            # A young model cannot tell a jump by itself, and would learn it as a rate. The other radios can.
+            lone_rad = max(_LEAST_LONE_JUMP_RAD, least_rad / 2, _JUMP_DEVIATIONS * np.sqrt(max(others_var, 0.0)))
+            if 2 <= status[ROUNDS] < 2 * _LONG_TAIL_ROUNDS and abs(innovation) > lone_rad:
+                may_have_jumped = jumped = True
             step = expected_rad + innovation - status[PHASE]
             status[PHASE], status[JUMPS] = expected_rad + innovation, status[JUMPS] + 1 if jumped else 0
             most_rad = _AMBIGUOUS_JUMP_RAD if may_have_jumped else _MISSED_RAD

@@ -73,6 +73,7 @@ def test_the_campaign(seed, faults):
         pytest.param(230031, 3, id="the reference jumps beside a faint radio"),
         pytest.param(230296, 1, id="an amplifier clips in noise"),
         pytest.param(230082, 2, id="an amplifier clips beside an interfering tone"),
+        pytest.param(250454, 2, id="a radio jumps before its model can judge"),
         pytest.param(240396, 1, id="a clipping receiver is no leakage"),
     ],
 )
@@ -90,6 +91,8 @@ def test_what_a_fault_looked_like_in_the_round_that_it_began_is_not_told():
 
     assert told(["interference"], ["timing"], []) == ["timing"]
     assert told(["interference"], [], ["timing"], []) == ["interference", "timing"]
+    assert told(*[["not-reciprocal"]] * 3, ["unlocked-reference"], []) == ["unlocked-reference"]
+    assert told(*[["not-reciprocal"]] * 4, ["unlocked-reference"], []) == ["not-reciprocal", "unlocked-reference"]
     assert told(["clipping"], ["clipping", "interference"], ["clipping"]) == ["interference"]
     assert told(["phase-jump"], ["unlocked-reference"], []) == ["unlocked-reference"]
     assert told(["phase-jump"], [], ["unlocked-reference"], []) == ["phase-jump", "unlocked-reference"]
