@@ -72,7 +72,7 @@ def gain_step_var(early: Complex, late: Complex, precision: float) -> float:
     return max(float(step**2 - 4 / precision), 0.0)
 
 
-def spread_hz(cfo_measurements: list[CfoMeasurement], fft_s: float) -> float:
+def spread_hz(cfo_measurements: list[CfoMeasurement], fft_s: float, least_excess_var: float = 0.0) -> float:
     """Return the RMS CFO, or 0 if it is not significant. It serves superposed pilots, whose senders are inseparable.
 
     From n measurements with precisions w, the mean square angle less its noise is (sum w angle^2 - noise) / sum w.
@@ -82,7 +82,7 @@ def spread_hz(cfo_measurements: list[CfoMeasurement], fft_s: float) -> float:
         return 0.0
     angle_rad, precision = np.array(between, dtype=float).T[2:4]
     # Phase noise is the same on strong and weak links, so it evens out the weights.
-    weight = 1 / (1 / precision + (excess_var := unsteady_var(between)))
+    weight = 1 / (1 / precision + (excess_var := max(unsteady_var(between), least_excess_var)))
     evidence = float(weight @ angle_rad**2)
     # All the listeners share a sender's phase noise, which leaves fewer independent measurements.
     independent = max(count // 3, 1) if excess_var else count

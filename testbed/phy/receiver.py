@@ -126,7 +126,7 @@ class Receiver:
         self._cfo = CfoConfirmation(len(settings), schedule.numerology.fft_s)
         self._burst_errors = BurstErrors(schedule)
         self._motion = PhaseMotion(self._graph, self._radio)
-        self._spread_hz, self._cfo_in_doubt = 0.0, False
+        self._spread_hz, self._excess_var, self._cfo_in_doubt = 0.0, 0.0, False
         # For each place in the cycle, the pilots that are off by whole subcarriers, and from them each radio's offset.
         self._moved: dict[int, list[Moved]] = {}
         self._whole: Real | None = None
@@ -209,7 +209,8 @@ class Receiver:
         cfo_measurements, all_new = self._measure_cfo(acquired, captures)
         if self._rows.pilots is not None:
             before, fft_s = self._spread_hz, self._schedule.numerology.fft_s
-            self._spread_hz = spread_hz(cfo_measurements, fft_s) if self._needs_cfo else 0.0
+            # One round of a small array can hide its phase noise by chance, so half of the last round's is assumed.
+            self._spread_hz = spread_hz(cfo_measurements, fft_s, self._excess_var / 2) if self._needs_cfo else 0.0
             # Otherwise a spread that showed by chance would stay until its measurements were replaced.
             self._cfo_in_doubt = self._spread_hz > 0 and not before
         elif self._needs_cfo or all_new:
@@ -224,8 +225,8 @@ class Receiver:
         else:
             self._motion.skip(channels.h)
         if all_new:
-            excess_var = self._cfo.excess_var if self._rows.pilots is None else unsteady_var(cfo_measurements)
-            self._burst_errors.add_bursts(cfo_measurements, excess_var)
+            self._excess_var = self._cfo.excess_var if self._rows.pilots is None else unsteady_var(cfo_measurements)
+            self._burst_errors.add_bursts(cfo_measurements, self._excess_var)
 
     def _measure_cfo(self, acquired: _Acquired, captures: Sequence[Capture]) -> tuple[list[CfoMeasurement], bool]:
         """Update the CFO measurements that are due, and return all of them, and whether all are of this round.
