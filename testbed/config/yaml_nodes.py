@@ -38,7 +38,8 @@ class _Loader(yaml.BaseLoader):
         super().__init__(text)
         self._path, self._depth, self._values = path, 0, 0
 
-    def compose_node(self, parent: yaml.Node | None, index: Any) -> yaml.Node | None:
+    # Returns a node. Releases of PyYAML's stubs disagree on whether it may be None.
+    def compose_node(self, parent: yaml.Node | None, index: Any) -> Any:
         event = self.peek_event()  # type: ignore[no-untyped-call]
         is_key = isinstance(parent, yaml.MappingNode) and index is None
         self._values += not is_key
