@@ -151,6 +151,10 @@ class Outbox:
         self._memory_pool = SharedMemoryPool.new(self._sender) if shares_memory else None
         self._number = 0
 
+    def release_memory(self) -> None:
+        """Give up the shared memory now. A closed `Array` may live on in a notebook, and this outbox with it."""
+        self._memory_pool = None
+
     def send(self, body: AnyBody, arrays: Arrays = ()) -> None:
         """Send without blocking. If the queue is full the message is dropped; the reader sees a gap in the numbers."""
         memory_pool = self._memory_pool

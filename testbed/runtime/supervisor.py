@@ -144,7 +144,9 @@ class ProcessSupervisor:
         return f"ipc://{self._folder}/{name}"
 
     def push_to(self, role: str, most_queued: int) -> Outbox:
-        return pushing(self._stack.enter_context(self._context.socket(zmq.PUSH)), self.address(role), most_queued)
+        outbox = pushing(self._stack.enter_context(self._context.socket(zmq.PUSH)), self.address(role), most_queued)
+        self._stack.callback(outbox.release_memory)
+        return outbox
 
     def pid(self, role: str) -> int:
         return self._children[role].pid

@@ -233,6 +233,7 @@ def test_closing_ends_its_threads_and_fails_what_is_left():
     def own_threads():
         return {one for one in threading.enumerate() if one.name.startswith("testbed-") and "kernel" not in one.name}
 
+    gc.collect()  # Or the files of earlier tests would hide a leak.
     before, files = own_threads(), psutil.Process().num_fds()
     with suppress(KeyError), small_array() as array:
         never = array.receive(64, at_s=1e4, wait=False)
