@@ -10,8 +10,8 @@ SUDO := $(if $(filter 0,$(shell id -u)),,sudo)
 APT = $(SUDO) apt-get update --quiet && $(SUDO) apt-get install --yes --no-install-recommends $(1)
 NEW_ENOUGH = $(1) -c 'import sys; sys.exit(sys.version_info < (3, 11))' \
 	|| { echo 'error: $(1) is not Python 3.11 or later. $(2)' >&2; exit 1; }
-# The tests already fill the cores, and idle BLAS threads spin.
-ONE_THREAD := OPENBLAS_NUM_THREADS=1
+# The tests already fill the cores, and idle BLAS threads spin. They start many processes, which need cached bytecode.
+TEST_ENV := OPENBLAS_NUM_THREADS=1 PYTHONDONTWRITEBYTECODE=
 
 .PHONY: demo radios test-tools browser vendor-tools test test-vendor soak installs
 
@@ -34,7 +34,7 @@ test: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(ONE_THREAD) $(BIN)/pytest --numprocesses auto --maxprocesses 4 $(PYTEST_ARGS)
+	$(TEST_ENV) $(BIN)/pytest --numprocesses auto --maxprocesses 4 $(PYTEST_ARGS)
 
 installs:
 	$(PYTHON) tools/installs.py
@@ -55,7 +55,7 @@ ISOLATED = SOAPY_SDR_PLUGIN_PATH="$(abspath $(dir $(PLUGIN)))" \
 	unshare --map-root-user --net sh -c 'ip link set lo up && exec "$$@"' sh
 
 test-vendor: $(PLUGIN) $(VENV)/.installed
-	PLAIN_PYTHON="$(abspath $(BIN))/python" $(ONE_THREAD) $(ISOLATED) \
+	PLAIN_PYTHON="$(abspath $(BIN))/python" $(TEST_ENV) $(ISOLATED) \
 		$(VENDOR)/bin/pytest --numprocesses 2 --vendor tests/vendor tests/contract $(PYTEST_ARGS)
 
 soak: $(PLUGIN)
