@@ -4,9 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from testbed.core.arrays import Real
+from testbed.calibrate.jitter import link_covariance
+from testbed.core.arrays import Index, Real
 from testbed.core.received import Received
 from testbed.core.run_config import Method
+from testbed.core.solution import Solution
+
+# -30 dB against the link, as is assumed of a B210.
+_ASSUMED_LEAKAGE, _LEAKAGE_EVERY = 1e-3, 64
 
 
 class AddedErrors(NamedTuple):
@@ -49,3 +54,35 @@ def added_errors(received: Received, method: Method, reference: int, rounds: int
     variance += lasting
     variance[reference] = 0
     return AddedErrors(variance, of_hardware, of_radios)
+
+
+class UnseenLeakage:
+    """The phase variance from leakage on a radio's board that the loops of links could not have shown.
+
+    Leakage between a radio's channels passes no antenna, and has its own phase each way. A link l within a radio moves
+    antenna a by w_l (C[a, i] - C[a, j]), as in `jitter`. Its leverage h_l is 1 if no loop checks it. With the assumed
+    leakage L,
+
+        variance = L sum over those links of (h_l w_l (C[a, i] - C[a, j]))^2
+    """
+
+    def __init__(self, radio: Index) -> None:
+        self._radio, self._rounds = radio, 0
+        self._last: tuple[tuple[bytes, int], Real] | None = None
+
+    def variance(self, solution: Solution) -> Real:
+        """[antenna], in rad^2. It depends only on the links' weights, so it is seldom computed again."""
+        misfit, key = solution.misfit, (solution.heard.tobytes(), solution.reference)
+        self._rounds += 1
+        if self._last is None or self._last[0] != key or self._rounds % _LEAKAGE_EVERY == 0:
+            graph, weight = misfit.sums.graph, misfit.weight * (misfit.precision > 0)
+            inside = np.flatnonzero((self._radio[graph.first] == self._radio[graph.second]) & (weight > 0))
+            covariance, i, j = (
+                link_covariance(graph, weight, solution.reference),
+                graph.first[inside],
+                graph.second[inside],
+            )
+            moved = weight[inside, None] * (covariance[i] - covariance[j])
+            leverage = moved[np.arange(len(inside)), i] - moved[np.arange(len(inside)), j]
+            self._last = key, _ASSUMED_LEAKAGE * (leverage**2 @ moved**2)
+        return self._last[1]

@@ -9,7 +9,7 @@ import numpy as np
 from msgspec import Struct
 from msgspec.structs import replace
 
-from testbed.calibrate.added_errors import added_errors
+from testbed.calibrate.added_errors import UnseenLeakage, added_errors
 from testbed.calibrate.own_estimator import LiveOwnEstimator
 from testbed.calibrate.result import Result
 from testbed.calibrate.series import Series, series_for
@@ -62,7 +62,7 @@ class SelfCalibrator:
     def __init__(self, run_config: RunConfig) -> None:
         self.receiver, self._run_config = Receiver(run_config.schedule, run_config.settings), run_config
         self._series: tuple[Grid, Series] | None = None
-        self._is_reciprocal = False
+        self._is_reciprocal, self._leakage = False, UnseenLeakage(np.array(run_config.schedule.antenna_radio))
         function = own_function(run_config.method.estimator)
         self._own = None if function is None else LiveOwnEstimator(run_config, function)
 
@@ -75,7 +75,10 @@ class SelfCalibrator:
         rounds, phase_var = solved.rounds if run_config.schedule.cycle_rounds == 1 else 1, solved.phase_var
         if (added := added_errors(received, run_config.method, solution.reference, rounds)) is not None:
             solution, phase_var = solution.less_certain(np.sqrt(added.variance)), phase_var + added.of_radios
-            solution = replace(solution, hardware_var=added.of_hardware)
+            if added.of_hardware is not None:
+                # On such radios, a misfit that is common to the band is theirs too: leakage, or phase noise in a turn.
+                leakage_var = 0.0 if solved.links is None else self._leakage.variance(solution)
+                solution = replace(solution, hardware_var=added.of_hardware + solution.common_var + leakage_var)
 
         links, of_estimator = solved.links, list[Finding]()
         if self._own is not None and links is not None:

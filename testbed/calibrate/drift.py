@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from testbed.core.arrays import Index, Real, beyond_chance, divide, largest, smallest
+from testbed.core.arrays import Index, Real, beyond_chance, divide, largest, smallest, some
 from testbed.core.graph import Graph
 from testbed.core.link_sums import LinkSums
 from testbed.core.links import Links
@@ -14,6 +14,8 @@ from testbed.core.radio_graph import sensitivity_s
 # Fewer steps than this are too often all small by chance.
 _FEWEST_STEPS = 8
 _SAME_TIME_S = 50e-6
+# Noise changes a link of this SNR by half as much as this, at most.
+_STEP_RAD, _STEP_SNR = np.radians(35), 30.0
 
 
 def takes_time(links: Links) -> bool:
@@ -58,6 +60,9 @@ class Wander:
         # Pairs of a link and its estimate of the variance.
         self._steps: deque[tuple[int, float]] = deque(maxlen=max(int(self._between.sum()), _FEWEST_STEPS))
         self._last: tuple[LinkSums, Real] | None = None
+        self._graph = graph
+        # [2, link], the square of any chain's step in rad^2, before the link's newest sounding and before its last.
+        self._chain_steps = np.zeros((2, len(graph.first)))
 
     def add(self, sums: LinkSums, time_s: Real) -> None:
         """`sums` holds each link's newest sounding, and `time_s` [link] its time."""
@@ -71,6 +76,14 @@ class Wander:
             step_rad = np.angle(change[link])
             noise = sums.noise_span[link] / sums.rounds[link] / sums.two_way_snr[link]
             self._steps.append((int(link), float(step_rad**2 / 2 - noise)))
+        if some(again := (time_s != last_s) & sums.present & last.present):
+            changes = sums.cross[again] * last.cross[again].conj()
+            # An oscillator moves the whole band of a link between two radios alike, and no link within a radio.
+            drift = np.where(self._between[again], np.exp(-1j * np.angle(change[again])), 1)
+            size = np.abs(changes)
+            squared = divide((size * np.angle(changes * drift[:, None]) ** 2).sum(axis=1), size.sum(axis=1))
+            is_step = (squared > _STEP_RAD**2) & (np.minimum(sums.two_way_snr, last.two_way_snr)[again] > _STEP_SNR)
+            self._chain_steps[:, again] = squared * is_step, self._chain_steps[0, again]
 
     @property
     def is_known(self) -> bool:
@@ -80,11 +93,17 @@ class Wander:
         """[antenna], the standard deviation of its phase about the mean over a cycle; 0 for the reference.
 
         The variance is the largest of three means: over its radio's links, over the reference radio's, and over all.
+        A chain that has stepped lately may be in either state now, so half the step's square is added at both ends of
+        each link that showed it.
         """
+        of_steps, others = np.zeros(len(self._radio)), np.arange(len(self._radio)) != reference
+        for end in (self._graph.first, self._graph.second):
+            np.maximum.at(of_steps, end, self._chain_steps.max(axis=0) / 2)
+        of_steps = np.maximum(of_steps, of_steps[reference])
         if not self._steps:
-            return np.zeros(len(self._radio))
+            return np.sqrt(of_steps) * others
         links, of_link = map(np.array, zip(*self._steps, strict=True))
         ends, half, radios = self._ends[links].ravel(), np.repeat(of_link, 2), self._radio.max() + 1
         variance = divide(np.bincount(ends, half, radios), np.bincount(ends, minlength=radios))[self._radio]
         variance = np.maximum(np.maximum(variance, variance[reference]), max(half.mean(), 0))
-        return np.sqrt(variance) * (np.arange(len(variance)) != reference)
+        return np.sqrt(variance + of_steps) * others

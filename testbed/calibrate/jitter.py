@@ -30,14 +30,14 @@ _ALIKE = 0.4
 _LINKS_AT_ONCE = 256
 
 
-def _covariance(graph: Graph, weight: Real, reference: int) -> Real:
+def link_covariance(graph: Graph, weight: Real, reference: int) -> Real:
     """C [antenna, antenna]. An error e on link l = (i, j) moves log f by (C[:, i] - C[:, j]) weight[l] e."""
     return graph.pattern.solve(weight, np.eye(graph.antennas, dtype=np.float32), reference)
 
 
 def _squared_influence(graph: Graph, weight: Real, reference: int) -> Real:
     """[antenna], the sum over l in the equation above. It goes in batches, to avoid an [antenna, link] array."""
-    covariance, total = _covariance(graph, weight, reference), np.zeros(graph.antennas)
+    covariance, total = link_covariance(graph, weight, reference), np.zeros(graph.antennas)
     for first in range(0, len(weight), _LINKS_AT_ONCE):
         some = slice(first, first + _LINKS_AT_ONCE)
         total += weight[some] ** 2 @ (covariance[graph.first[some]] - covariance[graph.second[some]]) ** 2
@@ -77,7 +77,7 @@ def _variance(misfit: Misfit, noise_span: Real, reference: int) -> Real:
     jitter = median(power(error[keep])) if keep.any() else 0.0
     for _ in range(_PASSES):
         # Refit with even weights. The robust fit down-weights links that disagree, and so understates the jitter.
-        covariance = _covariance(graph, weight := divide(keep, noise + jitter), reference)
+        covariance = link_covariance(graph, weight := divide(keep, noise + jitter), reference)
         redundancy = 1 - weight * (covariance[i, i] - covariance[i, j] - covariance[j, i] + covariance[j, j])
         pull = graph.total(weight * error, -weight * error)
         moved = covariance @ pull.real + 1j * (covariance @ pull.imag)

@@ -143,5 +143,6 @@ class _OfSuperposed:
             excess=fit.excess * links,
             measurements=np.isfinite(coefficient).any(axis=1).astype(np.float64),
             unchecked=fit.unchecked,
+            common_var=fit.lasting_variance / 2,
         )
         return replace(solved, solution=solution, links=None)

@@ -130,13 +130,14 @@ class Solver:
             if smoothed is not None:
                 best, variance, noise_span = smoothed.f, smoothed.variance, pooling_span(fit.misfit)
                 misfit = fit.weighted.misfit(best)
+        common_var: Real | float = 0.0
         if (
             sums.subcarriers > 1
             and (jitter := self._jitter.variance(misfit.without(shed), noise_span, reference, last is not None))
             is not None
         ):
             # Large jitter is already partly in the link weights, so adding the two variances would count it twice.
-            variance = root_sum_square(variance, jitter)
+            variance, common_var = root_sum_square(variance, jitter), jitter / 2
         if coefficient is not best:
             variance = variance + power(np.log(coefficient / best))
             misfit = fit.weighted.misfit(coefficient)
@@ -167,4 +168,5 @@ class Solver:
             shed=shed,
             snr=snr,
             refit=refit,
+            common_var=common_var,
         )

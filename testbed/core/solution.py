@@ -44,6 +44,7 @@ class Solution(Struct, frozen=True, dict=True):
         unchecked: [antenna], those that simultaneous pilots cannot check. None if links were measured.
         refit: Smooths an own estimator's coefficients across the band; None if they are not to be smoothed.
         hardware_var: [antenna], the part of its phase's variance that phase noise, settling and compression add.
+        common_var: [antenna], the part of its phase's variance that the fit's residual shows to be common to the band.
     """
 
     coefficient: Complex
@@ -63,6 +64,7 @@ class Solution(Struct, frozen=True, dict=True):
     unchecked: Mask | None = None
     refit: Callable[[Complex], Complex] | None = None
     hardware_var: Real | None = None
+    common_var: Real | float = 0.0
 
     @cached_property
     def phase_error_deg(self) -> Real:

@@ -52,11 +52,12 @@ def inaccurate(
         likely_deg = (error_deg + 3 * np.degrees(np.sqrt(hardware_var))) * (error_deg > 0)
         if some(bad := likely_deg > limit_deg):
             yield INACCURATE(
-                f"The expected phase error is up to {error_deg.max():.1f} degrees. The radios' phase noise, settling "
-                f"and compression can make it {likely_deg.max():.1f} in one round; the limit is {limit_deg:g}.",
+                f"The expected phase error is up to {error_deg.max():.1f} degrees. The radios' phase noise, settling, "
+                f"compression and leakage can make it {likely_deg.max():.1f} in one round; the limit is {limit_deg:g}.",
                 names_where(names, bad),
                 "warn",
-                "Check the frequency reference, lower tx_gain_db, or raise guard_symbols. `testbed check` shows which.",
+                "Check the frequency reference, lower tx_gain_db, or raise guard_symbols; `testbed check` shows which. "
+                "Against leakage, sound more links between radios.",
             )
 
 

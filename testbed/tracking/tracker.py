@@ -54,6 +54,7 @@ class Tracker:
         self._is_first = np.isin(np.arange(len(self._radio)), self._first_antennas)
         self._bridged = np.zeros(len(self._radio), dtype=bool)
         self._faults: set[tuple[str, tuple[str, ...]]] = set()
+        self._changed = self._faults
         self._last: tuple[Calibration, Complex, PhaseFilters] | None = None
         self._history = PhaseHistory()
         self._restart(None)
@@ -94,6 +95,8 @@ class Tracker:
         findings = calibration.findings
         faults = {(finding.code, finding.antennas) for finding in findings if category_of(finding) == "fault"}
         changed, self._faults = faults ^ self._faults, faults
+        # A fault that begins in the middle of a round has its full effect only in the next.
+        changing, self._changed = changed | self._changed, changed
         is_shaken = bool(changed) or any(code == TIMING.code for code, _ in faults)
 
         anchor, step_rad = self._radio.item(reference), np.empty(len(self._first_antennas))
@@ -105,7 +108,7 @@ class Tracker:
             most_rad = np.abs(np.nan_to_num(step_rad)).max()
             if not any(category_of(one) == "settling" for one in (*findings, *previous.findings)):
                 # Another fault that begins or ends explains its own antennas' change, and moves the others a little.
-                explained = np.isin(calibration.antenna, [name for _, names in changed for name in names])
+                explained = np.isin(calibration.antenna, [name for _, names in changing for name in names])
                 is_clear = ~explained & (steps.squared_rad > is_shaken * _SHAKEN_RAD**2)
                 findings += self._chain_step(steps.squared_rad * is_clear, calibration)
         sudden_rad = self._follow(phase_models, time_s, step_rad, most_rad, phase_var, is_shaken)

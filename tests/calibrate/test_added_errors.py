@@ -5,7 +5,7 @@ import pytest
 
 from testbed.simulation.labs import simulated_lab
 from testbed.simulation.simulate import calibrations
-from testbed.simulation.truth import true_coefficient
+from testbed.simulation.truth import phase_errors_deg, true_coefficient
 from tests.support import NARROW, codes, thorough
 
 
@@ -43,3 +43,19 @@ def test_an_error_that_the_band_shares_warns_before_its_mean_reaches_the_limit()
     *_, calibration = calibrations(lab, 3)
     stated_deg = np.degrees(calibration.std / abs(calibration.coefficient)) / np.sqrt(2)
     assert (list(codes(calibration.findings)), stated_deg.max() < lab.limits.phase_error_deg) == (["inaccurate"], True)
+
+
+@pytest.mark.parametrize(("scheme", "status"), [("daisy-chain", "warn"), ("round-robin", "pass")])
+def test_leakage_that_no_loop_could_show_counts_in_the_verdict(scheme, status):
+    simulation = {"hardware": "b210", "snr_db": 35, "board_leakage_db": None}
+    *_, calibration = calibrations(simulated_lab(1, 6, scheme=scheme, simulation=simulation, **NARROW), 3)
+    assert (calibration.status, "inaccurate" in codes(calibration.findings)) == (status, status == "warn")
+
+
+@pytest.mark.parametrize("kind", ["sample-slip", "phase-flip"])
+def test_with_pairs_a_chain_that_steps_is_never_far_off_and_unnamed(kind):
+    fault = {"kind": kind, "at": "ru1.1", "from_s": 0.08, "probability": 0.4}
+    lab = simulated_lab(1, 4, scheme="pairs", simulation={"faults": [fault]}, **NARROW)
+    later = [one for one in calibrations(lab, 40) if one.time_s > 0.15]
+    wrong = [one for one in later if np.nanmax(phase_errors_deg(one, true_coefficient(lab, one))) > 30]
+    assert {one.status for one in wrong} == {"fail"}

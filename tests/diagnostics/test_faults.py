@@ -75,6 +75,7 @@ def test_the_campaign(seed, faults):
         pytest.param(230082, 2, id="an amplifier clips beside an interfering tone"),
         pytest.param(250454, 2, id="a radio jumps before its model can judge"),
         pytest.param(240396, 1, id="a clipping receiver is no leakage"),
+        pytest.param(330116, 1, id="an antenna that fades in mid-round has not stepped"),
     ],
 )
 def test_faults_that_mimic_or_hide_others(seed, faults):
