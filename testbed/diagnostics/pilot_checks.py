@@ -187,6 +187,10 @@ class PilotChecks:
         swapped = (mirrored > 2 * direct) & (mirrored - direct > 12 * np.sqrt(links) / numerology.subcarriers)
         # A pilot that is missing still matches the others' mirror images a little.
         swapped &= divide(mirrored, links) > np.median(divide(np.maximum(direct, mirrored), links)) / 4
+        if swapped.any(axis=1).all():
+            # Swapped receivers mirror all that they hear, also of a healthy sender. That one has direct links too.
+            share = divide(direct, mirrored)
+            swapped &= share < 2 * share[swapped].min() + 0.05
         if swapped.any():
             ends = " and ".join(end for end, at in zip(("receive", "send"), swapped, strict=True) if at.any())
             evidence = f"These antennas {ends} the pilots with a mirrored spectrum, as when I and Q are exchanged."

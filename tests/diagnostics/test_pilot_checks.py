@@ -47,6 +47,12 @@ def test_a_transmitter_with_swapped_i_and_q():
     assert codes(calibration.findings) == {"swapped-iq": ("ru2.1",)}
 
 
+def test_a_radio_with_swapped_i_and_q_gets_no_sender_blamed():
+    faults = [{"kind": "swapped-iq", "at": "ru3", "from_s": 0.011}]
+    *_, calibration = calibrations(simulated_lab(4, 2, period_s=2.5e-3, simulation={"faults": faults}, **NARROW), 6)
+    assert codes(calibration.findings) == {"swapped-iq": ("ru3.0", "ru3.1")}
+
+
 def test_interference_beside_swapped_i_and_q_is_still_named():
     faults = [{"kind": "swapped-iq", "at": "ru2.1"}, {"kind": "interference", "at": "ru3.0"}]
     (calibration,) = calibrations(simulated_lab(6, 2, simulation={"faults": faults}, **NARROW), 1)
