@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from testbed.core.finding import Finding
     from testbed.core.soundings import Soundings
     from testbed.io.measurements.soundings_file import load_soundings
+    from testbed.io.recording.data_set import Recording, load_recording
     from testbed.runtime.array import Array
     from testbed.simulation.simulated_array import SimulatedArray
 
@@ -26,6 +27,7 @@ __all__ = [
     "Calibration",
     "Finding",
     "InputError",
+    "Recording",
     "SimulatedArray",
     "Soundings",
     "Subscriber",
@@ -33,6 +35,7 @@ __all__ = [
     "check_estimator",
     "estimate",
     "load_calibration",
+    "load_recording",
     "load_soundings",
     "precode",
 ]
@@ -43,6 +46,7 @@ _HOMES = {
     "Calibration": "core.calibration",
     "Finding": "core.finding",
     "InputError": "core.errors",
+    "Recording": "io.recording.data_set",
     "SimulatedArray": "simulation.simulated_array",
     "Soundings": "core.soundings",
     "Subscriber": "bus.subscriber",
@@ -50,6 +54,7 @@ _HOMES = {
     "check_estimator": "calibrate.contract",
     "estimate": "calibrate.estimate",
     "load_calibration": "core.calibration",
+    "load_recording": "io.recording.data_set",
     "load_soundings": "io.measurements.soundings_file",
     "precode": "beams.precoders",
 }

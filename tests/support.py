@@ -123,3 +123,22 @@ def phase_error_deg(coefficient, truth):
 
 def codes(findings):
     return {finding.code: finding.antennas for finding in findings}
+
+
+def record(folder, rounds, lab=None, **keys):
+    """Records a simulated lab in this process, with no bus. Returns the lab."""
+    from testbed.calibrate.pipeline import Pipeline
+    from testbed.io.recording.writer import RecordingWriter
+    from testbed.simulation.labs import simulated_lab
+    from testbed.simulation.simulate import captured_rounds
+    from testbed.tracking.tracker import own_figures_of
+
+    lab, writer = lab or simulated_lab(3, 2, **NARROW | {"period_s": 2.5e-3} | keys), None
+    folder.mkdir(exist_ok=True)
+    for run_config, round_ in captured_rounds(lab, rounds):
+        if writer is None:
+            writer, pipeline = RecordingWriter(folder, run_config, ""), Pipeline(run_config)
+        calibration = pipeline.finish(round_, estimate := pipeline.begin(round_))
+        writer.append(round_, calibration, own_figures_of(estimate, run_config.schedule.antennas))
+    writer.close()
+    return lab

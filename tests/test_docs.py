@@ -39,6 +39,21 @@ def test_the_examples_of_the_readme_and_of_beams_run(tmp_path, monkeypatch, caps
     assert power[0] > 4 * power[1:].mean()
 
 
+@pytest.mark.thorough
+def test_the_examples_of_recordings_run(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert [command(*line, "--json").json["status"] for line in lines("docs/recordings.md")] == ["pass"] * 5
+    names = {}
+    for example in blocks("docs/recordings.md", "python"):
+        exec(example, names)
+    assert (names["again"].status, names["heard"].shape) == ("pass", names["sent"].shape)
+
+
+def test_the_example_of_an_own_channel_runs():
+    exec(blocks("docs/simulator.md", "python")[0], names := {})
+    assert names["array"].channel_asymmetry_db < -100
+
+
 def test_the_examples_of_the_live_array_run():
     first, queued = blocks("docs/live-array.md", "python")
     exec(first, names := {})

@@ -1,7 +1,7 @@
 """Measures the figures of `docs/figures.md`.
 
 Usage: python tools/figures.py NAME, where NAME is demo, estimators, bound, smoothing, waveform, schemes, planner,
-beams, coupling [TOUCHSTONE CARRIER], tenfold, drift FILE, or x310 FOLDER.
+beams, coupling [TOUCHSTONE CARRIER], tenfold, recordings, drift FILE, or x310 FOLDER.
 """
 
 import json
@@ -11,7 +11,9 @@ import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from functools import partial
+from itertools import cycle
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +21,7 @@ import numpy as np
 import yaml
 
 from testbed.calibrate.estimate import estimate
+from testbed.calibrate.pipeline import Pipeline
 from testbed.config.lab_file import read_lab, template
 from testbed.core.run_config import LINK_ESTIMATORS
 from testbed.core.soundings import Soundings
@@ -27,7 +30,10 @@ from testbed.experiments import efficiency, planning
 from testbed.experiments.accuracy import applied_sir_db, held_out_residual_db, two_group_errors_deg, waveform_error_deg
 from testbed.experiments.bench.tracking import beacon_phase_rad, trace_errors_deg
 from testbed.io.imports.shout import import_shout
-from testbed.simulation.simulate import direct_soundings
+from testbed.io.recording.writer import RecordingWriter
+from testbed.simulation.labs import simulated_lab
+from testbed.simulation.simulate import captured_rounds, direct_soundings
+from testbed.tracking.tracker import own_figures_of
 
 # A child inherits its parent's peak memory figure, so the command is started from a small intermediate process.
 _MEASURING = (
@@ -160,6 +166,36 @@ def tenfold() -> None:
             print(f"  {name}: {result['status']}, {seconds:.1f} s, {peak_mb:.0f} MB", flush=True)
 
 
+def recordings() -> None:
+    """Long recordings are made by writing 50 simulated rounds again and again, with new numbers and times."""
+    lab = simulated_lab(sample_rate_hz=1.92e6, ofdm={"subcarrier_spacing_hz": 30e3, "resource_blocks": 4})
+    run_configs, played = zip(*captured_rounds(lab, 50), strict=True)
+    pipeline, schedule, solved = Pipeline(run_configs[0]), run_configs[0].schedule, []
+    for round_ in played:
+        calibration = pipeline.finish(round_, one := pipeline.begin(round_))
+        solved.append((round_, calibration, own_figures_of(one, schedule.antennas)))
+    for rounds in (10_000, 100_000):
+        with tempfile.TemporaryDirectory() as folder:
+            writer = RecordingWriter(Path(folder), run_configs[0], "")
+            for index, (round_, calibration, own) in zip(range(rounds), cycle(solved)):
+                round_ = replace(round_, index=index, start_sample=index * schedule.period_samples)
+                writer.append(round_, calibration and replace(calibration, time_s=index * schedule.period_s), own)
+            started_s = time.perf_counter()
+            writer.close()
+            print(f"{rounds} rounds: SigMF metadata {time.perf_counter() - started_s:.1f} s")
+            for call in ("history()", "history(slice(-100, None))", "soundings(-1)"):
+                program = f"import testbed; testbed.load_recording({folder!r}).{call}"
+                started_s = time.perf_counter()
+                done = subprocess.run(
+                    [sys.executable, "-c", _MEASURING, sys.executable, "-c", program + "; print(1)"],
+                    capture_output=True,
+                )
+                assert done.stdout.strip() == b"1", f"{call} failed"
+                print(
+                    f"  {call}: {time.perf_counter() - started_s:.1f} s, {int(done.stderr) / 1024:.0f} MB", flush=True
+                )
+
+
 def drift(file: str) -> None:
     periods_ahead = (1, 2, 5, 10)
     errors_deg = trace_errors_deg(beacon_phase_rad(Path(file)), 0.01, periods_ahead)
@@ -188,6 +224,7 @@ if __name__ == "__main__":
         beams,
         coupling,
         tenfold,
+        recordings,
         drift,
         x310,
     ]

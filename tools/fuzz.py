@@ -33,7 +33,7 @@ with atheris.instrument_imports(["testbed", "testbed_drivers"], ["testbed.kernel
     from testbed.core.calibration import Calibration, load_calibration
     from testbed.core.errors import TestbedError
     from testbed.io.measurements.soundings_file import load_soundings
-    from testbed.io.recording.reader import Recording
+    from testbed.io.recording.reader import RecordingReader
     from testbed.plan.numerology import numerology_of
 
 _KEPT = Path(__file__).parents[1] / "calib_sessions"
@@ -123,7 +123,7 @@ def _part_of_recording(name: str) -> Target:
     def read(data: bytes, folder: Path) -> None:
         if not (own := folder / "recording").exists():
             shutil.copytree(_KEPT / "format-1", own)
-        stored = Recording(_written(data, own / name).parent)
+        stored = RecordingReader(_written(data, own / name).parent)
         stored.findings()
         list(stored.rounds())
 

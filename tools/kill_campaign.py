@@ -22,7 +22,7 @@ import psutil
 import testbed
 from testbed.calibrate.pipeline import Pipeline
 from testbed.io.recording.layout import is_recording
-from testbed.io.recording.reader import Recording
+from testbed.io.recording.reader import RecordingReader
 
 _LAB = """
 carrier_hz: 3.5e9
@@ -67,7 +67,7 @@ def _moment(rng: np.random.Generator, run: "subprocess.Popen[bytes]", recorder: 
 
 
 def _rounds_since_restart(out: Path, from_start: bool) -> int:
-    return sum(bool(entry.verdict and (entry.generation or from_start)) for entry in Recording(out).entries())
+    return sum(bool(entry.verdict and (entry.generation or from_start)) for entry in RecordingReader(out).entries())
 
 
 def killed_run(seed: int, folder: Path) -> tuple[set[str], int, int, str]:
@@ -113,7 +113,7 @@ def replayed(out: Path, seen: int) -> tuple[int, list[str]]:
     """How many of the first `seen` rounds give the calibration that was stored, and what is said of the files."""
     if not seen and not (is_recording(out) and (out / "rounds.jsonl").exists()):
         return 0, ["killed before it recorded"]
-    stored, same = Recording(out), 0
+    stored, same = RecordingReader(out), 0
     pipeline = Pipeline(stored.run_config)
     for round_ in stored.rounds():
         again = None if round_.faults else pipeline.process(round_)

@@ -113,6 +113,21 @@ def any_case(words: Callable[[], Iterable[str]] | None = None) -> Typed:
     return Typed(_word, widen)
 
 
+def word_or_file(words: tuple[str, ...], suffix: str) -> Typed:
+    """For one of `words` in any letter case, or the path of a file whose name ends in `suffix`."""
+
+    def parse(value: Any) -> Any:
+        if isinstance(value, str) and value.lower().endswith(suffix):
+            return value
+        if _word(value) not in words:
+            shown = repr(value) if isinstance(value, str) else "This"
+            raise ValueError(f"{shown} is not known. Use {', '.join(words)}, or the path of an {suffix} file.")
+        return _word(value)
+
+    pattern = rf"^\s*(?:{_any_case_pattern(words)})\s*$|\.{_any_case_pattern([suffix[1:]])}$"
+    return Typed(parse, lambda schema: {"type": "string", "examples": list(words), "pattern": pattern})
+
+
 def _printable(remedy: str) -> AfterValidator:
     def check(text: str) -> str:
         if re.search("[\0-\x1f\x7f-\x9f\ud800-\udfff]", text):

@@ -285,7 +285,10 @@ class Capture(Body, frozen=True):
 
 
 class Published(Body, frozen=True, tag="calibration"):
-    """From the worker. Arrays: coefficient, std, frequency_hz, and then any user_coefficient and matrix."""
+    """From the worker. Arrays: coefficient, std, frequency_hz, and then any user_coefficient and matrix.
+
+    A remote worker adds `Estimate.phase_var`. To the run's worker and the recorder, the last array is `own_figures`.
+    """
 
     round: int
     antenna: tuple[str, ...]

@@ -3,6 +3,7 @@
 Pairwise links and superposed pilots differ only in their `Series`. `assisted` has the form for users' links.
 """
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -14,6 +15,7 @@ from testbed.calibrate.own_estimator import LiveOwnEstimator
 from testbed.calibrate.result import Result
 from testbed.calibrate.series import Series, series_for
 from testbed.core.arrays import Real
+from testbed.core.band_figures import band_figures
 from testbed.core.estimator_registry import own_function
 from testbed.core.finding import Finding
 from testbed.core.finding_kinds import NOT_RECIPROCAL
@@ -38,6 +40,7 @@ class Step(Struct, frozen=True):
         links: Each link's SNR and residual, for the live page.
         needs_timing: Whether the receiver should search for the pilots again.
         needs_cfo: Whether it should measure the carrier frequency offsets again.
+        own_figures: Computes the `band_figures` of this round's own estimate; None if one round gives no estimate.
     """
 
     result: Result
@@ -45,6 +48,7 @@ class Step(Struct, frozen=True):
     links: LinkHealth | None = None
     needs_timing: bool = False
     needs_cfo: bool = False
+    own_figures: Callable[[], Real] | None = None
 
 
 class Calibrator(Protocol):
@@ -102,6 +106,7 @@ class SelfCalibrator:
             self._is_reciprocal,
             all(one.code != NOT_RECIPROCAL.code for one in findings),
         )
+        unaveraged = solved.unaveraged
         return Step(
             result,
             phase_var,
@@ -111,4 +116,5 @@ class SelfCalibrator:
             needs_cfo=solved.phase_step_rad > _FAST_RAD
             or received.offsets_hz is not None
             or received.hardware_errors is not None,
+            own_figures=None if unaveraged is None else lambda: band_figures(unaveraged(), grid.frequency_hz),
         )

@@ -155,11 +155,7 @@ class LiveOwnEstimator:
         shape = (len(self._rounds), antennas, antennas, len(frequency_hz))
         h, noise_var, time_s = np.full(shape, np.nan, np.complex128), np.full(shape, np.nan), np.zeros(shape[:3])
         for index, links in enumerate(self._rounds):
-            rx = np.stack([links.graph.first, links.graph.second])
-            # Through a copy of the struct, so that `channel` is not cached before the next rotation.
-            channel, where = replace(links).channel[:, 0], (index, rx, rx[::-1])
-            h[where], noise_var[where] = np.where(channel == 0, np.nan, channel), links.noise_var[:, 0]
-            time_s[where] = 0 if links.time_s is None else links.time_s[:, 0]
+            links.write_round(h[index], noise_var[index], time_s[index])
         return Soundings(
             h,
             frequency_hz,

@@ -87,7 +87,8 @@ class RoundSolver:
             self._receiver.request_cfo_update()
         if step.needs_timing:
             self._receiver.forget_timing()
-        return Estimate(build_calibration(self._provenance, step.result), step.phase_var, step.links, received)
+        calibration = build_calibration(self._provenance, step.result)
+        return Estimate(calibration, step.phase_var, step.links, received, own_figures=step.own_figures)
 
 
 class Pipeline:

@@ -1,6 +1,7 @@
 """Solves each round of a run, averaged with the rounds before it."""
 
 import math
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,16 +13,20 @@ from testbed.calibrate.drift import Wander, takes_time, within_round_rad
 from testbed.calibrate.outliers import OutlierRejector
 from testbed.calibrate.solver import Solver
 from testbed.calibrate.superposed import solve_superposed
-from testbed.core.arrays import Index, Mask, Real, power, smallest
+from testbed.core.arrays import Complex, Index, Mask, Real, divide, power, smallest
 from testbed.core.link_sums import LinkSums
 from testbed.core.links import Links
 from testbed.core.radio_graph import RadioGraph
 from testbed.core.run_config import Method
 from testbed.core.schedule import Schedule
-from testbed.core.solution import Solved
+from testbed.core.solution import Solution, Solved
 from testbed.core.superposed_pilots import SuperposedPilots
+from testbed.estimators.weights import Weighted
+from testbed.kernels.backend import thread_pool
 
 _ROTATION_EVERY = 16
+# One round's fit starts from the average, which is close.
+_MOST_STEPS_ALONE = 4
 
 
 class Series(Protocol):
@@ -30,8 +35,15 @@ class Series(Protocol):
 
 
 def series_for(schedule: Schedule, method: Method, frequency_hz: Real) -> Series:
-    kind = _OfSuperposed if schedule.simultaneous else _OfCycle if schedule.cycle_rounds > 1 else _OfLinks
-    return kind(method, frequency_hz, np.array(schedule.antenna_radio))
+    radio = np.array(schedule.antenna_radio)
+    if schedule.simultaneous:
+        return _OfSuperposed(method, frequency_hz, radio)
+    return link_series(method, frequency_hz, radio, is_cycle=schedule.cycle_rounds > 1)
+
+
+def link_series(method: Method, frequency_hz: Real, radio: Index, is_cycle: bool) -> Series:
+    """`radio` is [antenna]. In a cycle, a round measures only some of the links."""
+    return (_OfCycle if is_cycle else _OfLinks)(method, frequency_hz, radio)
 
 
 class _OfLinks:
@@ -84,8 +96,26 @@ class _OfLinks:
             else math.acos(max(min(smallest((phasor * phasor.item(reference).conjugate()).real), 1), -1))
         )
         return Solved(
-            solution, graph, average.rounds, phase_var, self._rotation_hz, True, phase_step_rad, continued, links
+            solution,
+            graph,
+            average.rounds,
+            phase_var,
+            self._rotation_hz,
+            phase_step_rad=phase_step_rad,
+            phasor=continued,
+            links=links,
+            unaveraged=partial(_fit_alone, newest, solution),
         )
+
+
+def _fit_alone(sums: LinkSums, averaged: Solution) -> Complex:
+    """The maximum-likelihood fit to one round's `sums`, on the links that the `averaged` solution trusts."""
+    trusted = averaged.heard if averaged.shed is None else averaged.heard & ~averaged.shed
+    known = np.isfinite(averaged.coefficient)
+    start = np.where(known, averaged.coefficient, 1)
+    f = Weighted(sums.only(trusted)).descend(start, averaged.reference, _MOST_STEPS_ALONE).f
+    thread_pool.rest()
+    return np.where(known, f / f[averaged.reference], np.nan)
 
 
 class _OfCycle:
@@ -106,7 +136,10 @@ class _OfCycle:
         solution = self._solver.solve(sums)
         solution = solution.less_certain(wander.std_rad(solution.reference))
         unknown = np.zeros(self._radio.max() + 1)
-        return Solved(solution, links.graph, int(sums.present.sum()), unknown, drift_known=wander.is_known, links=links)
+        rounds, alone = int(sums.present.sum()), partial(_fit_alone, sums, solution)
+        return Solved(
+            solution, links.graph, rounds, unknown, drift_known=wander.is_known, links=links, unaveraged=alone
+        )
 
 
 class _OfSuperposed:
@@ -145,4 +178,8 @@ class _OfSuperposed:
             unchecked=fit.unchecked,
             common_var=fit.lasting_variance / 2,
         )
-        return replace(solved, solution=solution, links=None)
+
+        def unaveraged() -> Complex:
+            return np.where(np.isfinite(coefficient), divide(fit.best, fit.best[best.reference]), np.nan)
+
+        return replace(solved, solution=solution, links=None, unaveraged=unaveraged)

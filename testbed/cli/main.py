@@ -25,6 +25,7 @@ from testbed.cli.options import (
     Precoder,
     Quick,
     Resume,
+    Rounds,
     Scheduler,
     Snr,
     StudyFolder,
@@ -180,6 +181,12 @@ def keys(
 def replay(
     recording: Annotated[Path, typer.Argument(help="A folder that run or demo wrote.")],
     estimator: Estimator = None,
+    smooth: Annotated[str | None, typer.Option(help="none, auto or vieira. Default: the run's.")] = None,
+    average_rounds: Annotated[
+        int | None, typer.Option(min=1, max=10**9, help="The length of the running average. Default: the run's.")
+    ] = None,
+    reference: Annotated[str | None, typer.Option(help="The antenna whose coefficient is 1.")] = None,
+    rounds: Rounds = None,
     out: Annotated[Path | None, typer.Option(help="A folder for the last calibration.")] = None,
     force: Force = False,
     as_json: Json = False,
@@ -187,7 +194,8 @@ def replay(
     """Run a recording through the pipeline again."""
     from testbed.commands import replay as workflow
 
-    finish(workflow.replay(recording, estimator, out, force), as_json)
+    keys = {"smooth": smooth, "average_rounds": average_rounds, "reference": reference}
+    finish(workflow.replay(recording, estimator, out, force, rounds, **keys), as_json)
 
 
 @app.command("import")
@@ -207,18 +215,20 @@ def import_(
 
 @app.command()
 def estimate(
-    soundings: Annotated[Path, typer.Argument(help="A soundings file: .npz, .mat or .csv.")],
+    soundings: Annotated[Path, typer.Argument(help="An .npz, .mat, .csv or Touchstone file, or a recording.")],
     out: Annotated[Path, typer.Option(help="The calibration file to write.")],
     estimator: Estimator = None,
     smooth: Annotated[str, typer.Option(help="none, auto or vieira: how to pool the subcarriers.")] = "none",
     reference: Annotated[str | None, typer.Option(help="The antenna whose coefficient is 1.")] = None,
+    rounds: Rounds = None,
+    axes: Annotated[str | None, typer.Option(help="The order of the axes of h, such as subcarrier,rx,tx.")] = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Make one calibration from all the rounds of a soundings file."""
+    """Make one calibration from all the rounds of a soundings file or a recording."""
     from testbed.commands import files
 
-    finish(files.estimate(soundings, estimator, smooth, reference, out, force), as_json)
+    finish(files.estimate(soundings, estimator, smooth, reference, out, force, rounds, axes), as_json)
 
 
 @app.command()
@@ -265,19 +275,46 @@ def verify(
 
 @app.command()
 def export(
-    calibration: CalibrationFile,
-    kind: Annotated[str, typer.Option("--format", help="mat or csv.")],
+    source: Annotated[Path, typer.Argument(help="A calibration file, or a recording.")],
+    kind: Annotated[str | None, typer.Option("--format", help="For a calibration: mat or csv.")] = None,
     convention: Annotated[
         str, typer.Option(help="t/r, which multiplies the uplink, or r/t, which divides it.")
     ] = "t/r",
     out: Annotated[Path | None, typer.Option(help="The file to write. Default: beside the calibration.")] = None,
+    soundings: Annotated[Path | None, typer.Option(help="An .npz file for a recording's measured links.")] = None,
+    history: Annotated[Path | None, typer.Option(help="A .csv, .nc or .mat file for a recording's history.")] = None,
+    sigmf: Annotated[bool, typer.Option("--sigmf", help="Write a recording's SigMF metadata again.")] = False,
+    rounds: Rounds = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
-    """Write a calibration for MATLAB or a spreadsheet."""
+    """Write a calibration for MATLAB or a spreadsheet, or a recording's soundings and history."""
+    if soundings or history or sigmf:
+        if kind or out or convention.lower() != "t/r":
+            raise InputError("--format, --convention and --out are for a calibration. Export that in a second command.")
+        from testbed.commands.export_recording import export_recording
+
+        finish(export_recording(source, soundings, history, sigmf, rounds, force), as_json)
+    if kind is None or rounds is not None:
+        raise InputError(
+            "Say what to write: --format mat or csv for a calibration; or for a recording, --soundings S.npz, "
+            "--history H.csv or --sigmf, with --rounds if you like."
+        )
     from testbed.commands import apply as workflow
 
-    finish(workflow.export(calibration, kind, convention, out, force), as_json)
+    finish(workflow.export(source, kind, convention, out, force), as_json)
+
+
+@app.command()
+def compare(
+    first: Annotated[Path, typer.Argument(metavar="A", help="A calibration file, or a run's folder.")],
+    second: Annotated[Path, typer.Argument(metavar="B", help="Another.")],
+    as_json: Json = False,
+) -> None:
+    """Compare two calibrations or runs, antenna by antenna, against their error bars."""
+    from testbed.commands.compare import compare_files
+
+    finish(compare_files(first, second), as_json)
 
 
 @app.command()

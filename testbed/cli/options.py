@@ -25,6 +25,10 @@ Clusters = Annotated[
 Overrule = Annotated[
     bool, typer.Option("--force", help="Overwrite an existing output, and use a calibration that would be refused.")
 ]
+Rounds = Annotated[
+    str | None,
+    typer.Option(metavar="FIRST..LAST", help="Only these rounds of the recording; either end may be left out."),
+]
 Key = Annotated[Path | None, typer.Option(help="This host's .key_secret file.")]
 ControllerKey = Annotated[Path | None, typer.Option(help="The controller's .key file.")]
 Quick = Annotated[bool, typer.Option("--quick", help="A small run, to see that it works.")]

@@ -28,6 +28,7 @@ from testbed.core.validity import refuse_failure
 from testbed.core.words import counted
 from testbed.io import export as exporting
 from testbed.io.measurements.uplink_file import Uplink, load_uplink
+from testbed.io.output import CALIBRATION
 
 AGE_UNKNOWN = FindingKind("age-unknown", ("warn",), "Add time_s or unix_s to the uplink file.")
 DIAGONAL_ONLY = FindingKind("diagonal-only", ("warn",), "Export it as mat and t/r.")
@@ -152,7 +153,7 @@ def export(path: Path, kind: str, convention: str, out: Path | None, force: bool
         choose("format", kind, tuple(exporting.WRITERS)),
         choose("convention", convention, exporting.CONVENTIONS),
     )
-    calibration = load_calibration(path)
+    calibration = load_calibration(path := path / CALIBRATION if (path / CALIBRATION).is_file() else path)
     check_output(out := out or path.with_suffix(f".{kind}"), force, path)
     exporting.WRITERS[kind](calibration, convention, out)
     facts = {"format": kind, "convention": convention}

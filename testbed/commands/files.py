@@ -1,6 +1,6 @@
 """The commands that write files: `init`, `keys`, `import` and `estimate`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,23 +9,29 @@ import numpy as np
 
 from testbed.bus.keys import key_paths, write_keys
 from testbed.calibrate.estimate import estimate as estimate_from
+from testbed.commands.round_range import round_range
 from testbed.commands.summary import Summary
 from testbed.config.lab_file import template
 from testbed.core.calibration import Calibration
 from testbed.core.errors import InputError, choose
 from testbed.core.files import replacing
 from testbed.core.finding import Finding, Status, verdict
+from testbed.core.finding_kinds import category_of
 from testbed.core.run_config import DEFAULT_ESTIMATOR
 from testbed.core.solution import phase_error_deg
 from testbed.core.soundings import Soundings
 from testbed.core.words import counted
 from testbed.io.measurements.soundings_file import load_soundings
+from testbed.io.recording.layout import belongs_to_recording, is_recording
+from testbed.io.recording.measured_links import read_soundings
+from testbed.io.recording.reader import RecordingReader
+from testbed.io.recording.round_index import RoundIndex
 from testbed.views import terminal
 
 
 @dataclass(frozen=True)
 class Written:
-    output: Path
+    output: Path | None
     facts: dict[str, Any]
     findings: list[Finding]
     advice: str
@@ -36,11 +42,11 @@ class Written:
 
     def as_json(self) -> dict[str, Any]:
         findings = msgspec.to_builtins(self.findings)
-        return {"status": self.status, **self.facts, "findings": findings, "output": str(self.output)}
+        return {"status": self.status, **self.facts, "findings": findings, "output": self.output and str(self.output)}
 
     def show(self) -> None:
         terminal.show_findings(self.findings)
-        terminal.say(f"Wrote {self.output}. {self.advice}")
+        terminal.say(f"Wrote {self.output}. " * (self.output is not None) + self.advice)
 
 
 def check_output(out: Path, force: bool, *inputs: Path | None) -> None:
@@ -48,6 +54,8 @@ def check_output(out: Path, force: bool, *inputs: Path | None) -> None:
         raise InputError(f"{out} is a folder, and the output is a file. Give a file's name.")
     if out.exists() and any(path and path.exists() and out.samefile(path) for path in inputs):
         raise InputError(f"{out} is the input, and would be lost. Choose another --out.")
+    if belongs_to_recording(out):
+        raise InputError(f"{out} is a part of a recording, and would be lost. Choose another name.")
     if out.exists() and not force:
         raise InputError(f"{out} exists. Choose another name, or overwrite it with --force.")
 
@@ -86,22 +94,67 @@ def import_recording(kind: str, path: Path, waveform: Path | None, out: Path, fo
     if kind == "sounder" and waveform is not None:
         raise InputError("A Sounder trace holds its own pilot. Leave out --waveform.")
     check_output(out, force, path, waveform)
-    (rounds, antennas, _, subcarriers, links), findings = convert(kind, path, waveform, out)
+    imported = convert(kind, path, waveform, out)
+    rounds, antennas, _, subcarriers, links = imported.sizes
+    facts: dict[str, Any] = {
+        "rounds": rounds,
+        "antennas": antennas,
+        "subcarriers": subcarriers,
+        "directed_links": links,
+    }
+    if imported.offsets_hz:
+        facts["carrier_offset_hz"] = imported.offsets_hz
+    if verdict(imported.findings) == "fail":
+        return Written(None, facts, imported.findings, "Nothing was written.")
     return Written(
         out,
-        {"rounds": rounds, "antennas": antennas, "subcarriers": subcarriers, "directed_links": links},
-        findings,
+        facts,
+        imported.findings,
         f"It has {counted(rounds, 'round')} of {counted(links, 'directed link')} between {antennas} antennas, "
         "for `testbed estimate`.",
     )
 
 
-def estimate(path: Path, estimator: str | None, smooth: str, reference: str | None, out: Path, force: bool) -> Summary:
+def estimate(
+    path: Path,
+    estimator: str | None,
+    smooth: str,
+    reference: str | None,
+    out: Path,
+    force: bool,
+    rounds: str | None = None,
+    axes: str | None = None,
+) -> Summary:
     check_output(out, force, path)
-    soundings, estimator = load_soundings(path), DEFAULT_ESTIMATOR if estimator is None else estimator
+    estimator, index = DEFAULT_ESTIMATOR if estimator is None else estimator, None
+    if is_recording(path) and axes is None:
+        index = RoundIndex(RecordingReader(path))
+        soundings = read_soundings(index, positions := index.select(round_range(rounds)))
+        reference = reference or soundings.antenna[index.reader.run_config.method.reference]
+    elif rounds is not None:
+        raise InputError(f"--rounds chooses among a recording's rounds, and {path} is not one. Leave it out.")
+    else:
+        soundings = load_soundings(path, axes=axes)
     calibration = estimate_from(soundings, estimator, smooth, reference=0 if reference is None else reference)
+    smoothing = _gain_of_smoothing(soundings, calibration)
+    if index is not None and (published := index.reader.result(int(index.numbers(positions[-1:])[0]))) is not None:
+        calibration = _with_the_runs_faults(calibration, published)
     calibration.save(out)
-    return Summary(calibration, calibration.rounds, output=out, smoothing=_gain_of_smoothing(soundings, calibration))
+    return Summary(calibration, calibration.rounds, output=out, smoothing=smoothing)
+
+
+def _with_the_runs_faults(calibration: Calibration, published: Calibration) -> Calibration:
+    """The run saw the IQ, and so faults that soundings cannot show. Its diagnosis of an antenna comes first."""
+    faults = [one for one in published.findings if category_of(one) == "fault"]
+    named = {name for one in faults for name in one.antennas}
+    own = [
+        one
+        for one in calibration.findings
+        if one.severity == "fail" or category_of(one) != "fault" or not named.issuperset(one.antennas)
+    ]
+    return replace(
+        calibration, findings=(*faults, *own), epoch_unix_s=published.epoch_unix_s, settings=published.settings
+    )
 
 
 def _gain_of_smoothing(soundings: Soundings, calibration: Calibration) -> dict[str, float] | None:

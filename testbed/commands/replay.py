@@ -4,23 +4,26 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import msgspec
 
 from testbed.calibrate.own_estimator import ESTIMATOR_FAILED
 from testbed.calibrate.pipeline import Pipeline
+from testbed.commands.round_range import round_range
 from testbed.commands.summary import Summary
 from testbed.core.arrays import Complex
 from testbed.core.calibration import Calibration, load_calibration, run_end_of, with_run_end
-from testbed.core.errors import InputError
+from testbed.core.errors import InputError, choices_hint, choose
 from testbed.core.estimator_registry import EstimatorError, named_by_user, own_function
 from testbed.core.npz import read_npz
-from testbed.core.run_config import Round, RunConfig, why_unfit
+from testbed.core.run_config import SMOOTHINGS, Method, Round, RunConfig, why_unfit
 from testbed.core.run_end import RunEnd
 from testbed.core.run_stats import RunStats
 from testbed.io import output
 from testbed.io.recording.layout import is_recording
-from testbed.io.recording.reader import Recording
+from testbed.io.recording.reader import RecordingReader
+from testbed.io.recording.round_index import RoundIndex
 from testbed.tracking.tracker import Estimate
 from testbed.views.plot import save_plot
 from testbed.views.progress import RoundProgress
@@ -38,16 +41,17 @@ class Replayed:
 def replay_rounds(
     run_config: RunConfig,
     rounds: Iterable[Round],
+    first: int = 0,
     *,
     recorded_estimator: str | None = None,
     on_round: Callable[[RunStats], None] = lambda run_stats: None,
 ) -> Replayed:
-    """Runs rounds through the pipeline in order, and counts them as a live run does.
+    """Runs rounds through the pipeline in order, and counts them from the round `first` on as a live run does.
 
     An error in an own estimator raises EstimatorError. If that estimator made the recording, the error fails only its
     round, as it did in the live run.
     """
-    pipeline, replayed = Pipeline(run_config), Replayed()
+    pipeline, replayed = Pipeline(run_config), Replayed(run_stats=RunStats(first=first, seen=first))
     for round_ in rounds:
         estimate = None if round_.faults else pipeline.begin(round_)
         if round_.faults or (newest := pipeline.finish(round_, estimate)) is None:
@@ -71,23 +75,55 @@ def with_estimator(run_config: RunConfig, estimator: str) -> RunConfig:
     return msgspec.structs.replace(run_config, method=method)
 
 
-def replay(folder: Path, estimator: str | None, out: Path | None, force: bool) -> Summary:
-    stored = Recording(folder)
+def with_method(run_config: RunConfig, keys: dict[str, Any]) -> RunConfig:
+    """Applies lab file `keys` to the recorded method. The other settings stay as they were recorded."""
+    recorded, names = msgspec.to_builtins(run_config.method), run_config.antenna[: run_config.schedule.antennas]
+    method = recorded | keys | {"limits": recorded["limits"] | keys.get("limits", {})}
+    if "reference" in keys:
+        if (name := keys["reference"] or names[0]) not in names:
+            raise InputError(f"No antenna is named {name!r}. {choices_hint(name, names)}")
+        method["reference"] = reference = names.index(name)
+        if reference != recorded["reference"]:
+            # The floor was measured against the recorded reference.
+            floor_deg = method["error_floor_deg"]
+            method["error_floor_deg"] = [math.hypot(own, floor_deg[reference]) for own in floor_deg]
+    changed = msgspec.structs.replace(run_config, method=msgspec.convert(method, Method))
+    return with_estimator(changed, changed.method.estimator)
+
+
+def replay(
+    folder: Path,
+    estimator: str | None,
+    out: Path | None,
+    force: bool,
+    rounds: str | None = None,
+    **keys: str | int | None,
+) -> Summary:
+    """`keys` are `smooth`, `average_rounds` and `reference`. Each that is not None replaces the recorded one."""
+    keys = {key: value for key, value in keys.items() if value is not None}
+    if "smooth" in keys:
+        keys["smooth"] = choose("smoothing", str(keys["smooth"]), SMOOTHINGS)
+    stored = RecordingReader(folder)
     name = stored.run_config.method.estimator if estimator is None else named_by_user(estimator)
-    run_config = with_estimator(stored.run_config, name)
+    run_config, wanted = with_method(stored.run_config, keys | {"estimator": name}), round_range(rounds, False)
+    if not (count := sum(wanted is None or entry.round in wanted for entry in stored.entries())) and wanted is not None:
+        raise InputError(f"--rounds {rounds} holds none of the rounds. {RoundIndex(stored).extent()}")
     if out is None:
-        return _replayed(stored, run_config, None)
+        return _replayed(stored, run_config, wanted, count, None)
     if is_recording(out):
         raise InputError(f"{out} is a recording, and a replay would replace its result. Choose another --out.")
     with output.claimed(out, "replay", force):
-        return _replayed(stored, run_config, out)
+        return _replayed(stored, run_config, wanted, count, out)
 
 
-def _replayed(stored: Recording, run_config: RunConfig, out: Path | None) -> Summary:
+def _replayed(
+    stored: RecordingReader, run_config: RunConfig, wanted: range | None, count: int, out: Path | None
+) -> Summary:
     recorded = stored.run_config.method.estimator
-    with RoundProgress(len(stored)) as display:
+    with RoundProgress(count) as display:
         display.begin(run_config)
-        replayed = replay_rounds(run_config, stored.rounds(), recorded_estimator=recorded, on_round=display.update)
+        rounds, first = stored.rounds(within=wanted), 0 if wanted is None else wanted.start
+        replayed = replay_rounds(run_config, rounds, first, recorded_estimator=recorded, on_round=display.update)
     calibration, run_stats = replayed.calibration, replayed.run_stats
 
     truth = plot = None
@@ -110,7 +146,7 @@ def _replayed(stored: Recording, run_config: RunConfig, out: Path | None) -> Sum
     )
 
 
-def _run_end(stored: Recording) -> RunEnd:
+def _run_end(stored: RecordingReader) -> RunEnd:
     """When the radios closed, from the run's last file. A run that is still going, or was killed, has written none."""
     try:
         return run_end_of(load_calibration(stored.folder / output.CALIBRATION))

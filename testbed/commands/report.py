@@ -18,19 +18,22 @@ from testbed.core.run_stats import RunStats
 from testbed.core.verification import Verification
 from testbed.core.words import counted
 from testbed.io import output
-from testbed.io.recording.layout import Entry, is_recording
-from testbed.io.recording.reader import Recording
+from testbed.io.recording.figures_table import row_type
+from testbed.io.recording.history import MOST_BYTES, read_history
+from testbed.io.recording.layout import FIGURES, Entry, is_recording
+from testbed.io.recording.reader import RecordingReader
+from testbed.io.recording.round_index import RoundIndex
 from testbed.simulation.truth import mean_phase_error_deg
 from testbed.tracking.tracker import Estimate
-from testbed.views.report import Contents, page
+from testbed.views.report import Contents, Stability, page
 
 _MOST_POINTS, _MOST_READ_FOR_FINDINGS = 400, 2000
-_KEPT_SUBCARRIERS = 48
+_KEPT_SUBCARRIERS, _MOST_FOR_STABILITY = 48, 10**6
 # A comparison replays this many averaging depths, after which earlier rounds have almost no weight.
 _DEPTHS = 4
 
 
-def _run_stats(stored: Recording, entries: Sequence[Entry]) -> RunStats:
+def _run_stats(stored: RecordingReader, entries: Sequence[Entry]) -> RunStats:
     run_stats, flagged = RunStats(), [entry.round for entry in entries if entry.verdict in ("warn", "fail")]
     read = set(flagged[::-1][:: 1 + len(flagged) // _MOST_READ_FOR_FINDINGS])
     for entry in entries:
@@ -41,15 +44,28 @@ def _run_stats(stored: Recording, entries: Sequence[Entry]) -> RunStats:
     return run_stats
 
 
-def _last_estimate(stored: Recording, run_config: RunConfig) -> Estimate | None:
+def _last_estimate(stored: RecordingReader, run_config: RunConfig) -> Estimate | None:
     schedule, recorded = run_config.schedule, stored.run_config.method.estimator
     depth = max(run_config.method.average_rounds, schedule.cycle_rounds, schedule.echo_lag)
     rounds = stored.rounds(last=_DEPTHS * depth * schedule.full_every)
     return replay_rounds(run_config, rounds, recorded_estimator=recorded).estimate
 
 
+def _stability(stored: RecordingReader) -> Stability:
+    """The radios' Allan deviations. An older recording's results are read one by one, so only its last are."""
+    index, most = (
+        RoundIndex(stored),
+        _MOST_FOR_STABILITY if (stored.folder / FIGURES).is_file() else _MOST_READ_FOR_FINDINGS,
+    )
+    most = min(most, MOST_BYTES // 8 // row_type(stored.run_config.schedule).itemsize)
+    found = read_history(index, positions := index.select(None)[-most:], with_own=False).variables
+    by_radio = dict(zip(found["radio"].values.tolist(), found["allan_deviation"].values.T, strict=True))
+    known = {radio: own for radio, own in by_radio.items() if (own > 0).any()}
+    return Stability(len(positions), found["tau_s"].values, known)
+
+
 def _of_recording(folder: Path, estimators: Sequence[str]) -> Contents:
-    stored = Recording(folder)
+    stored = RecordingReader(folder)
     compared = [with_estimator(stored.run_config, named_by_user(name)) for name in estimators]
     entries = list(stored.entries())
     run_stats, used = _run_stats(stored, entries), [entry.round for entry in entries if entry.verdict]
@@ -80,6 +96,7 @@ def _of_recording(folder: Path, estimators: Sequence[str]) -> Contents:
         facts,
         links=last.links if last else None,
         history=[thinned(one, _KEPT_SUBCARRIERS) for index in some if (one := stored.result(used[index]))],
+        stability=_stability(stored),
         schedule=stored.run_config.schedule,
         others=others,
         true_deg={

@@ -100,6 +100,7 @@ def _run(job: Job, folder: Path) -> Summary:
             "messages_lost": progress.messages_lost,
             "messages_rejected": progress.messages_rejected,
         },
+        channel_asymmetry_db=None if (paths := lab.simulation.given_paths) is None else paths.asymmetry_db,
     )
 
 

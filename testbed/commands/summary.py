@@ -27,6 +27,7 @@ class Summary:
     plot: Path | None = None
     counts: dict[str, int] = field(default_factory=dict)
     smoothing: dict[str, float] | None = None
+    channel_asymmetry_db: float | None = None
 
     @property
     def findings(self) -> list[Finding]:
@@ -67,6 +68,8 @@ class Summary:
             document["smoothing"] = self.smoothing
         if calibration is not None and self.truth is not None:
             document["truth"] = {"phase_error_deg": mean_phase_error_deg(calibration, self.truth)}
+        if self.channel_asymmetry_db is not None:
+            document["channel_asymmetry_db"] = self.channel_asymmetry_db
         return document
 
     def show(self) -> None:

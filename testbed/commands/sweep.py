@@ -9,8 +9,9 @@ from typing import Any
 
 import msgspec
 
+from testbed.commands.replay import with_method
 from testbed.commands.study import study_folder, worked_out
-from testbed.commands.trials import replayed, simulated, with_method
+from testbed.commands.trials import replayed, simulated
 from testbed.config.lab_file import read_lab
 from testbed.core.errors import InputError
 from testbed.core.estimator_registry import is_own, named_by_user, source_digest
@@ -25,7 +26,7 @@ from testbed.experiments.release import release
 from testbed.experiments.sweep import check_size, of_lab, of_method
 from testbed.experiments.task import Attempt
 from testbed.experiments.vary import Axis, parse_axes
-from testbed.io.recording.reader import Recording
+from testbed.io.recording.reader import RecordingReader
 from testbed.io.table import write_table
 from testbed.plan.planner import plan
 from testbed.views import sweep_table, terminal
@@ -143,7 +144,7 @@ def _replays(paths: Sequence[Path], axes: Sequence[Axis]) -> Work:
         for (settings, keys), own in zip(methods, work, strict=True):
             known = {"settings": settings, "recording": str(folder)}
             try:
-                method = with_method((stored := Recording(folder)).run_config, keys).method
+                method = with_method((stored := RecordingReader(folder)).run_config, keys).method
                 digest = digest or sources.recording_digest(stored)
                 code = _code_arguments(method.estimator, [release(), sources.iq_stamp(folder)])
                 own.append((known, Attempt(replayed, path=str(folder.absolute()), keys=keys, digest=digest, **code)))

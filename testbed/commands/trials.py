@@ -13,24 +13,23 @@ from typing import Any
 import msgspec
 import numpy as np
 
-from testbed.commands.replay import Replayed, replay_rounds, stored_truth, with_estimator
+from testbed.commands.replay import Replayed, replay_rounds, stored_truth, with_method
 from testbed.commands.summary import Summary
 from testbed.config.edits import seeded
 from testbed.config.lab import Lab
 from testbed.core.arrays import Complex, Real, names_where
-from testbed.core.calibration import Calibration
-from testbed.core.errors import InputError, choices_hint
+from testbed.core.calibration import Calibration, expected_error_deg
+from testbed.core.errors import InputError
 from testbed.core.estimator_registry import named_by_user
 from testbed.core.finding import Finding, FindingKind, severity_over
 from testbed.core.round_fault import RoundFault
-from testbed.core.run_config import Method, Round, RunConfig
+from testbed.core.run_config import Method, Round
 from testbed.experiments import sources, sweep
 from testbed.experiments.engine import Result
 from testbed.io.recording.layout import is_recording
-from testbed.io.recording.reader import Recording
+from testbed.io.recording.reader import RecordingReader
 from testbed.simulation.simulate import captured_rounds
 from testbed.simulation.truth import known_coefficient, mean_phase_error_deg, phase_errors_deg
-from testbed.views.curves import expected_error_deg
 
 PASSED_OVER_LIMIT = FindingKind(
     "passed-over-limit",
@@ -58,7 +57,7 @@ def replayed(path: str, keys: dict[str, Any], digest: str, stamp: object, own_es
     if own_estimator is not None:
         named_by_user(own_estimator)
     folder = Path(path)
-    if not is_recording(folder) or sources.recording_digest(stored := Recording(folder)) != digest:
+    if not is_recording(folder) or sources.recording_digest(stored := RecordingReader(folder)) != digest:
         raise _elsewhere(folder, "Recordings")
     run_config = with_method(stored.run_config, keys)
     outcome = replay_rounds(run_config, stored.rounds(), recorded_estimator=stored.run_config.method.estimator)
@@ -70,18 +69,6 @@ def _elsewhere(path: Path, kind: str) -> InputError:
         f"{path} is missing on {socket.gethostname()}, or is not as it was when the sweep began. "
         f"{kind} must be at the same path on every worker. Copy or mount it there, and use --resume."
     )
-
-
-def with_method(run_config: RunConfig, keys: dict[str, Any]) -> RunConfig:
-    """Applies lab file `keys` to the recorded method. The other settings stay as they were recorded."""
-    recorded = msgspec.to_builtins(run_config.method)
-    method = recorded | keys | {"limits": recorded["limits"] | keys.get("limits", {})}
-    if "reference" in keys:
-        if (name := keys["reference"] or run_config.antenna[0]) not in run_config.antenna:
-            raise InputError(f"No antenna is named {name!r}. {choices_hint(name, run_config.antenna)}")
-        method["reference"] = run_config.antenna.index(name)
-    changed = msgspec.structs.replace(run_config, method=msgspec.convert(method, Method))
-    return with_estimator(changed, changed.method.estimator)
 
 
 def _simulate(lab: Lab, rounds: int) -> Replayed:

@@ -2,6 +2,7 @@
 
 import os
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,8 @@ from typing import Any
 import numpy as np
 import yaml
 
-from testbed.config.lab_file import LabFile, parse_lab, read_lab, template
+from testbed.config.channel_file import channel_notes, with_channel
+from testbed.config.lab_file import LabFile, note, parse_lab, read_lab, template
 from testbed.config.yaml_text import Key, key_text
 from testbed.core.errors import InputError
 from testbed.core.files import PathLike
@@ -55,8 +57,19 @@ def lab_with_keys(path: PathLike | None, seed: int | None, keys: dict[str, Any])
     if not isinstance(path, str | os.PathLike | None):
         raise InputError(f"lab is {path!r}. Give a lab file's path, and keys by name, like seed=2 or scheme='star'.")
     base = parse_lab(template("sim"), Path("lab.yaml")) if path is None else read_lab(Path(path))
+    simulation = keys.get("simulation")
+    channel = simulation.get("channel") if isinstance(simulation, dict) else None
+    if isinstance(simulation, dict) and isinstance(channel, Mapping):
+        # Arrays do not fit in a lab file's text.
+        keys = keys | {"simulation": simulation | {"channel": "multipath"}}
     edited = parse_contents(_merged(base.document.value, _plain(keys)), base.document.path) if keys else base
-    return edited if seed is None else seeded(edited.text, base.document.path, _plain(seed))
+    edited = edited if seed is None else seeded(edited.text, base.document.path, _plain(seed))
+    if isinstance(channel, Mapping):
+        with edited.locating():
+            text = f"# simulation.channel was given as arrays, which are not in this file.\n{edited.text}"
+            edited = replace(edited, lab=with_channel(edited.lab, channel), text=text)
+    note(channel_notes(edited.lab) if channel is not None else [])
+    return edited
 
 
 def _merged(block: Any, changes: Any) -> Any:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from pydantic import ValidationError
 
+from testbed.config.channel_file import channel_notes, with_channel_file
 from testbed.config.lab import Lab
 from testbed.config.named_path import named_path
 from testbed.config.touchstone import with_s_parameters
@@ -17,6 +18,7 @@ from testbed.config.value_warnings import code_page_warnings, value_warnings
 from testbed.config.yaml_text import MOST_BYTES, Document, key_text
 from testbed.core.errors import InputError, LabError, choices_hint
 from testbed.core.text_file import decode_any_code_page, read_at_most
+from testbed.core.wrong_kind import naming_wrong_kind
 
 _TEMPLATES = resources.files("testbed") / "templates"
 
@@ -58,12 +60,13 @@ def template(name: str) -> str:
 
 def read_lab(path: Path) -> LabFile:
     """Read and validate a lab file. Ambiguous values are logged as warnings, by default to standard error."""
-    text, is_guessed = decode_any_code_page(read_at_most(path, MOST_BYTES, "a lab file"), path)
-    document = Document.parse(text, path)
-    # Before the keys are checked, since a wrong guess may be why a file that they name is not found.
-    _note(code_page_warnings(document) if is_guessed else [])
-    lab_file = _checked(text, document)
-    _note(value_warnings(document, lab_file.lab))
+    with naming_wrong_kind(path, "lab"):
+        text, is_guessed = decode_any_code_page(read_at_most(path, MOST_BYTES, "a lab file"), path)
+        document = Document.parse(text, path)
+        # Before the keys are checked, since a wrong guess may be why a file that they name is not found.
+        note(code_page_warnings(document) if is_guessed else [])
+        lab_file = _checked(text, document)
+    note(value_warnings(document, lab_file.lab) + channel_notes(lab_file.lab))
     return lab_file
 
 
@@ -71,7 +74,7 @@ def parse_lab(text: str, path: Path) -> LabFile:
     return _checked(text, Document.parse(text, path))
 
 
-def _note(warnings: list[str]) -> None:
+def note(warnings: list[str]) -> None:
     for warning in warnings:
         # No control character of a path or a key may reach the terminal.
         logging.getLogger("testbed").warning("note: %s", "".join(c if c.isprintable() else "?" for c in warning))
@@ -86,4 +89,4 @@ def _checked(text: str, document: Document) -> LabFile:
     except ValidationError as error:
         raise InputError("\n".join(validation_errors(error, document))) from error
     with lab_file.locating():
-        return replace(lab_file, lab=with_s_parameters(lab_file.lab, path.parent))
+        return replace(lab_file, lab=with_channel_file(with_s_parameters(lab_file.lab, path.parent), path.parent))

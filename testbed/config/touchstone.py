@@ -1,4 +1,4 @@
-"""The simulated array's S-parameters, from the Touchstone file that a lab file names."""
+"""Reads Touchstone files, and gives the simulated array the S-parameters of the one that a lab file names."""
 
 import io
 import re
@@ -9,7 +9,7 @@ import numpy as np
 
 from testbed.config.lab import MOST_ANTENNAS, Lab
 from testbed.config.named_path import named_path
-from testbed.core.arrays import Complex
+from testbed.core.arrays import Complex, Real
 from testbed.core.errors import InputError, LabError
 from testbed.core.extras import missing_extra
 from testbed.core.text_file import decode_any_code_page, read_at_most
@@ -41,14 +41,16 @@ def _check_ports(contents: str, path: Path) -> None:
         raise ValueError(f"it claims more than {MOST_ANTENNAS:,} ports")
 
 
-def _at_carrier(path: Path, carrier_hz: float) -> Complex:
+def read_touchstone(path: Path, port_ohm: float | None = None) -> tuple[Real, Complex, str]:
+    """Return the frequencies in ascending order, S [frequency, to port, from port], and the file's text.
+
+    With `port_ohm`, S is renormalised to ports of that impedance.
+    """
+    raw = read_at_most(path, _MOST_BYTES, "a Touchstone file")
     try:
-        raw = read_at_most(path, _MOST_BYTES, "a Touchstone file")
         from skrf import Network
-    except InputError as error:
-        raise LabError(_KEY, f"{error} Give a Touchstone file, or dipoles.") from error
     except ImportError as error:
-        raise LabError(_KEY, missing_extra("touchstone", "A Touchstone file")) from error
+        raise InputError(missing_extra("touchstone", "A Touchstone file")) from error
     try:
         # Only comments can hold anything beyond ASCII, so a guess does no harm.
         contents, _ = decode_any_code_page(raw, path)
@@ -59,13 +61,23 @@ def _at_carrier(path: Path, carrier_hz: float) -> Complex:
             # Given a file, `Network` itself would first try to unpickle it.
             network, text.name = Network(), path.name
             network.read_touchstone(text)
-            network.renormalize(_PORT_OHM)
+            if port_ohm is not None:
+                network.renormalize(port_ohm)
         order = np.argsort(network.f)
         frequency_hz, scattering = network.f[order], network.s[order]
         if not (len(frequency_hz) and np.isfinite(scattering).all()):
             raise ValueError("it has no numbers, or some that are not finite")
     except Exception as error:  # scikit-rf raises many kinds on a damaged file.
-        raise LabError(_KEY, f"{path} is not a Touchstone file ({error}). Export it again, as .s4p or so.") from error
+        remedy = "Export it again, with its number of ports in the name, as in .s4p."
+        raise InputError(f"{path} is not a Touchstone file ({error}). {remedy}") from error
+    return frequency_hz, scattering, contents
+
+
+def _at_carrier(path: Path, carrier_hz: float) -> Complex:
+    try:
+        frequency_hz, scattering, _ = read_touchstone(path, _PORT_OHM)
+    except InputError as error:
+        raise LabError(_KEY, str(error) + " Give a Touchstone file, or dipoles." * (not path.is_file())) from error
     if not frequency_hz[0] * (1 - _SLACK) <= carrier_hz <= frequency_hz[-1] * (1 + _SLACK):
         raise LabError(
             _KEY,

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from testbed.core.arrays import Complex, Mask, Real, power
+from testbed.core.arrays import Complex, Mask, Real, divide, mean_error_deg, power
 from testbed.core.calibration_file import CONVENTION as CONVENTION
 from testbed.core.calibration_file import FORMAT_VERSION, HISTORY, check_parts, read_parts, write_parts
 from testbed.core.calibration_file import Meta as Meta
 from testbed.core.calibration_file import array_names as array_names
-from testbed.core.delay import strongest_delay_s
+from testbed.core.delay import delays_ns
 from testbed.core.errors import InputError, choices_hint
 from testbed.core.files import PathLike
 from testbed.core.finding import Finding, Status, verdict
@@ -39,6 +39,7 @@ from testbed.core.validity import (
     thermal_variance,
     uplink_lost,
 )
+from testbed.core.wrong_kind import naming_wrong_kind
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -104,11 +105,7 @@ class Calibration:
 
         NaN for an antenna with coefficients on fewer than two frequencies.
         """
-        delays_s = [
-            strongest_delay_s(row[known] / np.abs(row[known]), self.frequency_hz[known]) if known.sum() > 1 else np.nan
-            for row, known in zip(self.coefficient, np.isfinite(self.coefficient), strict=True)
-        ]
-        return 1e9 * np.array(delays_s)
+        return delays_ns(self.coefficient, self.frequency_hz)
 
     def at(self, time_s: float, *, uplink_time_s: float | None = None) -> "Calibration":
         """The calibration for the moment of use, with each radio's phase filtered and predicted.
@@ -379,6 +376,17 @@ def has_coefficient(calibration: Calibration) -> Mask:
     return np.asarray(np.isfinite(coefficient.view(coefficient.real.dtype)).all(axis=1))
 
 
+def expected_error_deg(calibration: Calibration) -> Real:
+    """[antenna], the mean phase error that the error bars imply, or NaN for an antenna that has none.
+
+    Half of a circular error's variance is in its phase. A phase that is completely unknown is 90 degrees off.
+    """
+    relative_std = calibration.std / abs(calibration.coefficient)
+    known = np.isfinite(relative_std)
+    mean_std = divide(np.where(known, relative_std, 0).sum(axis=1), count := known.sum(axis=1))
+    return np.where(count > 0, np.minimum(mean_std * mean_error_deg(0.5), 90), np.nan)
+
+
 def tracking_of(calibration: Calibration) -> Tracking | None:
     """The model of each radio's phase that `at` predicts from, if its run has learned one."""
     return calibration._tracking
@@ -394,4 +402,5 @@ def with_run_end(calibration: Calibration, run_end: RunEnd) -> Calibration:
 
 def load_calibration(path: PathLike) -> Calibration:
     """Read a file written by `Calibration.save` or by a `testbed` command."""
-    return _assembled(*read_parts(Path(path)))
+    with naming_wrong_kind(Path(path), "calibration"):
+        return _assembled(*read_parts(Path(path)))

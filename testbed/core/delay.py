@@ -34,3 +34,12 @@ def strongest_delay_s(response: Complex, frequency_hz: Real) -> float:
         curvature = max(rotated.real @ centred_hz**2, 0.2 * weight @ centred_hz**2)
         delay_s -= divide(rotated.imag @ centred_hz, 2 * np.pi * curvature)
     return float(delay_s)
+
+
+def delays_ns(coefficient: Complex, frequency_hz: Real) -> Real:
+    """[antenna], the delay of each row of `coefficient`; NaN if it is known on fewer than two frequencies."""
+    delays_s = [
+        strongest_delay_s(row[known] / np.abs(row[known]), frequency_hz[known]) if known.sum() > 1 else np.nan
+        for row, known in zip(coefficient, np.isfinite(coefficient), strict=True)
+    ]
+    return 1e9 * np.array(delays_s)

@@ -13,6 +13,7 @@ EXTRAS = {
     "cluster": ("distributed", "distributed>=2024.1"),
     "touchstone": ("skrf", "scikit-rf>=1.0"),
     "watch": ("bokeh", "bokeh>=3.6"),
+    "xarray": ("xarray", "xarray>=2024.1"),
 }
 
 

@@ -87,7 +87,7 @@ class Links(Struct, frozen=True, dict=True):
         if time_s is not None:
             time_s = time_s if time_s.ndim == 3 else time_s[:, None, None]
             time_s = np.where(measured[rounds, rx[0], tx[0]], time_s.ravel()[rows_in(time_s.shape)], np.nan)
-        rows = rows_in(h.shape)
+        rows, span = rows_in(h.shape), soundings.noise_span
         with np.errstate(over="ignore"):  # Whatever stands where nothing was measured is never read.
             noise_rows = np.ascontiguousarray(noise.reshape(-1, noise.shape[3]), dtype=np.float32)
         return cls(
@@ -99,7 +99,7 @@ class Links(Struct, frozen=True, dict=True):
             rows_in(noise.shape),
             time_s,
             np.zeros(rows.shape),
-            np.ones(len(graph.first)),
+            np.ones(len(graph.first)) if span is None else np.maximum(span, span.T)[graph.first, graph.second],
             soundings.noise_var is not None,
         )
 
@@ -149,6 +149,28 @@ class Links(Struct, frozen=True, dict=True):
         laplacian = graph.matrices(graph.total(ones, ones), -ones)[0]
         sent_s = np.linalg.lstsq(laplacian, graph.total(apart_s, -apart_s), rcond=None)[0]
         return sent_s - sent_s[reference]
+
+    def write_round(self, h: Complex, noise_var: Real, time_s: Real) -> None:
+        """Write these links of one round into `h` and `noise_var` [rx, tx, subcarrier], and `time_s` [rx, tx]."""
+        rx = np.stack([self.graph.first, self.graph.second])
+        # Through a copy of the struct, so that `channel` is not cached: its phase shifts may yet change.
+        channel, where = replace(self).channel[:, 0], (rx, rx[::-1])
+        h[where], noise_var[where] = np.where(channel == 0, np.nan, channel), self.noise_var[:, 0]
+        time_s[where] = 0 if self.time_s is None else self.time_s[:, 0]
+
+    def of_one_round(self, index: int) -> Self:
+        """The links of the round `index`. As in a run, one that it lacks is 0, and has the round's mean time."""
+        one, rows = np.s_[:, index : index + 1], np.arange(2 * len(self.noise_span)).reshape(2, 1, -1)
+        time_s = (
+            None if self.time_s is None else np.nan_to_num(self.time_s[one], nan=float(np.nanmean(self.time_s[one])))
+        )
+        h, noise_rows, shift_rad = (
+            self.h[self.rows[one].ravel()],
+            self.noise_rows[one].copy(),
+            self.phase_shift_rad[one],
+        )
+        h[~np.isfinite(h)] = 0
+        return replace(self, h=h, rows=rows, noise_rows=noise_rows, time_s=time_s, phase_shift_rad=shift_rad.copy())
 
     def without(self, antennas: Mask) -> Self:
         """A copy in which the links of `antennas` [antenna] count as not measured."""

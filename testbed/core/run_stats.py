@@ -44,13 +44,15 @@ class RunStats:
     """The running totals of a run.
 
     Attributes:
-        seen: Rounds that were scheduled and whose outcome is known.
+        first: The round with which a replay of a part of a run begins.
+        seen: Rounds that were scheduled and whose outcome is known, and any before `first`.
         used: Those that gave a calibration.
         failed: Those whose calibration failed.
         gathering: Complete rounds that came before a scheme that spans several rounds had reached every antenna.
         skipped: Rounds that a newer one overtook at the worker.
     """
 
+    first: int = 0
     seen: int = 0
     used: int = 0
     failed: int = 0
@@ -68,7 +70,7 @@ class RunStats:
 
     @property
     def discarded(self) -> int:
-        return self.seen - self.used - self.gathering - self.skipped
+        return self.seen - self.first - self.used - self.gathering - self.skipped
 
     def add(
         self,
@@ -163,6 +165,6 @@ class RunStats:
             advice.append("The run ended on such a round, so the interference may last, and the calibration is older.")
         if self.faults[NOT_RECORDED]:
             advice.append("Rounds that were not recorded were still published, so a replay differs after the first.")
-        were = "was" if self.seen == 1 else "were"
-        evidence = f"{self.discarded} of {counted(self.seen, 'round')} {were} discarded: {with_counts(self.faults)}."
+        were = "was" if (seen := self.seen - self.first) == 1 else "were"
+        evidence = f"{self.discarded} of {counted(seen, 'round')} {were} discarded: {with_counts(self.faults)}."
         return ROUNDS_DISCARDED(evidence, remedy=" ".join(advice))

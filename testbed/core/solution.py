@@ -87,6 +87,7 @@ class Solved(Struct, frozen=True):
         phase_step_rad: The largest change of any radio's phase since the round before.
         phasor: [antenna], each coefficient's rotation since that round; None unless the average continues from it.
         links: The newest round's links that were solved; None for superposed pilots.
+        unaveraged: Computes the coefficients [antenna, subcarrier] of the newest round alone, with no smoothing.
     """
 
     solution: Solution
@@ -98,6 +99,7 @@ class Solved(Struct, frozen=True):
     phase_step_rad: float = 0.0
     phasor: Complex | None = None
     links: Links | None = None
+    unaveraged: Callable[[], Complex] | None = None
 
 
 def root_sum_square(values: Real, further: Real) -> Real:

@@ -12,7 +12,17 @@ from testbed.core.files import PathLike
 from testbed.core.npz import write_npz
 from testbed.core.words import counted
 
-ARRAY_NAMES = ("h", "frequency_hz", "time_s", "noise_var", "antenna", "radio", "position_m", "carrier_hz")
+ARRAY_NAMES: tuple[str, ...] = (
+    "h",
+    "frequency_hz",
+    "time_s",
+    "noise_var",
+    "antenna",
+    "radio",
+    "position_m",
+    "carrier_hz",
+)
+ARRAY_NAMES += ("noise_span", "error_floor_deg", "tracking_period_s")
 
 
 def as_numbers(name: str, values: ArrayLike, kinds: str = "iuf") -> NDArray[Any]:
@@ -56,6 +66,19 @@ def as_names(name: str, values: ArrayLike | Sequence[str], count: int, things: s
     return names
 
 
+def _at_least(
+    name: str, values: ArrayLike | None, least: float, shape: tuple[int, ...], axes: str
+) -> NDArray[np.float64] | None:
+    """`values` in this shape. One number stands for all."""
+    if values is None:
+        return None
+    array = as_numbers(name, values)
+    array = all_finite(name, as_shaped(name, np.full(shape, array.item()) if array.size == 1 else array, shape, axes))
+    if array.min() < least:
+        raise InputError(f"{name} holds {array.min():g}. It must be at least {least:g}.")
+    return array
+
+
 class Soundings:
     """Channel measurements between antennas, over one or more rounds.
 
@@ -68,6 +91,11 @@ class Soundings:
         antenna, radio: [antenna] names. Antennas of one radio share an oscillator.
         position_m: [antenna, 3].
         carrier_hz: The carrier frequency.
+        noise_span: [rx, tx] or one number: how many neighbouring subcarriers share one independent noise sample, if
+            `h` has been filtered across the band. By default 1.
+        error_floor_deg: [antenna], a mean phase error that no residual shows, to be added to the error bars.
+        tracking_period_s: The time between rounds, if the radios' phases drift in it. `estimate` then follows each
+            `radio` from round to round, as a run does, and describes the last round. It needs `time_s` and `noise_var`.
     """
 
     def __init__(
@@ -81,6 +109,9 @@ class Soundings:
         radio: ArrayLike | Sequence[str] | None = None,
         position_m: ArrayLike | None = None,
         carrier_hz: ArrayLike | None = None,
+        noise_span: ArrayLike | None = None,
+        error_floor_deg: ArrayLike | None = None,
+        tracking_period_s: ArrayLike | None = None,
     ) -> None:
         channels = as_numbers("h", h, "iufc")
         shape = channels.shape
@@ -109,12 +140,18 @@ class Soundings:
             self.time_s = as_shaped("time_s", time_s, shape[: 1 if per_round else 3], "[round] or [round, rx, tx]")
             when = self.time_s.reshape(rounds, -1, 1 if per_round else antennas)
             all_finite("time_s", np.broadcast_to(when, shape[:3])[self._measured().any(axis=3)])
+        self.noise_span = _at_least("noise_span", noise_span, 1, (antennas, antennas), "one number or [rx, tx]")
+        self.error_floor_deg = _at_least("error_floor_deg", error_floor_deg, 0, (antennas,), "one number or [antenna]")
+        period_s = _at_least("tracking_period_s", tracking_period_s, 0, (), "one number")
+        self.tracking_period_s = None if period_s is None else float(period_s)
+        if period_s is not None and any(one is None for one in (radio, time_s, noise_var)):
+            raise InputError("tracking_period_s needs radio, time_s and noise_var. Give those too, or leave it out.")
 
     def _measured(self) -> NDArray[np.bool_]:
         return np.isfinite(self.h) & (self.h != 0) & ~np.eye(len(self.antenna), dtype=bool)[:, :, None]
 
     def _checked_noise(self, noise_var: ArrayLike) -> NDArray[np.float64]:
-        noise = as_numbers("noise_var", noise_var).astype(np.float64)
+        noise = as_numbers("noise_var", noise_var).astype(np.float64, copy=False)
         try:
             everywhere = np.broadcast_to(noise, self.h.shape)
         except ValueError as error:

@@ -173,9 +173,12 @@ class FitChecks:
             return
         yield from self._not_reciprocal(evidence, explained)
         yield from self._board_leakage(evidence, explained)
-        limit_deg = self._limits.phase_error_deg
-        yield from inaccurate(solution.phase_error_deg, limit_deg, self._names, remedy, solution.hardware_var)
-        yield from unverified.of_solution(solution, self._names, soundings)
+        unchecked, hardware_var = list(unverified.of_solution(solution, self._names, soundings)), solution.hardware_var
+        if unchecked and hardware_var is not None:
+            # `unverified` already warns that these antennas may have errors beyond their error bars.
+            hardware_var = hardware_var * ~np.isin(self._names, [name for one in unchecked for name in one.antennas])
+        yield from inaccurate(solution.phase_error_deg, self._limits.phase_error_deg, self._names, remedy, hardware_var)
+        yield from unchecked
 
     def _board_leakage(self, evidence: Callable[[], Evidence], explained: Mask) -> Iterator[Finding]:
         solution, graph = self._solution, self._graph

@@ -13,7 +13,7 @@ from testbed.core.errors import InputError
 from testbed.core.files import read_bytes
 from testbed.io import output
 from testbed.io.recording.layout import is_recording
-from testbed.io.recording.reader import Recording
+from testbed.io.recording.reader import RecordingReader
 
 
 def _iq_files(folder: Path) -> list[Path]:
@@ -45,7 +45,7 @@ def recordings_in(paths: Sequence[Path]) -> list[Path]:
     return list(once.values())
 
 
-def recording_digest(stored: Recording) -> str:
+def recording_digest(stored: RecordingReader) -> str:
     """Return a hash of a recording's content, wherever it is stored. The index's checksums stand in for the IQ."""
     digest = hashlib.sha256(msgspec.json.encode([stored.run_config, list(stored.entries())]))
     if (truth := stored.folder / output.TRUTH).exists():

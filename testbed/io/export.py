@@ -1,8 +1,7 @@
 """Exports a calibration as a MATLAB or CSV file, as t / r or as r / t."""
 
-import csv
-import io
 from collections.abc import Callable
+from itertools import chain
 from pathlib import Path
 
 import msgspec
@@ -11,7 +10,7 @@ import numpy as np
 from testbed.core.arrays import Complex, Real, power
 from testbed.core.calibration import CONVENTION, Calibration, arrays_of, meta_of
 from testbed.core.files import replacing
-from testbed.io.table import as_text
+from testbed.io.table import write_rows
 
 USE = {CONVENTION: "downlink = uplink * coefficient", "r/t": "downlink = uplink / coefficient"}
 CONVENTIONS = tuple(USE)
@@ -62,15 +61,14 @@ def _write_csv(calibration: Calibration, convention: str, path: Path) -> None:
         "phase_deg": np.angle(coefficient, deg=True),
         "std": std,
     }
-    last = [convention, as_text(calibration.antenna[calibration.reference]), calibration.status]
-    # Excel needs a byte order mark to read non-ASCII text, but other readers take it as part of the first heading.
-    encoding = "utf-8" if "".join(calibration.antenna).isascii() else "utf-8-sig"
-    with replacing(path) as file, io.TextIOWrapper(file, encoding, newline="") as text:
-        writer = csv.writer(text)
-        writer.writerow(["antenna", *columns, "convention", "reference_antenna", "verdict"])
-        for antenna, name in enumerate(map(as_text, calibration.antenna)):
-            values = np.ma.masked_invalid([column[antenna] for column in columns.values()]).T.tolist()
-            writer.writerows([name, *row, *last] for row in values)
+    last = [convention, calibration.antenna[calibration.reference], calibration.status]
+    rows = (
+        [name, *row, *last]
+        for antenna, name in enumerate(calibration.antenna)
+        for row in np.ma.masked_invalid([column[antenna] for column in columns.values()]).T.tolist()
+    )
+    headings = ["antenna", *columns, "convention", "reference_antenna", "verdict"]
+    write_rows(path, chain([headings], rows), is_ascii="".join(calibration.antenna).isascii())
 
 
 WRITERS: dict[str, Callable[[Calibration, str, Path], None]] = {"mat": _write_mat, "csv": _write_csv}

@@ -13,9 +13,10 @@ from functools import lru_cache
 import numpy as np
 
 from testbed.core.arrays import Complex
-from testbed.core.schedule import Numerology, Turn
+from testbed.core.schedule import Numerology, Port, Turn
 from testbed.phy.low_papr import SEQUENCE_GROUPS, low_papr_sequence
 from testbed.phy.ofdm import modulate
+from testbed_drivers.radio import PILOT_RMS, Samples
 
 
 def pilot_grid(numerology: Numerology, turn: Turn, comb: int, shift: int = 0) -> Complex:
@@ -39,3 +40,9 @@ def cars_burst(numerology: Numerology, turn: Turn, comb: int, shift: int) -> Com
     advance = numerology.prefix(turn.symbol + 1) / numerology.fft_size
     second = first * np.exp(2j * np.pi * numerology.bins * advance)
     return modulate(np.stack([first, second]), numerology, turn.symbol)
+
+
+def sent_burst(numerology: Numerology, turn: Turn, port: Port) -> Samples:
+    """Return a port's burst [sample] as it is handed to the radio, where full scale is 1."""
+    burst = cars_burst(numerology, turn, port.comb, port.shift) * np.exp(1j * port.phase_rad)
+    return (PILOT_RMS * burst).astype(np.complex64)

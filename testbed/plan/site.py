@@ -6,10 +6,10 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from testbed.config.lab import Lab
-from testbed.core.arrays import Index, Real, divide
+from testbed.core.arrays import Index, Real, divide, power
 from testbed.core.measured_links import MeasuredLinks
 from testbed.core.schedule import Numerology
-from testbed_drivers.sim.propagation import PATH_LOSS_EXPONENT, SPEED_OF_LIGHT_M_S, expected_gains
+from testbed_drivers.sim.propagation import PATH_LOSS_EXPONENT, SPEED_OF_LIGHT_M_S, expected_gains, given_gains
 
 _COUPLED_WAVELENGTHS = 2.0
 _FAINTEST_SNR = 1e-6
@@ -55,6 +55,9 @@ def site_of(lab: Lab, numerology: Numerology, measured: MeasuredLinks | None) ->
         steady, fading = (
             gain * 10 ** (assumed.snr_db / 10) for gain in expected_gains(source, distance, radio, lab.carrier_hz)
         )
+        if assumed.given_paths is not None:
+            gain, _ = given_gains(assumed.given_paths, radio, np.arange(len(radio)) >= lab.array_antennas)
+            fading[: len(gain), : len(gain)] = power(gain).sum(axis=2) * 10 ** (assumed.snr_db / 10)
         if lab.uses_built_in_simulator:
             boost = 10 ** (np.array([lab.gain_db(own, "tx_gain_db") or 0 for own in lab.radios])[radio] / 10)
             steady, fading = steady * boost, fading * boost

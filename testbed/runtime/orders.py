@@ -11,8 +11,8 @@ from testbed.config.lab import Lab
 from testbed.core.echo import Echo
 from testbed.core.run_config import RunConfig
 from testbed.core.schedule import Payload, Schedule, Span
-from testbed.phy.pilots import cars_burst
-from testbed_drivers.radio import PILOT_RMS, RadioError, RadioSettings
+from testbed.phy.pilots import sent_burst
+from testbed_drivers.radio import RadioError, RadioSettings
 
 # A driver learns of a round, and reports on its bursts, through its capture. So even an idle radio captures.
 IDLE_SAMPLES = 32
@@ -47,8 +47,7 @@ def program_of(schedule: Schedule, payload: Payload | None = None) -> tuple[Prog
     between = [(turn, place) for turn in schedule.tracking_turns for place in range(1, schedule.full_every)]
     for turn, place in [(turn, turn.round_in_cycle) for turn in schedule.turns] + between:
         for port in turn.ports:
-            pilot = cars_burst(schedule.numerology, turn, port.comb, port.shift) * np.exp(1j * port.phase_rad)
-            number = numbers.setdefault((PILOT_RMS * pilot).astype(np.complex64).tobytes(), len(numbers))
+            number = numbers.setdefault(sent_burst(schedule.numerology, turn, port).tobytes(), len(numbers))
             sender = _radio_and_channel(schedule.antenna_radio, port.antenna)
             bursts.append(TimedWaveform(*sender, turn.burst.start, number, place))
     program = Program(

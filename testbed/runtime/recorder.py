@@ -18,6 +18,7 @@ from testbed.bus.messages import (
     unpack_calibration,
 )
 from testbed.bus.transport import Message
+from testbed.core.arrays import Real
 from testbed.core.calibration import Calibration, added_to, with_run_end
 from testbed.core.errors import InputError, TestbedError
 from testbed.core.phase_history import PhaseHistory
@@ -59,10 +60,10 @@ def _record(node: Node, record: Record, following: list[Record]) -> None:
         raise InputError(f"Cannot record to {folder}: {_reason(error)}. Choose another --out.") from error
     try:
         node.controller.send(Ready())
-        for round_, calibration in _paired(node, Assembler(record.run_config), following):
+        for round_, calibration, own_figures in _paired(node, Assembler(record.run_config), following):
             if round_.captures:
                 closed_s = record.run_config.schedule.round_end_s(round_.start_sample)
-            if not stopped and (reason := _appended(writer, round_, calibration)) is not None:
+            if not stopped and (reason := _appended(writer, round_, calibration, own_figures)) is not None:
                 node.controller.send(RecordingStopped(round_.index, reason))
                 stopped = True
             if calibration is None:
@@ -83,19 +84,24 @@ def _record(node: Node, record: Record, following: list[Record]) -> None:
             ) from error
 
 
-def _appended(writer: RecordingWriter, round_: Round, calibration: Calibration | None) -> str | None:
+def _appended(
+    writer: RecordingWriter, round_: Round, calibration: Calibration | None, own_figures: Real | None
+) -> str | None:
     """Appends the round. Returns None, or the reason that it could not be written."""
     try:
         if not writer.has_room:
             return "The disk is full"
         # A round that was held out is stored as a whole one, so that a replay reads its IQ and decides for itself.
-        writer.append(replace(round_, faults=()) if round_.faults == (HELD_OUT,) else round_, calibration)
+        writer.append(replace(round_, faults=()) if round_.faults == (HELD_OUT,) else round_, calibration, own_figures)
     except (OSError, InputError) as error:
         return _reason(error)
     return None
 
 
-def _paired(node: Node, assembler: Assembler, following: list[Record]) -> Iterator[tuple[Round, Calibration | None]]:
+def _paired(
+    node: Node, assembler: Assembler, following: list[Record]
+) -> Iterator[tuple[Round, Calibration | None, Real | None]]:
+    """Yield each round with its calibration and the figures of its own estimate, if it gave those."""
     rounds: deque[Round] = deque()
     outcomes: deque[Message] = deque()
     restarted = WorkerRestarted(0, 0)
@@ -113,7 +119,7 @@ def _paired(node: Node, assembler: Assembler, following: list[Record]) -> Iterat
         while rounds:
             outcome = outcomes[0].body if outcomes else None
             if rounds[0].index < restarted.first_round:
-                yield replace(rounds.popleft(), faults=(WORKER_RESTARTED,)), None
+                yield replace(rounds.popleft(), faults=(WORKER_RESTARTED,)), None, None
             elif not isinstance(outcome, Published | Discarded):
                 break
             elif outcome.round < rounds[0].index:
@@ -122,11 +128,11 @@ def _paired(node: Node, assembler: Assembler, following: list[Record]) -> Iterat
                 round_ = replace(rounds.popleft(), generation=restarted.generation)
                 arrays = outcomes.popleft().arrays if outcome.round == round_.index else None
                 if arrays is None or (isinstance(outcome, Published) and round_.faults):
-                    yield replace(round_, faults=(NOT_RECORDED,)), None
+                    yield replace(round_, faults=(NOT_RECORDED,)), None, None
                 elif isinstance(outcome, Published):
-                    yield replace(round_, worker=outcome.worker), unpack_calibration(outcome, arrays)
+                    yield replace(round_, worker=outcome.worker), unpack_calibration(outcome, arrays[:-1]), arrays[-1]
                 else:
-                    yield replace(round_, faults=from_text(outcome.faults), worker=outcome.worker), None
+                    yield replace(round_, faults=from_text(outcome.faults), worker=outcome.worker), None, None
 
 
 if __name__ == "__main__":

@@ -31,7 +31,7 @@ from testbed.core.run_config import Round
 from testbed.runtime.assembler import Assembler
 from testbed.runtime.node import Node
 from testbed.runtime.realtime import prepare
-from testbed.tracking.tracker import Estimate
+from testbed.tracking.tracker import Estimate, own_figures_of
 
 _HELLO_S = 0.5
 
@@ -134,13 +134,16 @@ class RemoteWorkerPool:
                 remote_worker is not None and remote_worker.assignment and remote_worker.assignment.round == body.round
             ):
                 try:
-                    calibration, phase_var = unpack_calibration(body, message.arrays[:-1]), message.arrays[-1]
-                except (ValueError, IndexError):
+                    *arrays, phase_var, own_figures = message.arrays
+                    calibration = unpack_calibration(body, tuple(arrays))
+                except ValueError:
                     self._reader.rejected += 1
                     return
                 shape = (len(run_config.antenna), run_config.schedule.numerology.subcarriers)
-                if (calibration.coefficient.shape, phase_var.shape) == (shape, (len(run_config.settings),)):
-                    remote_worker.assignment.estimate, remote_worker.assignment = Estimate(calibration, phase_var), None
+                wanted = shape, (len(run_config.settings),), (3, shape[0])
+                if (calibration.coefficient.shape, phase_var.shape, own_figures.shape) == wanted:
+                    estimate = Estimate(calibration, phase_var, own_figures=lambda: own_figures.real)
+                    remote_worker.assignment.estimate, remote_worker.assignment = estimate, None
                 else:
                     self._reader.rejected += 1
 
@@ -178,4 +181,5 @@ def _answer(node: Node, solver: RoundSolver, round_: Round) -> None:
         return
     if estimate is not None:
         body, arrays = pack_calibration(round_.index, estimate.calibration)
-        node.controller.send(body, (*arrays, estimate.phase_var))
+        own_figures = own_figures_of(estimate, len(estimate.calibration.antenna))
+        node.controller.send(body, (*arrays, estimate.phase_var, own_figures))

@@ -23,7 +23,7 @@ from testbed.runtime.node import Node, main
 from testbed.runtime.orders import FIRST_ROUNDS
 from testbed.runtime.realtime import prepare
 from testbed.runtime.remote_workers import Assignment, RemoteWorkerPool
-from testbed.tracking.tracker import Estimate
+from testbed.tracking.tracker import Estimate, own_figures_of
 
 _QUEUED_CAPTURES, _QUEUED_RESULTS = 256, 64
 _LOOK_AGAIN_S = 0.1
@@ -158,10 +158,10 @@ class _Worker:
             self._published = None
             self._subscribers.send(body, arrays)
             self._published = calibration
-            if self._recorder is not None:
-                self._recorder.send(body, arrays)
         if self._work.reports != "nothing":
             self._node.controller.send(Settled(round_.index, as_text(faults)))
+        if calibration is not None and self._recorder is not None:
+            self._recorder.send(body, (*arrays, own_figures_of(task.estimate, len(calibration.antenna))))
         if self._telemetry:
             links = None if task.estimate is None else task.estimate.links
             self._telemetry.note(round_.index - self._work.first_round, faults, calibration, links, task.came_s)

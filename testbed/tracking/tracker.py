@@ -1,5 +1,6 @@
 """Tracks each radio's phase from one calibration to the next, whichever worker made them, and names jumps and steps."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -36,6 +37,7 @@ class Estimate(Struct, frozen=True):
     `phase_var` [radio] is the variance of each radio's phase across the band, relative to the reference antenna's
     radio. `received` is the round's channel estimates, unless another host solved it. Only a tracking round has
     `receiver_steps` [antenna]: the square of any step in its receiver since the last full round, in rad^2.
+    `own_figures` is as in a calibrator's `Step`. Only a recording needs it, so it is computed after publishing.
     """
 
     calibration: Calibration
@@ -43,6 +45,14 @@ class Estimate(Struct, frozen=True):
     links: LinkHealth | None = None
     received: Received | None = None
     receiver_steps: Real | None = None
+    own_figures: Callable[[], Real] | None = None
+
+
+def own_figures_of(estimate: Estimate | None, antennas: int) -> Real:
+    """[3, antenna], the `band_figures` of a round's own estimate, or NaN if it has none."""
+    if estimate is None or estimate.own_figures is None:
+        return np.full((3, antennas), np.nan)
+    return estimate.own_figures()
 
 
 class Tracker:

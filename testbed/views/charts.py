@@ -109,6 +109,22 @@ def drift(time_s: Real, phases_deg: Mapping[str, Sequence[float]]) -> Figure:
     return figure
 
 
+def allan(tau_s: Real, by_radio: Mapping[str, Real]) -> Figure:
+    figure, (axes,) = _panels(1, 3.4)
+    values = np.array(list(by_radio.values()))
+    values, title = np.where(values > 0, values, np.nan), "Allan deviation (fractional frequency)"
+    if len(values) > MOST_LINES:
+        _map(axes, np.log10(values), list(by_radio), f"log10 of the {title}", "viridis", np.log10(tau_s))
+        axes.set_xlabel("log10 of the averaging time (s)")
+        return figure
+    axes.loglog(tau_s, values.T, linewidth=1, marker=".")
+    axes.set_title(title, loc="left")
+    axes.set_xlabel("averaging time (s)")
+    axes.grid(alpha=0.25, which="both")
+    _legend(figure, axes, list(by_radio))
+    return figure
+
+
 def residual_over_time(time_s: Real, residual_db: Real, held_out_db: Real) -> Figure:
     figure, (axes,) = _panels(1, 2.6)
     axes.plot(time_s, np.transpose([held_out_db, residual_db]), linewidth=1, marker=".", markersize=3)

@@ -7,8 +7,7 @@ from typing import Self
 import numpy as np
 
 from testbed.core.arrays import Index, Real, power
-from testbed.core.calibration import Calibration
-from testbed.core.solution import phase_error_deg
+from testbed.core.calibration import Calibration, expected_error_deg
 
 MOST_LINES = 8
 FREQUENCY_LABEL = "offset from the carrier (MHz)"
@@ -50,12 +49,6 @@ class Curves:
             error_deg,
             np.sort(worst[np.isfinite(f[worst]).any(axis=1)][:MOST_LINES]),
         )
-
-
-def expected_error_deg(calibration: Calibration) -> Real:
-    """Return the mean phase error [antenna] that the error bars imply, or NaN for an antenna that has none."""
-    relative_std = calibration.std / abs(calibration.coefficient)
-    return np.where(np.isfinite(relative_std).any(axis=1), phase_error_deg(relative_std), np.nan)
 
 
 def radio_phases_deg(calibration: Calibration, since: Calibration) -> dict[str, float]:

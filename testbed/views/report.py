@@ -6,19 +6,20 @@ import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from testbed.core.arrays import power
-from testbed.core.calibration import Calibration
+from testbed.core.arrays import Real, power
+from testbed.core.calibration import Calibration, expected_error_deg
 from testbed.core.finding import Finding, verdict
 from testbed.core.links import LinkHealth
 from testbed.core.schedule import Schedule
 from testbed.core.verification import Verification
-from testbed.core.words import duration
+from testbed.core.words import counted, duration
 from testbed.views import beams_table, charts, markup, terminal
-from testbed.views.curves import MOST_LINES, Curves, expected_error_deg, radio_phases_deg
+from testbed.views.curves import MOST_LINES, Curves, radio_phases_deg
 from testbed.views.slot import slot_figure
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -27,6 +28,14 @@ body { font: 15px/1.45 system-ui, sans-serif; color: #1f2328; max-width: 1100px;
 h1 { font-size: 1.3rem; overflow-wrap: anywhere; } h2 { font-size: 1.1rem; margin: 1.8rem 0 .2rem; }
 img { max-width: 100%; display: block; } p { margin: .3rem 0; color: #59636e; } summary { cursor: pointer; }
 """
+
+
+class Stability(NamedTuple):
+    """Each radio's Allan deviation [tau] at `tau_s`, from the last `rounds` rounds."""
+
+    rounds: int
+    tau_s: Real
+    by_radio: Mapping[str, Real]
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,7 @@ class Contents:
     facts: Sequence[str]
     links: LinkHealth | None = None
     history: Sequence[Calibration] = ()
+    stability: Stability | None = None
     schedule: Schedule | None = None
     verification: Verification | None = None
     others: Mapping[str, Calibration] = field(default_factory=dict)
@@ -123,6 +133,14 @@ def _sections(contents: Contents, calibration: Calibration) -> Iterator[str]:
         )
         levels = np.array([(one.residual_db, one.held_out_db) for one in history], dtype=float).T
         residuals.append(_picture(charts.residual_over_time(time_s, *levels), "Residual over time"))
+    if (stability := contents.stability) is not None and stability.by_radio:
+        note = (
+            "The overlapping Allan deviation of each radio's oscillator against the reference antenna's radio, from "
+            f"the last {counted(stability.rounds, 'round')}. The longest times rest on the fewest rounds."
+        )
+        yield _section(
+            "Stability", note, _picture(charts.allan(stability.tau_s, stability.by_radio), "Allan deviation")
+        )
     if residual_db is not None and np.isfinite(residual_db).any():
         residuals.append(
             _picture(charts.link_matrix(residual_db, names, "Residual (dB)", "magma"), "Residual of each link")

@@ -10,11 +10,11 @@ from rich.console import Console
 from rich.table import Column, Table
 from rich.text import Text
 
-from testbed.core.arrays import Complex, Real
-from testbed.core.calibration import Calibration
+from testbed.core.arrays import Real
+from testbed.core.band_figures import band_figures
+from testbed.core.calibration import Calibration, expected_error_deg
 from testbed.core.finding import Finding
 from testbed.core.words import counted, duration
-from testbed.views.curves import expected_error_deg
 from testbed.views.text import printable
 
 COLOURS = {"pass": "green", "warn": "yellow", "fail": "red"}
@@ -35,18 +35,9 @@ def new_table(labels: Iterable[str | Column], figures: Iterable[str], collapse_p
     return Table(*labels, *columns, box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=collapse_padding)
 
 
-def _gain_and_phase(coefficient: Complex, frequency_hz: Real, delay_ns: float) -> tuple[float, float]:
-    """One antenna's mean gain in dB, and its phase at the carrier in degrees."""
-    if not (known := np.isfinite(coefficient)).any():
-        return np.nan, np.nan
-    at_carrier = coefficient[known] * np.exp(2e-9j * np.pi * frequency_hz[known] * np.nan_to_num(delay_ns))
-    return float(np.mean(20 * np.log10(np.abs(at_carrier)))), float(np.angle(at_carrier.sum(), deg=True))
-
-
 def antenna_figures(calibration: Calibration) -> Real:
     """Return [antenna, 3]: each antenna's gain in dB, phase in degrees and delay in ns."""
-    each = zip(calibration.coefficient, calibration.delay_ns, strict=True)
-    return np.array([(*_gain_and_phase(own, calibration.frequency_hz, delay_ns), delay_ns) for own, delay_ns in each])
+    return band_figures(calibration.coefficient, calibration.frequency_hz, calibration.delay_ns).T
 
 
 def show_antennas(calibration: Calibration, true_deg: Real | None) -> None:

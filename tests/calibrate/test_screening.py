@@ -12,7 +12,7 @@ from testbed.core.calibration import load_calibration
 from testbed.core.finding import Finding
 from testbed.core.round_fault import HELD_OUT
 from testbed.core.run_stats import RunStats
-from testbed.io.recording.reader import Recording
+from testbed.io.recording.reader import RecordingReader
 from testbed.simulation.labs import simulated_lab
 from testbed.simulation.simulate import calibrations, captured_rounds
 from tests.support import NARROW, SMALL_LAB, codes, command, entries, gaussian, thorough
@@ -125,7 +125,7 @@ def test_each_antenna_has_its_own_count_of_rounds():
 def test_a_live_run_its_recording_and_a_replay_hold_out_the_same_rounds(tmp_path):
     (lab := tmp_path / "lab.yaml").write_text(f"{SMALL_LAB}  wifi_probability: 0.3\n")
     live = command("run", lab, "--rounds", 16, "--out", tmp_path / "run", "--json").json
-    stored = Recording(tmp_path / "run")
+    stored = RecordingReader(tmp_path / "run")
     replayed = replay_rounds(stored.run_config, stored.rounds())
     held = [one["round"] for one in entries(stored.folder) if one["verdict"] is None]
     assert live["rounds_discarded"] == replayed.run_stats.faults[HELD_OUT] == len(held) > 0

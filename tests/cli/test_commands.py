@@ -113,7 +113,7 @@ def test_estimate_says_when_smoothing_would_halve_the_error(tmp_path):
         ("replay .", "not a recording"),
         ("init new.yaml --template x999", "sim-planar"),
         ("import soundr . --out s.npz", "sounder"),
-        ("estimate lab.yaml --out c.npz", "not an .npz or a .mat file"),
+        ("estimate lab.yaml --out c.npz", "is a lab file, not a file of soundings"),
         ("estimate lab.yaml", "--out"),
         ("report .", "no recording or calibration"),
         ("calibrate", "No such command"),

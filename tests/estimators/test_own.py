@@ -17,7 +17,7 @@ import pytest
 import testbed
 from testbed.core.estimator_registry import named_by_user
 from testbed.core.run_config import ESTIMATORS, LINK_ESTIMATORS
-from testbed.io.recording.reader import Recording
+from testbed.io.recording.reader import RecordingReader
 from testbed.simulation.labs import simulated_lab
 from testbed.simulation.simulate import calibrations
 from testbed.simulation.truth import mean_phase_error_deg, true_coefficient
@@ -222,7 +222,7 @@ def test_an_estimator_that_raises_loses_no_recording(folder, recorded):
     assert "RuntimeError: no luck (mine.py, line 17)" in result.stderr
     assert [entry["verdict"] for entry in entries(folder / "run")] == ["pass", "fail", "fail", "pass", "fail"]
     assert run("run", "lab.yaml", "--estimator", "mine:absent", "--out", "run", "--force").returncode == 2
-    assert all(round_.captures for round_ in Recording(folder / "run").rounds())
+    assert all(round_.captures for round_ in RecordingReader(folder / "run").rounds())
     assert run("replay", "run", "--estimator", "ml").json["status"] == "pass"
     assert run("replay", "run", "--estimator", "mine:flaky").json["findings"] == result.json["findings"]
     other = run("replay", recorded[0], "--estimator", "mine:flaky")

@@ -87,7 +87,7 @@ def hostile_files(folder):
     ):
         cases[path := folder / f"{kind}.zip"] = kind, reason
         with zipfile.ZipFile(path, "w", method) as archive:
-            archive.writestr("measurements.hdf5", bytes(1000))
+            archive.writestr("measurements.hdf5" if kind == "shout" else "trace.hdf5", bytes(1000))
             archive.filelist[0].file_size = 2**31  # It is refused unread, so the claim will do.
 
     # The library never gets past an entry of no size in its heap of strings.

@@ -88,8 +88,8 @@ def test_every_array_loads_as_it_was_saved(path, form, data, rounds, antennas, s
         ("v7", (2, 3, 3, 5), 5, (4, 1), "fits none"),
         ("v7", (3, 3, 3), 3, (), "cannot be told.*reshape"),
         ("npz", (3, 3, 3), 1, (), r"cannot be told.*h\[None\]"),
-        ("v7", (5, 3, 3), 5, (), "permute"),
-        ("v7", (3, 3, 5, 2), 5, (), "permute"),
+        ("v7", (5, 3, 3), 5, (), "--axes subcarrier,rx,tx,"),
+        ("v7", (3, 3, 5, 2), 5, (), "--axes rx,tx,subcarrier,round,"),
         ("npz", (3, 3, 5), 1, (), "frequency_hz has 1 values"),
     ],
 )

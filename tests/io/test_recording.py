@@ -13,7 +13,7 @@ from testbed.calibrate.pipeline import Pipeline
 from testbed.commands.replay import replay
 from testbed.commands.report import report
 from testbed.config.lab_file import read_lab
-from testbed.io.recording.reader import Recording
+from testbed.io.recording.reader import RecordingReader
 from testbed.plan.planner import plan
 from tests.support import ROOT, codes, command, entries
 
@@ -25,7 +25,7 @@ def copy(recorded, tmp_path):
 
 def test_the_iq_is_valid_sigmf_and_holds_each_rounds_captures(recorded):
     folder, summary = recorded
-    recording = Recording(folder)
+    recording = RecordingReader(folder)
     rounds = [round_ for round_ in recording.rounds() if not round_.faults]
     paths = sorted(folder.glob("iq/*.sigmf-meta"))
     assert (len(paths), len(rounds)) == (3, summary["rounds"])
@@ -52,7 +52,7 @@ def test_it_holds_the_lab_file_the_settings_and_the_schedule(recorded):
 
 def test_every_round_replays_bit_for_bit(recorded):
     folder, summary = recorded
-    recording = Recording(folder)
+    recording = RecordingReader(folder)
     pipeline = Pipeline(recording.run_config)
     replayed = {round_.index: pipeline.process(round_) for round_ in recording.rounds() if not round_.faults}
     assert len(replayed) == len(list(folder.glob("results/*.npz"))) == summary["rounds"] > 8
@@ -93,16 +93,16 @@ def test_damaged_iq_costs_only_its_round(recorded, copy):
     ("name", "tail"), [("rounds.jsonl", b'{"round": 16, "sta'), ("iq/radio-000.sigmf-data", bytes(100))]
 )
 def test_a_torn_tail_is_dropped_with_a_message(copy, name, tail):
-    whole = list(Recording(copy).entries())
-    assert Recording(copy).findings() == []
+    whole = list(RecordingReader(copy).entries())
+    assert RecordingReader(copy).findings() == []
     with (copy / name).open("ab") as file:
         file.write(tail)
-    assert list(Recording(copy).entries()) == whole
+    assert list(RecordingReader(copy).entries()) == whole
     assert "torn-tail" in codes(replay(copy, None, None, False).findings)
 
 
 def contents(folder):
-    stored = Recording(folder)
+    stored = RecordingReader(folder)
     rounds = [round_ for round_ in stored.rounds() if not round_.faults]
     by_index = {one.index: (replace(one, captures=()), b"".join(map(bytes, one.captures))) for one in rounds}
     return stored.run_config, by_index, bool(stored.findings()) or any("damaged" in str(one) for one in stored.rounds())
@@ -152,7 +152,7 @@ def test_a_broken_recording_is_refused(copy, name, content, reason):
     (copy / "recording.copy.json").unlink()
     (copy / name).unlink() if content is None else (copy / name).write_text(content)
     with pytest.raises(testbed.InputError, match=reason):
-        list(Recording(copy).rounds())
+        list(RecordingReader(copy).rounds())
 
 
 @pytest.mark.parametrize("folder", sorted(ROOT.glob("calib_sessions/format-*")), ids=lambda path: path.name)
@@ -161,4 +161,4 @@ def test_the_kept_recording_of_each_format_still_opens(folder):
     summary = command("replay", folder, "--json").json
     assert (summary["status"], summary["rounds"], stored.status) == ("pass", len(entries(folder)), "pass")
     assert summary["truth"]["phase_error_deg"] < 1
-    assert plan(read_lab(folder / "lab.yaml").lab) == Recording(folder).run_config.schedule
+    assert plan(read_lab(folder / "lab.yaml").lab) == RecordingReader(folder).run_config.schedule

@@ -1,6 +1,8 @@
+import shlex
 import shutil
 from contextlib import suppress
 from datetime import datetime, timedelta
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -23,7 +25,7 @@ WAVEFORMS = {
 }
 
 
-def write_shout(folder, waveform, rotation_hz=0.0, radios=4, tx_gains=("27.0",)):
+def write_shout(folder, waveform, rotation_hz=0.0, radios=4, tx_gains=("27.0",), offsets_hz=None, common_hz=0):
     """A recording as Shout lays it out, with fractional delays and DC offsets. Returns the true t / r."""
     rng = np.random.default_rng(1)
     h, truth = synthetic(radios, 1, still=True, seed=4)
@@ -40,6 +42,9 @@ def write_shout(folder, waveform, rotation_hz=0.0, radios=4, tx_gains=("27.0",))
                 looped = np.fft.ifft(np.fft.fft(waveform) * np.exp(-2j * np.pi * cycles * delays))
                 phasor = np.exp(2j * np.pi * (rotation_hz * start_s[:, None] + (gain != "27.0") * rng.random()))
                 heard = h[0, rx, tx, 0] * phasor * looped[:, np.arange(4096) % len(waveform)]
+                if offsets_hz is not None:
+                    offset_hz = offsets_hz[tx] - offsets_hz[rx] + common_hz
+                    heard = heard * np.exp(2j * np.pi * offset_hz * (start_s[:, None] + np.arange(4096) / 220e3))
                 group = epoch.create_group(f"node{tx}/{gain}/30.0/node{rx}")
                 group["rxsamples"] = (1e-3 * (heard + 0.5 + 0.05 * gaussian(rng, 4, 4096))).astype(np.complex64)
                 stamps = [datetime(2024, 1, 31, 23, 58) + timedelta(seconds=s + 0.02 * rx + 0.03) for s in start_s]
@@ -87,6 +92,44 @@ def test_a_waveform_that_cannot_be_the_one_is_refused(tmp_path, content, reason)
     (tmp_path / "other.iq").write_bytes(content)
     with pytest.raises(testbed.InputError, match=reason):
         import_shout(tmp_path, tmp_path / "other.iq")
+
+
+@pytest.mark.parametrize("name", WAVEFORMS)
+@pytest.mark.parametrize("offsets_hz", [(0, 25, -26, 60), (0, 8000, -3100.5, 740)], ids=str)
+def test_radios_with_no_shared_reference_fail_with_their_offsets(tmp_path, name, offsets_hz):
+    write_shout(tmp_path, WAVEFORMS[name], offsets_hz=offsets_hz)
+    _, findings = import_shout(tmp_path, None, found := {})
+    assert [(one.code, one.severity) for one in findings] == [("unlocked-reference", "fail")]
+    # In a chirp, a few cycles in a period are as good as a delay.
+    assert np.allclose(list(found.values()), offsets_hz, atol=500 if "chirp" in name and max(offsets_hz) > 99 else 1.5)
+
+
+def test_one_radio_that_is_off_is_left_out_and_a_common_offset_is_removed(tmp_path):
+    truth = write_shout(tmp_path, WAVEFORMS["full-band code"], radios=5, offsets_hz=(0, 0, 0, 0, 412), common_hz=90)
+    soundings, findings = import_shout(tmp_path, None)
+    assert [(one.severity, len(one.antennas)) for one in findings] == [("warn", 5), ("warn", 1)]
+    assert ("+90.0 Hz" in findings[0].message, "node4 +412.0 Hz" in findings[1].message) == (True, True)
+    coefficient = testbed.estimate(soundings).coefficient
+    assert (phase_error_deg(coefficient[:4], truth[:4]) < 2, np.isnan(coefficient[4]).all()) == (True, True)
+
+
+def test_the_command_then_exits_with_1_and_writes_nothing(tmp_path):
+    write_shout(tmp_path, WAVEFORMS["full-band code"], radios=2, offsets_hz=(0, 900))
+    result = command("import", "shout", tmp_path, "--out", tmp_path / "s.npz", "--json")
+    assert (result.returncode, result.json["output"], (tmp_path / "s.npz").exists()) == (1, None, False)
+    assert result.json["carrier_offset_hz"] == pytest.approx({"node0": 0, "node1": 900}, abs=0.5)
+
+
+def test_each_recording_that_a_zip_lists_can_be_given(tmp_path):
+    for radios, name in ((2, "mon day"), (3, "tuesday")):
+        (folder := tmp_path / "all" / name).mkdir(parents=True)
+        write_shout(folder, WAVEFORMS["full-band code"], radios=radios)
+    shutil.copy(folder / "sent.iq", tmp_path)
+    with pytest.raises(testbed.InputError, match="2 Shout recordings") as caught:
+        import_shout(Path(shutil.make_archive(str(tmp_path / "runs"), "zip", tmp_path / "all")), None)
+    listed = [word.rstrip(",") for word in shlex.split(str(caught.value).partition("Give one of: ")[2])]
+    paths = [*map(Path, listed), tmp_path / "runs.zip/tuesday"]
+    assert [len(import_shout(path, None)[0].antenna) for path in paths] == [2, 3, 3]
 
 
 def test_other_files_are_refused(tmp_path):

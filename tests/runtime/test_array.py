@@ -14,7 +14,7 @@ import pytest
 import sigmf
 
 import testbed
-from testbed.io.recording.reader import Recording
+from testbed.io.recording.reader import RecordingReader
 from tests.runtime.arrays import RATE_HZ, SMALL, null_db, small_array, tones, zero_forcing
 from tests.support import SMALL_LAB, codes, command, entries, python, started, thorough, wait_until
 
@@ -188,7 +188,7 @@ def test_new_gains_and_a_new_carrier_void_the_old_and_are_calibrated_and_recorde
         live, again = (
             testbed.load_calibration(one / "calibration.npz") for one in (folder, tmp_path / folder.name / "again")
         )
-        assert (live.coefficient.tobytes(), Recording(folder).findings()) == (again.coefficient.tobytes(), [])
+        assert (live.coefficient.tobytes(), RecordingReader(folder).findings()) == (again.coefficient.tobytes(), [])
 
 
 def test_a_driver_of_ones_own_carries_bursts_and_says_that_it_cannot_retune(tmp_path):

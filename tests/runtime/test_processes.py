@@ -21,7 +21,7 @@ from testbed.bus.transport import Outbox
 from testbed.calibrate.pipeline import Pipeline
 from testbed.core.calibration import meta_of
 from testbed.core.capture import Packed
-from testbed.io.recording.reader import Recording
+from testbed.io.recording.reader import RecordingReader
 from testbed.runtime.supervisor import ProcessSupervisor
 from testbed.simulation.labs import simulated_lab
 from testbed.simulation.simulate import captured_rounds
@@ -84,7 +84,7 @@ def test_a_killed_process_ends_the_run_with_its_name(lab_path, role):
         children[role].kill()
         summary = finish(run).json
     assert (run.returncode, f"The {role} ended unexpectedly" in summary["error"]) == (1, True)
-    assert (assert_whole(out) if role == "agent" else len(Recording(out))) >= 4
+    assert (assert_whole(out) if role == "agent" else len(RecordingReader(out))) >= 4
 
 
 def test_a_killed_worker_is_replaced_for_the_same_subscribers_and_the_run_replays(lab_path):
@@ -109,7 +109,7 @@ def test_a_killed_worker_is_replaced_for_the_same_subscribers_and_the_run_replay
         summary = finish(run).json
     assert {one["code"] for one in summary["findings"]} - {"rounds-discarded"} == {"worker-restarted"}
     assert (run.returncode, summary["rounds_discarded"] <= 4, summary["messages_lost"]) == (0, True, 0)
-    stored = Recording(out)
+    stored = RecordingReader(out)
     pipeline, whole = Pipeline(stored.run_config), [round_ for round_ in stored.rounds() if not round_.faults]
     assert len(whole) == summary["rounds"]
     for round_ in whole:
@@ -155,7 +155,7 @@ def test_a_write_that_fails_midway_leaves_whole_rounds(lab_path):
 
 
 def assert_stopped(result, out, reason):
-    (finding,), stored = result.json["findings"], Recording(out)
+    (finding,), stored = result.json["findings"], RecordingReader(out)
     assert (result.returncode, result.json["rounds"], finding["code"]) == (0, 40, "recording-stopped")
     assert f"{reason}, so the recording holds only the first {len(stored)} of 40" in finding["message"]
     assert f"{reason}: the recording stops" in result.stderr
@@ -184,7 +184,7 @@ def test_a_port_in_use_is_named_and_costs_no_older_recording(lab_path):
             "run", lab_path, "--out", out, "--force", "--publish", f"tcp://127.0.0.1:{taken.getsockname()[1]}"
         )
     assert (result.returncode, "Address already in use" in result.stderr) == (2, True)
-    assert len(Recording(out)) == 5
+    assert len(RecordingReader(out)) == 5
 
 
 def test_late_rounds_are_discarded_counted_and_named(recorded):

@@ -14,7 +14,7 @@ from testbed.bus.messages import Hello, Ready, Record, Recorded, Settled, Work, 
 from testbed.bus.transport import Reader
 from testbed.calibrate.pipeline import Pipeline
 from testbed.core.capture import Packed
-from testbed.io.recording.reader import Recording
+from testbed.io.recording.reader import RecordingReader
 from testbed.runtime.supervisor import ProcessSupervisor
 from testbed.simulation.labs import simulated_lab
 from testbed.simulation.simulate import captured_rounds
@@ -22,7 +22,7 @@ from tests.support import NARROW, SMALL_LAB, command, entries, finish, sockets, 
 
 
 def assert_replays(folder):
-    recording = Recording(folder)
+    recording = RecordingReader(folder)
     pipeline, whole = Pipeline(recording.run_config), [round_ for round_ in recording.rounds() if not round_.faults]
     replayed = {round_.index: again for round_ in whole if (again := pipeline.process(round_)) is not None}
     assert list(replayed) == sorted(int(path.stem) for path in folder.glob("results/*.npz")) != []

@@ -70,3 +70,20 @@ def test_a_run_with_no_whole_round_says_so(lab_path):
     lab_path.write_text(SMALL_LAB + "  late_probability: 1\n")
     with pytest.raises(testbed.TestbedError, match="gave no calibration"):
         testbed.SimulatedArray(lab_path, rounds=2)
+
+
+def test_the_truth_is_there_for_every_round_and_at_any_time():
+    array = testbed.SimulatedArray(rounds=4, simulation={"doppler_hz": 30}, **NARROW)
+    assert array.calibrations[-1].coefficient.tobytes() == array.calibration.coefficient.tobytes()
+    assert len(array.calibrations) == 4
+    for one in array.calibrations:
+        true = array.true_coefficient_at(one.time_s)
+        assert np.abs(np.angle(one.coefficient / true, deg=True)).mean() < 0.5
+        ratio = array.downlink_at(one.time_s) / array.uplink_at(one.time_s)
+        assert np.allclose(ratio / ratio[0], true[:, None])
+    assert np.array_equal(array.true_coefficient, true)
+    assert np.abs(np.angle(array.true_coefficient_at(3600) / true, deg=True)).mean() > 3
+    later = testbed.estimate(array.soundings_at(3600))
+    assert np.abs(np.angle(later.coefficient / array.true_coefficient_at(3600), deg=True)).mean() < 2
+    with pytest.raises(testbed.InputError, match="radios' clock"):
+        array.uplink_at(1.7e9)

@@ -105,9 +105,9 @@ def test_four_antennas_live_and_then_in_the_report(browser, tmp_path):
             "finding warn",
         ]
         assert f"{NAME}.1" in tab.locator(".finding").first.inner_text()
-        sections = ["Link SNR", "Gain and phase", "Drift", "Residuals", "Schedule", "Beams", "Estimators"]
+        sections = ["Link SNR", "Gain and phase", "Drift", "Stability", "Residuals", "Schedule", "Beams", "Estimators"]
         assert tab.locator("h2").all_inner_texts() == sections
-        assert (len(pictures(tab)), all(pictures(tab))) == (8, True)
+        assert (len(pictures(tab)), all(pictures(tab))) == (9, True)
         assert tab.locator("table").last.locator("td:first-child").all_inner_texts() == ["ml", "argos", "tls"]
 
 

@@ -3,6 +3,7 @@
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ModelWrapValidatorHandler, model_validator
+from pydantic.json_schema import SkipJsonSchema
 
 from testbed_drivers.fields import (
     ONE_OR_MANY,
@@ -18,8 +19,12 @@ from testbed_drivers.fields import (
     Section,
     Whole,
     any_case,
+    word_or_file,
 )
+from testbed_drivers.sim.given_paths import GivenPaths
+from testbed_drivers.sim.tdl import TDL
 
+CHANNELS = ("multipath", "planar", "distributed", "loop", *TDL)
 # Each kind of fault, with the keys that it takes and their defaults.
 FAULT_SIZES: dict[str, dict[str, float]] = {
     "dead-transmitter": {},
@@ -99,8 +104,12 @@ class Simulation(Section):
     link_level_dbfs: Decibels = Field(-30.0, ge=-120, le=20)
     """A link's level at the converter, at 0 dB gains."""
 
-    channel: Annotated[Literal["multipath", "planar", "distributed", "loop"], any_case()] = "multipath"
-    """The model of the air between antennas."""
+    channel: Annotated[PathText, word_or_file(CHANNELS, ".npz")] = "multipath"
+    """The model of the air between antennas, or an .npz file of each link's paths."""
+    given_paths: SkipJsonSchema[GivenPaths | None] = Field(None, repr=False)
+    """The paths of that file. The reader fills it in, and a lab file cannot."""
+    rice_factor_db: Decibels | None = Field(None, ge=-100, le=100)
+    """Adds a line of sight to every fading link, this much stronger than all its other paths together."""
     delay_spread_s: Seconds = Field(50e-9, ge=0, le=1e-4)
     """The root mean square spread of the paths."""
     doppler_hz: FewHertz = Field(0.0, ge=0, le=1e4)

@@ -19,7 +19,7 @@ from testbed_drivers.sim.config import Simulation
 from testbed_drivers.sim.coupling import Coupling
 from testbed_drivers.sim.faults import Faults
 from testbed_drivers.sim.oscillator import Oscillator
-from testbed_drivers.sim.propagation import SPEED_OF_LIGHT_M_S, Propagation
+from testbed_drivers.sim.propagation import SPEED_OF_LIGHT_M_S, GivenPropagation, Propagation
 
 
 def complex_noise(rng: np.random.Generator, shape: tuple[int, ...], power: float) -> NDArray[np.complex128]:
@@ -49,11 +49,15 @@ class World:
         self.oscillators = [Oscillator(config, self.rng("oscillator", n)) for n in range(len(requests))]
         position_m = np.array([place for request in requests for place in request.position_m])
         site = (config, position_m, self.radio, is_user, requests[0].carrier_hz)
-        self.propagation = Propagation(*site, self.rng("propagation"))
+        self.propagation = (
+            Propagation(*site, self.rng("propagation"))
+            if config.given_paths is None
+            else GivenPropagation(*site, self.rng("propagation"), config.given_paths)
+        )
         self.reach_s = config.latency_s + 2 * (config.skew_s + self._transmit[0].reach_s) + self.propagation.reach_s
         self.faults = Faults(config.faults, requests, self.radio)
         self.reach_s += self.faults.reach_s()
-        self._coupling = self._other_paths = None
+        self._coupling, self._other_paths = None, list[Propagation]()
         if config.has_dipoles or config.s_matrix is not None:
             wavelengths = position_m[~is_user] * requests[0].carrier_hz / SPEED_OF_LIGHT_M_S
             self._coupling = Coupling(config, wavelengths, len(self.radio), self.rng("reflections"))
@@ -127,13 +131,13 @@ class World:
         damage = self.faults.damage(time_s)
         ends = damage.cable[receivers]
         response = self._between_ports(ends, senders, frequency_hz, paths, time_s)
-        if self._other_paths is not None:
+        if self._other_paths:
             share = damage.astray[receivers, None, None]
-            other = self._other_paths[0].response(ends, senders, frequency_hz, paths, time_s)
+            other = self._astray(0, ends, senders, frequency_hz, paths, time_s)
             # Those paths are reciprocal too, so a link with the fault at both ends needs others for its way back.
             back = np.outer(damage.astray[receivers], damage.astray[senders]) * (receivers[:, None] > senders) > 0
             if back.any():
-                other[back] = self._other_paths[1].response(ends, senders, frequency_hz, paths, time_s)[back]
+                other[back] = self._astray(1, ends, senders, frequency_hz, paths, time_s)[back]
             response = np.sqrt(1 - share) * response + np.sqrt(share) * other
         for fault, at in self.faults.acting("late-multipath", time_s):
             echo = self._echoes[np.ix_(ends, senders)] * (np.isin(ends, at)[:, None] | np.isin(senders, at))
@@ -143,6 +147,22 @@ class World:
             damage.part[ends, None] == damage.part[senders]
         )
         return response * gain[:, :, None]
+
+    def _astray(
+        self,
+        which: int,
+        receivers: NDArray[np.intp],
+        senders: NDArray[np.intp],
+        frequency_hz: NDArray[np.float64],
+        paths: NDArray[np.complex128],
+        time_s: float,
+    ) -> NDArray[np.complex128]:
+        """The other paths of a link that is not reciprocal. Beside a given channel they are `multipath`."""
+        other = self._other_paths[which]
+        if self.config.given_paths is None:
+            return other.response(receivers, senders, frequency_hz, paths, time_s)
+        size = np.sqrt(self.propagation.power_gain[np.ix_(receivers, senders)])[:, :, None]
+        return size * other.response(receivers, senders, frequency_hz, other.path_responses(frequency_hz), time_s)
 
     def _between_ports(
         self,

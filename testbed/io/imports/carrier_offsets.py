@@ -13,7 +13,7 @@ import numpy as np
 from testbed.core.arrays import Complex, Index, Mask, Real, divide, power
 from testbed.phy.cfo import CfoMeasurement, fit_offsets
 
-_SIGMAS = 5
+_SIGMAS, _MOST_REFITS = 5, 3
 _LEAST_PRECISION = 25.0  # Noise alone gives about 2.
 # Echoes across a burst's edges, and an amplifier that is warming up, may rotate a burst's phase by this much.
 _BURST_BIAS_RAD = 0.05
@@ -88,3 +88,23 @@ def between_frames(h: Complex, frames: Index, radio: Index, frame_s: float, usab
         two_way = np.nan_to_num(h[:, rx, tx].astype(np.complex128) * h[:, tx, rx].conj())
         sums[:, rx, tx] = correlation_sums(two_way[earlier], two_way[earlier + 1])
     return _significant_offsets(*_rotation(sums), radio, 2 * step * frame_s, limit_hz)
+
+
+def of_radios(link_hz: Real) -> tuple[Real, float]:
+    """Split the links' frequency offsets [rx, tx] into each radio's CFO [radio] and an offset common to all links.
+
+    It fits link_hz = v_tx - v_rx + common, by least squares on the links that are not NaN, with the worst left out
+    while any misses by much. v counts from the median radio, and is NaN for a radio that has no link.
+    """
+    rx, tx = np.nonzero(np.isfinite(link_hz))
+    design = np.column_stack([np.eye(len(link_hz))[tx] - np.eye(len(link_hz))[rx], np.ones(len(rx))])
+    # Without a link in both directions or a loop, the two cannot be told apart, and the common offset is taken as 0.
+    design[:, -1] *= np.linalg.matrix_rank(design) > np.linalg.matrix_rank(design[:, :-1])
+    kept, measured_hz = np.ones(len(rx), dtype=bool), link_hz[rx, tx]
+    for _ in range(_MOST_REFITS):
+        fitted_hz = np.linalg.lstsq(design[kept], measured_hz[kept], rcond=None)[0]
+        miss_hz = np.abs(design @ fitted_hz - measured_hz)
+        kept = miss_hz <= max(_SIGMAS * np.median(miss_hz), 1e-6)
+    has_link = design[:, :-1].any(axis=0)
+    own_hz = np.where(has_link, fitted_hz[:-1], np.nan)
+    return own_hz - np.sort(own_hz[has_link])[(has_link.sum() - 1) // 2], float(fitted_hz[-1])

@@ -5,6 +5,7 @@ These functions follow no reference to another file, and sizes are checked befor
 """
 
 import math
+import shlex
 import shutil
 import tempfile
 import zipfile
@@ -41,8 +42,10 @@ def check_limit(count: float, limit: int, things: str, remedy: str) -> None:
 def opened(path: Path, pattern: str, kind: str) -> Iterator[h5py.File]:
     """Open `path`, or the one file that matches `pattern` if it is a folder or a zip. `kind` names it in messages.
 
-    An error while the file is open becomes an `InputError` that names the file.
+    `path` may go on inside a zip, as in runs.zip/monday. An error while the file is open becomes an `InputError`
+    that names the file.
     """
+    path, inside = split_at_zip(path)
     if path.is_dir():
         found = list(path.rglob(pattern)) or list(path.glob("*.zip"))
         path = Path(_only([str(one) for one in found], path, pattern, kind))
@@ -53,7 +56,7 @@ def opened(path: Path, pattern: str, kind: str) -> Iterator[h5py.File]:
             source: Path | IO[bytes] = path
             if not h5py.is_hdf5(path):
                 source = stack.enter_context(tempfile.TemporaryFile())
-                _unzip(path, pattern, kind, source)
+                _unzip(path, inside, pattern, kind, source)
             file = stack.enter_context(h5py.File(source, "r", rdcc_nbytes=_MOST_CHUNK_BYTES))
         except InputError:
             raise
@@ -69,19 +72,34 @@ def opened(path: Path, pattern: str, kind: str) -> Iterator[h5py.File]:
             ) from error
 
 
+def split_at_zip(path: Path) -> tuple[Path, PurePosixPath]:
+    """The part of `path` that is on the disk, and any rest, which is inside that zip."""
+    archive = next((parent for parent in path.parents if parent.suffix.lower() == ".zip" and parent.is_file()), path)
+    return archive, PurePosixPath(path.relative_to(archive))
+
+
 def _only(found: list[str], path: Path, pattern: str, kind: str) -> str:
     found = sorted(name for name in found if "__MACOSX" not in name)
     if len(found) != 1:
-        remedy = f"Give one of: {', '.join(found[:10])}." if found else "Give the folder that it was recorded in."
+        remedy = (
+            f"Give one of: {', '.join(map(shlex.quote, found[:10]))}"
+            if found
+            else "Give the folder that it was recorded in."
+        )
         raise InputError(f"{path} holds {len(found)} {kind}s ({pattern}). {remedy}")
     return found[0]
 
 
-def _unzip(path: Path, pattern: str, kind: str, target: IO[bytes]) -> None:
-    """Extract the matching member into `target`. The member's name is never used as a path."""
+def _unzip(path: Path, inside: PurePosixPath, pattern: str, kind: str, target: IO[bytes]) -> None:
+    """Extract the matching member at or under `inside` into `target`. The member's name is never used as a path."""
     with zipfile.ZipFile(path) as archive:
-        names = [name for name in archive.namelist() if fnmatch(PurePosixPath(name).name, pattern)]
-        entry = archive.getinfo(_only(names, path, pattern, kind))
+        members = {PurePosixPath(name.replace("\\", "/").lstrip("/")): name for name in archive.namelist()}
+        names = {
+            str(path / member): name
+            for member, name in members.items()
+            if fnmatch(member.name, pattern) and member.is_relative_to(inside)
+        }
+        entry = archive.getinfo(names[_only(list(names), path / inside, pattern, kind)])
         remedy = "If you trust it, unpack it and give the HDF5 file."
         # zipfile stops at the declared size only for these two methods. With others it unpacks whole blocks.
         if entry.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) or entry.flag_bits & 1:

@@ -18,12 +18,14 @@ import h5py
 import numpy as np
 from scipy import fft
 
-from testbed.core.arrays import Complex
+from testbed.core.arrays import Complex, Mask, Real, names_where
 from testbed.core.errors import InputError
 from testbed.core.files import read_bytes
 from testbed.core.finding import Finding, FindingKind
+from testbed.core.finding_kinds import UNLOCKED_REFERENCE
 from testbed.core.soundings import Soundings
 from testbed.core.words import counted
+from testbed.io.imports.carrier_offsets import of_radios
 from testbed.io.imports.foreign_hdf5 import (
     MOST_OUTPUT_VALUES,
     MOST_READ_BYTES,
@@ -32,6 +34,7 @@ from testbed.io.imports.foreign_hdf5 import (
     member,
     number,
     opened,
+    split_at_zip,
     texts,
 )
 from testbed.io.imports.looped_waveform import LinkGain, LoopedWaveform
@@ -40,7 +43,7 @@ MOST_RADIOS, MOST_GROUPS, MOST_CAPTURES, MOST_SAMPLES = 256, 200_000, 1_000_000,
 _MOST_CHUNKS_PER_ROW = 2**14
 _LONGEST_STAMP_BYTES = 64
 _FILE, _COMMAND, _SILENCE = "measurements.hdf5", "saveiq_w_tx", "wo_tx"
-_POOR_MATCH = 0.3
+_POOR_MATCH, _MOST_LISTED = 0.3, 16
 _SHORTER = "Split the measurement into shorter recordings."
 
 SETTINGS_DIFFER = FindingKind("settings-differ", ("warn",), "Record with one tuning and fixed gains to use every link.")
@@ -62,10 +65,20 @@ class _RecordedLink:
     repeats: int
 
 
-def import_shout(path: Path, waveform_path: Path | None) -> tuple[Soundings, list[Finding]]:
-    """Estimate the recording's link gains. `path` is the HDF5 file, a zip, or a folder that holds either."""
+def import_shout(
+    path: Path, waveform_path: Path | None, offsets_hz: dict[str, float] | None = None
+) -> tuple[Soundings, list[Finding]]:
+    """Estimate the recording's link gains. `path` is the HDF5 file, a zip, or a folder that holds either.
+
+    If any radio's carrier is off, each one's offset is written into `offsets_hz`.
+    """
     with opened(path, _FILE, "Shout recording") as file:
-        return _convert(file, path if path.is_dir() else path.parent, waveform_path)
+        return _convert(
+            file,
+            path if path.is_dir() else split_at_zip(path)[0].parent,
+            waveform_path,
+            {} if offsets_hz is None else offsets_hz,
+        )
 
 
 def _check_groups(command: h5py.Group) -> None:
@@ -196,7 +209,39 @@ def _start_s(stamp: bytes | str, zone: tzinfo) -> float:
     return moment.replace(microsecond=0, tzinfo=moment.tzinfo or zone).timestamp()
 
 
-def _convert(file: h5py.File, folder: Path, waveform_path: Path | None) -> tuple[Soundings, list[Finding]]:
+def _carrier_findings(offset_hz: Real, names: list[str], offsets_hz: dict[str, float]) -> tuple[list[Finding], Mask]:
+    """The finding for the captures' frequency offsets [repeat, rx, tx], and the radios [radio] to leave out."""
+    heard, link_hz = np.isfinite(offset_hz).any(axis=0), np.full(offset_hz.shape[1:], np.nan)
+    link_hz[heard] = np.nanmedian(offset_hz[:, heard], axis=0)
+    if not (clear := np.nan_to_num(link_hz) != 0).any():
+        return [], np.zeros(len(names), dtype=bool)
+    own_hz, common_hz = of_radios(link_hz)
+    # The smallest offset that any link showed tells what the captures can resolve.
+    least_hz = np.abs(link_hz[clear]).min() / 2
+    apart, is_common = np.abs(np.nan_to_num(own_hz)) > least_hz, abs(common_hz) > least_hz
+    if not apart.any() and not is_common:
+        return [], apart
+    offsets_hz |= {name: round(float(hz), 1) for name, hz in zip(names, own_hz, strict=True) if np.isfinite(hz)}
+    findings = []
+    if is_common:
+        evidence = f"Every radio sends {common_hz:+.1f} Hz from where it receives. That was removed from each capture."
+        findings.append(UNLOCKED_REFERENCE(evidence, names, remedy="Tune the transmitters as the receivers."))
+    if apart.any():
+        listed = ", ".join(f"{name} {offsets_hz[name]:+.1f} Hz" for name in names_where(names, apart)[:_MOST_LISTED])
+        too_many = 2 * apart.sum() >= len(offsets_hz)
+        outcome = "there is no calibration" if too_many else "they are left out"
+        evidence = (
+            f"The carriers of these radios are off against the median radio's: {listed}. Their phases cannot be "
+            f"followed from one capture to the next, so {outcome}."
+        )
+        remedy = "Record again, with all the radios on one 10 MHz reference."
+        findings.append(UNLOCKED_REFERENCE(evidence, names_where(names, apart), "fail" if too_many else "warn", remedy))
+    return findings, apart
+
+
+def _convert(
+    file: h5py.File, folder: Path, waveform_path: Path | None, offsets_hz: dict[str, float]
+) -> tuple[Soundings, list[Finding]]:
     everything = _links(file)
     if not everything:
         raise InputError("It holds no captures of a sender. Give a recording that ran to its end.")
@@ -220,20 +265,18 @@ def _convert(file: h5py.File, folder: Path, waveform_path: Path | None) -> tuple
         ]
 
     h = np.full(shape, np.nan, dtype=np.complex128)
-    noise_var, time_s, explained = np.full((3, *shape), np.nan)
+    noise_var, time_s, explained, cycles = np.full((4, *shape), np.nan)
     for (rx, tx), repeats in measured.items():
         for repeat, (found, start_s) in enumerate(repeats):
             at = repeat, rx, tx
             time_s[at] = start_s
             if found is not None:
                 h[at], noise_var[at], explained[at] = found.gain, found.noise_var, found.explained
+                cycles[at] = found.cycles
     if np.isnan(h).all():
-        raise InputError(
-            "The waveform is in none of the captures. Give the file that was sent with --waveform, "
-            "and check that the radios shared a frequency reference."
-        )
+        raise InputError("The waveform is in none of the captures. Give the file that was sent with --waveform.")
 
-    findings = []
+    findings, unlocked = _carrier_findings(cycles * _tuning_hz(links[0].epoch)[1], names, offsets_hz)
     if others := len(everything) - len(links):
         findings.append(SETTINGS_DIFFER(f"The import left out {counted(others, 'link')} at other gains or tunings."))
     if missed := int(np.sum(np.isnan(h) & ~np.isnan(time_s))):
@@ -241,6 +284,7 @@ def _convert(file: h5py.File, folder: Path, waveform_path: Path | None) -> tuple
         findings.append(WAVEFORM_NOT_FOUND(evidence))
     if (best := np.nanmax(explained)) < _POOR_MATCH:
         findings.append(POOR_MATCH(f"The waveform explains at most {best:.0%} of the power in any capture."))
+    h[:, unlocked] = h[:, :, unlocked] = np.nan
     soundings = Soundings(
         h[..., None],
         [0.0],

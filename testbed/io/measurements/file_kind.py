@@ -4,10 +4,12 @@ from pathlib import Path
 from typing import IO, Literal
 
 from testbed.core.errors import InputError
+from testbed.core.wrong_kind import is_touchstone
 
-Kind = Literal["npz", "mat4", "mat5", "mat73", "text"]
+Kind = Literal["npz", "mat4", "mat5", "mat73", "touchstone", "text"]
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+_HEAD_BYTES = 2**14
 _WORKBOOK = "a spreadsheet's own file. Save the sheet as CSV"
 _OCTAVE = "in a format of Octave's own. Save it with the option -v7"
 _FOREIGN = {
@@ -24,7 +26,7 @@ _IN_WORKBOOKS = (b"[Content_Types].xml", b"_rels/.rels", b"docProps/", b"xl/w", 
 
 
 def file_kind(path: Path, file: IO[bytes]) -> Kind:
-    head = file.read(1024)
+    head = file.read(_HEAD_BYTES)
     file.seek(0)
     if not head:
         raise InputError(f"{path} is empty. Copy it again, or save it again.")
@@ -42,6 +44,6 @@ def file_kind(path: Path, file: IO[bytes]) -> Kind:
     # MATLAB's version 4 has no signature. It begins with a small 32-bit number, whose zero bytes text never has.
     if path.suffix.lower() == ".mat" and b"\0\0" in (head[:2], head[2:4]):
         return "mat4"
-    if path.suffix.lower() in (".mat", ".npz") and (b"\0" in head or head.startswith(b"MATLAB")):
+    if path.suffix.lower() in (".mat", ".npz") and (b"\0" in head[:1024] or head.startswith(b"MATLAB")):
         raise InputError(f"{path} does not begin as a whole {path.suffix} file does. Copy it again, or save it again.")
-    return "text"
+    return "touchstone" if is_touchstone(path, head) else "text"

@@ -25,7 +25,7 @@ _SPELLINGS = {
     "subcarrier": "subcarrier, sc, tone, bin",
     "carrier": "carrier, carrier frequency, center frequency, centre frequency, fc",
     "round": "round, repeat, repetition, rep, snapshot, sweep, trial, run, frame, iteration",
-    "time": "time, t, timestamp, time stamp, date time, datetime, unix, unix time",
+    "time": "time, t, timestamp, time stamp, date time, datetime, unix, unix time, unix timestamp, time of day",
     "noise": "noise, noise power",
     "noise_var": "noise var, noise variance",
     "noise_std": "noise std, noise rms",

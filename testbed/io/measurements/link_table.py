@@ -3,7 +3,6 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from datetime import UTC, datetime
 from pathlib import Path
 from typing import IO, Any
 
@@ -15,7 +14,8 @@ from testbed.core.errors import InputError
 from testbed.core.read_budget import ReadBudget
 from testbed.io.measurements.link_headings import FORMS_IN_WORDS, are_headings, columns_of, names_a_link
 from testbed.io.measurements.sheet import Batch, Sheet
-from testbed.io.measurements.sheet_numbers import MISSING, Numbers
+from testbed.io.measurements.sheet_numbers import Numbers
+from testbed.io.measurements.sheet_times import Times
 from testbed.io.measurements.wanted import Variables
 
 # The columns that hold names, and what they name.
@@ -71,8 +71,12 @@ class _Table:
         if "frequency" in self.columns:
             self.columns.pop("subcarrier", None)
         self.names = {things: _Names() for things in _NAMING.values()}
-        self._dated = "time" in self.columns and not self.columns["time"].unit
-        numeric = [role for role in self.columns if role not in _NAMING and not (role == "time" and self._dated)]
+        is_dated = "time" in self.columns and not self.columns["time"].unit
+        self._times = Times(sheet, self.heading("time")) if is_dated else None
+        # A date in a column of its own belongs to the time of day.
+        headings = [heading.strip().lower() for heading in sheet.headings]
+        self._date = headings.index("date") if "date" in headings else None
+        numeric = [role for role in self.columns if role not in _NAMING and not (role == "time" and is_dated)]
         self._numbers = Numbers(sheet, [self.columns[role].index for role in numeric])
         parts: dict[str, list[NDArray[Any]]] = {role: [] for role in (*self.columns, "line")}
         for batch in sheet.batches(self._is_remark):
@@ -86,6 +90,8 @@ class _Table:
         self._numbers.finish()
         self.lines = np.concatenate(parts.pop("line"))
         self.values = {role: np.concatenate(parts.pop(role)) for role in self.columns}
+        if self._times is not None:
+            self.values["time"] = self._times.finish(self.values["time"])
 
     def _is_remark(self, row: Sequence[str]) -> bool:
         """Whether a row that starts with # or % is a comment. A link from #1 to #2 is not, nor is a #REF! error."""
@@ -99,8 +105,12 @@ class _Table:
             if self.sheet.code_page_is_guess and _NAMING[role] in ("antennas", "radios"):
                 self._refuse_guesses(batch.lines, batch.columns[column.index])
             return self.names[_NAMING[role]].read(batch.columns[column.index])
-        if role == "time" and self._dated:
-            return np.array(list(map(self._unix_s, batch.lines, batch.columns[column.index])))
+        if role == "time" and self._times is not None:
+            cells: Sequence[str] = batch.columns[column.index]
+            if self._date is not None:
+                pairs = zip(batch.columns[self._date], cells, strict=True)
+                cells = [f"{date} {cell}" if ":" in cell.lstrip()[:3] else cell for date, cell in pairs]
+            return self._times.read(batch.lines, cells)
         if role == "h":
             return self._numbers.read(batch, column.index, complex)
         return self._numbers.read(batch, column.index, unit=column.unit) * column.factor
@@ -111,21 +121,6 @@ class _Table:
             if not name.strip().isascii():
                 message = f"The name {name!r} is not UTF-8, so its letters are a guess. Save the file as CSV UTF-8."
                 raise self.sheet.error(line, message)
-
-    def _unix_s(self, line: int, cell: str) -> float:
-        if (text := cell.strip()).lower() in MISSING:
-            return np.nan
-        # DD.MM.YYYY and YYYY/MM/DD are unambiguous. With slashes and the year last, the day could be first or second.
-        text = re.sub(r"^(\d\d)\.(\d\d)\.(\d{4})", r"\3-\2-\1", re.sub(r"^(\d{4})/(\d\d)/", r"\1-\2-", text))
-        try:
-            moment = datetime.fromisoformat(text if ":" in text else "")
-        except ValueError as error:
-            raise self.sheet.error(
-                line,
-                f"{cell[:40]!r} under {self.heading('time')} is not a time like 2025-03-14 09:26:53.589. "
-                "For numbers, call the column time_s or time_ms. To leave it out, call it note.",
-            ) from error
-        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
 
     def keep(self, rows: Mask) -> None:
         self.lines = self.lines[rows]

@@ -10,6 +10,7 @@ from testbed.core.errors import InputError
 from testbed.core.npz import reading
 from testbed.core.soundings import all_finite, as_names, as_numbers, as_shaped, one_number
 from testbed.core.validity import SETTINGS
+from testbed.core.wrong_kind import naming_wrong_kind
 from testbed.io.measurements.file_kind import file_kind
 from testbed.io.measurements.variables import read_variables
 from testbed.io.measurements.wanted import Wanted
@@ -32,7 +33,7 @@ class Uplink:
 
 
 def load_uplink(path: Path) -> Uplink:
-    with reading(path) as file:
+    with naming_wrong_kind(path, "uplink"), reading(path) as file:
         arrays = read_variables(path, file, file_kind(path, file), _WANTED)
     try:
         channels = as_numbers("uplink", arrays["uplink"], "iufc")

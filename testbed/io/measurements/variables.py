@@ -18,7 +18,7 @@ from testbed.io.measurements.wanted import Variables, Wanted
 
 def read_variables(path: Path, file: IO[bytes], kind: Kind, wanted: Wanted) -> Variables:
     """Load the wanted variables, in the shapes that the file gives them. Empty optional ones are left out."""
-    if kind == "text":
+    if kind in ("text", "touchstone"):
         raise InputError(f"{path} is neither an .npz nor a .mat file. Save it with numpy.savez or MATLAB's save.")
     if kind == "npz":
         arrays = read_npz(path, lambda held: wanted.among(path, held))

@@ -13,11 +13,15 @@ import numpy as np
 
 from testbed.core.finding import Status
 from testbed.core.run_config import RunConfig
+from testbed.io.output import CALIBRATION, TRUTH
 
 # In version 2 the last radios may be users. A recording with none is written as 1.
 FORMAT_VERSION = 2
 MANIFEST, SPARE_MANIFEST = "recording.json", "recording.copy.json"
 LAB, INDEX, IQ, RESULTS = "lab.yaml", "rounds.jsonl", "iq", "results"
+FIGURES = "figures.bin"
+# Outside `iq/`, where programs expect one SigMF file for each radio and no other.
+PILOTS = "pilots.sigmf-data"
 SAMPLE = np.dtype("<c8")
 
 _CHECK = re.compile(rb',\s*"check": ?(\d{1,10})\s*}\s*\Z')
@@ -58,6 +62,15 @@ def is_intact(document: bytes) -> bool | None:
 
 def is_recording(folder: Path) -> bool:
     return (folder / MANIFEST).is_file() or (folder / SPARE_MANIFEST).is_file()
+
+
+def belongs_to_recording(path: Path) -> bool:
+    """Whether this is one of the files that a run records, which no other command may replace."""
+    path = path.resolve()
+    if path.parent.name in (IQ, RESULTS):
+        return is_recording(path.parent.parent)
+    names = (MANIFEST, SPARE_MANIFEST, LAB, INDEX, FIGURES, CALIBRATION, TRUTH)
+    return (path.name in names or path.name.startswith("pilots.sigmf-")) and is_recording(path.parent)
 
 
 def iq_path(folder: Path, radio: int, suffix: str = "data") -> Path:

@@ -3,7 +3,8 @@
 import os
 import zlib
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -16,10 +17,12 @@ from testbed.core.files import check_version
 from testbed.core.finding import Finding, FindingKind
 from testbed.core.round_fault import DAMAGED, RoundFault, from_text
 from testbed.core.run_config import Round, RunConfig
+from testbed.core.wrong_kind import naming_wrong_kind
 from testbed.io.recording import layout
 from testbed.io.recording.layout import Entry
 
 _LARGEST_MANIFEST_BYTES, _LONGEST_LINE_BYTES = 2**28, 2**20
+_ENTRY = msgspec.json.Decoder(Entry)
 
 RECORDING_DAMAGED = FindingKind("recording-damaged", ("warn",), "Its copy was used.")
 TORN_TAIL = FindingKind("torn-tail", ("warn",), "That round is left out, and the rounds before it are complete.")
@@ -46,15 +49,16 @@ def _read_manifest(path: Path) -> tuple[RunConfig, bool]:
     return run_config, bool(intact)
 
 
-class Recording:
+class RecordingReader:
     """A recording on disk. It is read one round at a time, so that memory use does not grow with its length."""
 
     def __init__(self, folder: Path) -> None:
         if not layout.is_recording(folder) or not (folder / layout.INDEX).is_file():
-            raise InputError(
-                f"{folder} is not a recording: it needs {layout.MANIFEST} and {layout.INDEX}. "
-                "Give a folder that `testbed run` or `testbed demo` wrote."
-            )
+            with naming_wrong_kind(folder, "recording"):
+                raise InputError(
+                    f"{folder} is not a recording: it needs {layout.MANIFEST} and {layout.INDEX}. "
+                    "Give a folder that `testbed run` or `testbed demo` wrote."
+                )
         self.folder, self._damage = folder, list[str]()
         for name in (layout.MANIFEST, layout.SPARE_MANIFEST):
             try:
@@ -71,19 +75,23 @@ class Recording:
     def __len__(self) -> int:
         return sum(1 for _ in self.entries())
 
-    def _lines(self) -> Iterator[bytes]:
+    def _lines(self, offset: int = 0) -> Iterator[bytes]:
         with (self.folder / layout.INDEX).open("rb") as index:
+            index.seek(offset)
             yield from iter(partial(index.readline, _LONGEST_LINE_BYTES), b"")
 
     def entries(self) -> Iterator[Entry]:
         """Yield the index's entries in order. A round whose line is damaged gets an entry with the fault `DAMAGED`."""
-        decoder, following, damaged = msgspec.json.Decoder(Entry), 0, 0
-        for line in self._lines():
+        return (entry for _, entry in self.located_entries())
+
+    def located_entries(self, offset: int = 0) -> Iterator[tuple[int, Entry]]:
+        """As `entries`, from the byte `offset` of the index on, and with the offset of each entry's line."""
+        following, damaged, end = 0, 0, offset
+        for line in self._lines(offset):
+            offset, end = end, end + len(line)
             intact, is_whole = layout.is_intact(line), line.endswith(b"\n")
             try:
-                entry = (
-                    decoder.decode(line) if intact or (intact is None and is_whole and not self._is_sealed) else None
-                )
+                entry = _ENTRY.decode(line) if intact or (intact is None and is_whole and not self._is_sealed) else None
             except (msgspec.DecodeError, ValueError, RecursionError):
                 entry = None
             if entry is None or entry.round < following:
@@ -92,10 +100,11 @@ class Recording:
                 continue
             # Damage to line ends can join or split lines, so the gap in round numbers says how many were lost.
             lost = range(following, min(entry.round, following + damaged * _LONGEST_LINE_BYTES // 2**7))
-            yield from map(_unreadable, lost)
-            yield entry
+            yield from ((offset, _unreadable(index)) for index in lost)
+            yield offset, entry
             following, damaged = entry.round + 1, 0
-        yield from map(_unreadable, range(following, following + bool(damaged)))
+        if damaged:
+            yield offset, _unreadable(following)
 
     def findings(self) -> list[Finding]:
         """Report a damaged manifest or an incomplete last round. Damaged rounds are reported by their faults."""
@@ -119,32 +128,28 @@ class Recording:
         except InputError:
             return None
 
-    def rounds(self, last: int | None = None) -> Iterator[Round]:
+    def rounds(self, last: int | None = None, within: range | None = None) -> Iterator[Round]:
         """Yield every round in order. A round that the live run discarded, or whose IQ is damaged, has faults.
 
-        With `last`, yield only the last that many rounds that have no fault in the index.
+        With `last`, yield only the last that many rounds that have no fault in the index. With `within`, yield only
+        the rounds of those numbers.
         """
+        entries: Iterable[Entry] = (one for one in self.entries() if within is None or one.round in within)
+        entries = entries if last is None else deque((one for one in entries if not one.faults), last)
+        return (self.round_of(entry) if not entry.faults else _without_iq(entry) for entry in entries)
+
+    def round_of(self, entry: Entry) -> Round:
+        """The entry's round with its IQ, even if the live run skipped it. It has faults only if the IQ is damaged."""
+        captures, faults = [], []
         sizes = layout.capture_bytes(self.run_config)
-        for entry in self.entries() if last is None else deque((one for one in self.entries() if not one.faults), last):
-            captures, faults = [], list(from_text(entry.faults))
-            for radio, (settings, size) in enumerate(
-                zip(self.run_config.settings, sizes, strict=True) if not faults else ()
-            ):
-                raw = b"" if entry.record is None else self._read(radio, entry.record * size, size)
-                if raw and (zlib.crc32(raw),) == entry.crc32[radio : radio + 1]:
-                    samples = np.frombuffer(raw, layout.SAMPLE).reshape(-1, len(settings.channels))
-                    captures.append(np.ascontiguousarray(samples.T))
-                else:
-                    faults.append(RoundFault(DAMAGED, settings.name))
-            yield Round(
-                entry.round,
-                entry.start_sample,
-                () if faults else tuple(captures),
-                tuple(faults),
-                entry.restarts,
-                entry.worker,
-                entry.generation,
-            )
+        for radio, (settings, size) in enumerate(zip(self.run_config.settings, sizes, strict=True)):
+            raw = b"" if entry.record is None else self._read(radio, entry.record * size, size)
+            if raw and (zlib.crc32(raw),) == entry.crc32[radio : radio + 1]:
+                samples = np.frombuffer(raw, layout.SAMPLE).reshape(-1, len(settings.channels))
+                captures.append(np.ascontiguousarray(samples.T))
+            else:
+                faults.append(RoundFault(DAMAGED, settings.name))
+        return replace(_without_iq(entry), captures=() if faults else tuple(captures), faults=tuple(faults))
 
     def _read(self, radio: int, offset: int, size: int) -> bytes:
         """Read a range of a radio's IQ file, or return no bytes if any of it is missing or unreadable."""
@@ -159,6 +164,11 @@ class Recording:
                 return os.pread(file.fileno(), size, offset) if is_there else b""
             except OSError:  # A bad sector.
                 return b""
+
+
+def _without_iq(entry: Entry) -> Round:
+    faults = from_text(entry.faults)
+    return Round(entry.round, entry.start_sample, (), faults, entry.restarts, entry.worker, entry.generation)
 
 
 def _unreadable(index: int) -> Entry:

@@ -14,12 +14,12 @@ from testbed.core.finding_kinds import RECORDING_STOPPED
 from testbed.core.run_config import RunConfig
 from testbed.core.user_results import Burst, Outcome
 from testbed.io.recording import layout
-from testbed.io.recording.writer import sigmf_global, sigmf_segment, write_all
+from testbed.io.recording.sigmf_files import sigmf_global, sigmf_segment
+from testbed.io.recording.writer import write_all
 
 Kind = Literal["bursts", "heard", "captures"]
 
 _DESCRIPTIONS = {"bursts": "Bursts sent by", "heard": "Bursts heard by", "captures": "Captures by"}
-_EXTENSION = {"name": "testbed", "version": "1.0.0", "optional": True}
 # The list of segments comes last in the metadata, so that each new one can be written over this ending.
 _ENDING = b"]}"
 
@@ -64,7 +64,7 @@ class UserIqWriter:
         run_config = self._run_config
         names = self._users if kind == "heard" else run_config.antenna[: run_config.schedule.antennas]
         described = sigmf_global(run_config, len(names), f"{_DESCRIPTIONS[kind]} {', '.join(names)}")
-        document = {"global": described | {"core:extensions": [_EXTENSION]}, "annotations": [], "captures": []}
+        document = {"global": described, "annotations": [], "captures": []}
         data, meta = (
             self._stack.enter_context(FileIO(self._folder / f"{kind}.sigmf-{part}", "w")) for part in ("data", "meta")
         )
