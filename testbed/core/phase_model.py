@@ -152,6 +152,14 @@ class PhaseModel(msgspec.Struct, frozen=True, kw_only=True):
         return float(f"{short_s:.2g}")
 
 
+def observation_ahead(step: Real, integrated: Any, age_s: Real) -> Real:
+    """[model, state, age], the row vector h F, from the `spring_step` [row, model, age] over |`age_s`|."""
+    a, b, _, of_x, of_v, *_ = step
+    sign, direct, seen = np.sign(age_s), 1 - integrated, np.ones((len(a), 4, len(age_s)))
+    seen[:, 1], seen[:, 2], seen[:, 3] = age_s, sign * of_x + direct * a, of_v + direct * sign * b
+    return seen
+
+
 def predicted(models: Sequence[PhaseModel | None], age_s: Real) -> Real:
     """[2, model, age]: the change of phase h F s + correction, and its variance h (F P F^T + Q) h^T; 0 for None.
 
@@ -159,11 +167,8 @@ def predicted(models: Sequence[PhaseModel | None], age_s: Real) -> Real:
     """
     table = np.array([_NO_DRIFT if one is None else one.parameters() for one in models])[:, :, None]
     pace_rad_s, damping, integrated, spring_var, walk_var_s = table[:, :5].swapaxes(0, 1)
-    a, b, _, of_x, of_v, own, _, _ = spring_step(pace_rad_s, damping, integrated, np.abs(age_s))
-    sign, direct = np.sign(age_s), 1 - integrated
-    # [model, state, age], the row vector h F.
-    seen = np.ones((len(table), 4, len(age_s)))
-    seen[:, 1], seen[:, 2], seen[:, 3] = age_s, sign * of_x + direct * a, of_v + direct * sign * b
+    a, b, _, _, _, own, _, _ = step = spring_step(pace_rad_s, damping, integrated, np.abs(age_s))
+    seen, direct = observation_ahead(step, integrated, age_s), 1 - integrated
     variance = np.add.reduce(seen * (table[:, 9 + _UNFOLDED, 0] @ seen), axis=1)
     variance += spring_var * (own + direct * (1 - a**2 - b**2)) + walk_var_s * np.abs(age_s)
     change_rad = np.add.reduce(seen * table[:, 5:9], axis=1)

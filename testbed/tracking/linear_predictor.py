@@ -9,11 +9,13 @@ a and c are fitted by least squares to the last few thousand rounds. A radio's p
 record of predictions is clearly better than the Kalman filter's. The stated variance stays that of the Kalman filter.
 """
 
+from functools import lru_cache
+
 import numpy as np
 from msgspec.structs import replace
 
 from testbed.core.arrays import Real
-from testbed.core.phase_model import PhaseModel, predicted
+from testbed.core.phase_model import PhaseModel, observation_ahead, spring_step
 from testbed.kernels import autoregression
 from testbed.kernels.autoregression import COMPARED, CONSECUTIVE, KALMAN_ERROR, OWN_ERROR, REFIT_ROUNDS, TAPS
 
@@ -62,13 +64,22 @@ class LinearPredictors:
         if not in_use:
             return models
         result, steps = list(models), np.empty(TAPS + _PERIODS_AHEAD)
-        kalman_rad = predicted(models, self._period_s * np.arange(1, _PERIODS_AHEAD + 1, dtype=np.float64))[0]
         for radio in in_use:
+            if (model := models[radio]) is None:
+                continue
             steps[:TAPS] = self._steps[radio, -TAPS:]
             autoregression.continue_steps(self._taps[radio], steps)
-            correction_rad = np.round(np.cumsum(steps[TAPS:]) - kalman_rad[radio], 6)
-            if (model := models[radio]) is not None:
-                result[radio] = replace(
-                    model, correction_rad=tuple(correction_rad.tolist()), correction_step_s=self._period_s
-                )
+            ahead = _change_per_state(model.pace_rad_s, model.damping, model.integrated, self._period_s)
+            correction_rad = (steps[TAPS:].cumsum() - ahead @ model.state).round(6)
+            result[radio] = replace(
+                model, correction_rad=tuple(correction_rad.tolist()), correction_step_s=self._period_s
+            )
         return tuple(result)
+
+
+@lru_cache(maxsize=1024)
+def _change_per_state(pace_rad_s: float, damping: float, integrated: bool, period_s: float) -> Real:
+    """[period ahead, state], the Kalman model's predicted change of phase for a unit of each of its states."""
+    ages_s = period_s * np.arange(1, _PERIODS_AHEAD + 1)
+    step = spring_step(pace_rad_s, damping, float(integrated), ages_s)
+    return observation_ahead(step[:, None], float(integrated), ages_s)[0].T
