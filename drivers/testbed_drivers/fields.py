@@ -84,6 +84,26 @@ def _in_units(example: str, exponents: dict[str, int], as_written: dict[str, int
     return Typed(parse, lambda schema: schema | typed)
 
 
+def _long_time() -> Typed:
+    """For seconds, or one or more numbers that each have a unit from seconds to days, such as 1 h 30 min."""
+    spellings = {1: "seconds second secs sec s", 60: "minutes minute mins min m", 3600: "hours hour hrs hr h"}
+    units = {unit: n for n, own in (spellings | {86400: "days day d"}).items() for unit in own.split()}
+    term = rf"({_NUMBER})\s*({_any_case_pattern(units)})\s*"
+    pattern = rf"^\s*(?:{_NUMBER}\s*|(?:{term})+)$"
+
+    def parse(value: Any) -> Any:
+        if not isinstance(value, str):
+            return value
+        _refuse_comma(value, "8 h")
+        if len(value) > _LONGEST_NAME or not re.match(pattern, value):
+            raise ValueError(f"{value!r} is not a length of time. Write it like 8 h, 90 min or 1 h 30 min.")
+        terms = re.findall(term, value) or [(value.strip(), "s")]
+        return float(sum(Decimal(number.translate(_TO_HYPHEN)) * units[unit.lower()] for number, unit in terms))
+
+    typed = {"type": ["number", "string"], "pattern": pattern, "patternErrorMessage": "Write it like 8 h."}
+    return Typed(parse, lambda schema: schema | typed)
+
+
 def whole_number(value: Any) -> Any:
     """The int that a text stands for, such as 1e3 or 1_000. Anything else comes back as it is."""
     if not isinstance(value, str):
@@ -161,6 +181,8 @@ Hertz = Annotated[float, _in_units("3.5e9 or 3.5 GHz", _HERTZ)]
 FewHertz = Annotated[float, _in_units("50 or 50 Hz", _HERTZ, as_written={"mHz": -3})]
 Rate = Annotated[float, _in_units("30.72e6 or 30.72 MS/s", _HERTZ | _RATES)]
 Seconds = Annotated[float, _in_units("0.0025 or 2.5 ms", _SECONDS)]
+LongTime = Annotated[float, _long_time()]
+Gigabytes = Annotated[float, _in_units("50, 50 GB or 500 MB", {"gb": 0, "mb": -3, "tb": 3})]
 Decibels = Annotated[float, _in_units("20 or 20 dB", {"db": 0, "dbfs": 0})]
 Degrees = Annotated[float, _in_units("5 or 5 deg", dict.fromkeys(("deg", "degree", "degrees", "\u00b0", "\u00ba"), 0))]
 Metres = Annotated[float, _in_units("0.04 or 4 cm", {"m": 0, "cm": -2, "mm": -3, "km": 3})]

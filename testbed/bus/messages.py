@@ -189,11 +189,13 @@ class ClosingAnnounced(Body, frozen=True):
 
 
 class Record(Body, frozen=True):
-    """To the recorder. A second one ends the first recording, and begins another."""
+    """To the recorder. A second one ends the first recording, and begins another. With `kept`, it is compact."""
 
     run_config: RunConfig = msgspec.field(name="session")
     folder: str
     lab_text: str
+    kept: Literal["all", "results", "none"] | None = None
+    max_gb: float | None = None
 
 
 class Ready(Body, frozen=True):
@@ -336,6 +338,7 @@ class Recorded(Body, frozen=True):
     verdict: Status | None
     residual_db: float | None
     findings: tuple[Finding, ...] = ()
+    size_bytes: int = 0
 
 
 class RecordingStopped(Body, frozen=True):

@@ -1,6 +1,5 @@
 """The `testbed` command. Each command imports its work when it runs, so that `--help` is quick."""
 
-import io
 import json
 import sys
 import unicodedata
@@ -31,6 +30,7 @@ from testbed.cli.options import (
     StudyFolder,
     finish,
 )
+from testbed.cli.streams import outlast_readers
 from testbed.core.errors import InputError, TestbedError
 from testbed.core.startup import collect_seldom
 from testbed.views.text import printable
@@ -121,14 +121,26 @@ def run(
     out: Folder = None,
     publish: Annotated[str | None, typer.Option(help="Where to publish, such as tcp://127.0.0.1:5570.")] = None,
     estimator: Estimator = None,
+    duration: Annotated[str | None, typer.Option(metavar="TIME", help="How long to run, such as 8h or 90min.")] = None,
+    record: Annotated[str | None, typer.Option(metavar="all|results|none", help="What to keep of each round.")] = None,
+    max_gb: Annotated[
+        str | None, typer.Option(metavar="N", help="The folder's largest size; keeps the newest rounds and faults.")
+    ] = None,
+    log: Annotated[Path | None, typer.Option(help="A file to append the events to.")] = None,
+    assignments: Annotated[
+        list[str] | None, typer.Option("--set", metavar="KEY=VALUE", help="Replace a lab key; may be repeated.")
+    ] = None,
     force: Force = False,
     as_json: Json = False,
 ) -> None:
     """Calibrate an array, publish each calibration, and record."""
     from testbed.commands import run as workflow
+    from testbed.config.edits import with_options
     from testbed.config.lab_file import read_lab
 
-    finish(workflow.run(read_lab(lab), rounds, out, publish, force, estimator), as_json)
+    keys = {"duration": duration, "record": record, "max_gb": max_gb}
+    lab_file = with_options(read_lab(lab), assignments or (), keys)
+    finish(workflow.run(lab_file, rounds, out, publish, force, estimator, log), as_json)
 
 
 @app.command()
@@ -406,8 +418,7 @@ def _refuse(message: str, exit_status: int) -> NoReturn:
 
 def main() -> None:
     collect_seldom()
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # A name may not fit the terminal's encoding.
+    outlast_readers()
     try:
         sys.exit(app(sys.argv[1:] or ["--help"], prog_name="testbed", standalone_mode=False))
     except typer.TyperException as error:

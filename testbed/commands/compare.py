@@ -56,7 +56,9 @@ class Compared:
             table.add_row(Text(label), *(terminal.number(value, 2) for value in figures))
         Console().print(table)
         if len(comparison.radio_phase_deg) > 1:
-            phases = ", ".join(f"{radio} {terminal.number(phase, 1)}" for radio, phase in comparison.radio_phase_deg.items())
+            phases = ", ".join(
+                f"{radio} {terminal.number(phase, 1)}" for radio, phase in comparison.radio_phase_deg.items()
+            )
             terminal.say(f"They are of different moments, so each radio's phase was taken out: {phases} degrees.")
         terminal.show_findings(comparison.findings)
         apart = sum(len(one.antennas) for one in comparison.findings if one.code == DIFFERENT.code)

@@ -1,5 +1,6 @@
 """`testbed export` of a recording: its soundings, its history, or its SigMF metadata again."""
 
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -7,6 +8,7 @@ from testbed.commands.files import Written, check_output
 from testbed.commands.round_range import round_range
 from testbed.core.errors import InputError
 from testbed.core.extras import require_extra
+from testbed.core.files import replacing
 from testbed.core.words import counted
 from testbed.io import output
 from testbed.io.recording import layout
@@ -16,6 +18,7 @@ from testbed.io.recording.measured_links import read_soundings
 from testbed.io.recording.reader import RecordingReader
 from testbed.io.recording.round_index import RoundIndex
 from testbed.io.recording.sigmf_files import COLLECTION, SigmfFiles
+from testbed.io.recording.writer import new_entry
 
 
 def export_recording(
@@ -30,9 +33,10 @@ def export_recording(
     if sigmf:
         # The lock keeps this away from a run that is still going, which writes the metadata itself at its end.
         with output.claimed(folder.parent if folder.name.startswith("settings-") else folder, "", force=True):
-            SigmfFiles(folder, reader.run_config).describe(reader.entries)
+            entries = _unpacked(reader, round_range(rounds, False)) if reader.is_compact else None
+            SigmfFiles(folder, reader.run_config).describe(reader.entries if entries is None else entries.__iter__)
         facts["sigmf"] = str(collection := folder / layout.IQ / COLLECTION)
-        written.append((collection, "the SigMF metadata of every round"))
+        written.append((collection, "the IQ as SigMF" if reader.is_compact else "the SigMF metadata of every round"))
     if soundings is not None:
         (measured := read_soundings(index, positions)).save(soundings)
         facts["soundings"] = str(soundings)
@@ -44,6 +48,21 @@ def export_recording(
     (first, what), *others = written
     advice = " ".join([f"It has {what}.", *(f"{path} has {content}." for path, content in others)])
     return Written(first, facts, reader.findings(), advice)
+
+
+def _unpacked(reader: RecordingReader, wanted: range | None) -> list[layout.Entry]:
+    """Write a compact recording's IQ into `iq/`, as a plain one has it. Returns the entries that describe it there."""
+    reader.require_iq()
+    entries: list[layout.Entry] = []
+    with ExitStack() as stack:
+        radios = range(len(reader.run_config.settings))
+        files = [stack.enter_context(replacing(layout.iq_path(reader.folder, radio))) for radio in radios]
+        for round_ in reader.rounds(within=wanted):
+            for file, capture in zip(files, round_.captures, strict=False):
+                file.write(capture[:].T.astype(layout.SAMPLE).tobytes())
+            if round_.captures:
+                entries.append(new_entry(layout.Entry, round_, None, record=len(entries)))
+    return entries
 
 
 def _check_outputs(soundings: Path | None, history: Path | None, force: bool) -> None:

@@ -137,7 +137,7 @@ def estimate(
         soundings = load_soundings(path, axes=axes)
     calibration = estimate_from(soundings, estimator, smooth, reference=0 if reference is None else reference)
     smoothing = _gain_of_smoothing(soundings, calibration)
-    if index is not None and (published := index.reader.result(int(index.numbers(positions[-1:])[0]))) is not None:
+    if index is not None and (published := index.result(positions[-1])) is not None:
         calibration = _with_the_runs_faults(calibration, published)
     calibration.save(out)
     return Summary(calibration, calibration.rounds, output=out, smoothing=smoothing)

@@ -17,6 +17,7 @@ from testbed.core.calibration import Calibration, load_calibration, run_end_of, 
 from testbed.core.errors import InputError, choices_hint, choose
 from testbed.core.estimator_registry import EstimatorError, named_by_user, own_function
 from testbed.core.npz import read_npz
+from testbed.core.round_fault import PRUNED
 from testbed.core.run_config import SMOOTHINGS, Method, Round, RunConfig, why_unfit
 from testbed.core.run_end import RunEnd
 from testbed.core.run_stats import RunStats
@@ -51,8 +52,10 @@ def replay_rounds(
     An error in an own estimator raises EstimatorError. If that estimator made the recording, the error fails only its
     round, as it did in the live run.
     """
-    pipeline, replayed = Pipeline(run_config), Replayed(run_stats=RunStats(first=first, seen=first))
+    pipeline, replayed = Pipeline(run_config), Replayed(run_stats=RunStats(absent=first, seen=first))
     for round_ in rounds:
+        if PRUNED in round_.faults:
+            pipeline = Pipeline(run_config)
         estimate = None if round_.faults else pipeline.begin(round_)
         if round_.faults or (newest := pipeline.finish(round_, estimate)) is None:
             replayed.run_stats.add(round_.index, pipeline.faults_of(round_), None, None)
@@ -106,7 +109,9 @@ def replay(
     stored = RecordingReader(folder)
     name = stored.run_config.method.estimator if estimator is None else named_by_user(estimator)
     run_config, wanted = with_method(stored.run_config, keys | {"estimator": name}), round_range(rounds, False)
-    if not (count := sum(wanted is None or entry.round in wanted for entry in stored.entries())) and wanted is not None:
+    stored.require_iq()
+    kept = (entry.round for entry in stored.entries() if entry.faults != (str(PRUNED),))
+    if not (count := sum(wanted is None or index in wanted for index in kept)) and wanted is not None:
         raise InputError(f"--rounds {rounds} holds none of the rounds. {RoundIndex(stored).extent()}")
     if out is None:
         return _replayed(stored, run_config, wanted, count, None)
@@ -142,7 +147,8 @@ def _replayed(
         truth,
         out,
         plot,
-        {"rounds_discarded": run_stats.discarded, "rounds_skipped": run_stats.skipped},
+        {"rounds_discarded": run_stats.discarded, "rounds_skipped": run_stats.skipped}
+        | ({"rounds_pruned": run_stats.absent - first} if stored.is_compact else {}),
     )
 
 

@@ -37,7 +37,7 @@ def _run_stats(stored: RecordingReader, entries: Sequence[Entry]) -> RunStats:
     run_stats, flagged = RunStats(), [entry.round for entry in entries if entry.verdict in ("warn", "fail")]
     read = set(flagged[::-1][:: 1 + len(flagged) // _MOST_READ_FOR_FINDINGS])
     for entry in entries:
-        result = stored.result(entry.round) if entry.round in read else None
+        result = stored.result(entry) if entry.round in read else None
         run_stats.add(
             entry.round, from_text(entry.faults), entry.verdict, entry.residual_db, result.findings if result else ()
         )
@@ -55,7 +55,7 @@ def _stability(stored: RecordingReader) -> Stability:
     """The radios' Allan deviations. An older recording's results are read one by one, so only its last are."""
     index, most = (
         RoundIndex(stored),
-        _MOST_FOR_STABILITY if (stored.folder / FIGURES).is_file() else _MOST_READ_FOR_FINDINGS,
+        _MOST_FOR_STABILITY if stored.is_compact or (stored.folder / FIGURES).is_file() else _MOST_READ_FOR_FINDINGS,
     )
     most = min(most, MOST_BYTES // 8 // row_type(stored.run_config.schedule).itemsize)
     found = read_history(index, positions := index.select(None)[-most:], with_own=False).variables
@@ -68,7 +68,7 @@ def _of_recording(folder: Path, estimators: Sequence[str]) -> Contents:
     stored = RecordingReader(folder)
     compared = [with_estimator(stored.run_config, named_by_user(name)) for name in estimators]
     entries = list(stored.entries())
-    run_stats, used = _run_stats(stored, entries), [entry.round for entry in entries if entry.verdict]
+    run_stats, used = _run_stats(stored, entries), [entry for entry in entries if entry.verdict]
     facts = [f"{run_stats.used} of {counted(run_stats.seen, 'round')} used"]
     findings = run_stats.findings() + stored.findings()
     if not used:
@@ -82,7 +82,7 @@ def _of_recording(folder: Path, estimators: Sequence[str]) -> Contents:
     except EstimatorError:
         # The page shows the stored results. It replays only for the links' SNR and residual, which `ml` gives anyway.
         recorded = with_estimator(stored.run_config, DEFAULT_ESTIMATOR)
-    last = _last_estimate(stored, recorded)
+    last = _last_estimate(stored, recorded) if stored.has_iq else None
     some = np.unique(np.linspace(0, len(used) - 1, _MOST_POINTS).round().astype(int))
     others: dict[str, Calibration] = {calibration.estimator: calibration} if compared else {}
     for run_config in [stored.run_config, *compared] if compared and recorded == stored.run_config else compared:

@@ -28,6 +28,7 @@ class Summary:
     counts: dict[str, int] = field(default_factory=dict)
     smoothing: dict[str, float] | None = None
     channel_asymmetry_db: float | None = None
+    error: str | None = None
 
     @property
     def findings(self) -> list[Finding]:
@@ -70,6 +71,8 @@ class Summary:
             document["truth"] = {"phase_error_deg": mean_phase_error_deg(calibration, self.truth)}
         if self.channel_asymmetry_db is not None:
             document["channel_asymmetry_db"] = self.channel_asymmetry_db
+        if self.error is not None:
+            document["error"] = self.error
         return document
 
     def show(self) -> None:

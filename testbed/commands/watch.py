@@ -2,7 +2,6 @@
 
 import asyncio
 import os
-import signal
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -10,6 +9,7 @@ from typing import Any
 from testbed.bus.telemetry import TelemetrySubscriber
 from testbed.core.errors import InputError
 from testbed.core.extras import require_extra
+from testbed.runtime.signals import endings
 
 _HOST, _NICENESS = "127.0.0.1", 19
 _LOOK_S, _DRAW_MS = 0.2, 500
@@ -55,7 +55,7 @@ async def _serve(telemetry_subscriber: TelemetrySubscriber, port: int, announce:
     application = BokehTornado({"/": Application(FunctionHandler(open_page))}, extra_websocket_origins=origins)
     (http := HTTPServer(application)).add_sockets(sockets)
     (server := BaseServer(IOLoop.current(), application, http)).start()
-    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+    for number in endings():
         asyncio.get_running_loop().add_signal_handler(number, stop.set)
     announce(f"http://{_HOST}:{port}/")
     while not stop.is_set():

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,12 +12,22 @@ import yaml
 
 from testbed.config.channel_file import channel_notes, with_channel
 from testbed.config.lab_file import LabFile, note, parse_lab, read_lab, template
-from testbed.config.yaml_text import Key, key_text
+from testbed.config.value_warnings import value_warnings
+from testbed.config.yaml_text import Document, Key, key_text
 from testbed.core.errors import InputError
 from testbed.core.files import PathLike
 
 # In a key, it stands for every item of a list.
 EVERY = -1
+_KEY = re.compile(r"[A-Za-z_]\w*(\.[A-Za-z_]\w*|\[([0-9]{1,6}|\*)\])*", re.ASCII)
+
+
+def parse_key(name: str) -> Key | None:
+    """A key that is written like radios[1].antennas, or None if `name` is not one."""
+    if not _KEY.fullmatch(name):
+        return None
+    parts = re.findall(r"\w+|\*", name)
+    return tuple(EVERY if part == "*" else int(part) if part.isdecimal() else part for part in parts)
 
 
 def with_value(block: Any, key: Key, value: Any, above: Key = ()) -> Any:
@@ -29,10 +39,10 @@ def with_value(block: Any, key: Key, value: Any, above: Key = ()) -> Any:
         if isinstance(block, list):
             raise InputError(f"{where} is a list. Name an item, like {where}[0].{part}, or all, as {where}[*].{part}.")
         if not isinstance(block, dict | None):
-            raise InputError(f"{where} has no keys under it. Vary {where} itself.")
+            raise InputError(f"{where} has no keys under it. Give {where} itself.")
         return (block or {}) | {part: with_value((block or {}).get(part), key[1:], value, (*above, part))}
     if not isinstance(block, list) or not block:
-        raise InputError(f"{where} is not a list with items in the lab file. Write it as one, or vary it as a whole.")
+        raise InputError(f"{where} is not a list with items in the lab file. Write it as one, or give it as a whole.")
     if part >= len(block):
         raise InputError(f"{where} has no item {part}. Count from 0 to {len(block) - 1}.")
     return [
@@ -44,8 +54,38 @@ def parse_contents(contents: Any, path: Path) -> LabFile:
     try:
         return replace(parse_lab(yaml.safe_dump(contents), path), is_edited=True)
     except InputError as error:
-        # Those lines are of a text that the user never sees.
-        raise InputError(re.sub(rf"(?m)^{re.escape(str(path))}:\d+: ", "", str(error))) from error
+        raise InputError(_without_line(path, str(error))) from error
+
+
+def _without_line(path: Path, message: str) -> str:
+    """The lines of an edited lab file are of a text that the user never sees."""
+    return re.sub(rf"(?m)^{re.escape(str(path))}:\d+: ", "", message)
+
+
+def with_options(lab_file: LabFile, assignments: Sequence[str], keys: Mapping[str, str | None]) -> LabFile:
+    """The lab file with each `--set KEY=VALUE`, and then with those of `keys` that are not None."""
+    contents, path = lab_file.document.value, lab_file.document.path
+    for assignment in assignments:
+        name, equals, written = (part.strip() for part in assignment.partition("="))
+        try:
+            if not (equals and written) or (key := parse_key(name)) is None:
+                raise InputError("Give a key and its value, like period_s=5ms or radios[1].tx_gain_db=40.")
+            try:
+                value = Document.parse(f"value: {written}\n", Path()).value["value"]
+            except InputError as error:
+                raise InputError("This value cannot be read. Write it as in a lab file, on one line.") from error
+            contents = with_value(contents, key, value)
+        except InputError as error:
+            raise InputError(f"--set {assignment}: {error}") from error
+    contents = contents | {name: value for name, value in keys.items() if value is not None}
+    if contents == lab_file.document.value:
+        return lab_file
+    edited = parse_contents(contents, path)
+    before, after = (
+        {_without_line(path, text) for text in value_warnings(one.document, one.lab)} for one in (lab_file, edited)
+    )
+    note(sorted(after - before))
+    return edited
 
 
 def seeded(text: str, path: Path, seed: int) -> LabFile:

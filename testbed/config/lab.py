@@ -28,7 +28,9 @@ from testbed_drivers.fields import (
     ONE_OR_MANY,
     Decibels,
     Degrees,
+    Gigabytes,
     Hertz,
+    LongTime,
     Metres,
     Name,
     PathText,
@@ -159,6 +161,14 @@ class Lab(Section):
     """The most rounds that are queued or being processed at once; by default, enough for every period."""
     rounds: Whole = Field(100, ge=0, le=10**12)
     """How many rounds to run; 0 runs until Ctrl-C."""
+    duration: LongTime | None = Field(None, gt=0, le=1e9)
+    """How long `testbed run` runs, such as 8 h, in place of a number of rounds."""
+    record: Annotated[Literal["all", "results", "none"], any_case()] | None = None
+    """What `testbed run` keeps of each round, in the compact format: its IQ and result, its result, or nothing."""
+    max_gb: Gigabytes | None = Field(None, gt=0, le=1e9)
+    """The largest size of the folder of `testbed run`. It keeps the newest rounds, and those around faults."""
+    log: PathText | None = None
+    """A file to which `testbed run` appends its events."""
     lead_s: Seconds = Field(0.1, ge=1e-3, le=1)
     """How long before its start a round is sent to real radios."""
     handover_s: Seconds | None = Field(None, ge=1e-4, le=1)

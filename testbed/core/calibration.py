@@ -4,6 +4,7 @@
 rest of the package what it needs of the private fields, without making them public.
 """
 
+import io
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -14,7 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from testbed.core.arrays import Complex, Mask, Real, divide, mean_error_deg, power
 from testbed.core.calibration_file import CONVENTION as CONVENTION
-from testbed.core.calibration_file import FORMAT_VERSION, HISTORY, check_parts, read_parts, write_parts
+from testbed.core.calibration_file import FORMAT_VERSION, HISTORY, check_parts, file_arrays, read_parts
 from testbed.core.calibration_file import Meta as Meta
 from testbed.core.calibration_file import array_names as array_names
 from testbed.core.delay import delays_ns
@@ -23,6 +24,7 @@ from testbed.core.files import PathLike
 from testbed.core.finding import Finding, Status, verdict
 from testbed.core.finding_kinds import RADIOS_CLOSED
 from testbed.core.interpolation import on_frequencies
+from testbed.core.npz import write_npz
 from testbed.core.phase_history import PhaseHistory, uplink_phase
 from testbed.core.phase_model import Tracking
 from testbed.core.run_config import Limits
@@ -267,7 +269,7 @@ class Calibration:
         arrays = arrays_of(self)
         if self._history is not None and self._tracking is not None and any(self._tracking.phase_models):
             arrays[HISTORY] = self._history.until(self.time_s or 0.0)
-        write_parts(Path(path), meta_of(self), self.antenna, arrays)
+        write_npz(Path(path), file_arrays(meta_of(self), self.antenna, arrays))
 
 
 _META_FIELDS = tuple(name for name in Meta.__struct_fields__ if name in Calibration.__dataclass_fields__)
@@ -398,6 +400,17 @@ def run_end_of(calibration: Calibration) -> RunEnd:
 
 def with_run_end(calibration: Calibration, run_end: RunEnd) -> Calibration:
     return replace(calibration, _run_end=run_end)
+
+
+def as_npz(calibration: Calibration) -> bytes:
+    """What `save` would write, without the phase history."""
+    np.savez(file := io.BytesIO(), **file_arrays(meta_of(calibration), calibration.antenna, arrays_of(calibration)))
+    return file.getvalue()
+
+
+def from_npz(content: bytes, path: Path) -> Calibration:
+    """The inverse of `as_npz`. An error names `path`, which `content` was read from."""
+    return _assembled(*read_parts(path, content))
 
 
 def load_calibration(path: PathLike) -> Calibration:

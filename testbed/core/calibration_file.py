@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from testbed.core.errors import InputError
 from testbed.core.files import check_version
 from testbed.core.finding import Finding, Status, verdict
-from testbed.core.npz import read_npz, write_npz
+from testbed.core.npz import read_npz
 from testbed.core.phase_model import Tracking
 from testbed.core.validity import SETTINGS
 
@@ -99,13 +99,13 @@ def check_parts(meta: Meta, antennas: int, arrays: Mapping[str, Any]) -> None:
         raise ValueError(f"its settings are not those of radios ({error})") from error
 
 
-def write_parts(path: Path, meta: Meta, antenna: tuple[str, ...], arrays: Mapping[str, NDArray[Any]]) -> None:
-    write_npz(path, {**arrays, "antenna": antenna, "meta": msgspec.json.encode(meta).decode()})
+def file_arrays(meta: Meta, antenna: tuple[str, ...], arrays: Mapping[str, NDArray[Any]]) -> dict[str, Any]:
+    return {**arrays, "antenna": antenna, "meta": msgspec.json.encode(meta).decode()}
 
 
-def read_parts(path: Path) -> tuple[Meta, tuple[str, ...], dict[str, NDArray[Any]]]:
+def read_parts(path: Path, content: bytes | None = None) -> tuple[Meta, tuple[str, ...], dict[str, NDArray[Any]]]:
     """The `Meta`, the antennas' names and the arrays of a file, checked against each other."""
-    stored = read_npz(path, _IN_FILES.intersection)
+    stored = read_npz(path, _IN_FILES.intersection, content)
 
     def required(*names: str) -> dict[str, NDArray[Any]]:
         if missing := [name for name in names if name not in stored]:

@@ -38,9 +38,14 @@ def reading(path: Path) -> Iterator[IO[bytes]]:
         raise InputError(f"{path} does not fit in the free memory. Keep fewer rounds or subcarriers.") from error
 
 
-def read_npz(path: Path, pick: Callable[[list[str]], Iterable[str]] = list) -> dict[str, NDArray[Any]]:
-    """Load arrays by name, after checking their sizes. `pick` chooses which, from the names in the file."""
-    with reading(path) as file:
+def read_npz(
+    path: Path, pick: Callable[[list[str]], Iterable[str]] = list, content: bytes | None = None
+) -> dict[str, NDArray[Any]]:
+    """Load arrays by name, after checking their sizes. `pick` chooses which, from the names in the file.
+
+    `content` is an `.npz` that has been read from within `path`.
+    """
+    with reading(path) if content is None else io.BytesIO(content) as file:
         try:
             with zipfile.ZipFile(file) as archive:
                 members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}

@@ -19,6 +19,10 @@ from testbed.core.phase_model import Tracking
 _MOST_ROUNDS, _MOST_VALUES, _FIRST_ROUNDS, _MOST_KEPT_TIMES = 2**14, 2**20, 64, 256
 
 
+def most_history_bytes(radios: int) -> int:
+    return 8 * min(_MOST_ROUNDS * (1 + radios), _MOST_VALUES)
+
+
 class PhaseHistory:
     """A table [round, 1 + radio]: the round's time, and each radio's phase, or NaN if it is not tracked.
 

@@ -21,6 +21,8 @@ SKIPPED = RoundFault("skipped")
 HELD_OUT = RoundFault("held out for passing interference")
 # The recorder had no room for it.
 NOT_RECORDED = RoundFault("not recorded in time")
+# It stands for itself and all the rounds since the last that a compact recording has kept.
+PRUNED = RoundFault("pruned")
 WORKER_RESTARTED, WORKER_LOST = RoundFault("restarted", "worker"), RoundFault("lost", "worker")
 # Causes that any radio may be the source of.
 DAMAGED, REFERENCE_UNLOCKED = "damaged on disk", "reference unlocked"

@@ -12,6 +12,7 @@ from testbed.core.round_fault import (
     DAMAGED,
     HELD_OUT,
     NOT_RECORDED,
+    PRUNED,
     REFERENCE_UNLOCKED,
     SKIPPED,
     WORKER_RESTARTED,
@@ -44,15 +45,15 @@ class RunStats:
     """The running totals of a run.
 
     Attributes:
-        first: The round with which a replay of a part of a run begins.
-        seen: Rounds that were scheduled and whose outcome is known, and any before `first`.
+        absent: Rounds that a replay leaves out, as they came before its first or have been pruned.
+        seen: Rounds that were scheduled and whose outcome is known, and those that are `absent`.
         used: Those that gave a calibration.
         failed: Those whose calibration failed.
         gathering: Complete rounds that came before a scheme that spans several rounds had reached every antenna.
         skipped: Rounds that a newer one overtook at the worker.
     """
 
-    first: int = 0
+    absent: int = 0
     seen: int = 0
     used: int = 0
     failed: int = 0
@@ -70,7 +71,7 @@ class RunStats:
 
     @property
     def discarded(self) -> int:
-        return self.seen - self.first - self.used - self.gathering - self.skipped
+        return self.seen - self.absent - self.used - self.gathering - self.skipped
 
     def add(
         self,
@@ -80,6 +81,9 @@ class RunStats:
         residual_db: float | None,
         findings: tuple[Finding, ...] = (),
     ) -> None:
+        if PRUNED in faults:
+            self.absent, self.seen = self.absent + index + 1 - self.seen, index + 1
+            return
         if index > self.seen:
             self.faults[NOT_RECORDED] += index - self.seen
         self.seen = max(self.seen, index + 1)
@@ -165,6 +169,6 @@ class RunStats:
             advice.append("The run ended on such a round, so the interference may last, and the calibration is older.")
         if self.faults[NOT_RECORDED]:
             advice.append("Rounds that were not recorded were still published, so a replay differs after the first.")
-        were = "was" if (seen := self.seen - self.first) == 1 else "were"
+        were = "was" if (seen := self.seen - self.absent) == 1 else "were"
         evidence = f"{self.discarded} of {counted(seen, 'round')} {were} discarded: {with_counts(self.faults)}."
         return ROUNDS_DISCARDED(evidence, remedy=" ".join(advice))

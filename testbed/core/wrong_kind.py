@@ -41,7 +41,7 @@ _KINDS = {
 }
 _BY_ARRAY = {"coefficient": "calibration", "h": "soundings", "uplink": "uplink", "delay_s": "channel", "tau": "channel"}
 _RAW_IQ = (".iq", ".cfile", ".cf32", ".fc32", ".sc16", ".cs16")
-_OF_RECORDING = re.compile(r"recording(\.copy)?\.json|rounds\.jsonl|figures\.bin|.*\.sigmf-\w+")
+_OF_RECORDING = re.compile(r"recording(\.copy)?\.json|rounds\.(jsonl|bin)|figures\.bin|.*\.sigmf-\w+")
 
 
 def is_touchstone(path: Path, head: bytes) -> bool:
@@ -50,13 +50,16 @@ def is_touchstone(path: Path, head: bytes) -> bool:
     return bool(re.fullmatch(r"(?i)\.s\d+p", path.suffix) or re.search(options, head))
 
 
+def _has_index(folder: Path) -> bool:
+    return (folder / "rounds.jsonl").is_file() or any(folder.glob("parts/*/rounds.jsonl"))
+
+
 def _recording_around(path: Path) -> Path | None:
-    folders = (path.parent, path.parent.parent) if _OF_RECORDING.fullmatch(path.name) else ()
-    return next((folder for folder in folders if (folder / "rounds.jsonl").is_file()), None)
+    return next(filter(_has_index, path.parents[:3][::-1] if _OF_RECORDING.fullmatch(path.name) else ()), None)
 
 
 def _of_folder(path: Path) -> str | None:
-    if (path / "rounds.jsonl").is_file():
+    if _has_index(path):
         return "recording"
     held = [one for pattern in ("*.hdf5", "*/measurements.hdf5", "*.zip") for one in sorted(path.glob(pattern))[:4]]
     return next((kind for one in held if (kind := kind_of(one)) in ("shout", "sounder")), None)

@@ -6,12 +6,11 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from testbed.config.edits import EVERY
+from testbed.config.edits import EVERY, parse_key
 from testbed.config.yaml_text import Document, Key, key_text
 from testbed.core.errors import InputError
 
 _MOST_VALUES = 10_000
-_KEY = re.compile(r"[A-Za-z_]\w*(\.[A-Za-z_]\w*|\[([0-9]{1,6}|\*)\])*", re.ASCII)
 _NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]+)?|\.[0-9]+)(?:[eE][-+]?[0-9]{1,2})?"
 _QUANTITY = rf"({_NUMBER})\s*([^\s\d.:+-]*)"
 _RANGE = re.compile(rf"{_QUANTITY}\s*\.\.\s*{_QUANTITY}(?:\s*:\s*{_QUANTITY})?")
@@ -53,10 +52,8 @@ def parse_axes(options: list[str]) -> list[Axis]:
 
 def _axis(option: str) -> Axis:
     name, equals, listed = (part.strip() for part in option.partition("="))
-    if not equals or not _KEY.fullmatch(name):
+    if not equals or (key := parse_key(name)) is None:
         raise InputError("Give a key and its values, like simulation.snr_db=0,10,20 or radios[1].antennas=2,4.")
-    parts = re.findall(r"\w+|\*", name)
-    key = tuple(EVERY if part == "*" else int(part) if part.isdecimal() else part for part in parts)
     try:
         values = Document.parse(f"[{listed}\n]", Path()).value
     except InputError as error:

@@ -1,7 +1,7 @@
 """The agent: owns a host's radios, plays the rounds and slots that the controller orders, and returns the captures.
 
-It sends only finite bursts, each ordered by the controller a moment before. When the controller goes
-silent it also mutes and releases the radios, and waits to be set up again.
+It sends only finite bursts, each ordered by the controller a moment before. When a controller on another host
+goes silent it also mutes and releases the radios, and waits to be set up again.
 """
 
 import itertools
@@ -82,8 +82,8 @@ class Agent:
         elif (collected := player.step()) is not None:
             self._trace.flush()  # The controller may stop listening once it has the last capture.
             self._report(*collected)
-        # A thread of the controller's own process is held up whenever the controller is.
-        elif time.monotonic() > self._heard_s + WATCHDOG_S and not self._node.is_thread:
+        # A local agent learns of the controller's death from its lifeline. So its radios outlast a Ctrl-Z.
+        elif time.monotonic() > self._heard_s + WATCHDOG_S and not self._node.is_child:
             self._close("The controller went silent.")
 
     def _obey(self, message: Message) -> None:

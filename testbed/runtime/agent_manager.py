@@ -71,6 +71,9 @@ class _Agent:
     readings: list[ClockReading] = field(default_factory=list)
     # The number and all the waveforms of the last slot that brought it any, which it keeps.
     kept: tuple[int, Arrays] | None = None
+    # Since it last played: its first error with the time of that, and the last that was reported.
+    failure: tuple[RadioError, float] | None = None
+    last_error: str = ""
 
     def enter(self, state: str) -> None:
         self.state, self.since_s, self.kept = state, time.monotonic(), None
@@ -85,6 +88,7 @@ class AgentManager:
 
     `on_capture` is called with each capture that passes through the controller, and with a placeholder for each absent
     radio. If `on_trace` is set before `bring_up`, the agents trace their vendor calls, and it is called with the lines.
+    A local agent that has been failing for `patience_s` ends the run.
     """
 
     def __init__(
@@ -99,6 +103,7 @@ class AgentManager:
         self._inboxes: tuple[str, ...] | None = None
         self.paced, self._epoch_unix_s = paced, 0.0
         self._refused: RadioError | None = None
+        self.patience_s = 0.0
         self.unanswered: dict[int, QueuedSlot] = {}
         self._pinged_s, self._while_open = 0.0, ExitStack()
         self.settings: dict[int, RadioSettings] = {}
@@ -306,6 +311,7 @@ class AgentManager:
                 self._note_reading(agent, ClockReading.of(sent_s, clock_s))
             case Ready(), "loading":
                 agent.enter("playing")
+                agent.failure, agent.last_error = None, ""
                 if agent.restarts:
                     self._say(f"The {name} is back")
             case Played() as played, "playing":
@@ -350,10 +356,14 @@ class AgentManager:
             self.clock = reading
 
     def _fail(self, agent: _Agent, error: RadioError) -> None:
-        """Raise the error, unless a remote agent fails during a run: that one is dropped and tried again later."""
-        if not self._inboxes or agent.name == LOCAL_AGENT:
-            raise error
-        self._say(f"The {agent.name} failed: {error}")
+        """During a run the agent is dropped, and tried again later. Otherwise this raises the error."""
+        first, since_s = agent.failure or (error, self._supervisor.running_s)
+        is_hopeless = self.lab.is_simulated or self._supervisor.running_s >= since_s + self.patience_s
+        if not self._inboxes or (agent.name == LOCAL_AGENT and is_hopeless):
+            raise first
+        if str(error) != agent.last_error:
+            self._say(f"The {agent.name} failed: {error}")
+        agent.failure, agent.last_error = (first, since_s), str(error)
         self._lose(agent, "has left")
         agent.retry_s = time.monotonic() + _RETRY_S
         self._supervisor.send(agent.name, Close())

@@ -39,7 +39,9 @@ from testbed.core.run_end import RunEnd
 from testbed.core.run_stats import RunStats
 from testbed.core.schedule import Schedule
 from testbed.io.output import CALIBRATION
+from testbed.io.recording.compact_writer import Kept
 from testbed.runtime.agent_manager import AgentManager, local_roles
+from testbed.runtime.event_log import EventLog
 from testbed.runtime.orders import queued_captures
 from testbed.runtime.scheduler import Scheduler
 from testbed.runtime.supervisor import LOCAL_AGENT, Ended, Gateway, ProcessSupervisor
@@ -59,6 +61,8 @@ class Job:
         folder: Where to record, if anywhere.
         publish: Where to publish. With none, the run makes up its own address.
         has_users_slots: Whether a user's bursts and captures will share the radios with the rounds.
+        duration_s: How long after its first round the run ends at the latest, by the wall clock.
+        kept, max_gb: What a compact recording keeps of each round, and its largest size. With no `kept` it is plain.
     """
 
     lab: Lab
@@ -69,6 +73,9 @@ class Job:
     lab_text: str = ""
     publish: str | None = None
     has_users_slots: bool = False
+    duration_s: float | None = None
+    kept: Kept | None = None
+    max_gb: float | None = None
 
     @property
     def consumers(self) -> tuple[str, ...]:
@@ -89,6 +96,7 @@ class Progress:
     worker_restarts: int = 0
     recording_stopped: RecordingStopped | None = None
     frames_skipped: int = 0
+    round_bytes: int = 0
     restarted_radios: list[int] = field(default_factory=list)
 
 
@@ -117,6 +125,7 @@ class CalibrationRun:
         # Set once there can be calibrations.
         self._work: Work | None = None
         self._newest: Calibration | None = None
+        self.events = EventLog()
         self.history, self._run_end = PhaseHistory(), RunEnd(severity="fail")
 
     def begin(self, agent_manager: AgentManager) -> None:
@@ -156,7 +165,7 @@ class CalibrationRun:
         if progress.folder is not None:
             if before is None:
                 despite_restarts(lambda: supervisor.expect("recorder", Hello))
-            supervisor.send("recorder", Record(run_config, str(progress.folder), job.lab_text))
+            supervisor.send("recorder", Record(run_config, str(progress.folder), job.lab_text, job.kept, job.max_gb))
             despite_restarts(lambda: supervisor.expect("recorder", Ready))
         progress.run_config = run_config
         if before is None:
@@ -195,6 +204,8 @@ class CalibrationRun:
         while (message := self._supervisor.take_message("recorder", RecordingStopped, Recorded)) is not None:
             self._heard_s = time.monotonic()
             self.count(message.body)
+        if self._job.folder is not None:
+            self.events.tick(self.progress.run_stats)
         waits_for_recorder = self._job.lab.is_simulated and self._job.folder is not None
         seen = self.progress.run_stats.seen
         agent_manager.settle((min(self.settled, seen) if waits_for_recorder else self.settled) - 1)
@@ -215,8 +226,9 @@ class CalibrationRun:
             self._say(f"{body.reason}: the recording stops before round {body.round}. The run goes on publishing.")
         elif isinstance(body, Recorded):
             progress.run_stats.add(body.round, from_text(body.faults), body.verdict, body.residual_db, body.findings)
+            self.events.add(body.round, from_text(body.faults), None if body.verdict is None else body.findings)
             if body.verdict is not None:
-                self._deaths = 0
+                self._deaths, progress.round_bytes = 0, body.size_bytes
             for finding in body.findings:
                 if finding.code == ESTIMATOR_FAILED.code and not self._estimator_failed:
                     self._estimator_failed = True
@@ -236,13 +248,16 @@ class CalibrationRun:
         """End the processes, and tell the subscribers if the worker could not: it may be dead, hung or new."""
         self.void(closed_s)
         self._supervisor.end()
+        while (message := self._supervisor.take_message("recorder", RecordingStopped, Recorded)) is not None:
+            self.count(message.body)
+        self.events.tick(self.progress.run_stats, is_last=True)
         if self._work is None or self._supervisor.take("worker", ClosingAnnounced) is not None:
             return
         try:
             if self._newest is not None:
                 announce_for_lost_worker(self._work, self._newest, self._rounds_ordered, closed_s)
-            elif self.progress.folder is not None and (path := self.progress.folder / CALIBRATION).is_file():
-                last = load_calibration(path)
+            elif (folder := self.progress.folder) and self.progress.run_stats.used and (folder / CALIBRATION).is_file():
+                last = load_calibration(folder / CALIBRATION)
                 announce_for_lost_worker(self._work, last, self._rounds_ordered, run_end_of(last).closed_s or 0.0)
         except InputError as error:
             self._say(f"Subscribers could not be told that the radios are closed. {error}")

@@ -29,6 +29,8 @@ T = TypeVar("T")
 
 # A client waits in steps, so that Ctrl-C reaches it. A simulated clock moves in steps too, so that it stops then.
 _STEP_S = 0.1
+# How long a radio of this host may be gone.
+_PATIENCE_S = 20.0
 
 
 class Controller:
@@ -201,10 +203,9 @@ class Controller:
                         closed_s = self.scheduler.time_base.now() / rate_hz
             finally:
                 self.run.end(closed_s)
-            for body in supervisor.stop():
-                self.run.count(body)
+                progress.restarted_radios = agent_manager.restarted_radios
+            supervisor.stop()
         progress.messages_lost, progress.messages_rejected = supervisor.messages_lost, supervisor.messages_rejected
-        progress.restarted_radios = agent_manager.restarted_radios
 
     def _bring_up(self) -> None:
         agent_manager = self.agent_manager
@@ -229,25 +230,31 @@ class Controller:
 
     def _serve(self) -> None:
         scheduler, agent_manager, run = self.scheduler, self.agent_manager, self.run
-        progressed, progressed_s = (0, 0), time.monotonic()
+        job, supervisor = self.job, self._supervisor
+        progressed, progressed_s, end_s = (0, 0), supervisor.running_s, time.monotonic() + (job.duration_s or math.inf)
+        # A run with no number of rounds to reach waits for its radios for as long as it lasts.
+        waits_for_radios = job.rounds == 0 and not job.has_users_slots
+        agent_manager.patience_s = math.inf if waits_for_radios else _PATIENCE_S
         while True:
             run.take_news(agent_manager, scheduler)
-            if self.job.rounds and run.has_finished(scheduler):
+            if is_over := time.monotonic() > end_s:
+                scheduler.stop_rounds()
+            if (job.rounds or is_over) and run.has_finished(scheduler):
                 return
             at_rest = scheduler.order_due() and not agent_manager.unsettled and not agent_manager.unanswered
             may_answer = at_rest or agent_manager.paced
             if (now := (run.settled, len(agent_manager.unanswered))) != progressed or (
-                at_rest and agent_manager.anyone_playing
+                at_rest and (agent_manager.anyone_playing or waits_for_radios)
             ):
-                progressed, progressed_s = now, time.monotonic()
-            elif time.monotonic() > progressed_s + TIMEOUT_S:
+                progressed, progressed_s = now, supervisor.running_s
+            elif supervisor.running_s > progressed_s + TIMEOUT_S:
                 raise TestbedError(
                     f"Gave up on the next round after {TIMEOUT_S:.0f} s. Check that all of it is running."
                 )
             if may_answer and self._answer():
                 continue
             try:
-                self._supervisor.poll()
+                supervisor.poll()
             except Ended as ended:
                 run.recover(ended, scheduler.ordered)
 

@@ -14,7 +14,7 @@ from testbed.bus.keys import ClientKeys
 from testbed.bus.messages import Failed, Hello, Stopped
 from testbed.bus.transport import Message, Outbox, Reader, Socket, connect, new_context, pushing, receive
 from testbed.core.errors import InputError, TestbedError
-from testbed.runtime.signals import ENDINGS
+from testbed.runtime.signals import endings
 
 _REFUSALS = zmq.EVENT_HANDSHAKE_FAILED_AUTH | zmq.EVENT_HANDSHAKE_FAILED_PROTOCOL | zmq.EVENT_HANDSHAKE_FAILED_NO_DETAIL
 # A handshake also fails when the controller happens to stop in the middle of it.
@@ -41,8 +41,8 @@ class Node:
         queued: int = 1000,
         keys: ClientKeys | None = None,
     ) -> None:
-        self.context, self.is_thread, child = new_context(), is_thread, lifeline is not None
-        self.reader = Reader(late_joiner=not child)
+        self.context, self.is_thread, self.is_child = new_context(), is_thread, lifeline is not None
+        self.reader = Reader(late_joiner=not self.is_child)
         self.stopping = False
         self._control = self.context.socket(zmq.DEALER)
         self._control.setsockopt(zmq.ROUTING_ID, name.encode())
@@ -53,7 +53,7 @@ class Node:
         self._lifeline = lifeline
         self._handshakes = None
         self._failed_handshakes = 0
-        if child:
+        if self.is_child:
             self._poller.register(self._lifeline, zmq.POLLIN)
         else:
             # Queue no messages for an absent controller, and detect a dead connection by heartbeats.
@@ -81,7 +81,7 @@ class Node:
             self._begin_stopping()
             sys.exit(0)
 
-        for number in ENDINGS:
+        for number in endings():
             signal.signal(number, leave)
         # An exit inside a finaliser is swallowed. `stopping` still ends the process, so there is nothing to report.
         report = sys.unraisablehook
@@ -90,7 +90,7 @@ class Node:
 
     def _begin_stopping(self) -> None:
         """From here on, no signal may cut short the closing of radios and files."""
-        for number in () if self.is_thread else ENDINGS:
+        for number in () if self.is_thread else endings():
             signal.signal(number, signal.SIG_IGN)
         self.stopping = True
 

@@ -26,12 +26,15 @@ from testbed.core.round_fault import HELD_OUT, NOT_RECORDED, WORKER_RESTARTED, a
 from testbed.core.run_config import Round
 from testbed.core.run_end import RunEnd
 from testbed.io.output import CALIBRATION
+from testbed.io.recording.compact_writer import CompactWriter, room_for_parts
+from testbed.io.recording.disk_space import has_room_if_replaced
+from testbed.io.recording.layout import is_recording
 from testbed.io.recording.writer import RecordingWriter
 from testbed.runtime.assembler import Assembler
 from testbed.runtime.heap import keep_freed_memory
 from testbed.runtime.node import Node, main
 
-_NICENESS, _QUEUED = 10, 16
+_NICENESS, _QUEUED, _MOST_LOST_AT_FIRST = 10, 16, 1000
 
 
 def _reason(error: OSError | InputError) -> str:
@@ -46,56 +49,92 @@ def serve(node: Node) -> None:
         _record(node, records.pop(), records)
 
 
+class _Recording:
+    """Takes a run's rounds, for as long as the disk does.
+
+    An older recording in the folder is replaced only once there is a round with IQ, and room to write it.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record, self._folder = record, Path(record.folder)
+        self._writer: RecordingWriter | CompactWriter | None = None
+        self._lost: deque[Round] = deque(maxlen=_MOST_LOST_AT_FIRST)
+        self.stopped: RecordingStopped | None = None
+        if record.kept is not None:
+            room_for_parts(record.run_config, record.lab_text, record.kept, record.max_gb)
+        try:
+            self._folder.mkdir(exist_ok=True)
+            if not is_recording(self._folder):
+                self._writer = self._new_writer()
+            elif not (os.access(self._folder, os.W_OK) and has_room_if_replaced(self._folder, record.run_config)):
+                raise InputError("The disk is full or cannot be written, so the older recording is left as it is")
+        except (OSError, InputError) as error:
+            raise InputError(f"Cannot record to {self._folder}: {_reason(error)}. Choose another --out.") from error
+
+    def _new_writer(self) -> RecordingWriter | CompactWriter:
+        record = self._record
+        if record.kept is None:
+            return RecordingWriter(self._folder, record.run_config, record.lab_text)
+        return CompactWriter(self._folder, record.run_config, record.lab_text, record.kept, record.max_gb)
+
+    def append(self, round_: Round, calibration: Calibration | None, own_figures: Real | None) -> int:
+        """Returns the round's size in bytes. If it cannot be written, that sets `stopped`."""
+        if self.stopped is not None:
+            return 0
+        try:
+            if self._writer is None:
+                if not round_.captures:
+                    self._lost.append(round_)
+                    return 0
+                self._writer = self._new_writer()
+                for lost in self._lost:
+                    self._writer.append(lost, None)
+            if not self._writer.has_room:
+                raise InputError("The disk is full")
+            # A round that was held out is stored as a whole one, so that a replay reads its IQ and decides for itself.
+            stored = replace(round_, faults=()) if round_.faults == (HELD_OUT,) else round_
+            return self._writer.append(stored, calibration, own_figures)
+        except (OSError, InputError) as error:
+            self.stopped = RecordingStopped(round_.index, _reason(error))
+            return 0
+
+    def close(self, last: Calibration | None) -> None:
+        try:
+            if last is not None:
+                last.save(self._folder / CALIBRATION)
+            if self._writer is not None:
+                self._writer.close()
+        except (OSError, InputError) as error:
+            raise TestbedError(
+                f"Cannot finish {self._folder}: {_reason(error)}. The rounds that it holds are whole: make room, and "
+                "`testbed replay` with --out gives their calibration."
+            ) from error
+
+
 def _record(node: Node, record: Record, following: list[Record]) -> None:
     """Record until the run ends, or until another `Record` comes, which is added to `following`.
 
     Once the disk takes no more, rounds are still counted and the last calibration is kept.
     """
-    folder, last, stopped = Path(record.folder), None, False
-    closed_s, history = 0.0, PhaseHistory()
-    try:
-        folder.mkdir(exist_ok=True)
-        writer = RecordingWriter(folder, record.run_config, record.lab_text)
-    except (OSError, InputError) as error:
-        raise InputError(f"Cannot record to {folder}: {_reason(error)}. Choose another --out.") from error
+    recording, last, closed_s, history = _Recording(record), None, 0.0, PhaseHistory()
     try:
         node.controller.send(Ready())
         for round_, calibration, own_figures in _paired(node, Assembler(record.run_config), following):
             if round_.captures:
                 closed_s = record.run_config.schedule.round_end_s(round_.start_sample)
-            if not stopped and (reason := _appended(writer, round_, calibration, own_figures)) is not None:
-                node.controller.send(RecordingStopped(round_.index, reason))
-                stopped = True
+            size_bytes = recording.append(round_, calibration, own_figures)
+            if recording.stopped is not None and recording.stopped.round == round_.index:
+                node.controller.send(recording.stopped)
             if calibration is None:
                 node.controller.send(Recorded(round_.index, as_text(round_.faults), None, None))
             else:
                 last = added_to(history, calibration)
-                node.controller.send(Recorded(round_.index, (), last.status, last.residual_db, last.findings))
+                node.controller.send(
+                    Recorded(round_.index, (), last.status, last.residual_db, last.findings, size_bytes)
+                )
     finally:
-        try:
-            if last is not None:
-                # No run outlasts its recorder, so the radios close whatever the cause of this end.
-                with_run_end(last, RunEnd(closed_s)).save(folder / CALIBRATION)
-            writer.close()
-        except (OSError, InputError) as error:
-            raise TestbedError(
-                f"Cannot finish {folder}: {_reason(error)}. The rounds that it holds are whole: make room, and "
-                "`testbed replay` with --out gives their calibration."
-            ) from error
-
-
-def _appended(
-    writer: RecordingWriter, round_: Round, calibration: Calibration | None, own_figures: Real | None
-) -> str | None:
-    """Appends the round. Returns None, or the reason that it could not be written."""
-    try:
-        if not writer.has_room:
-            return "The disk is full"
-        # A round that was held out is stored as a whole one, so that a replay reads its IQ and decides for itself.
-        writer.append(replace(round_, faults=()) if round_.faults == (HELD_OUT,) else round_, calibration, own_figures)
-    except (OSError, InputError) as error:
-        return _reason(error)
-    return None
+        # No run outlasts its recorder, so the radios close whatever the cause of this end.
+        recording.close(None if last is None else with_run_end(last, RunEnd(closed_s)))
 
 
 def _paired(

@@ -1,7 +1,6 @@
 """The controller's sockets and local processes. It makes sure that none is left behind."""
 
 import os
-import tempfile
 import threading
 import time
 from collections import deque
@@ -17,6 +16,7 @@ from testbed.bus.messages import AnyBody, Arrays, Failed, Stopped
 from testbed.bus.transport import Message, Outbox, Reader, Socket, bind, new_context, pushing
 from testbed.core.errors import InputError, TestbedError
 from testbed.runtime.children import Child, ChildProcess, ChildThread
+from testbed.runtime.socket_folder import socket_folder
 
 T = TypeVar("T")
 
@@ -24,9 +24,7 @@ LOCAL_AGENT = "agent"
 TIMEOUT_S = 300.0
 # In the order in which they stop, each with the time it gets. The recorder has files to finish.
 _GRACE_S = {LOCAL_AGENT: 5.0, "worker": 2.0, "recorder": 60.0}
-_POLL_MS = 10
-# A socket's path must fit in about 100 bytes.
-_LONGEST_TEMPORARY_FOLDER = 60
+_POLL_MS, _LONGEST_POLL_S = 10, 1.0
 
 
 def remote_agent(name: str) -> str:
@@ -63,7 +61,8 @@ class Gateway:
 class ProcessSupervisor:
     """Starts a process for each of `roles`, or with `in_threads` a thread.
 
-    Messages from agents go to `on_agent`, and the rest wait for `take`.
+    Messages from agents go to `on_agent`, and the rest wait for `take`. Timeouts go by `running_s`, a clock that
+    stands still while the controller is suspended, as by Ctrl-Z.
     """
 
     def __init__(self, roles: Sequence[str], gateway: Gateway | None = None, in_threads: bool = False) -> None:
@@ -77,7 +76,7 @@ class ProcessSupervisor:
         self._readers: dict[Socket, Reader] = {}
         self._poller = zmq.Poller()
         self._last_words: list[Stopped] = []
-        self.strays = 0
+        self.strays, self.running_s, self._polled_s = 0, 0.0, time.monotonic()
         self.interrupted = False
         self.on_agent: Callable[[str, Message], None] = lambda name, message: None
         self.on_tick: Callable[[], None] = lambda: None
@@ -87,8 +86,7 @@ class ProcessSupervisor:
             self._wake = os.eventfd(0)
             stack.callback(self._close_wake)
             self._poller.register(self._wake, zmq.POLLIN)
-            short = len(tempfile.gettempdir().encode()) <= _LONGEST_TEMPORARY_FOLDER
-            self._folder = stack.enter_context(tempfile.TemporaryDirectory("", "testbed-", None if short else "/tmp"))
+            self._folder = stack.enter_context(socket_folder())
             self._context = new_context()
             stack.callback(self._context.destroy)
             self._local = self._router(Reader())
@@ -184,10 +182,10 @@ class ProcessSupervisor:
 
     def wait(self, found: Callable[[], T | None], whom: str, timeout_s: float = TIMEOUT_S) -> T:
         """Keep the bus going until `found` gives something. Raises if a local process fails or ends."""
-        deadline_s = time.monotonic() + timeout_s
+        deadline_s = self.running_s + timeout_s
         while self.interrupted or (result := found()) is None:
             self.poll()
-            if time.monotonic() > deadline_s:
+            if self.running_s > deadline_s:
                 raise TestbedError(f"Gave up on {whom} after {timeout_s:.0f} s. Check that all of it is running.")
         return result
 
@@ -195,6 +193,8 @@ class ProcessSupervisor:
         """Wait a moment for messages, and pass them on. Raises if interrupted, or if a local process fails or ends."""
         if self.interrupted:
             raise Interrupted
+        before_s, self._polled_s = self._polled_s, time.monotonic()
+        self.running_s += min(self._polled_s - before_s, _LONGEST_POLL_S)
         ended = [(role, status) for role, child in self._children.items() if (status := child.status()) is not None]
         self._take_mail()
         self._raise_failure()
@@ -208,14 +208,13 @@ class ProcessSupervisor:
         self._end_processes()
         self._take_mail()
 
-    def stop(self) -> list[AnyBody]:
-        """`end`, and return the recorder's unread messages. Raises if a process failed."""
+    def stop(self) -> None:
+        """`end`, and raise if a process failed."""
         self.end()
         self._raise_failure()
         if "recorder" in self._children and (status := self._children["recorder"].status()) and not self.interrupted:
             raise Ended("recorder", status)
         self._last_words = [one.body for mail in self._mail.values() for one in mail if isinstance(one.body, Stopped)]
-        return [message.body for message in self._mail["recorder"]]
 
     def _take_mail(self) -> None:
         """Wait a moment for a message, then take all that have come, so that a backlog does not look like a timeout."""

@@ -35,5 +35,9 @@ period_s: 50 ms                   # time between rounds of pilots; each round gi
 lead_s: 100 ms                    # how early each round is sent to the radios; raise it if rounds are late
 # handover_s: 10 ms               # how early a burst of testbed.Array goes to the radios; measured unless given
 rounds: 100                       # 0 runs until Ctrl-C
+# duration: 8 h                   # runs for this long, in place of rounds
+# max_gb: 50                      # the recording's largest size; it keeps the newest rounds and those around faults
+# record: all                     # or results (no IQ), or none; any of these three keys makes the recording compact
+# log: events.log                 # a file for the findings as they start and end
 estimator: ml                     # maximum likelihood; or aml, tls, averaged-argos, argos
 smooth: auto                      # smooths across the band; none solves each subcarrier separately

@@ -36,4 +36,8 @@ radios:                           # a radio with no agent is on the controller's
 period_s: 50 ms
 lead_s: 100 ms                    # how early each round is sent to the radios; must cover the network's delay
 rounds: 100                       # 0 runs until Ctrl-C
+# duration: 8 h                   # runs for this long, in place of rounds
+# max_gb: 50                      # the recording's largest size; it keeps the newest rounds and those around faults
+# record: all                     # or results (no IQ), or none; any of these three keys makes the recording compact
+# log: events.log                 # a file for the findings as they start and end
 smooth: auto                      # smooths across the band; none solves each subcarrier separately

@@ -22,6 +22,10 @@ coupling: auto                    # which antennas couple: auto, none, full, or 
 estimator: ml                     # maximum likelihood; or tls, tls-cg, tls-qr, alternating
 period_s: 1 s
 rounds: 20
+# duration: 8 h                   # runs for this long, in place of rounds
+# max_gb: 50                      # the recording's largest size; it keeps the newest rounds and those around faults
+# record: all                     # or results (no IQ), or none; any of these three keys makes the recording compact
+# log: events.log                 # a file for the findings as they start and end
 average_rounds: 16                # the matrix is fitted to this many rounds
 
 simulation:

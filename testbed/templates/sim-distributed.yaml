@@ -23,6 +23,10 @@ groups:                           # interleaved, so that every radio has close p
   - [north-east, south-east, south-west, north-west]
 period_s: 2.5 ms
 rounds: 20                        # 0 runs until Ctrl-C
+# duration: 8 h                   # runs for this long, in place of rounds
+# max_gb: 50                      # the recording's largest size; it keeps the newest rounds and those around faults
+# record: all                     # or results (no IQ), or none; any of these three keys makes the recording compact
+# log: events.log                 # a file for the findings as they start and end
 estimator: ml                     # maximum likelihood; or aml, tls, averaged-argos, argos
 smooth: auto                      # smooths across the band; none solves each subcarrier separately
 

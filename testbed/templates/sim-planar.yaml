@@ -18,6 +18,10 @@ radios:
 scheme: round-robin               # one antenna sends at a time, so neighbours on one radio hear each other too
 period_s: 10 ms
 rounds: 10                        # 0 runs until Ctrl-C
+# duration: 8 h                   # runs for this long, in place of rounds
+# max_gb: 50                      # the recording's largest size; it keeps the newest rounds and those around faults
+# record: all                     # or results (no IQ), or none; any of these three keys makes the recording compact
+# log: events.log                 # a file for the findings as they start and end
 estimator: ml                     # maximum likelihood; or aml, tls, averaged-argos, argos
 smooth: auto                      # smooths across the band; none solves each subcarrier separately
 reference: row2.3                 # its coefficient is 1; central, so that no antenna is many links from it

@@ -32,6 +32,10 @@ scheme: grouped                   # `testbed plan` compares the others; auto pic
 # groups: [[ru1, ru3], [ru2, ru4]]
 period_s: 10 ms                   # time between rounds of pilots; a whole number of frames
 rounds: 20                        # 0 runs until Ctrl-C
+# duration: 8 h                   # runs for this long, in place of rounds
+# max_gb: 50                      # the recording's largest size; it keeps the newest rounds and those around faults
+# record: all                     # or results (no IQ), or none; any of these three keys makes the recording compact
+# log: events.log                 # a file for the findings as they start and end
 # full_every: 1                   # one round in this many is full; the rest only track each radio's phase
 # frame: DDDSU                    # TDD slots: downlink, special, uplink; pilots begin in S
 

@@ -65,4 +65,4 @@ class RoundProgress:
             state.append(f"residual {run_stats.last_residual_db:.1f} dB")
         if run_stats.discarded:
             state.append(f"{run_stats.discarded} discarded")
-        self._bar.update(self._task, completed=run_stats.seen - run_stats.first, description=", ".join(state))
+        self._bar.update(self._task, completed=run_stats.seen - run_stats.absent, description=", ".join(state))

@@ -140,7 +140,7 @@ def test_a_damaged_result_or_truth_does_not_stop_the_report(copy):
 @pytest.mark.parametrize(
     ("name", "content", "reason"),
     [
-        ("recording.json", '{"format_version": 3}', "newer"),
+        ("recording.json", '{"format_version": 4}', "newer"),
         ("recording.json", "{", "cannot be read"),
         ("recording.json", "[" * 10**5, "cannot be read"),
         ("rounds.jsonl", None, "not a recording"),

@@ -110,10 +110,10 @@ def test_a_killed_worker_is_replaced_for_the_same_subscribers_and_the_run_replay
     assert {one["code"] for one in summary["findings"]} - {"rounds-discarded"} == {"worker-restarted"}
     assert (run.returncode, summary["rounds_discarded"] <= 4, summary["messages_lost"]) == (0, True, 0)
     stored = RecordingReader(out)
-    pipeline, whole = Pipeline(stored.run_config), [round_ for round_ in stored.rounds() if not round_.faults]
+    pipeline, whole = Pipeline(stored.run_config), [entry for entry in stored.entries() if not entry.faults]
     assert len(whole) == summary["rounds"]
-    for round_ in whole:
-        again, live = pipeline.process(round_), stored.result(round_.index)
+    for entry in whole:
+        again, live = pipeline.process(stored.round_of(entry)), stored.result(entry)
         assert (again.coefficient.tobytes(), meta_of(again)) == (live.coefficient.tobytes(), meta_of(live))
 
 

@@ -5,12 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from testbed.core.calibration import Calibration, load_calibration
+from testbed.core.calibration import Calibration
 from testbed.core.errors import InputError
 from testbed.core.files import PathLike
 from testbed.core.schedule import Span
 from testbed.core.soundings import Soundings
-from testbed.io.recording import layout
 from testbed.io.recording.history import read_history
 from testbed.io.recording.measured_links import read_soundings
 from testbed.io.recording.reader import RecordingReader
@@ -45,8 +44,12 @@ class Recording:
 
     def calibration(self, round: int = -1) -> Calibration:
         """The calibration that was published for this round."""
-        (entry,) = self._index.entries([self._index.position(round)])
-        return load_calibration(layout.result_path(self._reader.folder, entry.round))
+        if (stored := self._index.result(self._index.position(round))) is None:
+            raise InputError(
+                f"The result of round {round} in {self._reader.folder} is damaged. Give another round, or make it "
+                "again with `testbed replay`."
+            )
+        return stored
 
     def iq(self, round: int = -1) -> Samples:
         """The round's captures [antenna, sample] on one time axis, with zeros where a radio was not capturing."""

@@ -11,6 +11,7 @@ from testbed.calibrate.pipeline import Pipeline
 from testbed.core.arrays import Index, Mask
 from testbed.core.extras import require_extra
 from testbed.core.run_config import DEFAULT_ESTIMATOR
+from testbed.io.recording import layout
 from testbed.io.recording.figures_table import Rows, new_row, row_type, stored_rows
 from testbed.io.recording.round_index import VERDICTS, RoundIndex
 from testbed.tracking.allan import allan_deviation
@@ -90,13 +91,14 @@ def _rows(index: RoundIndex, positions: Index, with_own: bool) -> Rows:
     kind = row_type(reader.run_config.schedule)
     index.refuse_too_large(positions, kind.itemsize, MOST_BYTES, "history")
     rows, missing = np.zeros(len(numbers), kind), np.ones(len(numbers), dtype=bool)
-    for block in stored_rows(reader.folder, kind) if len(numbers) else ():
+    parts = [layout.part_path(reader.folder, key) for key in reader.part_keys() if len(numbers)]
+    for block in (block for part in parts for block in stored_rows(part, kind)):
         place = np.minimum(np.searchsorted(numbers, block["round"]), len(numbers) - 1)
         wanted = numbers[place] == block["round"]
         rows[place[wanted]], missing[place[wanted]] = block[wanted], False
     for at in np.flatnonzero(missing):
-        rows[at] = new_row(kind, numbers[at], reader.result(numbers[at]), None)[0]
-    if with_own and missing.any() and not reader.run_config.schedule.users:
+        rows[at] = new_row(kind, numbers[at], index.result(positions[at]), None)[0]
+    if with_own and missing.any() and reader.has_iq and not reader.run_config.schedule.users:
         _estimate_again(index, positions, missing, rows)
     return rows
 

@@ -27,6 +27,7 @@ def read_soundings(index: RoundIndex, positions: Index) -> Soundings:
     """One round of soundings for each full round at `positions`. One whose IQ is damaged is NaN."""
     reader, run_config = index.reader, index.reader.run_config
     schedule, frequency_hz = run_config.schedule, run_config.schedule.numerology.frequency_hz
+    reader.require_iq()
     if schedule.simultaneous:
         raise InputError(
             f"In {reader.folder}, scheme: {schedule.scheme} heard only sums of links, so it has no soundings. "
