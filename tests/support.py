@@ -77,8 +77,8 @@ def wait_until(condition, timeout_s=60):
 
 def entries(folder):
     """The rounds recorded so far."""
-    path = folder / "rounds.jsonl"
-    return [json.loads(line) for line in path.read_text().split("\n")[:-1]] if path.exists() else []
+    paths = [*folder.glob("rounds.jsonl"), *sorted(folder.glob("parts/*/rounds.jsonl"))]
+    return [json.loads(line) for path in paths for line in path.read_text().split("\n")[:-1]]
 
 
 @contextmanager
@@ -125,9 +125,10 @@ def codes(findings):
     return {finding.code: finding.antennas for finding in findings}
 
 
-def record(folder, rounds, lab=None, **keys):
-    """Records a simulated lab in this process, with no bus. Returns the lab."""
+def record(folder, rounds, lab=None, compact=None, **keys):
+    """Records a simulated lab in this process, with no bus. `compact` is what to keep, and max_gb. Returns the lab."""
     from testbed.calibrate.pipeline import Pipeline
+    from testbed.io.recording.compact_writer import CompactWriter
     from testbed.io.recording.writer import RecordingWriter
     from testbed.simulation.labs import simulated_lab
     from testbed.simulation.simulate import captured_rounds
@@ -137,7 +138,10 @@ def record(folder, rounds, lab=None, **keys):
     folder.mkdir(exist_ok=True)
     for run_config, round_ in captured_rounds(lab, rounds):
         if writer is None:
-            writer, pipeline = RecordingWriter(folder, run_config, ""), Pipeline(run_config)
+            writer = (
+                CompactWriter(folder, run_config, "", *compact) if compact else RecordingWriter(folder, run_config, "")
+            )
+            pipeline = Pipeline(run_config)
         calibration = pipeline.finish(round_, estimate := pipeline.begin(round_))
         writer.append(round_, calibration, own_figures_of(estimate, run_config.schedule.antennas))
     writer.close()

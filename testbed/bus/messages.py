@@ -298,12 +298,30 @@ class Published(Body, frozen=True, tag="calibration"):
     worker: int = 0
 
 
+class SentBurst(msgspec.Struct, frozen=True):
+    """What `testbed watch` shows of a live array's burst."""
+
+    time_s: float
+    status: Status
+    sent: bool
+    phase_error_deg: float | None
+    age_s: float | None
+    codes: tuple[str, ...]
+
+
+class SentBursts(Body, frozen=True):
+    """From the controller to the worker, for its telemetry: how many bursts there have been, and the newest."""
+
+    count: int
+    newest: tuple[SentBurst, ...]
+
+
 class Telemetry(Body, frozen=True, tag="glimpse"):
     """From the worker to any watcher. The counts are of the whole run, and `findings` its own.
 
-    `latency_ms` is the median and the worst since the last message. Arrays: those of `newest`, and then any of the
-    links' ends, SNRs and residuals. `sent_s` is on this host's monotonic clock, and with no message for
-    `timeout_s` after it, something is wrong.
+    `latency_ms` is the median and the worst since the last message. Arrays: those of `newest` and its
+    `band_figures`, and then any of the links' ends, SNRs and residuals. `sent_s` is on this host's monotonic clock,
+    and with no message for `timeout_s` after it, something is wrong.
     """
 
     folder: str
@@ -317,6 +335,7 @@ class Telemetry(Body, frozen=True, tag="glimpse"):
     ended: bool
     sent_s: float
     timeout_s: float = msgspec.field(name="patience_s")
+    bursts: SentBursts | None = None
 
 
 class Discarded(Body, frozen=True):
@@ -365,6 +384,7 @@ AnyBody = (
     Hello | Open | Opened | Start | SetGains | Started | Ping | Pong | Close | Program | Work | Record | Ready | Play
     | Capture | Published | Discarded | Recorded | Stopped | Failed | Share | Settled | Telemetry
     | WorkerRestarted | RecordingStopped | ClosingAnnounced | SetPadding | Traced | Tune | Phases | Slot | Played
+    | SentBursts
 )  # fmt: skip
 
 

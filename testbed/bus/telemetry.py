@@ -13,18 +13,22 @@ from typing import Self
 import numpy as np
 import zmq
 
-from testbed.bus.messages import Telemetry, pack_calibration, unpack_calibration
+from testbed.bus.messages import SentBursts, Telemetry, pack_calibration, unpack_calibration
 from testbed.bus.transport import Outbox, Reader, Socket, new_context, receive
+from testbed.core.arrays import Real
+from testbed.core.band_figures import band_figures
 from testbed.core.calibration import Calibration, thinned
 from testbed.core.graph import Graph
 from testbed.core.links import LinkHealth
-from testbed.core.round_fault import RoundFault
-from testbed.core.run_stats import RunStats
+from testbed.core.round_fault import SKIPPED, RoundFault
+from testbed.core.run_stats import NO_ROUNDS, RunStats
 
 # The name of the socket, in a run's private folder, that `testbed watch` looks for.
 WATCH = "watch"
 _EVERY_S, _LEAST_TIMEOUT_S = 0.25, 3.0
 _SUBCARRIERS, _QUEUED = 96, 4
+# So many rounds lost in a row, over this long, are a failure, whatever the last calibration said.
+_FAILING_ROUNDS, _FAILING_S = 5, 1.0
 
 
 class TelemetryPublisher:
@@ -38,10 +42,16 @@ class TelemetryPublisher:
         self._run_stats, self._latency_s = RunStats(), list[float]()
         self._newest: Calibration | None = None
         self._links: LinkHealth | None = None
+        self._bursts: SentBursts | None = None
+        self._lost_in_a_row, self._calibrated_s = 0, -np.inf
 
     def restart(self) -> None:
         """Count from round 0 again."""
         self._run_stats = RunStats()
+
+    def note_bursts(self, bursts: SentBursts) -> None:
+        self._bursts = bursts
+        self.tell(ended=False)
 
     def note(
         self,
@@ -58,7 +68,9 @@ class TelemetryPublisher:
         now_s = time.monotonic()
         if calibration is None:
             self._run_stats.add(index, faults, None, None)
+            self._lost_in_a_row += bool(faults) and SKIPPED not in faults
         else:
+            self._lost_in_a_row, self._calibrated_s = 0, now_s
             self._run_stats.add(index, (), calibration.status, calibration.residual_db, calibration.findings)
             self._newest, self._links = calibration, links or self._links
             self._latency_s.append(now_s - came_s)
@@ -72,26 +84,36 @@ class TelemetryPublisher:
         published, arrays = (
             (None, ()) if self._newest is None else pack_calibration(0, thinned(self._newest, _SUBCARRIERS))
         )
+        if self._newest is not None:
+            # The thinned subcarriers could not tell a long delay from its aliases.
+            arrays += (band_figures(self._newest.coefficient, self._newest.frequency_hz),)
         if (links := self._links) is not None:
             ends = np.array([links.graph.first, links.graph.second], dtype=np.int32)
             arrays += (ends, links.snr, np.zeros(ends.shape[1]) if links.residual is None else links.residual)
         latency_ms = (latency_s[len(latency_s) // 2] * 1e3, latency_s[-1] * 1e3) if latency_s else None
         counts = (run_stats.seen, run_stats.used, run_stats.discarded, run_stats.skipped)
         findings = tuple(one for one in run_stats.findings() if ended or one.code != "no-rounds")
-        self._outbox.send(
-            Telemetry(self._folder, *counts, findings, latency_ms, published, ended, time.monotonic(), self._timeout_s),
-            arrays,
+        now_s = time.monotonic()
+        if self._lost_in_a_row >= _FAILING_ROUNDS and now_s > self._calibrated_s + _FAILING_S and not ended:
+            findings += (NO_ROUNDS(f"The last {self._lost_in_a_row} rounds were all lost, so nothing is calibrated."),)
+        update = Telemetry(
+            self._folder, *counts, findings, latency_ms, published, ended, now_s, self._timeout_s, self._bursts
         )
+        self._outbox.send(update, arrays)
 
 
 @dataclass(frozen=True)
 class TelemetrySnapshot:
-    """One telemetry message with its arrays unpacked. `run` is the path of the run's socket, which identifies it."""
+    """One telemetry message with its arrays unpacked. `run` is the path of the run's socket, which identifies it.
+
+    `figures` are the calibration's `band_figures`.
+    """
 
     run: str
     update: Telemetry
     calibration: Calibration | None
     links: LinkHealth | None
+    figures: Real | None = None
 
 
 class TelemetrySubscriber:
@@ -140,12 +162,15 @@ class TelemetrySubscriber:
                 if not is_free or self._folder not in (None, update.folder):
                     continue
                 self._followed = None if update.ended else (path, time.monotonic() + update.timeout_s)
-                calibration = links = None
+                calibration = links = figures = None
                 if update.newest is not None:
                     calibration = unpack_calibration(update.newest, message.arrays[:3])
-                    if message.arrays[3:]:
-                        ends, snr, residual = message.arrays[3:]
+                    # An older release sends no figures.
+                    rest = list(message.arrays[3:])
+                    figures = rest.pop(0) if len(rest) % 3 else None
+                    if rest:
+                        ends, snr, residual = rest
                         links = LinkHealth(Graph(len(calibration.antenna), *ends), snr, residual)
-                snapshots.append(TelemetrySnapshot(str(path), update, calibration, links))
+                snapshots.append(TelemetrySnapshot(str(path), update, calibration, links, figures))
         self._find_runs()
         return snapshots

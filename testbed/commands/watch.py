@@ -33,7 +33,8 @@ async def _serve(telemetry_subscriber: TelemetrySubscriber, port: int, announce:
     from tornado.ioloop import IOLoop
     from tornado.netutil import bind_sockets
 
-    from testbed.views.live_page import Page, Story
+    from testbed.views.live_page import Page
+    from testbed.views.live_story import Story
 
     story, stop = Story(), asyncio.Event()
 

@@ -87,7 +87,7 @@ def check_faults(lab: "Lab") -> None:
         for name in fault.at:
             if name not in known:
                 raise LabError((*where, "at"), f"No radio or antenna is named {name!r}. {choices_hint(name, known)}")
-        for key in sorted(fault.model_fields_set - {"kind", "at", "from_s", *FAULT_SIZES[fault.kind]}):
+        for key in sorted(fault.model_fields_set - {"kind", "at", "from_s", "until_s", *FAULT_SIZES[fault.kind]}):
             raise LabError((*where, key), f"A {fault.kind} fault has no {key}. Remove it.")
         if fault.kind == "swapped-cables" and sum(known[name] for name in set(fault.at)) != 2:
             raise LabError((*where, "at"), "Two cables are swapped. Name two antennas, like [ru1.0, ru1.1].")

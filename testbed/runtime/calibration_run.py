@@ -1,7 +1,7 @@
 """The controller's dealings with the worker and the recorder: it sets them up, counts rounds, and restarts a worker."""
 
 import time
-from collections import Counter
+from collections import Counter, deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -21,6 +21,8 @@ from testbed.bus.messages import (
     Record,
     Recorded,
     RecordingStopped,
+    SentBurst,
+    SentBursts,
     Settled,
     Work,
     WorkerRestarted,
@@ -38,6 +40,7 @@ from testbed.core.run_config import RunConfig
 from testbed.core.run_end import RunEnd
 from testbed.core.run_stats import RunStats
 from testbed.core.schedule import Schedule
+from testbed.core.user_results import Burst
 from testbed.io.output import CALIBRATION
 from testbed.io.recording.compact_writer import Kept
 from testbed.runtime.agent_manager import AgentManager, local_roles
@@ -50,6 +53,7 @@ T = TypeVar("T")
 
 _RECORDER_SILENCE_S = 10.0
 _MOST_RESTARTS_RUNNING = 3
+_WATCHED_BURSTS, _WATCHED_EVERY_S = 100, 0.25
 
 
 @dataclass(frozen=True)
@@ -125,7 +129,8 @@ class CalibrationRun:
         # Set once there can be calibrations.
         self._work: Work | None = None
         self._newest: Calibration | None = None
-        self.events = EventLog()
+        self.events, self._bursts = EventLog(), deque[SentBurst](maxlen=_WATCHED_BURSTS)
+        self._bursts_noted, self._bursts_told, self._bursts_due_s = 0, 0, 0.0
         self.history, self._run_end = PhaseHistory(), RunEnd(severity="fail")
 
     def begin(self, agent_manager: AgentManager) -> None:
@@ -188,6 +193,18 @@ class CalibrationRun:
         """Mark the calibrations so far as holding only until this time, since the radios are about to change."""
         self._run_end.closed_s, self._run_end = time_s, RunEnd(severity="fail")
 
+    def note_burst(self, burst: Burst) -> None:
+        """Keep it for `testbed watch`. Any thread may call this."""
+        codes = tuple(finding.code for finding in burst.findings)
+        error_deg, age_s = (None if one is None else float(one) for one in (burst.phase_error_deg, burst.age_s))
+        self._bursts.append(SentBurst(float(burst.time_s), burst.status, burst.sent, error_deg, age_s, codes))
+        self._bursts_noted += 1
+
+    def _tell_of_bursts(self) -> None:
+        if self._work is not None and self._bursts_noted > self._bursts_told and time.monotonic() > self._bursts_due_s:
+            self._bursts_told, self._bursts_due_s = self._bursts_noted, time.monotonic() + _WATCHED_EVERY_S
+            self._supervisor.send("worker", SentBursts(self._bursts_told, tuple(self._bursts.copy())))
+
     def take_news(self, agent_manager: AgentManager, scheduler: Scheduler) -> None:
         """Act on all that the worker and the recorder have sent."""
         self._rounds_ordered, self.progress.frames_skipped = scheduler.ordered, scheduler.frames_skipped
@@ -204,6 +221,7 @@ class CalibrationRun:
         while (message := self._supervisor.take_message("recorder", RecordingStopped, Recorded)) is not None:
             self._heard_s = time.monotonic()
             self.count(message.body)
+        self._tell_of_bursts()
         if self._job.folder is not None:
             self.events.tick(self.progress.run_stats)
         waits_for_recorder = self._job.lab.is_simulated and self._job.folder is not None

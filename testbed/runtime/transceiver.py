@@ -125,6 +125,7 @@ class Transceiver:
             evidence = "These antennas have no coefficient, so they stayed silent, and the beam lacks their part."
             findings.append(SILENT(evidence, names_where(self._names, silent)))
         burst = replace(burst, findings=tuple(findings))
+        self._controller.run.note_burst(burst)
         if self.writer is None or not burst.sent or not waveforms:
             return burst
         sent = np.zeros((self._antennas, len(waveforms[0])), dtype=np.complex64)

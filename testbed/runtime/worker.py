@@ -8,7 +8,17 @@ from dataclasses import dataclass, field, replace
 
 import zmq
 
-from testbed.bus.messages import Capture, ClosingAnnounced, Discarded, Ready, Settled, Work, pack_calibration, phases_of
+from testbed.bus.messages import (
+    Capture,
+    ClosingAnnounced,
+    Discarded,
+    Ready,
+    SentBursts,
+    Settled,
+    Work,
+    pack_calibration,
+    phases_of,
+)
 from testbed.bus.publisher import announce_closing, publishing
 from testbed.bus.telemetry import TelemetryPublisher
 from testbed.bus.transport import Outbox
@@ -91,6 +101,8 @@ class _Worker:
                     self._take(round_, message.body.hops_s)
             elif message is not None and isinstance(message.body, Work):
                 return message.body
+            elif message is not None and isinstance(message.body, SentBursts) and self._telemetry:
+                self._telemetry.note_bursts(message.body)
             elif message is None and waiting is not None and not self._node.stopping:
                 self._begin(waiting)
             while self._tasks and self._is_ready(self._tasks[0]):

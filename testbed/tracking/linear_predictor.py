@@ -80,6 +80,6 @@ class LinearPredictors:
 @lru_cache(maxsize=1024)
 def _change_per_state(pace_rad_s: float, damping: float, integrated: bool, period_s: float) -> Real:
     """[period ahead, state], the Kalman model's predicted change of phase for a unit of each of its states."""
-    ages_s = period_s * np.arange(1, _PERIODS_AHEAD + 1)
+    ages_s = period_s * np.arange(1, _PERIODS_AHEAD + 1, dtype=np.float64)
     step = spring_step(pace_rad_s, damping, float(integrated), ages_s)
     return observation_ahead(step[:, None], float(integrated), ages_s)[0].T

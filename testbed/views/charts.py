@@ -6,13 +6,16 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
+from matplotlib.patches import Patch
 
 from testbed.core.arrays import Real
 from testbed.core.verification import Verification
 from testbed.views.beams_table import LABELS
-from testbed.views.curves import FREQUENCY_LABEL, MOST_LINES, Curves, short, ticks
+from testbed.views.curves import FREQUENCY_LABEL, MOST_LINES, RIPPLE_TITLE, Curves, broken_at_wraps
+from testbed.views.labels import picture_labels, ticks
 
-_MOST_NUMBERED = 8
+_MOST_NUMBERED, _MOST_TICKS, _GREY = 8, 24, "0.85"
+_TIME_LABEL = "time on the radios' clock (s)"
 
 
 def _panels(count: int, height: float) -> tuple[Figure, list[Any]]:
@@ -24,22 +27,31 @@ def _panels(count: int, height: float) -> tuple[Figure, list[Any]]:
 
 
 def _name(axis: Any, names: Sequence[str], **style: Any) -> None:
-    axis.set_ticks(ticks(names), [short(names[row]) for row in ticks(names)], parse_math=False, fontsize=8, **style)
+    rows, shown = ticks(names, _MOST_TICKS), picture_labels(names)
+    axis.set_ticks(rows, [shown[row] for row in rows], parse_math=False, fontsize=8, **style)
 
 
-def _legend(figure: Figure, axes: Any, names: Sequence[str]) -> None:
-    legend = figure.legend(axes.lines, ["x"] * len(names), loc="outside right upper", frameon=False, fontsize=8)
+def _legend(figure: Figure, axes: Any, labels: Sequence[str]) -> None:
+    legend = figure.legend(axes.lines, ["x"] * len(labels), loc="outside right upper", frameon=False, fontsize=8)
     # Set the labels afterwards: matplotlib would drop one that starts with an underscore, and read dollars as TeX.
-    for label, name in zip(legend.get_texts(), names, strict=True):
-        label.set(text=short(name), parse_math=False)
+    for entry, label in zip(legend.get_texts(), labels, strict=True):
+        entry.set(text=label, parse_math=False)
 
 
-def _map(axes: Any, values: Real, names: Sequence[str], title: str, colours: str, x: Real | None = None) -> None:
+def _map(
+    axes: Any,
+    values: Real,
+    names: Sequence[str],
+    title: str,
+    colours: str,
+    x: Real | None = None,
+    scale: tuple[float, float] | None = None,
+) -> None:
     """Draw `values` [name, column] as a heat map, with NaN in grey. The columns are at `x`, or else are `names` too."""
     known = values[np.isfinite(values)]
-    low, high = np.percentile(known, [0.5, 99.5]) if len(known) else (0, 1)
+    low, high = scale or (np.percentile(known, [0.5, 99.5]) if len(known) else (0, 1))
     low, high = (-max(-low, high), max(-low, high)) if colours == "RdBu_r" else (low, high)
-    style = {"cmap": colormaps[colours].with_extremes(bad="0.85"), "vmin": low, "vmax": max(high, low + 1e-6)}
+    style = {"cmap": colormaps[colours].with_extremes(bad=_GREY), "vmin": low, "vmax": max(high, low + 1e-6)}
     if x is None:
         image = axes.imshow(values, interpolation="nearest", **style)
         _name(axes.xaxis, names, rotation=90)
@@ -56,10 +68,14 @@ def link_matrix(
     names: Sequence[str],
     title: str,
     colours: str,
+    grey: str,
+    scale: tuple[float, float] | None = None,
     labels: tuple[str, str] = ("transmitting antenna", "receiving antenna"),
 ) -> Figure:
-    figure = Figure(figsize=(6.4, 5.2), dpi=110, layout="constrained")
-    _map(axes := figure.subplots(), values_db, names, title, colours)
+    """`grey` says what a cell with no value means. `scale` fixes the ends of the colours."""
+    figure = Figure(figsize=(6.4, 5.5), dpi=110, layout="constrained")
+    _map(axes := figure.subplots(), values_db, names, title, colours, scale=scale)
+    figure.legend(handles=[Patch(color=_GREY, label=grey)], loc="outside lower left", frameon=False, fontsize=9)
     axes.set(xlabel=labels[0], ylabel=labels[1])
     for rx, tx in zip(*np.nonzero(np.isfinite(values_db) & (len(names) <= _MOST_NUMBERED)), strict=True):
         box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1.5}
@@ -71,7 +87,7 @@ def band_lines(curves: Curves, names: Sequence[str]) -> Figure:
     figure, panels = _panels(2, 3.6)
     for axes, values, sigma, title in (
         (panels[0], curves.gain_db, curves.sigma_db, "Gain (dB)"),
-        (panels[1], curves.phase_deg, curves.sigma_deg, "Phase, delay and mean removed (degrees)"),
+        (panels[1], curves.phase_deg, curves.sigma_deg, RIPPLE_TITLE),
     ):
         for own, bar in zip(values[curves.shown], 2 * sigma[curves.shown], strict=True):
             if len(own) < 16:
@@ -81,15 +97,15 @@ def band_lines(curves: Curves, names: Sequence[str]) -> Figure:
         axes.set_title(title, loc="left")
         axes.set_xlabel(FREQUENCY_LABEL)
         axes.grid(alpha=0.25)
-    _legend(figure, panels[0], [names[antenna] for antenna in curves.shown])
+    _legend(figure, panels[0], np.array(picture_labels(names))[curves.shown].tolist())
     return figure
 
 
 def band_maps(curves: Curves, names: Sequence[str]) -> Figure:
     figure, panels = _panels(3, 4.2)
     _map(panels[0], curves.gain_db, names, "Gain (dB)", "RdBu_r", curves.megahertz)
-    _map(panels[1], curves.phase_deg, names, "Phase, delay removed (degrees)", "RdBu_r", curves.megahertz)
-    _map(panels[2], curves.sigma_deg, names, "Phase error, 1 sigma", "viridis", curves.megahertz)
+    _map(panels[1], curves.phase_deg, names, "Ripple: no delay or mean (degrees)", "RdBu_r", curves.megahertz)
+    _map(panels[2], curves.sigma_deg, names, "Phase error, 1 sigma (degrees)", "viridis", curves.megahertz)
     for axes in panels:
         axes.set_xlabel(FREQUENCY_LABEL)
     return figure
@@ -97,15 +113,29 @@ def band_maps(curves: Curves, names: Sequence[str]) -> Figure:
 
 def drift(time_s: Real, phases_deg: Mapping[str, Sequence[float]]) -> Figure:
     figure, (axes,) = _panels(1, 3.4)
-    values, title = np.array(list(phases_deg.values())), "Each radio's phase, relative to the last round (degrees)"
+    values, title = np.array(list(phases_deg.values())), "Each radio's phase, with its first value removed (degrees)"
     if len(values) > MOST_LINES:
         _map(axes, values, list(phases_deg), title, "RdBu_r", time_s)
     else:
-        axes.plot(time_s, values.T, linewidth=1, marker=".", markersize=3)
+        for own in values:
+            axes.plot(*broken_at_wraps(time_s, own), linewidth=1, marker=".", markersize=3)
         axes.set_title(title, loc="left")
         axes.grid(alpha=0.25)
-        _legend(figure, axes, list(phases_deg))
-    axes.set_xlabel("time on the radios' clock (s)")
+        _legend(figure, axes, picture_labels(list(phases_deg)))
+    axes.set_xlabel(_TIME_LABEL)
+    return figure
+
+
+def timeline(rows: Mapping[str, Sequence[float]], failing: Sequence[bool], span_s: tuple[float, float]) -> Figure:
+    """A mark at each time in `rows`, in red for a row that is `failing`."""
+    figure, (axes,) = _panels(1, 1.0 + 0.25 * len(rows))
+    for row, (time_s, fails) in enumerate(zip(rows.values(), failing, strict=True)):
+        colour = "#c62828" if fails else "#9a6700"
+        axes.plot(time_s, np.full(len(time_s), row), linestyle="", marker="s", markersize=5, color=colour)
+    axes.plot(span_s, [0, 0], alpha=0)
+    axes.set_yticks(range(len(rows)), list(rows), parse_math=False, fontsize=8)
+    axes.set(ylim=(len(rows) - 0.5, -0.5), xlabel=_TIME_LABEL)
+    axes.grid(alpha=0.25)
     return figure
 
 
@@ -121,7 +151,7 @@ def allan(tau_s: Real, by_radio: Mapping[str, Real]) -> Figure:
     axes.set_title(title, loc="left")
     axes.set_xlabel("averaging time (s)")
     axes.grid(alpha=0.25, which="both")
-    _legend(figure, axes, list(by_radio))
+    _legend(figure, axes, picture_labels(list(by_radio)))
     return figure
 
 
@@ -129,7 +159,7 @@ def residual_over_time(time_s: Real, residual_db: Real, held_out_db: Real) -> Fi
     figure, (axes,) = _panels(1, 2.6)
     axes.plot(time_s, np.transpose([held_out_db, residual_db]), linewidth=1, marker=".", markersize=3)
     axes.set_title("Mean residual (dB)", loc="left")
-    axes.set_xlabel("time on the radios' clock (s)")
+    axes.set_xlabel(_TIME_LABEL)
     axes.grid(alpha=0.25)
     _legend(figure, axes, ["held out", "in the fit"])
     return figure
@@ -142,7 +172,7 @@ def errors_by_estimator(errors_deg: Mapping[str, Real], names: Sequence[str]) ->
     axes.set_ylim(bottom=0)
     axes.grid(alpha=0.25)
     _name(axes.xaxis, names)
-    _legend(figure, axes, list(errors_deg))
+    _legend(figure, axes, picture_labels(list(errors_deg)))
     return figure
 
 

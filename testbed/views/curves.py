@@ -1,16 +1,18 @@
 """A calibration's gain, phase and error curves, shared by the report and the live page."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 
-from testbed.core.arrays import Index, Real, power
-from testbed.core.calibration import Calibration, expected_error_deg
+from testbed.core.arrays import Complex, Index, Real, power
+from testbed.core.calibration import Calibration, expected_error_deg, has_coefficient
 
 MOST_LINES = 8
 FREQUENCY_LABEL = "offset from the carrier (MHz)"
+RIPPLE_TITLE = "Phase ripple: delay and mean phase removed (degrees)"
+# A fixed scale, so that a colour means the same in every run.
+SNR_SCALE_DB = (-10, 50)
 _DB_PER_NEPER = 20 / np.log(10)
 
 
@@ -51,23 +53,41 @@ class Curves:
         )
 
 
-def radio_phases_deg(calibration: Calibration, since: Calibration) -> dict[str, float]:
-    """Return each radio's phase change from the calibration `since`, relative to the reference antenna's radio.
+class Drift:
+    """Each radio's change of phase since a run's first calibration, against the reference antenna's radio.
 
-    A radio with no coefficient gets NaN.
+    If another antenna becomes the reference, its radio holds still from then on, and the other radios go on.
     """
-    radios = np.array(since.radio or since.antenna)
-    rotation = np.nansum(calibration.coefficient * since.coefficient.conj(), axis=1)
-    by_radio = {name: rotation[radios == name].sum() for name in dict.fromkeys(radios.tolist())}
-    anchor = by_radio[radios[since.reference]].conjugate()
-    return {name: float(np.angle(own * anchor, deg=True)) if own * anchor else np.nan for name, own in by_radio.items()}
+
+    def __init__(self) -> None:
+        # Each antenna's newest coefficient, as if the reference antenna had never changed.
+        self._newest: Complex | None = None
+        self._phase_rad: dict[str, float] = {}
+
+    def add(self, calibration: Calibration) -> dict[str, float]:
+        """Return the change by radio, from -180 to 180 degrees, or NaN for a radio that has no coefficient."""
+        f, radios = calibration.coefficient.astype(np.complex128), np.array(calibration.radio or calibration.antenna)
+        known, before = has_coefficient(calibration), f if self._newest is None else self._newest
+        if len(shared := np.flatnonzero(known & np.isfinite(before).any(axis=1))):
+            anchor = calibration.reference if calibration.reference in shared else shared[0]
+            with np.errstate(all="ignore"):
+                f = f * (before[anchor] / f[anchor])
+        rotation, self._newest = np.nansum(f * before.conj(), axis=1), np.where(known[:, None], f, before)
+        found = {}
+        for radio in dict.fromkeys(radios.tolist()):
+            own = radios == radio
+            self._phase_rad[radio] = self._phase_rad.get(radio, 0.0) + float(np.angle(rotation[own].sum()))
+            found[radio] = (np.degrees(self._phase_rad[radio]) + 180) % 360 - 180 if known[own].any() else np.nan
+        return found
 
 
-def ticks(names: Sequence[str], most: int = 16) -> range:
-    """Return the rows that get an axis label: evenly spaced, and at most `most`."""
-    return range(0, len(names), -(-len(names) // most))
+def broken_at_wraps(x: Real, phase_deg: Real) -> tuple[Real, Real]:
+    """The points of one line, with NaN put in wherever the phase wraps, so that no line crosses the plot there."""
+    at = 1 + np.flatnonzero(np.abs(np.diff(phase_deg)) > 180)
+    return np.insert(x, at, x[at]), np.insert(phase_deg, at, np.nan)
 
 
-def short(name: str, most: int = 18) -> str:
-    name = "".join(c if c.isprintable() else "?" for c in name)
-    return name if len(name) <= most else f"{name[: most // 2 - 1]}..{name[1 - most // 2 :]}"
+def mean_expected_deg(calibration: Calibration) -> float | None:
+    """The expected phase error, averaged over the antennas that have one, without the reference."""
+    others = np.delete(expected_error_deg(calibration), calibration.reference)
+    return float(np.nanmean(others)) if np.isfinite(others).any() else None

@@ -5,8 +5,9 @@ from html import escape
 
 import numpy as np
 
-from testbed.core.calibration import Calibration
+from testbed.core.calibration import Calibration, expected_error_deg
 from testbed.core.finding import Finding
+from testbed.views.curves import mean_expected_deg
 from testbed.views.text import printable
 from testbed_drivers.radio import driver_traits
 
@@ -35,6 +36,9 @@ def verdict(status: str, facts: Iterable[str]) -> str:
 def facts_of(calibration: Calibration) -> list[str]:
     calibrated = np.count_nonzero(np.isfinite(calibration.coefficient).any(axis=1))
     facts = [f"{calibrated} of {len(calibration.antenna)} antennas calibrated", calibration.estimator]
+    if (mean_deg := mean_expected_deg(calibration)) is not None:
+        worst_deg = np.nanmax(expected_error_deg(calibration))
+        facts.insert(1, f"expected phase error {mean_deg:.2f} degrees (worst antenna {worst_deg:.2f})")
     for label, level_db in (("residual", calibration.residual_db), ("held out", calibration.held_out_db)):
         facts += [] if level_db is None else [f"{label} {level_db:.1f} dB"]
     drivers = {str(radio.get("driver")) for radio in calibration.settings}

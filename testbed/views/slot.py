@@ -11,7 +11,7 @@ from rich.text import Text
 from testbed.core.arrays import Index
 from testbed.core.files import replacing
 from testbed.core.schedule import SYMBOLS_PER_SLOT, Schedule
-from testbed.views.curves import ticks
+from testbed.views.labels import picture_labels, ticks
 from testbed.views.text import printable
 
 _IDLE, _LISTENS, _SENDS = range(3)
@@ -73,8 +73,8 @@ def slot_figure(schedule: Schedule, names: Sequence[str], title: str) -> Any:
     axes = figure.subplots()
     extent = (slots.start, slots.stop, len(names) - 0.5, -0.5)
     axes.imshow(roles, ListedColormap(colours), vmin=0, vmax=2, aspect="auto", interpolation="nearest", extent=extent)
-    rows = ticks(names, _MOST_TICKS)
-    axes.set_yticks(rows, [printable(names[row])[:_LABEL_WIDTH] for row in rows], parse_math=False, fontsize=8)
+    rows, shown = ticks(names, _MOST_TICKS), picture_labels(names)
+    axes.set_yticks(rows, [shown[row] for row in rows], parse_math=False, fontsize=8)
     named = slots[:: -(-len(slots) // 8)]
     axes.set_xticks(named, [_slot_name(schedule, slot) for slot in named], horizontalalignment="left")
     if len(slots) <= _MOST_SLOTS:

@@ -8,10 +8,10 @@ from tests.support import entries, started, wait_until
 
 
 @contextmanager
-def endless_run(lab_path, *arguments, rounds_first=5):
+def endless_run(lab_path, *arguments, rounds_first=5, prefix=()):
     """A run under way, its children by role, and its folder. Afterwards no child may be left."""
     out = lab_path.parent / "out"
-    with started("run", lab_path, "--rounds", 0, "--out", out, "--json", *arguments) as run:
+    with started("run", lab_path, "--rounds", 0, "--out", out, "--json", *arguments, prefix=prefix) as run:
         wait_until(lambda: len(psutil.Process(run.pid).children()) == 3)
         wait_until(lambda: len(entries(out)) >= rounds_first)
         children = psutil.Process(run.pid).children()

@@ -85,6 +85,7 @@ def test_a_killed_process_ends_the_run_with_its_name(lab_path, role):
         summary = finish(run).json
     assert (run.returncode, f"The {role} ended unexpectedly" in summary["error"]) == (1, True)
     assert (assert_whole(out) if role == "agent" else len(RecordingReader(out))) >= 4
+    assert (summary["status"], summary["findings"][-1]["code"], summary["rounds"] >= 4) == ("fail", "run-ended", True)
 
 
 def test_a_killed_worker_is_replaced_for_the_same_subscribers_and_the_run_replays(lab_path):

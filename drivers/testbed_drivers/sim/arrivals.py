@@ -96,7 +96,7 @@ class Arrivals:
         """[receiver, frequency], of bursts that have one start and one length."""
         world, responses = self._world, self._responses(len(bursts[0].spectrum))
         senders, time_s = np.array([burst.antenna for burst in bursts]), bursts[0].start_sample / self._rate_hz
-        key = receivers.tobytes(), senders.tobytes(), world.faults.begun(time_s)
+        key = receivers.tobytes(), senders.tobytes(), world.faults.changes(time_s)
         if (links := responses.links.get(key)) is None:
             links = world.links(receivers, senders, responses.frequency_hz, responses.paths, time_s)
             if not world.config.doppler_hz and responses.kept_values + links.size <= _KEPT_VALUES:

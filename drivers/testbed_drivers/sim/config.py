@@ -1,8 +1,9 @@
 """The `simulation` section of a lab file."""
 
+import math
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, ModelWrapValidatorHandler, model_validator
+from pydantic import Field, ModelWrapValidatorHandler, ValidationInfo, field_validator, model_validator
 from pydantic.json_schema import SkipJsonSchema
 
 from testbed_drivers.fields import (
@@ -73,6 +74,8 @@ class Fault(Section):
     """The names of antennas or radios."""
     from_s: Seconds = Field(0.0, ge=0, le=1e6)
     """When it begins."""
+    until_s: Seconds | None = Field(None, gt=0, le=1e6)
+    """When it ends; never unless given."""
     level_db: Decibels | None = Field(None, ge=-100, le=100)
     """The size of clipping, low-snr, interference, not-reciprocal, tx-clipping, board-leakage or late-multipath."""
     offset_hz: Hertz | None = Field(None, ge=-1e9, le=1e9)
@@ -89,6 +92,20 @@ class Fault(Section):
     """The probability that a phase-flip or a sample-slip holds in each interval of every_s. At 1 it happens once."""
     every_s: Seconds | None = Field(None, ge=1e-6, le=1e6)
     """How often a phase-flip or a sample-slip is drawn anew, counted from from_s."""
+
+    @field_validator("until_s")
+    @classmethod
+    def _ends_after_it_begins(cls, until_s: float | None, info: ValidationInfo) -> float | None:
+        if until_s is not None and until_s <= info.data.get("from_s", 0):
+            raise ValueError("The fault would end before it begins. Give a time after from_s.")
+        return until_s
+
+    @property
+    def end_s(self) -> float:
+        return math.inf if self.until_s is None else self.until_s
+
+    def holds(self, time_s: float) -> bool:
+        return self.from_s <= time_s < self.end_s
 
     def size(self, key: str) -> float:
         return FAULT_SIZES[self.kind][key] if getattr(self, key) is None else getattr(self, key)

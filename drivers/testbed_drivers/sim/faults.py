@@ -46,16 +46,19 @@ class Faults:
         self._placed = [(fault, antennas_named(fault.at, requests)) for fault in faults]
         self.kinds = {fault.kind for fault in faults}
 
-    def acting(self, kind: str, time_s: float) -> list[tuple[Fault, NDArray[np.intp]]]:
-        """The faults of one kind that have begun, each with its antennas."""
-        return [(fault, at) for fault, at in self._placed if fault.kind == kind and time_s >= fault.from_s]
+    def of_kind(self, kind: str) -> list[Fault]:
+        return [fault for fault, _ in self._placed if fault.kind == kind]
 
-    def begun(self, time_s: float) -> int:
-        """How many faults have begun. While that number stays, so do their effects on the links."""
-        return sum(time_s >= fault.from_s for fault, _ in self._placed)
+    def acting(self, kind: str, time_s: float) -> list[tuple[Fault, NDArray[np.intp]]]:
+        """The faults of one kind that hold, each with its antennas."""
+        return [(fault, at) for fault, at in self._placed if fault.kind == kind and fault.holds(time_s)]
+
+    def changes(self, time_s: float) -> int:
+        """How often faults have begun or ended. While that number stays, so do their effects on the links."""
+        return sum((time_s >= fault.from_s) + (time_s >= fault.end_s) for fault, _ in self._placed)
 
     def has(self, kind: str, time_s: float) -> NDArray[np.bool_]:
-        """[antenna], whether a fault of this kind has begun there."""
+        """[antenna], whether a fault of this kind holds there."""
         found = np.zeros(len(self._radio), dtype=bool)
         for _, at in self.acting(kind, time_s):
             found[at] = True
@@ -63,16 +66,14 @@ class Faults:
 
     def reach_s(self) -> float:
         """The most that the faults can add to a link's delay."""
-        echo_s = max((fault.size("late_s") for fault, _ in self.acting("late-multipath", np.inf)), default=0)
-        return (
-            echo_s + sum(abs(fault.size("samples")) for fault, _ in self.acting("sample-slip", np.inf)) / self._rate_hz
-        )
+        echo_s = max((fault.size("late_s") for fault in self.of_kind("late-multipath")), default=0)
+        return echo_s + sum(abs(fault.size("samples")) for fault in self.of_kind("sample-slip")) / self._rate_hz
 
     def receiver_steps(self, time_s: float, rng: Callable[..., np.random.Generator]) -> tuple[Real, Real]:
         """The phase and the delay [antenna] that flips and slips add to each receive chain."""
         phase_rad, delay_s = np.zeros((2, len(self._radio)))
         for number, (fault, at) in enumerate(self._placed):
-            if fault.kind in ("phase-flip", "sample-slip") and time_s >= fault.from_s:
+            if fault.kind in ("phase-flip", "sample-slip") and fault.holds(time_s):
                 interval = int((time_s - fault.from_s) / fault.size("every_s"))
                 if rng("step", number, interval).random() >= fault.size("probability"):
                     continue
@@ -87,7 +88,7 @@ class Faults:
         ones = np.ones((3, count))
         damage = Damage(ones[0], ones[1], ones[2], np.arange(count), 0 * ones[0], 0 * self._radio, 0 * ones[0])
         for number, (fault, at) in enumerate(self._placed, 1):
-            match fault.kind if time_s >= fault.from_s and len(at) else None:
+            match fault.kind if fault.holds(time_s) and len(at) else None:
                 case "dead-transmitter":
                     damage.sent[at] = 0
                 case "dead-receiver":
@@ -109,8 +110,9 @@ class Faults:
         return damage
 
     def slips(self, start_sample: int, count: int) -> list[int]:
-        """The first samples, inside a capture, at which another timing fault holds."""
-        onsets = (int(fault.from_s * self._rate_hz) + 1 for fault, _ in self._placed if fault.kind == "timing")
+        """The first samples, inside a capture, at which a timing fault has begun or ended."""
+        times_s = (one for fault in self.of_kind("timing") for one in (fault.from_s, fault.until_s) if one is not None)
+        onsets = (int(time_s * self._rate_hz) + 1 for time_s in times_s)
         return sorted(sample for sample in onsets if start_sample < sample < start_sample + count)
 
     def phase_rad(self, radio: int, time_s: Real) -> Real:
@@ -119,9 +121,11 @@ class Faults:
         for fault, at in self._placed:
             if fault.kind == "phase-jump" and radio in self._radio[at]:
                 # The oscillator's phase is in t / r twice.
-                phase_rad += np.radians(fault.size("phase_deg")) / 2 * (time_s >= fault.from_s)
+                phase_rad += np.radians(fault.size("phase_deg")) / 2 * (time_s >= fault.from_s) * (time_s < fault.end_s)
             elif fault.kind == "unlocked-reference" and radio in self._radio[at]:
-                phase_rad += 2 * np.pi * fault.size("offset_hz") * np.maximum(time_s - fault.from_s, 0)
+                phase_rad += (
+                    2 * np.pi * fault.size("offset_hz") * np.clip(time_s - fault.from_s, 0, fault.end_s - fault.from_s)
+                )
         return phase_rad
 
     def interference(
@@ -130,7 +134,10 @@ class Faults:
         """For each interferer, its gain [antenna] against the strongest link's, and its signal [sample]."""
         sources = []
         for number, (fault, at) in enumerate(self._placed):
-            if fault.kind == "interference" and start_sample >= fault.from_s * self._rate_hz:
+            if (
+                fault.kind == "interference"
+                and fault.from_s * self._rate_hz <= start_sample < fault.end_s * self._rate_hz
+            ):
                 gain = np.zeros(len(self._radio), dtype=np.complex128)
                 gain[at] = 10 ** (fault.size("level_db") / 20) * np.exp(
                     2j * np.pi * rng("from", number).random(len(at))
