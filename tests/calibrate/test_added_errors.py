@@ -45,10 +45,11 @@ def test_an_error_that_the_band_shares_warns_before_its_mean_reaches_the_limit()
     assert (list(codes(calibration.findings)), stated_deg.max() < lab.limits.phase_error_deg) == (["inaccurate"], True)
 
 
-@pytest.mark.parametrize(("scheme", "status"), [("daisy-chain", "warn"), ("round-robin", "pass")])
-def test_leakage_that_no_loop_could_show_counts_in_the_verdict(scheme, status):
+@pytest.mark.parametrize(("antennas", "status"), [(3, "warn"), (6, "pass")])
+def test_leakage_that_no_loop_could_show_counts_in_the_verdict(antennas, status):
     simulation = {"hardware": "b210", "snr_db": 35, "board_leakage_db": None}
-    *_, calibration = calibrations(simulated_lab(1, 6, scheme=scheme, simulation=simulation, **NARROW), 3)
+    keys = {"scheme": "round-robin", "limits": {"phase_error_deg": 4}, "simulation": simulation}
+    *_, calibration = calibrations(simulated_lab(1, antennas, **keys, **NARROW), 3)
     assert (calibration.status, "inaccurate" in codes(calibration.findings)) == (status, status == "warn")
 
 

@@ -192,6 +192,7 @@ def test_what_cannot_work_is_refused(keys, words):
         plan(small(**keys))
 
 
+@pytest.mark.thorough
 def test_a_round_trip_is_run_replayed_verified_and_exported(tmp_path):
     (lab := tmp_path / "lab.yaml").write_text(COUPLED_LAB)
     run = command("run", lab, "--out", tmp_path / "run", "--json").json

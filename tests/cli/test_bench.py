@@ -1,8 +1,11 @@
 """The benchmarks run, and what they time is right. No test here holds a time to a target."""
 
+import pytest
+
 from tests.support import command
 
 
+@pytest.mark.thorough
 def test_solver():
     rows = command("bench", "solver", "--quick", "--json").json["rows"]
     assert all(abs(row["over_bound_db"]) < 3 for row in rows if row["work"] != "numpy eigh alone")
@@ -16,6 +19,7 @@ def test_pipeline():
     assert figures["phase_error_deg"] < figures["plain_numpy"]["phase_error_deg"] < 1
 
 
+@pytest.mark.thorough
 def test_loop():
     options = ("--antennas", 4, "--period-ms", 50, "--rounds", 20, "--dead-antenna", "--json")
     figures = command("bench", "loop", *options).json
@@ -28,6 +32,7 @@ def test_loop():
     assert max(figures["hops_ms"].values()) < figures["latency_ms"]["p50"] <= figures["latency_ms"]["p99"]
 
 
+@pytest.mark.thorough
 def test_scale():
     (row,) = command("bench", "scale", "--most-antennas", 64, "--json").json["rows"]
     assert (row["links"], row["phase_error_deg"] < 1) == (210, True)

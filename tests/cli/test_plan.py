@@ -91,6 +91,7 @@ def test_check_sees_through_schemes_that_hide_single_links(lab_path, scheme):
     assert (checks["link SNR"]["status"], "Not heard: b.0, b.1." in checks["link SNR"]["detail"]) == ("fail", True)
 
 
+@pytest.mark.thorough
 def test_tracking_rounds_run_live_and_the_run_names_the_period_that_it_needs(lab_path, tmp_path):
     lab_path.write_text(SMALL_LAB + "full_every: 4\nlimits: {phase_error_deg: 3}\n")
     summary = command("run", lab_path, "--rounds", 99, "--out", tmp_path / "live", "--json").json

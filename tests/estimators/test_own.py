@@ -229,6 +229,7 @@ def test_an_estimator_that_raises_loses_no_recording(folder, recorded):
     assert (other.returncode, "no luck" in other.json["error"]) == (2, True)
 
 
+@pytest.mark.thorough
 def test_a_remote_worker_joins_only_if_its_command_line_names_the_module(folder):
     address, out, away = f"ipc://{folder}/workers", folder / "run", folder / "away"
     (folder / "lab.yaml").write_text(SMALL_LAB + f"network: {{workers: '{address}'}}\n")
@@ -248,6 +249,7 @@ def test_a_remote_worker_joins_only_if_its_command_line_names_the_module(folder)
     assert not (away / "imported").exists()
 
 
+@pytest.mark.thorough
 def test_an_entry_point_is_in_the_help_and_the_schema_and_a_lab_file_can_name_it(folder, monkeypatch):
     (info := folder / "mine-1.0.dist-info").mkdir()
     (info / "METADATA").write_text("Metadata-Version: 2.1\nName: mine\nVersion: 1.0\n")

@@ -226,6 +226,7 @@ def test_plain_curves_with_names_or_nothing_to_show_are_drawn(tmp_path):
     assert (tmp_path / "plot.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.thorough
 def test_a_cluster_that_loses_a_worker_midway_gives_the_local_numbers(lab_path, out, tmp_path):
     from distributed import Client
 

@@ -117,6 +117,7 @@ for path, kind in json.load(sys.stdin).items():
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap on memory")
+@pytest.mark.thorough
 def test_both_importers_refuse_hostile_files_within_128_mib_and_a_few_seconds(tmp_path):
     cases = hostile_files(tmp_path)
     orders = json.dumps({str(path): kind for path, (kind, _) in cases.items()})

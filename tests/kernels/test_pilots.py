@@ -78,6 +78,7 @@ test_pilots.test_separation(test_pilots.ODD, 1)
 """
 
 
+@pytest.mark.thorough
 def test_separation_as_it_is_compiled_for_the_other_kind_of_processor(tmp_path, monkeypatch):
     # The usual cache would hand back this processor's kernels, or keep the other's.
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))

@@ -125,6 +125,7 @@ def test_the_genetic_search_finds_what_the_exhaustive_one_does(seed):
     assert between(found)[0] <= 1.001 * between(found)[1]
 
 
+@pytest.mark.thorough
 def test_the_best_groups_beat_the_others_as_predicted():
     errors = grouping_errors_deg(0, rounds=2)
     achieved_deg, _, from_check_deg = errors["best, from check"]

@@ -148,6 +148,7 @@ def test_however_a_run_ends_its_subscribers_and_its_last_file_know(lab, ending):
     assert (last.status, list(codes(last.at(last.time_s + 1).findings))) == ("pass", ["radios-closed"])
 
 
+@pytest.mark.thorough
 def test_a_worker_that_is_stopped_alone_claims_no_closing(lab):
     address = f"ipc://{lab.parent}/live"
     with plain_subscriber(address) as heard, endless_run(lab, "--publish", address) as (run, children, out):
@@ -160,6 +161,7 @@ def test_a_worker_that_is_stopped_alone_claims_no_closing(lab):
     assert meta_of(testbed.load_calibration(lab.parent / "early/calibration.npz")).closed_s is None
 
 
+@pytest.mark.thorough
 def test_a_subscriber_follows_the_next_run_and_the_last_stays_closed(lab):
     address = f"ipc://{lab.parent}/live"
     with testbed.Subscriber(address) as subscriber:

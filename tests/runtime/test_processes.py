@@ -177,6 +177,7 @@ def test_a_subscriber_started_first_gets_what_is_recorded(lab_path):
     assert np.array_equal(second.coefficient, stored.coefficient)
 
 
+@pytest.mark.thorough
 def test_a_port_in_use_is_named_and_costs_no_older_recording(lab_path):
     out = lab_path.parent / "out"
     command("run", lab_path, "--out", out)

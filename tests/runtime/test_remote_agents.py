@@ -35,6 +35,7 @@ def address(tmp_path, monkeypatch):
     return listen
 
 
+@pytest.mark.thorough
 def test_an_agent_started_first_serves_one_run_after_another(address):
     with started("agent", "roof", "--controller", address, "--json") as agent:
         assert command("run", "open.yaml", "--out", "first", "--json").json["status"] == "pass"
