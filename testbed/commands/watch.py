@@ -1,6 +1,7 @@
 """`testbed watch`."""
 
 import asyncio
+import logging
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -36,6 +37,8 @@ async def _serve(telemetry_subscriber: TelemetrySubscriber, port: int, announce:
     from testbed.views.live_page import Page
     from testbed.views.live_story import Story
 
+    # It warns of each tab that is closed or reloaded.
+    logging.getLogger("bokeh.server").setLevel(logging.ERROR)
     story, stop = Story(), asyncio.Event()
 
     def open_page(document: Any) -> None:

@@ -44,7 +44,7 @@ class _Plot:
 
     def __init__(self, title: str, x_label: str, height: int = 240) -> None:
         self.plot: Any = figure(height=height, sizing_mode="stretch_width", tools="box_zoom,pan,wheel_zoom,reset")
-        self.plot.toolbar.update(logo=None, autohide=True)
+        self.plot.toolbar.update(logo=None, autohide=True, active_drag=self.plot.tools[0])
         self.plot.xaxis.axis_label = x_label
         self._sources: list[Any] = []
         self._note = text_block(css_classes=["note"], margin=(0, 5, 14, 5))
@@ -55,16 +55,14 @@ class _Plot:
         self.plot.add_tools(models.HoverTool(renderers=[renderer], tooltips=list(tooltips), visible=False))
 
     def _fill(self, note: str, *columns: Mapping[str, Any]) -> None:
-        # A plot is on the page only while it has data, since bokeh warns of one that has none to set its ranges by.
-        has_data = any(len(one) for own in columns for one in own.values())
-        if not has_data:
-            self.panel.children = [self._heading, self._note]
         for source, own in zip(self._sources, columns, strict=True):
             source.data = dict(own)
-        self._note.text, self.panel.children = note, [self._heading, *[self.plot] * has_data, self._note]
+        self._note.text, self.plot.visible = note, True
+        # Bokeh warns of a plot with no data. So it joins the page only now, and is later hidden and not cleared.
+        self.panel.children = [self._heading, self.plot, self._note]
 
     def empty(self, reason: str) -> None:
-        self._fill(markup.text(reason), *({name: [] for name in source.data} for source in self._sources))
+        self._note.text, self.plot.visible = markup.text(reason), False
 
 
 def _by_name(axis: Any) -> Any:

@@ -174,6 +174,11 @@ def test_the_live_page_of_256_antennas_does_not_keep_an_old_verdict_up(browser, 
         assert (refused.returncode, "Give another --port" in refused.stderr) == (2, True)
 
 
+BARS_SHOWN = """[...Bokeh.documents[0].all_models]
+    .filter(model => model.renderers?.[0]?.data_source?.data.top && model.x_range)
+    .map(plot => plot.x_range.end - plot.x_range.start)[0]"""
+
+
 def lines_of(tab, first_name):
     """For each plot of lines whose first has this name: each line's last value by name, or None if it has ended."""
     return tab.evaluate(
@@ -221,6 +226,22 @@ def test_any_antenna_can_be_picked_and_nothing_old_stays_on_the_live_page(browse
             wait_until(lambda: column_of(tab, "antennas", 3)[0] != phase)
             assert column_of(tab, "antennas", 0)[:2] == ["12", "11"]
             shoot(tab, "watch-12")
+            bars = tab.locator(".bk-Figure").nth(3)
+            bars.scroll_into_view_if_needed()
+            box = bars.bounding_box()
+            x, y = box["x"] + 0.6 * box["width"], box["y"] + 0.2 * box["height"]
+
+            def names_a_bar():
+                tab.mouse.move(x + next(offsets) % 20, y + 25)
+                return "of-the-roof.0" in "".join(tab.locator(".bk-tooltip-content").all_inner_texts())
+
+            offsets = iter(range(0, 10**6, 3))
+            wait_until(names_a_bar)
+            assert tab.evaluate(BARS_SHOWN) > 11
+            tab.mouse.down()
+            tab.mouse.move(x + 70, y + 60, steps=3)
+            tab.mouse.up()
+            wait_until(lambda: tab.evaluate(BARS_SHOWN) < 6)
             watch.send_signal(signal.SIGSTOP)
             expect(tab.locator(".verdict.disconnected")).to_contain_text("nothing here is current")
             watch.send_signal(signal.SIGCONT)
@@ -231,7 +252,7 @@ def test_any_antenna_can_be_picked_and_nothing_old_stays_on_the_live_page(browse
             expect(tab.locator(".verdict.fail")).to_contain_text("0 of")
             expect(tab.locator(".finding").first).to_contain_text("rounds were all lost")
             expect(tab.get_by_text("This run has no calibration")).to_have_count(8)
-            assert (image_sizes(tab), lines_of(tab, names[10]), lines_of(tab, radios[0]["name"])) == ([], [], [])
+            expect(tab.locator(".bk-Figure:visible")).to_have_count(1)  # That of the lost rounds.
             expect(tab.locator(".antennas")).to_be_hidden()
             run.send_signal(signal.SIGINT)
             finish(run)
