@@ -84,7 +84,8 @@ def entries(folder):
 @contextmanager
 def started(*arguments, prefix=(), cwd=None):
     """A testbed command in the background, killed at the end if it is still running."""
-    line = [*prefix, *TESTBED, *map(str, arguments)]
+    # The tests may themselves run under nohup.
+    line = ["env", "--default-signal=HUP", *prefix, *TESTBED, *map(str, arguments)]
     with subprocess.Popen(
         line, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, cwd=cwd, start_new_session=True
     ) as process:

@@ -168,7 +168,7 @@ def tenfold() -> None:
 
 def recordings() -> None:
     """Long recordings are made by writing 50 simulated rounds again and again, with new numbers and times."""
-    lab = simulated_lab(sample_rate_hz=3.84e6, ofdm={"subcarrier_spacing_hz": 30e3, "resource_blocks": 4})
+    lab = simulated_lab(sample_rate_hz=3.84e6, ofdm={"subcarrier_spacing_hz": 30e3, "resource_blocks": 6})
     run_configs, played = zip(*captured_rounds(lab, 50), strict=True)
     pipeline, schedule, solved = Pipeline(run_configs[0]), run_configs[0].schedule, []
     for round_ in played:
